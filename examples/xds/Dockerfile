@@ -1,0 +1,10 @@
+ARG PYTHON_IMAGE=python:3.11-slim-bookworm
+
+FROM ${PYTHON_IMAGE}
+WORKDIR /app
+COPY requirements.txt ./
+RUN pip install --no-cache-dir -r requirements.txt
+COPY management_server.py rate_limit_config.py ./
+USER 65532:65532
+EXPOSE 18000
+CMD ["python", "management_server.py", "--listen", "0.0.0.0:18000", "/rules"]

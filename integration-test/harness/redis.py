@@ -1,0 +1,98 @@
+"""One Redis server."""
+
+from typing import Any
+
+import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from harness.certificates import ServerTls
+from harness.ports import LOOPBACK
+from harness.process import Process
+from harness.sandbox import Sandbox
+from harness.waiting import PATIENCE
+
+
+def redis_env(url: str, kind: str | None = None) -> dict[str, str]:
+    return {"REDIS_SOCKET_TYPE": "tcp", "REDIS_URL": url} | ({"REDIS_TYPE": kind} if kind else {})
+
+
+class Redis:
+    """Listens on a TCP port, with TLS if asked, and on a Unix socket, which is how the test itself looks inside.
+
+    `options` are further arguments of redis-server. `config` is the text of its file, which a sentinel needs.
+    """
+
+    def __init__(
+        self,
+        box: Sandbox,
+        *options: str | int,
+        password: str | None = None,
+        tls: ServerTls | None = None,
+        port: int | None = None,
+        config: str = "",
+    ) -> None:
+        self._box = box
+        self._password = password
+        self.port = port or box.port()
+        self.address = f"{LOOPBACK}:{self.port}"
+        self.env = redis_env(self.address)
+        folder = box.folder("redis")
+        self.socket = folder / "redis.sock"
+
+        arguments = ["--bind", LOOPBACK, "--unixsocket", self.socket, "--dir", folder, "--save", ""]
+        arguments += _tls_options(self.port, tls) if tls else ["--port", str(self.port)]
+        if password:
+            arguments += ["--requirepass", password, "--masterauth", password]
+        self.process = Process(box, ["redis-server", box.file("redis.conf", config), *options, *map(str, arguments)])
+        self.process.wait_for_listener(self.socket)
+        self.client = self.connect()
+
+    def connect(self, database: int = 0) -> Any:
+        """A redis-py client. It is untyped because that library's types mix its blocking and async replies."""
+        client = redis.Redis(
+            unix_socket_path=str(self.socket),
+            db=database,
+            password=self._password,
+            decode_responses=True,
+            socket_timeout=PATIENCE,
+            retry=Retry(NoBackoff(), 1),
+        )
+        self._box.callback(client.close)
+        return client
+
+    def restart(self) -> None:
+        self.process.restart()
+        self.process.wait_for_listener(self.socket)
+
+    def counters(self, database: int = 0) -> dict[str, int]:
+        client = self.connect(database) if database else self.client
+        return {key: int(count) for key in client.keys("*") if (count := client.get(key)) is not None}
+
+    def total(self) -> int:
+        """The hits counted here, over all keys."""
+        return sum(self.counters().values())
+
+    def is_synchronised(self) -> bool:
+        """Whether this replica has its master's data."""
+        return bool(self.client.info("replication").get("master_link_status") == "up")
+
+    def drop_connections(self) -> None:
+        """Makes every client dial again."""
+        self.client.client_kill_filter(_type="normal", skipme=True)
+
+
+def _tls_options(port: int, tls: ServerTls) -> list[str]:
+    # Redis wants a CA file for its own outgoing links even when it checks no client.
+    trusted = tls.client_authority.certificate if tls.client_authority else tls.identity.certificate
+    options = {
+        "--port": 0,
+        "--tls-port": port,
+        "--tls-cert-file": tls.identity.certificate,
+        "--tls-key-file": tls.identity.key,
+        "--tls-ca-cert-file": trusted,
+        "--tls-auth-clients": "yes" if tls.client_authority else "no",
+        "--tls-cluster": "yes",
+        "--tls-replication": "yes",
+    }
+    return [str(word) for option in options.items() for word in option]

@@ -1,0 +1,47 @@
+"""Proxies in front of Redis, which pass on only some of its commands."""
+
+import yaml
+
+from harness.envoy import Envoy, cluster, listener, typed
+from harness.ports import LOOPBACK
+from harness.process import Process
+from harness.redis import Redis, redis_env
+from harness.sandbox import Sandbox
+
+
+class Twemproxy:
+    """Shards keys over `servers`, and listens on a Unix socket."""
+
+    def __init__(self, box: Sandbox, *servers: Redis) -> None:
+        socket = box.path("nutcracker.sock")
+        pool = {
+            "listen": f"{socket} 0600",
+            "redis": True,
+            "hash": "murmur",
+            "hash_tag": "{}",
+            "distribution": "modula",
+            "servers": [f"{server.address}:1" for server in servers],
+        }
+        config = box.file("nutcracker.yaml", yaml.safe_dump({"counters": pool}))
+        # Debian installs it outside an ordinary user's PATH.
+        command = ["/usr/sbin/nutcracker", "--conf-file", str(config), "--stats-addr", LOOPBACK]
+        self.process = Process(box, [*command, "--stats-port", box.port()])
+        self.process.wait_for_listener(socket)
+        self.env = {"REDIS_URL": str(socket)}
+
+
+class EnvoyRedisProxy:
+    """Shards keys over `servers`, and listens on a TCP port."""
+
+    def __init__(self, box: Sandbox, *servers: Redis) -> None:
+        port = box.port()
+        proxy = typed(
+            "envoy.filters.network.redis_proxy",
+            "envoy.extensions.filters.network.redis_proxy.v3.RedisProxy",
+            stat_prefix="redis",
+            settings={"op_timeout": "10s", "enable_hashtagging": True},
+            prefix_routes={"catch_all_route": {"cluster": "redis"}},
+        )
+        shards = cluster("redis", *(server.port for server in servers)) | {"lb_policy": "MAGLEV"}
+        self.envoy = Envoy(box, {"static_resources": {"listeners": [listener(port, proxy)], "clusters": [shards]}})
+        self.env = redis_env(f"{LOOPBACK}:{port}")

@@ -1,0 +1,75 @@
+"""Sinks for StatsD, over TCP, and DogStatsD, over UDP."""
+
+import contextlib
+import socketserver
+from collections import Counter
+from dataclasses import dataclass
+
+from harness.ports import LOOPBACK
+from harness.sandbox import Sandbox
+
+
+@dataclass(frozen=True)
+class Sample:
+    name: str
+    value: float
+    kind: str
+    tags: frozenset[str]
+
+    @staticmethod
+    def parse(line: str) -> "Sample":
+        measurement, kind, *extras = line.split("|")
+        name, _, value = measurement.rpartition(":")
+        tags = [tag for extra in extras if extra.startswith("#") for tag in extra[1:].split(",")]
+        return Sample(name, float(value), kind, frozenset(tags))
+
+
+class _Sink:
+    def __init__(self) -> None:
+        self._lines: list[str] = []
+
+    def samples(self, name: str | None = None) -> list[Sample]:
+        """What has arrived. Parsing here, not on the sink's thread, lets a malformed line fail the test."""
+        return [sample for sample in map(Sample.parse, self._lines.copy()) if name in (None, sample.name)]
+
+    def totals(self) -> Counter[str]:
+        """The sum of each counter's deltas."""
+        totals: Counter[str] = Counter()
+        for sample in self.samples():
+            if sample.kind == "c":
+                totals[sample.name] += int(sample.value)
+        return totals
+
+
+def statsd_env(port: int) -> dict[str, str]:
+    return {"STATSD_HOST": LOOPBACK, "STATSD_PORT": str(port), "STATS_FLUSH_INTERVAL": "50ms"}
+
+
+class _TcpServer(socketserver.ThreadingTCPServer):
+    daemon_threads = True
+
+
+class StatsdSink(_Sink):
+    def __init__(self, box: Sandbox, port: int = 0) -> None:
+        super().__init__()
+        lines = self._lines
+
+        class Handler(socketserver.StreamRequestHandler):
+            def handle(self) -> None:
+                with contextlib.suppress(ConnectionError):
+                    for line in self.rfile:
+                        lines.append(line.decode().rstrip("\n"))
+
+        self.env = statsd_env(box.serve(_TcpServer((LOOPBACK, port), Handler))) | {"USE_STATSD": "true"}
+
+
+class DogStatsdSink(_Sink):
+    def __init__(self, box: Sandbox) -> None:
+        super().__init__()
+        lines = self._lines
+
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self) -> None:
+                lines.extend(self.request[0].decode().splitlines())
+
+        self.env = statsd_env(box.serve(socketserver.UDPServer((LOOPBACK, 0), Handler))) | {"USE_DOG_STATSD": "true"}

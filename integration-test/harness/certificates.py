@@ -23,6 +23,14 @@ class Identity:
     certificate: Path
     key: Path
 
+    def serving_env(self) -> dict[str, str | Path]:
+        """Makes a server present this identity on its gRPC port."""
+        return {
+            "GRPC_SERVER_USE_TLS": "true",
+            "GRPC_SERVER_TLS_CERT": self.certificate,
+            "GRPC_SERVER_TLS_KEY": self.key,
+        }
+
     def replace_with(self, other: "Identity") -> None:
         """Overwrites these files one after the other, as a rotation does."""
         replace_file(self.certificate, other.certificate.read_bytes())

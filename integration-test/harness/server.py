@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
@@ -9,6 +10,7 @@ from typing import Self
 import grpc
 
 from harness.client import Client
+from harness.metrics import MetricsPage
 from harness.paths import BINARY
 from harness.ports import LOOPBACK
 from harness.process import Command, Process
@@ -26,6 +28,13 @@ def linked_as(box: Sandbox, name: str) -> Path:
     link = box.folder("bin") / name
     link.symlink_to(BINARY)
     return link
+
+
+def run_tool(box: Sandbox, *command: str | Path) -> Process:
+    """Runs the binary to its end. It has a server's settings, so that it stays on loopback should it serve instead."""
+    process = Server(box, command=command).spawn().process
+    process.exit_code()
+    return process
 
 
 class Server:
@@ -47,6 +56,7 @@ class Server:
         self._command = command
         self.http_port, self.grpc_port, self.debug_port = box.port(), box.port(), box.port()
         self.address = f"{LOOPBACK}:{self.grpc_port}"
+        self.metrics = MetricsPage(self.debug_port)
 
         root = box.folder("runtime")
         self.rules_folder = root / "ratelimit" / "config"
@@ -116,12 +126,21 @@ class Server:
         assert response.status == 200, f"{path} answered {response.status}"
         return response.text
 
+    def loads(self) -> tuple[float, float]:
+        """How many times rules have been loaded, and how many times refused."""
+        metric = "ratelimit_service_config_load"
+        return self.metrics.value(f"{metric}_success"), self.metrics.value(f"{metric}_error")
+
     def log(self) -> str:
         return self.process.stderr()
 
     def log_lines(self, *words: str) -> list[str]:
         """The log's lines that hold all of `words`, in any letter case."""
         return [line for line in self.log().splitlines() if all(word.lower() in line.lower() for word in words)]
+
+    def log_points_at(self, file: str, *position: int) -> bool:
+        """Whether the log names a file, followed by a line and perhaps a column."""
+        return re.search(r"\D+".join([re.escape(file), *map(str, position)]) + r"\b", self.log()) is not None
 
     def wait_for_log(self, *words: str) -> list[str]:
         return eventually(lambda: self.log_lines(*words), f"a log line with {words}")

@@ -1,0 +1,126 @@
+"""What can be verified of the container files without an engine or a registry."""
+
+import re
+import tomllib
+
+import pytest
+import yaml
+
+from harness import gateway, prometheus
+from harness.envoy import ENVOY
+from harness.gateway import ENFORCED_BY_ENVOY, Gateway
+from harness.paths import BINARY, EXAMPLES, PROJECT, PYTHON_TOOLS
+from harness.process import run
+from harness.server import Server
+
+COMPOSE_FILE = PROJECT / "docker-compose.yml"
+SERVICES = yaml.safe_load(COMPOSE_FILE.read_text())["services"]
+DOCKERFILE = (PROJECT / "Dockerfile").read_text()
+REFERENCE_NAMES = ["ratelimit", "ratelimit_config_check", "ratelimit_client"]
+
+
+def copied_from_context(dockerfile):
+    lines = re.findall(r"^COPY (?!--from)(.+)", dockerfile, re.MULTILINE)
+    return [source for line in lines for source in line.split()[:-1]]
+
+
+def test_the_compose_file_fits_its_schema():
+    result = run([PYTHON_TOOLS / "check-jsonschema", "--builtin-schema", "vendor.compose-spec", COMPOSE_FILE])
+
+    assert result.returncode == 0, result.stdout
+
+
+def test_envoy_accepts_the_example_unchanged():
+    result = run([ENVOY, "--mode", "validate", "--config-path", gateway.EXAMPLE_CONFIG])
+
+    assert result.returncode == 0, result.stderr
+
+
+def test_promtool_accepts_the_example_unchanged():
+    result = run(["promtool", "check", "config", prometheus.EXAMPLE_CONFIG])
+
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_compose_mounts_and_builds_only_what_exists():
+    mounts = [volume.partition(":")[0] for service in SERVICES.values() for volume in service.get("volumes", [])]
+    dockerfiles = [f"{service['build']}/Dockerfile" for service in SERVICES.values() if "build" in service]
+
+    assert [path for path in mounts + dockerfiles if not (PROJECT / path).exists()] == []
+
+
+def test_the_examples_name_only_hosts_that_compose_runs():
+    upstreams = re.findall(r"address: ([a-z]+), port_value", gateway.EXAMPLE_CONFIG.read_text())
+    targets = re.findall(r'"([a-z]+):\d+"', prometheus.EXAMPLE_CONFIG.read_text())
+
+    assert {*upstreams, *targets} == {"headgate", "backend"}
+    assert {"headgate", "backend"} <= SERVICES.keys()
+
+
+def test_compose_runs_the_envoy_that_the_tests_run():
+    version = SERVICES["envoy"]["image"].rpartition(":v")[2]
+
+    assert f"/{version}/" in run([ENVOY, "--version"]).stdout
+
+
+def test_the_environment_in_the_compose_file_limits_traffic(box, redis):
+    service = SERVICES["headgate"]
+    [volume] = service["volumes"]
+    source, target, _ = volume.split(":")
+    root = box.folder("root")
+    mount = root / target.lstrip("/")
+    mount.parent.mkdir(parents=True)
+    mount.symlink_to(PROJECT / source)
+    env = {name: re.sub(r"\$\{\w+:-(.*)\}", r"\1", value) for name, value in service["environment"].items()}
+    env |= {
+        "REDIS_URL": env["REDIS_URL"].replace("redis:6379", redis.address),
+        "CONFIG_GRPC_XDS_SERVER_URL": f"127.0.0.1:{box.port()}",
+        "RUNTIME_ROOT": f"{root}{env['RUNTIME_ROOT']}",
+    }
+    server = Server(box, dict.fromkeys(["RUNTIME_SUBDIRECTORY", "RUNTIME_WATCH_ROOT"]) | env).start()
+
+    assert Gateway(box, server).start().exhaust() == ENFORCED_BY_ENVOY
+
+
+def test_the_dockerfile_copies_only_what_exists_and_is_not_ignored():
+    kept = {line[1:] for line in (PROJECT / ".dockerignore").read_text().splitlines() if line.startswith("!")}
+
+    assert set(copied_from_context(DOCKERFILE)) == kept
+    assert [path for path in kept if not (PROJECT / path).exists()] == []
+
+
+def test_the_dockerfile_builds_with_the_crates_rust_version():
+    version = tomllib.loads((PROJECT / "Cargo.toml").read_text())["package"]["rust-version"]
+
+    assert f"ARG BUILD_IMAGE=rust:{version}-" in DOCKERFILE
+
+
+def test_the_image_runs_as_a_numeric_user_other_than_root():
+    assert re.search(r"^USER [1-9]\d*:[1-9]\d*$", DOCKERFILE, re.MULTILINE)
+
+
+@pytest.mark.parametrize("merged_usr", [False, True])
+def test_the_image_has_the_references_names_in_both_folders(box, merged_usr):
+    image, staged = box.folder("image"), box.path("staged")
+    (image / "usr/bin").mkdir(parents=True)
+    if merged_usr:
+        (image / "bin").symlink_to("usr/bin")
+    else:
+        (image / "bin").mkdir()
+
+    assert run([PROJECT / "scripts/stage-image", BINARY, image, staged]).returncode == 0
+    # Like COPY, cp refuses to put a folder where the image has a link.
+    assert run(["cp", "--archive", "--link", f"{staged}/.", image]).returncode == 0
+
+    for folder in ("bin", "usr/bin"):
+        for name in ("headgate", *REFERENCE_NAMES):
+            assert (image / folder / name).samefile(image / "usr/bin/headgate")
+
+
+def test_the_xds_image_holds_the_example_with_the_tested_dependencies():
+    folder = EXAMPLES / "xds"
+    tested = (PROJECT / "integration-test/requirements.txt").read_text().splitlines()
+
+    assert set((folder / "requirements.txt").read_text().splitlines()) <= set(tested)
+    copied = set(copied_from_context((folder / "Dockerfile").read_text()))
+    assert copied == {"requirements.txt", *(path.name for path in folder.glob("*.py"))}

@@ -68,6 +68,7 @@ class Collector:
             resource = {attribute.key: attribute.value.string_value for attribute in batch.resource.attributes}
             self._spans += [
                 Span(span.name, span.trace_id.hex(), span.span_id.hex(), span.parent_span_id.hex(), resource, str(span))
-                for scope in batch.scope_spans
+                # The bindings have the old name of `scope_spans`, with the same field number.
+                for scope in batch.instrumentation_library_spans
                 for span in scope.spans
             ]

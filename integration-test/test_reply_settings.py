@@ -1,0 +1,35 @@
+"""Settings that are newer than the recorded compatibility cases."""
+
+import calendar
+import datetime
+import time
+
+from harness.rules import request, rule, rule_file
+from harness.server import Server
+
+
+def test_months_can_follow_the_calendar(box, redis):
+    server = Server(box, redis.env | {"USE_CALENDAR_MONTH_RATE_LIMIT": "true"}, rule_file(rule(unit="month"))).start()
+    today = datetime.datetime.now(datetime.UTC)
+    start = calendar.timegm((today.year, today.month, 1, 0, 0, 0))
+    end = start + calendar.monthrange(today.year, today.month)[1] * 86400
+
+    before = int(time.time())
+    [status] = server.client.ask(request())["statuses"]
+
+    assert end - time.time() - 1 <= int(status["durationUntilReset"].removesuffix("s")) <= end - before
+    assert redis.counters() == {f"shop_user_alice_{start}": 1}
+    assert redis.client.expiretime(f"shop_user_alice_{start}") >= end - 1
+
+
+def test_the_limit_headers_can_be_added_to_the_request(box):
+    reply = Server(box, {"LIMIT_REQUEST_HEADERS_ENABLED": "true"}).start().client.ask(request())
+
+    headers = {header["key"]: header["value"] for header in reply["requestHeadersToAdd"]}
+
+    assert headers == {
+        "RateLimit-Limit": "3",
+        "RateLimit-Remaining": "2",
+        "RateLimit-Reset": reply["statuses"][0]["durationUntilReset"].removesuffix("s"),
+    }
+    assert "responseHeadersToAdd" not in reply

@@ -1,0 +1,72 @@
+// The server's JSON. Paths are relative, so that the page works behind a path prefix.
+
+/**
+ * @typedef {{file: string, line: number, column: number, message: string}} Diagnostic
+ * @typedef {{name: string, up: boolean, error: string | null, latency_ms: number | null}} StoreNode
+ * @typedef {{description: string, failure_mode: string, nodes: StoreNode[]}} Store
+ * @typedef {{total: number, p50_ms: number | null, p99_ms: number | null}} Calls
+ * @typedef {{generation: number, source: string, summary: string, loaded_at: number | null,
+ *   attempted_at: number | null, errors: Diagnostic[], warnings: Diagnostic[]}} Reload
+ * @typedef {{version: string, uptime_seconds: number, healthy: boolean, admin: boolean, store: Store, calls: Calls,
+ *   reload: Reload}} Status
+ * @typedef {{id: number, parent: number | null, label: string, match: string, summary: string, source: string,
+ *   limited: boolean}} RuleNode
+ * @typedef {[id: number, allowed: number, refused: number, shadowed: number]} Count
+ * @typedef {{domain: string, descriptors: unknown[]}} Request
+ * @typedef {{limit: string, used: number, capacity: number, remaining: number, reset_seconds: number}} LimitUsage
+ * @typedef {{descriptor: string, rule: string | null, source: string | null, counter: string | null,
+ *   limits: LimitUsage[], reasons: string[]}} Usage
+ * @typedef {{domain: string, descriptor: string, request: Request, refusals: number}} Client
+ */
+
+const TIMEOUT_MS = 15_000;
+
+/** The server did not accept the admin token. */
+export class Denied extends Error {}
+
+/**
+ * @param {string} path
+ * @param {{body?: Request, token?: string}} options
+ */
+async function call(path, { body, token } = {}) {
+  const headers = new Headers(body && { "Content-Type": "application/json" });
+  if (token) {
+    // A header holds bytes, and the server compares them as UTF-8.
+    headers.set("Authorization", `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`);
+  }
+  const response = await fetch(path, {
+    method: body ? "POST" : "GET",
+    headers,
+    body: JSON.stringify(body),
+    cache: "no-store",
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
+  if (response.ok) return response.json();
+  // A proxy's error page is not JSON.
+  const { error = `the server answered ${response.status}` } = await response.json().catch(() => ({}));
+  throw [401, 403].includes(response.status) ? new Denied(error) : new Error(error);
+}
+
+/** @type {() => Promise<Status>} */
+export const status = () => call("api/status");
+
+/** @type {() => Promise<{generation: number, nodes: RuleNode[]}>} */
+export const rules = () => call("api/rules");
+
+/** @type {() => Promise<{generation: number, counts: Count[]}>} */
+export const counts = () => call("api/counts");
+
+/** @type {(body: Request) => Promise<{text: string}>} */
+export const explain = (body) => call("api/explain", { body });
+
+/** @type {(body: Request, token: string) => Promise<{descriptors: Usage[]}>} */
+export const usage = (body, token) => call("admin/usage", { body, token });
+
+/** @type {(body: Request, token: string) => Promise<{descriptors: Usage[]}>} */
+export const reset = (body, token) => call("admin/reset", { body, token });
+
+/** @type {(token: string) => Promise<{clients: Client[]}>} */
+export const refused = (token) => call("admin/refused", { token });
+
+/** @type {(failure: unknown) => string} */
+export const causeOf = (failure) => (failure instanceof Error ? failure.message : String(failure));

@@ -1,0 +1,219 @@
+// The rule tree and its traffic. Only one page of rows is ever in the document.
+
+/** @import { Count, RuleNode } from "./api.js" */
+import { element, find, lately, plot, record, reveal, short, smallChart, whole, write } from "./charts.js";
+
+/**
+ * @typedef {RuleNode & {above: Rule | undefined, children: Rule[], depth: number, path: string, text: string}} Rule
+ * `path` names the rule across reloads, and `text` is what the filter searches.
+ * @typedef {Map<number, number[]>} Verdicts For each rule with traffic, a figure for each of VERDICTS.
+ * @typedef {{own: Verdicts, nested: Verdicts}} Sample
+ * @typedef {{rule: Rule, node: HTMLElement, update: () => void}} Row
+ */
+
+const VERDICTS = ["allowed", "refused", "shadowed"];
+const PAGE_ROWS = 100;
+/** Stands for the parent of the domains. */
+const EVERYTHING = -1;
+
+const filter = find("filter", HTMLInputElement);
+const show = find("show", HTMLSelectElement);
+const previous = find("previous", HTMLButtonElement);
+const next = find("next", HTMLButtonElement);
+const body = find("rule-rows", HTMLTableSectionElement);
+
+/** @type {Map<number, Rule>} Parents first. */
+let rules = new Map();
+/** @type {Rule[]} */
+let domains = [];
+/** @type {Set<string>} */
+let collapsed = new Set();
+/** @type {Row[]} */
+let rows = [];
+let page = 0;
+
+/** @type {Sample} */
+let totals = withNested(new Map());
+/** @type {number | undefined} */
+let countedAt;
+/** @type {Sample[]} */
+let rates = [];
+
+/**
+ * Shows a newly loaded set of rules, whose counts start again.
+ * @param {RuleNode[]} nodes
+ */
+export function showRules(nodes) {
+  [rules, domains, rates, countedAt] = [new Map(), [], [], undefined];
+  for (const node of nodes) {
+    const above = rules.get(node.parent ?? EVERYTHING);
+    const path = above ? `${above.path}\n${node.label}` : node.label;
+    const text = `${path}\n${node.limited ? node.summary : ""}\n${node.source}`.toLowerCase();
+    const rule = { ...node, above, children: [], depth: above ? above.depth + 1 : 0, path, text };
+    rules.set(rule.id, rule);
+    (above?.children ?? domains).push(rule);
+  }
+  totals = withNested(new Map());
+  layOut();
+}
+
+/**
+ * @param {Count[]} counts
+ * @param {number} now In seconds.
+ */
+export function showCounts(counts, now) {
+  /** @type {Verdicts} */
+  const own = new Map(counts.map(([id, ...verdicts]) => [id, verdicts]));
+  if (countedAt !== undefined) record(rates, withNested(perSecond(totals.own, own, now - countedAt)));
+  [totals, countedAt] = [withNested(own), now];
+
+  const overall = histories(EVERYTHING, true);
+  VERDICTS.forEach((verdict) => write(`${verdict}-rate`, short(lately(overall[verdict]))));
+  plot(find("traffic-chart", SVGSVGElement), overall);
+  if (show.value === "all") rows.forEach((row) => row.update());
+  else layOut();
+}
+
+/** @type {(before: Verdicts, after: Verdicts, seconds: number) => Verdicts} */
+function perSecond(before, after, seconds) {
+  const changes = new Map();
+  for (const [id, verdicts] of after) {
+    const change = verdicts.map((count, index) => Math.max(count - (before.get(id)?.[index] ?? 0), 0) / seconds);
+    if (change.some(Boolean)) changes.set(id, change);
+  }
+  return changes;
+}
+
+/** @type {(own: Verdicts) => Sample} */
+function withNested(own) {
+  /** @type {Verdicts} */
+  const nested = new Map();
+  for (const [id, verdicts] of own) {
+    const owners = [EVERYTHING];
+    for (let above = rules.get(id)?.above; above; above = above.above) owners.push(above.id);
+    for (const owner of owners) {
+      const sums = nested.get(owner);
+      nested.set(owner, verdicts.map((figure, index) => figure + (sums?.[index] ?? 0)));
+    }
+  }
+  return { own, nested };
+}
+
+/** @type {(sample: Sample, id: number, inclusive: boolean, verdict: number) => number} */
+function figure({ own, nested }, id, inclusive, verdict) {
+  return (own.get(id)?.[verdict] ?? 0) + (inclusive ? (nested.get(id)?.[verdict] ?? 0) : 0);
+}
+
+/** @type {(id: number, inclusive: boolean) => Record<string, number[]>} */
+function histories(id, inclusive) {
+  return Object.fromEntries(VERDICTS.map((name, verdict) => [name, rates.map((sample) => figure(sample, id, inclusive, verdict))]));
+}
+
+/** The rules that pass the filters, with those above them, in tree order. */
+function listed() {
+  const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
+  const wanted = show.value;
+  /** @type {(rule: Rule) => boolean} */
+  const hasWantedTraffic = (rule) => {
+    const [allowed = 0, refused = 0, shadowed = 0] = totals.own.get(rule.id) ?? [];
+    return wanted === "all" || refused + shadowed + (wanted === "used" ? allowed : 0) > 0;
+  };
+  /** @type {Rule[]} */
+  const list = [];
+  /** @type {(rule: Rule) => void} */
+  const visit = (rule) => {
+    const end = list.push(rule);
+    rule.children.forEach(visit);
+    if (list.length === end && !(hasWantedTraffic(rule) && words.every((word) => rule.text.includes(word)))) list.pop();
+    else if (collapsed.has(rule.path)) list.length = end;
+  };
+  domains.forEach(visit);
+  return list;
+}
+
+function layOut() {
+  const list = listed();
+  const lastPage = Math.max(Math.ceil(list.length / PAGE_ROWS) - 1, 0);
+  page = Math.min(page, lastPage);
+  const first = page * PAGE_ROWS;
+  const shown = list.slice(first, first + PAGE_ROWS);
+
+  // Rows that stay are not moved, so that they keep the focus and any selection.
+  const old = new Map(rows.map((row) => [row.rule, row]));
+  rows = shown.map((rule) => old.get(rule) ?? rowOf(rule));
+  old.forEach((row) => rows.includes(row) || row.node.remove());
+  rows.forEach((row, index) => {
+    if (!row.node.isConnected) body.insertBefore(row.node, body.children[index] ?? null);
+    row.update();
+  });
+
+  const empty = rules.size > 0 ? "No rule matches." : "No rules are loaded.";
+  write("rule-count", list.length > 0 ? `Rows ${whole(first + 1)}–${whole(first + shown.length)} of ${whole(list.length)}` : empty);
+  [previous.disabled, next.disabled] = [page === 0, page === lastPage];
+  [previous, next].forEach((button) => reveal(button.id, lastPage > 0));
+}
+
+/** @type {(rule: Rule) => Row} */
+function rowOf(rule) {
+  const twist = rule.children.length > 0 ? twistOf(rule) : undefined;
+  const isPattern = rule.above && rule.match !== "exact";
+  const place = element("small", "", isPattern ? `${rule.match} · ` : "", rule.source.replace(/^.*\/(?=[^/]+:\d+$)/, ""));
+  const name = element("div", "", element("span", "code", rule.label), place);
+  name.title = `${rule.path.replaceAll("\n", " › ")}\n${rule.source}`;
+  const branch = element("div", "branch", twist ?? element("span", "twist"), name);
+  branch.style.setProperty("--depth", String(rule.depth));
+  const heading = element("th", "", branch);
+  heading.scope = "row";
+
+  const figures = VERDICTS.map(() => ({ rate: element("span", ""), total: element("small", "") }));
+  const cells = figures.map(({ rate, total }) => element("td", "number", rate, total));
+  const chart = smallChart();
+  const limit = element("td", "", rule.limited ? rule.summary : "");
+  const node = element("tr", rule.above ? "" : "domain", heading, limit, ...cells, element("td", "trend", chart));
+
+  const update = () => {
+    const isCollapsed = collapsed.has(rule.path);
+    const inclusive = isCollapsed || !rule.limited;
+    const history = histories(rule.id, inclusive);
+    twist?.setAttribute("aria-expanded", String(!isCollapsed));
+    VERDICTS.forEach((name, verdict) => {
+      const [rate, total] = [lately(history[name]), figure(totals, rule.id, inclusive, verdict)];
+      write(figures[verdict].rate, total > 0 ? `${short(rate)}/s` : "–", rate > 0 ? name : "idle");
+      write(figures[verdict].total, total > 0 ? short(total) : "");
+    });
+    plot(chart, history);
+  };
+  return { rule, node, update };
+}
+
+/** @type {(rule: Rule) => HTMLElement} */
+function twistOf(rule) {
+  const button = element("button", "twist");
+  button.setAttribute("aria-label", `Rules nested in ${rule.label}`);
+  button.addEventListener("click", () => {
+    if (!collapsed.delete(rule.path)) collapsed.add(rule.path);
+    layOut();
+  });
+  return button;
+}
+
+/** @type {(closed: Rule[]) => void} */
+function startOver(closed) {
+  [collapsed, page] = [new Set(closed.map((rule) => rule.path)), 0];
+  layOut();
+}
+
+/** @type {(pages: number) => void} */
+function turn(pages) {
+  page += pages;
+  layOut();
+  filter.scrollIntoView({ block: "nearest" });
+}
+
+// A new filter opens everything, so that no match is hidden.
+filter.addEventListener("input", () => startOver([]));
+show.addEventListener("change", () => startOver([]));
+find("expand", HTMLElement).addEventListener("click", () => startOver([]));
+find("collapse", HTMLElement).addEventListener("click", () => startOver([...rules.values()].filter((rule) => rule.children.length > 0)));
+previous.addEventListener("click", () => turn(-1));
+next.addEventListener("click", () => turn(1));

@@ -1,0 +1,155 @@
+// The box that explains a request, and all that needs the admin token.
+
+/** @import { Client, LimitUsage, Request, RuleNode, Usage } from "./api.js" */
+import * as api from "./api.js";
+import { duration, element, find, reveal, whole, write } from "./charts.js";
+
+const MOST_SUGGESTED_DOMAINS = 200;
+
+const domain = find("domain", HTMLInputElement);
+const descriptors = find("descriptors", HTMLTextAreaElement);
+const answer = find("answer", HTMLElement);
+const tokenField = find("token", HTMLInputElement);
+const clientRows = find("client-rows", HTMLTableSectionElement);
+const message = find("admin-message", HTMLElement);
+
+/** Never stored, so closing or reloading the page forgets it. */
+let token = "";
+let serverHasToken = false;
+let questions = 0;
+/** @type {Map<string, {node: HTMLElement, refusals: HTMLElement}>} By the request that resets the client. */
+const clients = new Map();
+
+/** @param {RuleNode[]} nodes */
+export function suggestDomains(nodes) {
+  const names = nodes.filter((node) => node.parent === null).map((node) => node.label);
+  find("domains", HTMLElement).replaceChildren(...names.slice(0, MOST_SUGGESTED_DOMAINS).map((name) => new Option(name, name)));
+  if (names.length === 1 && document.activeElement !== domain) domain.value ||= names[0];
+}
+
+/** @param {boolean} hasToken Whether the server has one. */
+export async function refreshAdmin(hasToken) {
+  serverHasToken = hasToken;
+  if (token) await asAdmin(loadClients);
+  showAccess();
+}
+
+function showAccess() {
+  const unlocked = token !== "";
+  reveal("admin-off", !serverHasToken);
+  reveal("login", serverHasToken && !unlocked);
+  ["lock", "usage", "reset"].forEach((id) => reveal(id, unlocked));
+  reveal("clients", unlocked && clients.size > 0);
+  reveal("no-clients", unlocked && clients.size === 0);
+}
+
+function lock() {
+  token = "";
+  clients.clear();
+  clientRows.replaceChildren();
+  write(message, "");
+  showAccess();
+}
+
+/** @param {() => Promise<void>} action */
+async function asAdmin(action) {
+  try {
+    await action();
+  } catch (failure) {
+    if (failure instanceof api.Denied) lock();
+    write(message, api.causeOf(failure), "bad");
+  }
+  showAccess();
+}
+
+async function loadClients() {
+  const found = (await api.refused(token)).clients;
+  if (token) showClients(found);
+}
+
+/** @param {Client[]} found */
+function showClients(found) {
+  // No row moves while it may be about to be pressed, or the wrong client would be reset.
+  const isHeld = clientRows.matches(":hover, :focus-within");
+  const latest = new Map(found.map((client) => [JSON.stringify(client.request), client]));
+  if (!isHeld) [...clients.keys()].filter((key) => !latest.has(key)).forEach(dropClient);
+  [...latest].forEach(([key, client], index) => {
+    const row = clients.get(key) ?? clientRow(key, client);
+    clients.set(key, row);
+    write(row.refusals, whole(client.refusals));
+    if (!isHeld && clientRows.children[index] !== row.node) clientRows.insertBefore(row.node, clientRows.children[index] ?? null);
+    else if (!row.node.isConnected) clientRows.append(row.node);
+  });
+}
+
+/** @param {string} key */
+function dropClient(key) {
+  clients.get(key)?.node.remove();
+  clients.delete(key);
+}
+
+/** @type {(key: string, client: Client) => {node: HTMLElement, refusals: HTMLElement}} */
+function clientRow(key, client) {
+  const button = element("button", "", "Reset");
+  button.setAttribute("aria-label", `Reset ${client.descriptor} in ${client.domain}`);
+  const reset = async () => {
+    const [usage] = (await api.reset(client.request, token)).descriptors;
+    dropClient(key);
+    if (usage.counter === null) write(message, `Nothing to reset for ${client.descriptor}: ${usage.reasons.join("; ")}`, "warning");
+    else write(message, `Reset ${client.descriptor} in ${client.domain}.`, "good");
+    message.focus({ preventScroll: true });
+  };
+  // The second click of a double click would land on the next client.
+  button.addEventListener("click", (click) => click.detail > 1 || asAdmin(reset));
+  const name = element("th", "", element("span", "code", client.descriptor), element("small", "", client.domain));
+  name.scope = "row";
+  const refusals = element("td", "number");
+  return { node: element("tr", "", name, refusals, element("td", "number", button)), refusals };
+}
+
+/** @type {(action: string | undefined, request: Request) => Promise<HTMLElement[]>} */
+async function ask(action, request) {
+  if (action === "usage") return (await api.usage(request, token)).descriptors.map(usageOf);
+  if (action === "reset") return (await api.reset(request, token)).descriptors.map(usageOf);
+  return [element("pre", "", (await api.explain(request)).text.trimEnd())];
+}
+
+/** @type {(usage: Usage) => HTMLElement} */
+function usageOf({ descriptor, rule, source, limits, reasons }) {
+  const origin = element("small", "", rule === null ? "" : `${rule} (${source})`);
+  const notes = reasons.map((reason) => element("p", "muted", reason));
+  return element("div", "", element("span", "code", descriptor), origin, ...limits.map(gaugeOf), ...notes);
+}
+
+/** @type {(usage: LimitUsage) => HTMLElement} */
+function gaugeOf({ limit, used, capacity, remaining, reset_seconds }) {
+  const meter = Object.assign(element("meter", ""), { max: capacity, value: used });
+  return element("label", "", `${limit}: ${whole(used)} used, ${whole(remaining)} left, resets in ${duration(reset_seconds)}`, meter);
+}
+
+find("request", HTMLFormElement).addEventListener("submit", async (submission) => {
+  submission.preventDefault();
+  const question = ++questions;
+  const request = { domain: domain.value, descriptors: descriptors.value.split("\n").map((line) => line.trim()).filter(Boolean) };
+  const parts = await ask(submission.submitter?.id, request).catch((failure) => [element("p", "bad", api.causeOf(failure))]);
+  // A slow answer must not replace that of a later question.
+  if (question === questions) answer.replaceChildren(...parts);
+});
+
+find("login", HTMLFormElement).addEventListener("submit", async (submission) => {
+  submission.preventDefault();
+  await asAdmin(async () => {
+    const offered = tokenField.value;
+    const found = (await api.refused(offered)).clients;
+    [token, tokenField.value] = [offered, ""];
+    write(message, "");
+    showClients(found);
+  });
+  if (token) find("lock", HTMLElement).focus();
+});
+
+find("lock", HTMLElement).addEventListener("click", () => {
+  lock();
+  answer.replaceChildren();
+  tokenField.focus();
+});

@@ -1,0 +1,16 @@
+//! The ports: gRPC, `/json`, health, and the debug port. Wire types end here.
+
+mod budget;
+pub(crate) mod debug;
+mod grpc;
+mod health;
+mod http1;
+pub(crate) mod json;
+mod service;
+pub(crate) mod wire;
+
+pub(crate) use grpc::{Grpc, GrpcOptions, SHOULD_RATE_LIMIT};
+pub(crate) use health::Health;
+pub(crate) use http1::serve_http;
+pub(crate) use service::Service;
+pub(crate) use wire::HeaderOptions;

@@ -1,0 +1,152 @@
+//! What a call goes through on either port: shedding, its deadline, timing and tracing.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use http::{HeaderMap, StatusCode};
+use tokio::time::Instant;
+use tonic::Code;
+
+use super::{HeaderOptions, Health};
+use crate::{
+    limiter::{Decision, Error, FailureMode, Limiter, MAX_REQUEST_BYTES, Request},
+    telemetry::{
+        Registry, throttled,
+        traces::{Span, Tracer},
+    },
+};
+
+/// The failure mode decides a quarter of the caller's timeout early, but no earlier than this.
+const LONGEST_MARGIN: Duration = Duration::from_millis(100);
+
+/// Why a call got no decision.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(transparent)]
+    Undecided(#[from] Error),
+    #[error("the request is larger than the size limit of {MAX_REQUEST_BYTES} bytes (4 MiB)")]
+    TooLarge,
+    #[error("the server is overloaded: {0}")]
+    Shed(&'static str),
+    #[error("the request did not arrive in time")]
+    Expired,
+    #[error("{0}")]
+    Unsupported(&'static str),
+}
+
+impl Failure {
+    pub fn malformed(cause: impl std::fmt::Display) -> Self {
+        Error::BadRequest(format!("the request is malformed: {cause}")).into()
+    }
+
+    pub fn shed(cause: &'static str) -> Self {
+        metrics::counter!("headgate_shed_calls_total").increment(1);
+        throttled!(warn, "calls are being shed: {cause}");
+        Self::Shed(cause)
+    }
+
+    pub fn codes(&self) -> (Code, StatusCode) {
+        match self {
+            Self::Undecided(Error::BadRequest(_)) => (Code::InvalidArgument, StatusCode::BAD_REQUEST),
+            Self::Undecided(Error::NoRules | Error::Store(_)) => (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE),
+            Self::TooLarge => (Code::ResourceExhausted, StatusCode::PAYLOAD_TOO_LARGE),
+            Self::Shed(_) => (Code::ResourceExhausted, StatusCode::SERVICE_UNAVAILABLE),
+            Self::Expired => (Code::DeadlineExceeded, StatusCode::REQUEST_TIMEOUT),
+            Self::Unsupported(_) => (Code::Unimplemented, StatusCode::UNSUPPORTED_MEDIA_TYPE),
+        }
+    }
+}
+
+pub(crate) struct Service {
+    pub limiter: Arc<Limiter>,
+    pub health: Health,
+    pub headers: Option<HeaderOptions>,
+    pub tracer: Option<Tracer>,
+    /// The longest that a call waits for the store.
+    pub store_timeout: Option<Duration>,
+    pub max_in_flight: usize,
+    pub in_flight: AtomicUsize,
+}
+
+/// One call of ShouldRateLimit, from its headers on.
+pub(super) struct Call {
+    pub started: Instant,
+    /// How long the caller waits.
+    pub timeout: Option<Duration>,
+    span: Option<Box<Span>>,
+}
+
+struct InFlight<'a>(&'a AtomicUsize);
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Service {
+    /// Sets the gauges that would cost a call too much to keep current.
+    pub(super) fn sample_gauges(&self) {
+        let down = self.health.pools.iter().flat_map(|pool| pool.nodes()).filter(|node| !node.is_working()).count();
+        metrics::gauge!("headgate_store_nodes_down").set(down as f64);
+        metrics::gauge!("headgate_store_up")
+            .set(u8::from(down == 0 && self.health.pools.iter().all(|pool| pool.is_working())));
+        metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.load(Relaxed) as f64);
+        metrics::gauge!("headgate_stats_series")
+            .set(self.limiter.stats.rules.as_ref().map_or(0, Registry::capped_len) as f64);
+    }
+
+    pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Call {
+        Call { started: Instant::now(), timeout, span: self.tracer.as_ref().and_then(|tracer| tracer.span(headers)) }
+    }
+
+    pub(super) async fn decide(&self, request: Result<Request, Failure>, mut call: Call) -> Result<Decision, Failure> {
+        let decided = match request {
+            Ok(request) => self.decide_within_bounds(&request, &mut call).await,
+            Err(failure) => Err(failure),
+        };
+        self.limiter.stats.should_rate_limit.record(call.started.elapsed());
+        if let Some(span) = &mut call.span {
+            match &decided {
+                Ok(decision) => span.set("ratelimit.code", if decision.over_limit { "OVER_LIMIT" } else { "OK" }),
+                Err(failure) => span.fail(failure.to_string()),
+            }
+        }
+        decided
+    }
+
+    async fn decide_within_bounds(&self, request: &Request, call: &mut Call) -> Result<Decision, Failure> {
+        if let Some(span) = &mut call.span {
+            span.set("ratelimit.domain", &request.domain);
+        }
+        if call.timeout.is_some_and(|timeout| call.started.elapsed() >= timeout) {
+            metrics::counter!("headgate_expired_calls_total").increment(1);
+            return Err(Failure::Expired);
+        }
+        let others = self.in_flight.fetch_add(1, Relaxed);
+        let _in_flight = InFlight(&self.in_flight);
+        if others >= self.max_in_flight {
+            return Err(Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"));
+        }
+        let decision = self.limiter.decide_by(request, self.deadline(call)).await?;
+        tracing::debug!(
+            domain = request.domain,
+            descriptors = request.descriptors.len(),
+            over_limit = decision.over_limit,
+            "decided"
+        );
+        Ok(decision)
+    }
+
+    fn deadline(&self, call: &Call) -> Option<Instant> {
+        let has_own_verdict = !matches!(self.limiter.counting.failure_mode, FailureMode::Error);
+        let in_time =
+            |timeout: Duration| if has_own_verdict { timeout - LONGEST_MARGIN.min(timeout / 4) } else { timeout };
+        call.started.checked_add(call.timeout.map(in_time).into_iter().chain(self.store_timeout).min()?)
+    }
+}

@@ -1,0 +1,139 @@
+//! `headgate client`.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::Args;
+use http::uri::PathAndQuery;
+
+use super::{Outcome, Subject, block_on, print};
+use crate::{
+    algorithm::{Limit, Unit},
+    api::{
+        SHOULD_RATE_LIMIT,
+        wire::{
+            DescriptorStatus, RateLimitDescriptor, RateLimitRequest, RateLimitResponse, rate_limit_descriptor::Entry,
+        },
+    },
+    limiter::{Descriptor, Request},
+    net::{self, Address},
+    protobuf,
+    telemetry::logs::on_one_line,
+    tls::{ClientTls, ClientTlsOptions, Identity, TlsFile},
+};
+
+pub(super) const DEFAULT_SERVER: &str = "localhost:8081";
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+pub(super) struct Client {
+    /// The server's gRPC port, as host:port or unix:PATH
+    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_SERVER)]
+    pub server: String,
+    #[command(flatten)]
+    pub subject: Subject,
+    /// How many hits each descriptor counts as; 0 only looks
+    #[arg(long)]
+    pub hits: Option<u64>,
+    /// Give the hits back
+    #[arg(long)]
+    pub refund: bool,
+    /// Connect over TLS. Each of the files below implies it
+    #[arg(long)]
+    pub tls: bool,
+    /// The CA of the server's certificate, by default the system's
+    #[arg(long, value_name = "PATH")]
+    pub ca_file: Option<PathBuf>,
+    /// A client certificate
+    #[arg(long, value_name = "PATH", requires = "key_file")]
+    pub cert_file: Option<PathBuf>,
+    /// Its key
+    #[arg(long, value_name = "PATH", requires = "cert_file")]
+    pub key_file: Option<PathBuf>,
+}
+
+impl Client {
+    pub fn run(self) -> Outcome {
+        let server = self.server;
+        let address = server
+            .strip_prefix("unix://")
+            .or(server.strip_prefix("unix:"))
+            .map(|path| Address::Unix(path.into()))
+            .or_else(|| Address::tcp(&server));
+        let address = address.ok_or_else(|| format!("the server `{server}` is not host:port or unix:PATH"))?;
+        let file = |setting: &str, path: Option<PathBuf>| path.map(|path| TlsFile { setting: setting.into(), path });
+        let identity = file("the certificate", self.cert_file)
+            .zip(file("the key", self.key_file))
+            .map(|(certificate, key)| Identity { certificate, key });
+        let options =
+            ClientTlsOptions { ca: file("the CA", self.ca_file), identity, http2: true, ..ClientTlsOptions::default() };
+        let tls = (self.tls || options.ca.is_some() || options.identity.is_some())
+            .then(|| ClientTls::new(&options))
+            .transpose()?;
+
+        let request = self.subject.request()?;
+        let descriptors = request.descriptors.iter().map(|descriptor| RateLimitDescriptor {
+            entries: descriptor
+                .entries
+                .iter()
+                .map(|entry| Entry { key: entry.key.clone(), value: entry.value.clone() })
+                .collect(),
+            limit: None,
+            hits_addend: self.hits,
+            is_negative_hits: self.refund,
+        });
+        let message =
+            RateLimitRequest { domain: request.domain.clone(), descriptors: descriptors.collect(), hits_addend: 0 };
+        let response = block_on(async {
+            let called = tokio::time::timeout(TIMEOUT, call(net::grpc_channel(&address, tls), message)).await;
+            called
+                .unwrap_or_else(|_| Err(format!("no answer within {TIMEOUT:?}")))
+                .map_err(|cause| format!("the call to {server} failed: {cause}"))
+        })?;
+        print(in_words(&request, response))
+    }
+}
+
+async fn call(channel: tonic::transport::Channel, message: RateLimitRequest) -> Result<RateLimitResponse, String> {
+    let mut client = tonic::client::Grpc::new(channel);
+    client.ready().await.map_err(|error| net::with_causes(&error))?;
+    let called = client
+        .unary(
+            tonic::Request::new(message),
+            PathAndQuery::from_static(SHOULD_RATE_LIMIT),
+            tonic_prost::ProstCodec::default(),
+        )
+        .await;
+    called.map(tonic::Response::into_inner).map_err(|status| net::cause_of(&status))
+}
+
+fn in_words(request: &Request, response: RateLimitResponse) -> String {
+    let mut lines = vec![response.overall_code().as_str_name().to_owned()];
+    lines.extend(
+        request.descriptors.iter().zip(&response.statuses).map(|(descriptor, status)| status_line(descriptor, status)),
+    );
+    lines.extend(response.response_headers_to_add.iter().map(|header| format!("  {}: {}", header.key, header.value)));
+    lines.extend(
+        response
+            .dynamic_metadata
+            .map(|fields| format!("  metadata: {}", serde_json::Value::from(protobuf::from_struct(fields)))),
+    );
+    lines.iter().map(|line| on_one_line(line) + "\n").collect()
+}
+
+fn status_line(descriptor: &Descriptor, status: &DescriptorStatus) -> String {
+    let limit = status.current_limit.as_ref().and_then(|limit| Some((limit, Unit::from_wire(limit.unit)?)));
+    let detail = match limit {
+        None if status.limit_remaining == u32::MAX => "unlimited".into(),
+        None => "no limit".into(),
+        Some((limit, unit)) => {
+            let size = Limit {
+                multiplier: limit.unit_multiplier.unwrap_or(1),
+                ..Limit::fixed(limit.requests_per_unit.into(), unit)
+            };
+            let name = if limit.name.is_empty() { String::new() } else { format!(" ({})", limit.name) };
+            let reset = status.duration_until_reset.unwrap_or_default().seconds;
+            format!("{size}{name}, {} remaining, resets in {reset}s", status.limit_remaining)
+        }
+    };
+    format!("  {descriptor}: {}, {detail}", status.code().as_str_name())
+}

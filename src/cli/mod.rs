@@ -1,0 +1,133 @@
+//! The command line, with one file for each subcommand.
+
+mod admin;
+mod aliases;
+mod check;
+mod client;
+mod explain;
+mod serve;
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+    path::Path,
+    process::ExitCode,
+};
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::{
+    limiter::{Descriptor, Request},
+    rules,
+    settings::Variables,
+};
+
+/// A rate-limit server for Envoy.
+///
+/// Without a subcommand it serves. `headgate --config PATH` needs nothing else. Every variable of
+/// envoyproxy/ratelimit works too, and a flag overrides its variable.
+#[derive(Parser)]
+#[command(name = "headgate", version, args_conflicts_with_subcommands = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::Serve,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Validate rules, list them, and warn of those that cannot work as written
+    Check(check::Check),
+    /// Show which rule a request matches, or why none does, without a server
+    Explain(explain::Explain),
+    /// Send one request over gRPC, and print each status
+    Client(client::Client),
+    /// Read descriptors' usage from a running server, without charging them
+    Usage(admin::Admin),
+    /// Reset descriptors' counters through a running server
+    Reset(admin::Admin),
+    /// Print the JSON Schema of a rule file, for editors
+    Schema,
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// The request that a subcommand is about.
+#[derive(Args)]
+struct Subject {
+    /// The domain of the rules
+    #[arg(long)]
+    domain: String,
+    /// One descriptor each, as key=value,key=value; write a comma in a value as \,
+    #[arg(required = true, value_name = "DESCRIPTOR")]
+    descriptors: Vec<Descriptor>,
+}
+
+impl Subject {
+    fn request(self) -> Result<Request, String> {
+        let request = Request::new(self.domain, self.descriptors);
+        request.check().map(|()| request).map_err(|error| error.to_string())
+    }
+}
+
+/// The message of an error is printed, and the exit code is then 1.
+type Outcome = Result<ExitCode, String>;
+
+/// Runs the `headgate` binary.
+pub fn run_command_line() -> ExitCode {
+    let mut arguments = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+    let program = arguments.next().unwrap_or_default();
+    let alias = Path::new(&program).file_name().and_then(|name| aliases::run(name.to_str()?, arguments.collect()));
+    alias.unwrap_or_else(|| run(Cli::parse())).unwrap_or_else(|message| {
+        writeln!(io::stderr(), "error: {message}").ok();
+        ExitCode::FAILURE
+    })
+}
+
+fn run(cli: Cli) -> Outcome {
+    match cli.command {
+        None => cli.serve.run(false),
+        Some(Command::Check(check)) => check.run(),
+        Some(Command::Explain(explain)) => explain.run(),
+        Some(Command::Client(client)) => client.run(),
+        Some(Command::Usage(admin)) => admin.run(false),
+        Some(Command::Reset(admin)) => admin.run(true),
+        Some(Command::Schema) => print(rules::SCHEMA),
+        Some(Command::Completions { shell }) => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "headgate", &mut script);
+            print(String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+/// The environment, in which each flag that was given stands for its variable.
+fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
+    let set = std::env::vars_os()
+        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
+    set.chain(flags.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)))).collect()
+}
+
+/// A reader that has seen enough, as `head` does, is no failure.
+fn print(text: impl Display) -> Outcome {
+    match io::stdout().write_all(text.to_string().as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot write the output: {error}")),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}
+
+fn print_json(document: &impl serde::Serialize) -> Outcome {
+    print(serde_json::to_string_pretty(document).map_err(|error| error.to_string())? + "\n")
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(|error| format!("cannot start: {error}"))?
+        .block_on(work)
+}

@@ -1,0 +1,49 @@
+//! Headgate is a rate-limit server for Envoy. This crate is that server, and its limiter as a library.
+//!
+//! ```
+//! use headgate::{Descriptor, Limiter, Request, Rules};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let limiter = Limiter::new(Rules::from_yaml(
+//!     "{domain: shop, descriptors: [{key: user, rate_limit: {unit: hour, requests_per_unit: 1, algorithm: gcra}}]}",
+//! )?);
+//! let request = Request::new("shop", [Descriptor::new([("user", "alice")])]);
+//! assert!(!limiter.decide(&request).await?.is_over_limit());
+//! assert!(limiter.decide(&request).await?.is_over_limit());
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! [`Limiter::new`] counts in this process. To count elsewhere, implement [`Store`] and pass it to
+//! [`Limiter::with_store`]. `docs/architecture.md` maps the private modules.
+
+mod algorithm;
+mod api;
+mod cli;
+mod clock;
+mod duration;
+mod limiter;
+mod net;
+mod protobuf;
+mod rules;
+mod secret;
+mod server;
+mod settings;
+mod source;
+mod store;
+mod telemetry;
+#[cfg(test)]
+mod testing;
+mod tls;
+
+pub use algorithm::{Counter, Unit};
+#[doc(hidden)]
+pub use cli::run_command_line;
+pub use limiter::{Decision, Descriptor, Error, Limiter, Request, Status};
+pub use rules::{RuleError, Rules};
+pub use store::{Charge, Settling, Store};
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}

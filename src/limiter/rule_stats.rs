@@ -1,0 +1,137 @@
+//! Names a descriptor's stats as the reference does, and adds its hits to them.
+
+use std::{
+    borrow::Cow,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use super::{Descriptor, decision::Shown, matching::Match};
+use crate::{
+    algorithm::Op,
+    rules::{Matcher, Node, Rules},
+    store::Charge,
+    telemetry::{Registry, RuleStat, Series},
+};
+
+/// What is kept for each rule of the active set.
+#[derive(Default)]
+pub(crate) struct RuleSlot {
+    /// Resolved at the rule's first hit. `None` if the name depends on the request.
+    series: OnceLock<Option<Arc<Series>>>,
+    /// Descriptors allowed, refused and shadowed, for the status page.
+    verdicts: [AtomicU64; 3],
+}
+
+impl RuleSlot {
+    pub fn verdicts(&self) -> [u64; 3] {
+        self.verdicts.each_ref().map(|count| count.load(Relaxed))
+    }
+
+    pub(super) fn count_verdict(&self, over: bool, shadow: bool) {
+        self.verdicts[usize::from(over) + usize::from(over && shadow)].fetch_add(1, Relaxed);
+    }
+}
+
+pub(super) struct Namer<'a> {
+    pub registry: &'a Registry,
+    pub rules: &'a Rules,
+    pub domain: &'a str,
+    pub sanitize_dots: bool,
+}
+
+impl Namer<'_> {
+    pub fn series<'s>(
+        &self,
+        slot: Option<&'s RuleSlot>,
+        descriptor: &Descriptor,
+        found: &Match,
+    ) -> Cow<'s, Arc<Series>> {
+        let pin = || (!self.depends_on_request(found)).then(|| self.registry.pinned(&self.path(descriptor, found)));
+        match slot.and_then(|slot| slot.series.get_or_init(pin).as_ref()) {
+            Some(series) => Cow::Borrowed(series),
+            None => Cow::Owned(self.registry.capped(&self.path(descriptor, found), Some(self.domain))),
+        }
+    }
+
+    fn nodes<'m>(&'m self, found: &'m Match) -> impl Iterator<Item = &'m Node> {
+        found.trail.iter().map(|id| self.rules.node(*id))
+    }
+
+    fn is_detailed(&self, found: &Match) -> bool {
+        found.rule.is_some_and(|id| self.rules.node(id).flags.detailed_metric)
+    }
+
+    fn depends_on_request(&self, found: &Match) -> bool {
+        self.is_detailed(found)
+            || self.nodes(found).any(|node| node.flags.value_to_metric || matches!(node.matcher, Matcher::WildcardKey))
+    }
+
+    fn path(&self, descriptor: &Descriptor, found: &Match) -> String {
+        let detailed = self.is_detailed(found);
+        // The reference keeps the underscore of an empty value in this one case.
+        let keeps_underscore = detailed && !self.nodes(found).any(|node| node.flags.share_threshold);
+        let mut path = self.domain.to_owned();
+        let mut push = |separator, text: &str| {
+            path.push(separator);
+            path.extend(text.chars().map(|c| if c == '.' && self.sanitize_dots { '_' } else { c }));
+        };
+        let mut nodes = self.nodes(found);
+        for entry in &descriptor.entries {
+            let value = match nodes.next() {
+                None => entry.value.as_str().into(),
+                Some(node) if detailed || node.flags.value_to_metric => node.counted_value(entry),
+                Some(node) => node.pattern(entry),
+            };
+            push('.', &entry.key);
+            if keeps_underscore || !value.is_empty() {
+                push('_', &value);
+            }
+        }
+        path
+    }
+}
+
+/// How a descriptor's hits fell out.
+pub(super) struct Hits<'a> {
+    /// As the request had it. The charge has a look instead if stop increment held it back.
+    pub op: Op,
+    pub charge: &'a Charge,
+    pub shown: Option<Shown>,
+    pub cached: bool,
+}
+
+impl Hits<'_> {
+    pub fn add_to(&self, series: &Series, near_limit_ratio: f32) {
+        if let Op::Refund(amount) = self.op {
+            return series.add(RuleStat::TotalNegativeHits, amount);
+        }
+        let addend = self.op.addend();
+        series.add(RuleStat::TotalHits, addend);
+        let Some(shown) = self.shown else { return };
+        let limit = self.charge.policy.limits[shown.index].capacity();
+        let near = ((limit as f32 * near_limit_ratio).floor() as u64).min(limit);
+        let after = shown.reading.used + self.charge.op.addend();
+        // For a charge that was held back, the reference takes the addend from the stored count, and wraps.
+        let before = after.wrapping_sub(addend);
+
+        if !shown.refuses {
+            series.add(RuleStat::WithinLimit, addend);
+            if after > near {
+                series.add(RuleStat::NearLimit, if before >= near { addend } else { after - near });
+            }
+            return;
+        }
+        let over = if self.cached || before >= limit {
+            addend
+        } else {
+            series.add(RuleStat::NearLimit, limit - near.max(before));
+            after.saturating_sub(limit)
+        };
+        series.add(RuleStat::OverLimit, over);
+        series.add(RuleStat::OverLimitWithLocalCache, if self.cached { over } else { 0 });
+        series.add(RuleStat::ShadowMode, if self.charge.role.shadow { over } else { 0 });
+    }
+}

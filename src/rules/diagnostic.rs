@@ -1,0 +1,162 @@
+//! Mistakes and warnings, each with its place.
+
+use std::{collections::BTreeSet, fmt, sync::Arc};
+
+use serde::Serialize;
+
+/// How many errors, and how many warnings, one load reports. The rest are only counted.
+const MOST_REPORTED: usize = 1_000;
+/// Messages quote the input, which can be of any length.
+const LONGEST_MESSAGE: usize = 600;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) struct Place {
+    pub file: Arc<str>,
+    /// From 1, or 0 where the source has no lines.
+    pub line: u32,
+    pub column: u32,
+}
+
+impl Place {
+    pub fn whole(file: impl Into<Arc<str>>) -> Self {
+        Self { file: file.into(), line: 0, column: 0 }
+    }
+
+    /// `file:line`, which is enough to find a rule.
+    pub fn short(&self) -> String {
+        if self.line == 0 { self.file.to_string() } else { format!("{}:{}", self.file, self.line) }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.line == 0 { f.write_str(&self.file) } else { write!(f, "{}:{}:{}", self.file, self.line, self.column) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub(crate) struct Diagnostic {
+    #[serde(flatten)]
+    pub place: Place,
+    pub message: String,
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.place, self.message)
+    }
+}
+
+/// Diagnostics in file order. Aliases repeat a mistake, so it is a set.
+#[derive(Debug, Default)]
+struct Bounded {
+    kept: BTreeSet<Diagnostic>,
+    omitted: usize,
+}
+
+impl Bounded {
+    fn add(&mut self, place: &Place, message: &str) {
+        if self.kept.len() == MOST_REPORTED {
+            self.omitted += 1;
+            return;
+        }
+        let mut shown = String::new();
+        for (index, c) in message.chars().enumerate() {
+            match c {
+                _ if index == LONGEST_MESSAGE => {
+                    shown.push('…');
+                    break;
+                }
+                _ if c.is_control() || (c.is_whitespace() && c != ' ') => shown.extend(c.escape_default()),
+                _ => shown.push(c),
+            }
+        }
+        self.kept.insert(Diagnostic { place: place.clone(), message: shown });
+    }
+
+    fn into_list(self) -> Vec<Diagnostic> {
+        let mut list = Vec::from_iter(self.kept);
+        if let Some(last) = list.last().filter(|_| self.omitted > 0) {
+            list.push(Diagnostic {
+                place: Place::whole(last.place.file.clone()),
+                message: format!("and {} more", self.omitted),
+            });
+        }
+        list
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Diagnostics {
+    errors: Bounded,
+    warnings: Bounded,
+}
+
+impl Diagnostics {
+    pub fn error(&mut self, place: &Place, message: impl AsRef<str>) {
+        self.errors.add(place, message.as_ref());
+    }
+
+    pub fn warn(&mut self, place: &Place, message: impl AsRef<str>) {
+        self.warnings.add(place, message.as_ref());
+    }
+
+    pub fn has_errors(&self) -> bool {
+        !self.errors.kept.is_empty()
+    }
+
+    /// The warnings, unless there are errors.
+    pub(super) fn finish(self) -> Result<Vec<Diagnostic>, RuleError> {
+        let (errors, warnings) = (self.errors.into_list(), self.warnings.into_list());
+        if errors.is_empty() { Ok(warnings) } else { Err(RuleError { errors, warnings }) }
+    }
+}
+
+/// Why rules did not load. It displays every mistake, one a line, as `file:line:column: message`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RuleError {
+    pub(crate) errors: Vec<Diagnostic>,
+    pub(crate) warnings: Vec<Diagnostic>,
+}
+
+impl RuleError {
+    /// A file or a source that could not be read at all.
+    pub(crate) fn unreadable(name: impl Into<Arc<str>>, cause: impl fmt::Display) -> Self {
+        Self {
+            errors: vec![Diagnostic { place: Place::whole(name), message: cause.to_string() }],
+            warnings: Vec::new(),
+        }
+    }
+}
+
+impl fmt::Display for RuleError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines: Vec<_> = self.errors.iter().map(ToString::to_string).collect();
+        f.write_str(&lines.join("\n"))
+    }
+}
+
+impl std::error::Error for RuleError {}
+
+/// The candidate that `typed` is most likely a slip for.
+pub(crate) fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    // Edit distance is quadratic, and nobody mistypes a longer name by a few letters.
+    const LONGEST: usize = 100;
+    let fold = |text: &str| text.to_lowercase().replace(['_', '-', ' '], "");
+    let typed = Some(typed).filter(|typed| typed.len() <= LONGEST).map(fold)?;
+    candidates
+        .into_iter()
+        .filter(|candidate| candidate.len() <= LONGEST)
+        .map(|candidate| (strsim::osa_distance(&typed, &fold(candidate)), candidate))
+        .filter(|(distance, candidate)| *distance <= (typed.len().max(candidate.len()) / 3).max(1))
+        .min()
+        .map(|(_, candidate)| candidate)
+}
+
+/// `; did you mean …?` if a candidate is near, and otherwise the list of them.
+pub(super) fn hint(typed: &str, candidates: &[&str]) -> String {
+    match nearest(typed, candidates.iter().copied()) {
+        Some(meant) => format!("; did you mean `{meant}`?"),
+        None => format!("; expected one of: {}", candidates.join(", ")),
+    }
+}

@@ -1,0 +1,34 @@
+//! Turns a file's bytes into text, whichever way an editor saved them.
+
+use std::borrow::Cow;
+
+pub(super) struct Text<'a> {
+    pub content: Cow<'a, str>,
+    /// Some bytes were not valid, and now read U+FFFD. That is harmless in a comment alone.
+    pub lossy: bool,
+}
+
+pub(super) fn decode(bytes: &[u8]) -> Text<'_> {
+    match bytes {
+        [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest),
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        // YAML starts with an ASCII character, so a zero byte gives UTF-16 away without a mark.
+        [1..=0xFF, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0, 1..=0xFF, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => utf8(bytes),
+    }
+}
+
+fn utf8(bytes: &[u8]) -> Text<'_> {
+    let content = String::from_utf8_lossy(bytes);
+    Text { lossy: matches!(content, Cow::Owned(_)), content }
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Text<'static> {
+    let (pairs, odd) = bytes.as_chunks::<2>();
+    let mut content: String =
+        char::decode_utf16(pairs.iter().copied().map(unit)).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+    content.extend(odd.iter().map(|_| char::REPLACEMENT_CHARACTER));
+    Text { lossy: content.contains(char::REPLACEMENT_CHARACTER), content: content.into() }
+}

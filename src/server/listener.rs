@@ -1,0 +1,129 @@
+//! Binds a port or a Unix socket, and accepts from it.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv6Addr, SocketAddr},
+    os::unix::fs::FileTypeExt,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+
+use super::{Seat, seats::Seats};
+use crate::{
+    net::{self, Address, Stream},
+    telemetry::throttled,
+};
+
+const BACKLOG: i32 = 4_096;
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(10);
+
+enum Bound {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+pub(super) struct Listener {
+    bound: Bound,
+    /// With the port that the system chose, if it was asked to.
+    pub address: Address,
+}
+
+/// A connection that belongs to no runtime yet.
+pub(super) enum Accepted {
+    Tcp(std::net::TcpStream),
+    Unix(std::os::unix::net::UnixStream),
+}
+
+impl Accepted {
+    /// Binds the connection to the current runtime.
+    pub fn attach(self) -> io::Result<Stream> {
+        match self {
+            Self::Tcp(stream) => {
+                TcpStream::from_std(stream).and_then(|stream| net::tune(&stream).map(|()| Box::new(stream) as Stream))
+            }
+            Self::Unix(stream) => Ok(Box::new(UnixStream::from_std(stream)?)),
+        }
+    }
+}
+
+fn bind_tcp(address: SocketAddr, shares_port: bool) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_reuse_port(shares_port)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+async fn bind_host(host: &str, port: u16, shares_port: bool) -> io::Result<TcpListener> {
+    // As in Go, these mean every address of either family that the system has.
+    if host.is_empty() || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) {
+        return match bind_tcp((Ipv6Addr::UNSPECIFIED, port).into(), shares_port) {
+            Err(error) if error.kind() != io::ErrorKind::AddrInUse => bind_tcp(([0; 4], port).into(), shares_port),
+            bound => bound,
+        };
+    }
+    let first = tokio::net::lookup_host((host, port)).await?.min_by_key(SocketAddr::is_ipv6);
+    bind_tcp(first.ok_or_else(|| io::Error::other("the name has no address"))?, shares_port)
+}
+
+async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+    // A socket that nothing answers on is left over from a process that was killed.
+    if path.metadata().is_ok_and(|file| file.file_type().is_socket()) && UnixStream::connect(path).await.is_err() {
+        std::fs::remove_file(path)?;
+    }
+    UnixListener::bind(path)
+}
+
+impl Listener {
+    /// `shares_port` lets another process bind the same port, as the reference does.
+    pub async fn bind(address: &Address, setting: &str, shares_port: bool) -> Result<Self, String> {
+        let listener = match address {
+            Address::Unix(path) => {
+                bind_unix(path).await.map(|bound| Self { bound: Bound::Unix(bound), address: address.clone() })
+            }
+            Address::Tcp { host, port } => bind_host(host, *port, shares_port).await.and_then(|bound| {
+                Ok(Self {
+                    address: Address::Tcp { host: host.clone(), port: bound.local_addr()?.port() },
+                    bound: Bound::Tcp(bound),
+                })
+            }),
+        };
+        listener.map_err(|error| format!("cannot listen on {address} ({setting}): {error}"))
+    }
+
+    async fn accept(&self) -> io::Result<Accepted> {
+        match &self.bound {
+            Bound::Tcp(listener) => listener.accept().await?.0.into_std().map(Accepted::Tcp),
+            Bound::Unix(listener) => listener.accept().await?.0.into_std().map(Accepted::Unix),
+        }
+    }
+
+    /// Hands each connection to `serve`, until the server stops. No error ends it.
+    pub async fn run(self, seats: Arc<Seats>, serve: impl Fn(Accepted, Seat)) {
+        while let Some(accepted) = seats.stopping.run_until_cancelled(self.accept()).await {
+            match accepted {
+                Ok(accepted) => serve(accepted, seats.take()),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    metrics::counter!("headgate_accept_errors_total").increment(1);
+                    throttled!(error, "cannot accept a connection on {}: {error}", self.address);
+                    // Most likely the descriptors have run out.
+                    seats.evict_one();
+                    tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
+                }
+            }
+        }
+        if let Address::Unix(path) = &self.address {
+            std::fs::remove_file(path).ok();
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Opens each port, and says which runtime serves its connections.
+
+use std::sync::Arc;
+
+use axum::Router;
+use tokio::runtime::Handle;
+
+use super::{Workers, listener::Listener, seats::Seats};
+use crate::{
+    api::{self, Grpc},
+    net::Address,
+};
+
+/// Descriptors that clients may not take: for the store, rule files and the like.
+const RESERVED_FILES: u64 = 256;
+
+pub(super) struct Ports {
+    pub seats: Arc<Seats>,
+    pub workers: Arc<Workers>,
+    shares_ports: bool,
+}
+
+impl Ports {
+    pub fn new(workers: Arc<Workers>, max_connections: usize, shares_ports: bool) -> Self {
+        // Go raises the soft limit too, so deployments count on it.
+        let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
+        let for_clients = usize::try_from(files - RESERVED_FILES.min(files / 2)).unwrap_or(usize::MAX);
+        Self { seats: Seats::new(max_connections.min(for_clients)), workers, shares_ports }
+    }
+
+    /// `on_workers` is for a port that decides calls. The others must not take time from those.
+    pub async fn open_http(
+        &self,
+        address: &Address,
+        setting: &str,
+        router: Router,
+        on_workers: bool,
+    ) -> Result<Address, String> {
+        let listener = Listener::bind(address, setting, self.shares_ports).await?;
+        let (address, workers, own) = (listener.address.clone(), self.workers.clone(), Handle::current());
+        tokio::spawn(listener.run(self.seats.clone(), move |accepted, seat| {
+            let (runtime, router) = (if on_workers { workers.next() } else { &own }, router.clone());
+            runtime.spawn(async move {
+                if let Ok(stream) = accepted.attach() {
+                    api::serve_http(stream, seat, router).await;
+                }
+            });
+        }));
+        Ok(address)
+    }
+
+    pub async fn open_grpc(&self, address: &Address, grpc: Arc<Grpc>) -> Result<Address, String> {
+        let setting = if matches!(address, Address::Unix(_)) { "GRPC_UDS" } else { "GRPC_HOST and GRPC_PORT" };
+        let listener = Listener::bind(address, setting, self.shares_ports).await?;
+        let (address, workers) = (listener.address.clone(), self.workers.clone());
+        tokio::spawn(listener.run(self.seats.clone(), move |accepted, seat| {
+            let grpc = grpc.clone();
+            workers.spawn_on_least_busy(async move {
+                if let Ok(stream) = accepted.attach() {
+                    grpc.serve(stream, seat).await;
+                }
+            });
+        }));
+        Ok(address)
+    }
+}

@@ -1,0 +1,60 @@
+//! Starts the stats, and the tasks that send and tidy them.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    settings::StatsSettings,
+    telemetry::{
+        Registry, Stats,
+        prometheus::{Exposition, Mapping},
+        statsd,
+    },
+};
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) struct Reporting {
+    pub stats: Arc<Stats>,
+    pub exposition: Arc<Exposition>,
+    sinks: JoinSet<()>,
+    stop: CancellationToken,
+}
+
+impl Reporting {
+    pub fn start(settings: StatsSettings) -> Result<Self, String> {
+        let mapping = settings.mapping.unwrap_or_else(|| Mapping::standard(false));
+        let stats = Arc::new(Stats::new(settings.max_series.map(Registry::new), &mapping));
+        let exposition = Arc::new(Exposition::install(mapping, &settings.extra_tags)?);
+        let stop = CancellationToken::new();
+        let sinks =
+            settings.statsd.into_iter().map(|options| statsd::run(options, stats.clone(), stop.clone())).collect();
+
+        let tidied = exposition.clone();
+        every(UPKEEP_INTERVAL, move || tidied.run_upkeep());
+        if stats.rules.is_some() {
+            let (stats, exposition) = (stats.clone(), exposition.clone());
+            every(settings.idle_timeout, move || {
+                stats.rules.iter().flat_map(Registry::sweep).for_each(|series| exposition.retire(&series))
+            });
+        }
+        Ok(Self { stats, exposition, sinks, stop })
+    }
+
+    /// Sends what has been counted since the last flush.
+    pub async fn flush(self) {
+        self.stop.cancel();
+        self.sinks.join_all().await;
+    }
+}
+
+fn every(interval: Duration, chore: impl Fn() + Clone + Send + 'static) {
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(interval).await;
+            tokio::task::spawn_blocking(chore.clone()).await.ok();
+        }
+    });
+}

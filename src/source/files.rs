@@ -1,0 +1,190 @@
+//! Finds and reads rule files.
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, Metadata},
+    io::{self, Read},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+use crate::rules::{File, MAX_FILE_BYTES, RuleError};
+
+/// Past this, the path is more likely a mistake, such as `/`, than a folder of rules.
+const MAX_FILES: usize = 100_000;
+
+#[derive(Clone)]
+pub(crate) struct Location {
+    /// A file, or a folder that is read recursively.
+    pub path: PathBuf,
+    /// Under `RUNTIME_WATCH_ROOT`, the folder need not exist, and `config.yaml` beside `config/` is read too.
+    pub watched_root: Option<PathBuf>,
+    pub skip_dot_files: bool,
+}
+
+/// Changes whenever a file's content may have.
+#[derive(Clone, PartialEq, Eq)]
+struct Stamp {
+    inode: u64,
+    size: u64,
+    changed: (i64, i64),
+}
+
+/// The files of a location, without their content.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct Listing {
+    files: Vec<(PathBuf, Stamp)>,
+    /// The real folders that hold the files, or the links to them.
+    pub folders: BTreeSet<PathBuf>,
+    walked: BTreeSet<PathBuf>,
+}
+
+fn unreadable(path: &Path, cause: impl std::fmt::Display) -> RuleError {
+    RuleError::unreadable(path.display().to_string(), format!("cannot be read: {cause}"))
+}
+
+/// What editors and patch tools leave beside a file.
+fn is_leftover(name: &str) -> bool {
+    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    matches!(extension, "swp" | "swo" | "swn" | "swx" | "bak" | "orig" | "rej" | "tmp" | "DS_Store")
+        || name.ends_with('~')
+        || name.starts_with(".#")
+        || (name.starts_with('#') && name.ends_with('#'))
+        || name.contains("___jb_")
+        // Vim tests a folder by making this file.
+        || name == "4913"
+}
+
+impl Location {
+    /// A path from the command line.
+    pub fn given(path: &Path) -> Self {
+        Self { path: path.into(), watched_root: None, skip_dot_files: true }
+    }
+
+    pub fn read(&self) -> Result<Vec<File>, RuleError> {
+        self.list()?.read()
+    }
+
+    pub(super) fn list(&self) -> Result<Listing, RuleError> {
+        let mut listing = Listing::default();
+        if self.watched_root.is_none() || self.path.exists() {
+            self.add(&self.path, &mut listing)?;
+        }
+        let beside =
+            self.path.parent().filter(|parent| self.watched_root.as_ref().is_some_and(|root| parent.starts_with(root)));
+        if let Some((parent, name)) = beside.filter(|parent| parent.is_dir()).zip(self.path.file_name()) {
+            let prefix = format!("{}.", name.display());
+            let is_named_after_it =
+                |path: &&PathBuf| path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&prefix));
+            self.entries(parent)?.iter().filter(is_named_after_it).try_for_each(|path| self.add(path, &mut listing))?;
+        }
+        Ok(listing)
+    }
+
+    fn entries(&self, folder: &Path) -> Result<Vec<PathBuf>, RuleError> {
+        let entries = fs::read_dir(folder)
+            .and_then(Iterator::collect::<io::Result<Vec<_>>>)
+            .map_err(|error| unreadable(folder, error))?;
+        // A ConfigMap volume holds each file again, under names that start with two dots.
+        let hidden = if self.skip_dot_files { "." } else { ".." };
+        let is_skipped = |name: &str| name.starts_with(hidden) || is_leftover(name);
+        let mut paths: Vec<_> = entries
+            .iter()
+            .filter(|entry| !is_skipped(&entry.file_name().to_string_lossy()))
+            .map(fs::DirEntry::path)
+            .collect();
+        paths.sort();
+        Ok(paths)
+    }
+
+    fn add(&self, path: &Path, listing: &mut Listing) -> Result<(), RuleError> {
+        let (metadata, real) = fs::metadata(path)
+            .and_then(|metadata| Ok((metadata, fs::canonicalize(path)?)))
+            .map_err(|error| unreadable(path, error))?;
+        if listing.files.len() + listing.walked.len() >= MAX_FILES {
+            return Err(unreadable(&self.path, format!("it holds more than the limit of {MAX_FILES} files")));
+        }
+        if metadata.is_file() {
+            listing.folders.extend(real.parent().map(Path::to_owned));
+            listing.files.push((path.into(), Stamp::of(&metadata)));
+        } else if !metadata.is_dir() && path == self.path {
+            return Err(unreadable(path, "it is neither a file nor a folder"));
+        } else if metadata.is_dir() && listing.walked.insert(real.clone()) {
+            listing.folders.insert(real);
+            self.entries(path)?.iter().try_for_each(|path| self.add(path, listing))?;
+        }
+        Ok(())
+    }
+}
+
+impl Stamp {
+    fn of(metadata: &Metadata) -> Self {
+        Self { inode: metadata.ino(), size: metadata.size(), changed: (metadata.ctime(), metadata.ctime_nsec()) }
+    }
+}
+
+impl Listing {
+    pub fn read(&self) -> Result<Vec<File>, RuleError> {
+        let read = |path: &Path| {
+            let mut bytes = Vec::new();
+            // One byte more lets the loader see that the file is too large, and say so.
+            fs::File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+            io::Result::Ok(File { name: path.display().to_string(), bytes })
+        };
+        self.files.iter().map(|(path, _)| read(path).map_err(|error| unreadable(path, error))).collect()
+    }
+
+    pub fn files_with_content(&self) -> usize {
+        self.files.iter().filter(|(_, stamp)| stamp.size > 0).count()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    fn folder_with(names: &[&str]) -> tempfile::TempDir {
+        let folder = tempfile::tempdir().unwrap();
+        for path in names.iter().map(|name| folder.path().join(name)) {
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, "").unwrap();
+        }
+        folder
+    }
+
+    fn names(location: &Location, root: &Path) -> Vec<String> {
+        location
+            .read()
+            .unwrap()
+            .iter()
+            .map(|file| Path::new(&file.name).strip_prefix(root).unwrap().display().to_string())
+            .collect()
+    }
+
+    #[test]
+    fn leftovers_and_a_volumes_own_folders_are_skipped() {
+        let root =
+            folder_with(&["a.yaml", "a.yaml~", ".a.yaml.swp", "#a.yaml#", "4913", "..data/a.yaml", "sub/b", ".hidden"]);
+        let location = Location { skip_dot_files: false, ..Location::given(root.path()) };
+        assert_eq!(names(&location, root.path()), [".hidden", "a.yaml", "sub/b"]);
+        assert_eq!(names(&Location::given(root.path()), root.path()), ["a.yaml", "sub/b"]);
+    }
+
+    #[test]
+    fn a_link_to_an_outer_folder_is_followed_once() {
+        let root = folder_with(&["sub/a.yaml"]);
+        symlink(root.path(), root.path().join("sub/loop")).unwrap();
+        assert_eq!(names(&Location::given(root.path()), root.path()), ["sub/a.yaml"]);
+    }
+
+    #[test]
+    fn a_watched_root_adds_the_files_named_after_the_folder() {
+        let root = folder_with(&["config.yaml", "configuration.yaml", "certs/a.pem"]);
+        let location =
+            Location { watched_root: Some(root.path().into()), ..Location::given(&root.path().join("config")) };
+        assert_eq!(names(&location, root.path()), ["config.yaml"]);
+        assert!(Location::given(&location.path).read().unwrap_err().to_string().contains("config: cannot be read"));
+    }
+}

@@ -1,0 +1,169 @@
+//! Log lines, as text or as JSON, on standard error.
+
+use std::{
+    fmt,
+    io::Write,
+    sync::{
+        atomic::{AtomicU64, Ordering::Relaxed},
+        mpsc,
+    },
+    time::{Duration, SystemTime},
+};
+
+use serde_json::{Map, Value};
+use time::{OffsetDateTime, format_description::well_known::Rfc3339};
+use tracing::{
+    Event, Level, Subscriber,
+    field::{Field, Visit},
+    level_filters::LevelFilter,
+};
+use tracing_subscriber::{Layer, filter::Targets, layer::Context, prelude::*};
+
+use crate::limiter::REFUSAL_LOG_TARGET;
+
+const THROTTLE_SECONDS: u64 = 10;
+/// Lines wait here for the writing thread, so a blocked pipe never blocks a call. Past it they are dropped.
+const QUEUED_LINES: usize = 4_096;
+/// Fields can hold a client's text.
+const LONGEST_FIELD: usize = 2_048;
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Logs at most once in ten seconds from each place that it is used in. A skipped line is not even formatted.
+macro_rules! throttled {
+    ($level:ident, $($message:tt)+) => {{
+        static THROTTLE: $crate::telemetry::logs::Throttle = $crate::telemetry::logs::Throttle::new();
+        if THROTTLE.allows() {
+            tracing::$level!($($message)+);
+        }
+    }};
+}
+pub(crate) use throttled;
+
+pub(crate) struct Throttle(AtomicU64);
+
+impl Throttle {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
+    pub fn allows(&self) -> bool {
+        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs());
+        self.0.fetch_update(Relaxed, Relaxed, |last| (last.abs_diff(now) >= THROTTLE_SECONDS).then_some(now)).is_ok()
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+enum Message {
+    Line(String),
+    Flush(mpsc::SyncSender<()>),
+}
+
+/// Writes out the queued lines when dropped.
+pub(crate) struct Logs(mpsc::SyncSender<Message>);
+
+impl Drop for Logs {
+    fn drop(&mut self) {
+        let (done, flushed) = mpsc::sync_channel(1);
+        if self.0.try_send(Message::Flush(done)).is_ok() {
+            drop(flushed.recv_timeout(FLUSH_TIMEOUT));
+        }
+    }
+}
+
+/// Libraries are left out at every level: they log each frame, and headers that may hold secrets.
+pub(crate) fn install(level: LevelFilter, format: LogFormat) -> Logs {
+    let (queue, messages) = mpsc::sync_channel(QUEUED_LINES);
+    let writer = std::thread::Builder::new().name("logs".into()).spawn(move || {
+        for message in messages {
+            match message {
+                Message::Line(line) => drop(std::io::stderr().write_all(line.as_bytes())),
+                Message::Flush(done) => drop(done.send(())),
+            }
+        }
+    });
+    let targets =
+        Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_target(REFUSAL_LOG_TARGET, LevelFilter::INFO);
+    let subscriber = tracing_subscriber::registry().with(Lines { format, queue: queue.clone() }).with(targets);
+    if writer.is_err() || tracing::subscriber::set_global_default(subscriber).is_err() {
+        eprintln!("cannot set up logging");
+    }
+    Logs(queue)
+}
+
+struct Lines {
+    format: LogFormat,
+    queue: mpsc::SyncSender<Message>,
+}
+
+impl<S: Subscriber> Layer<S> for Lines {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut fields = Fields::default();
+        event.record(&mut fields);
+        let time = OffsetDateTime::now_utc().truncate_to_millisecond().format(&Rfc3339).unwrap_or_default();
+        let level = match *event.metadata().level() {
+            // As the reference spells it.
+            Level::WARN => "warning".to_owned(),
+            other => other.as_str().to_ascii_lowercase(),
+        };
+        let line = match self.format {
+            LogFormat::Text => {
+                let others: String = fields.others.iter().map(|(name, value)| format!(" {name}={value}")).collect();
+                format!("{time} {level} {}{}\n", on_one_line(&fields.message), on_one_line(&others))
+            }
+            LogFormat::Json => {
+                let own = [("@timestamp", time), ("level", level), ("@message", fields.message)];
+                let all = own.into_iter().map(|(name, text)| (name, Value::String(text))).chain(fields.others);
+                format!("{}\n", Value::Object(all.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>()))
+            }
+        };
+        drop(self.queue.try_send(Message::Line(line)));
+    }
+}
+
+/// Escapes what could start a new line, or drive a terminal.
+pub(crate) fn on_one_line(text: &str) -> String {
+    let mut line = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
+            line.extend(c.escape_default())
+        } else {
+            line.push(c)
+        }
+    }
+    line
+}
+
+#[derive(Default)]
+struct Fields {
+    message: String,
+    others: Vec<(&'static str, Value)>,
+}
+
+impl Visit for Fields {
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+
+    fn record_str(&mut self, field: &Field, text: &str) {
+        let text = if text.len() > LONGEST_FIELD {
+            format!("{}…", &text[..text.floor_char_boundary(LONGEST_FIELD)])
+        } else {
+            text.to_owned()
+        };
+        if field.name() == "message" { self.message = text } else { self.others.push((field.name(), text.into())) }
+    }
+
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        self.others.push((field.name(), value.into()));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.others.push((field.name(), value.into()));
+    }
+}

@@ -1,0 +1,191 @@
+//! Per-rule stats, with a cap on the names that clients can bring about.
+
+use std::{
+    borrow::Cow,
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use dashmap::DashMap;
+use regex::Regex;
+
+use super::{Count, Sample, Visitor};
+
+/// A longer path from a client is counted as overflow, so that the cap bounds memory too.
+const LONGEST_CAPPED_PATH: usize = 512;
+const OVERFLOW: &str = "_overflow";
+
+#[derive(Clone, Copy)]
+pub(crate) enum RuleStat {
+    TotalHits,
+    WithinLimit,
+    NearLimit,
+    OverLimit,
+    OverLimitWithLocalCache,
+    ShadowMode,
+    TotalNegativeHits,
+    DomainNotFound,
+}
+
+const STAT_NAMES: [&str; 8] = [
+    "total_hits",
+    "within_limit",
+    "near_limit",
+    "over_limit",
+    "over_limit_with_local_cache",
+    "shadow_mode",
+    "total_negative_hits",
+    "domain_not_found",
+];
+/// These first few are reported from zero, so that `rate()` sees a rule's first refusal.
+const ALWAYS_REPORTED: usize = 4;
+
+/// The stats of one `domain.rule.path`.
+#[derive(Debug, Default)]
+pub(crate) struct Series {
+    path: Arc<str>,
+    counts: [Count; STAT_NAMES.len()],
+    is_capped: bool,
+    /// The sum of the counts at the last sweep.
+    swept_at: AtomicU64,
+}
+
+impl Series {
+    pub fn add(&self, stat: RuleStat, amount: u64) {
+        self.counts[stat as usize].add(amount);
+    }
+
+    pub(super) fn visit(&self, visit: &mut Visitor) {
+        let from_zero =
+            if self.is_capped || self.counts[RuleStat::TotalHits as usize].get() == 0 { 0 } else { ALWAYS_REPORTED };
+        for (index, (count, stat)) in self.counts.iter().zip(STAT_NAMES).enumerate() {
+            if index < from_zero || count.get() > 0 {
+                visit(&format!("ratelimit.service.rate_limit.{}.{stat}", self.path), Sample::Counter(count));
+            }
+        }
+    }
+
+    /// Whether nothing was added since this was last asked.
+    fn was_idle(&self) -> bool {
+        let sum = self.counts.iter().map(Count::get).fold(1, u64::wrapping_add);
+        self.swept_at.swap(sum, Relaxed) == sum
+    }
+}
+
+pub(crate) struct Registry {
+    series: DashMap<Arc<str>, Arc<Series>>,
+    capped: AtomicUsize,
+    cap: usize,
+}
+
+impl Registry {
+    pub fn new(cap: usize) -> Self {
+        Self { series: DashMap::new(), capped: AtomicUsize::new(0), cap }
+    }
+
+    /// For a name that the rules fix. It stays for as long as it is held.
+    pub fn pinned(&self, path: &str) -> Arc<Series> {
+        self.get_or_add(&sanitized(path), false)
+    }
+
+    /// For a name that holds a client's text. Past the cap, it is counted as its domain's overflow.
+    pub fn capped(&self, path: &str, known_domain: Option<&str>) -> Arc<Series> {
+        if path.len() <= LONGEST_CAPPED_PATH {
+            let path = sanitized(path);
+            if let Some(series) = self.series.get(&*path) {
+                return series.clone();
+            }
+            if self.capped_len() < self.cap {
+                return self.get_or_add(&path, true);
+            }
+        }
+        metrics::counter!("headgate_stats_overflow_total").increment(1);
+        self.pinned(&known_domain.map_or(OVERFLOW.into(), |domain| format!("{domain}.{OVERFLOW}")))
+    }
+
+    fn get_or_add(&self, path: &str, is_capped: bool) -> Arc<Series> {
+        if let Some(series) = self.series.get(path) {
+            return series.clone();
+        }
+        let path = Arc::<str>::from(path);
+        let add = || {
+            self.capped.fetch_add(is_capped.into(), Relaxed);
+            Arc::new(Series { path: path.clone(), is_capped, ..Series::default() })
+        };
+        self.series.entry(path.clone()).or_insert_with(add).clone()
+    }
+
+    pub fn capped_len(&self) -> usize {
+        self.capped.load(Relaxed)
+    }
+
+    /// Taken first, so that a slow reader holds no lock that a call needs.
+    pub(super) fn snapshot(&self) -> Vec<Arc<Series>> {
+        self.series.iter().map(|entry| entry.value().clone()).collect()
+    }
+
+    /// Removes, and returns, the series that nobody holds and that were idle since the last sweep.
+    pub fn sweep(&self) -> Vec<Arc<Series>> {
+        let mut expired = Vec::new();
+        self.series.retain(|_, series| {
+            let stays = !series.was_idle() || Arc::strong_count(series) > 1;
+            if !stays {
+                self.capped.fetch_sub(series.is_capped.into(), Relaxed);
+                expired.push(series.clone());
+            }
+            stays
+        });
+        expired
+    }
+}
+
+/// `:`, `|` and the dots of an IPv4 address become `_`, as in the reference. So does anything that could end a line.
+fn sanitized(path: &str) -> Cow<'_, str> {
+    static IPV4: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}").ok());
+    let is_reserved = |c: char| matches!(c, ':' | '|' | '\u{2028}' | '\u{2029}') || c.is_control();
+    let path = IPV4
+        .as_ref()
+        .map_or(path.into(), |ipv4| ipv4.replace_all(path, |found: &regex::Captures| found[0].replace('.', "_")));
+    if path.contains(is_reserved) { path.replace(is_reserved, "_").into() } else { path }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn totals(registry: &Registry) -> Vec<(String, u64)> {
+        let mut totals: Vec<_> =
+            registry.snapshot().iter().map(|series| (series.path.to_string(), series.counts[0].get())).collect();
+        totals.sort();
+        totals
+    }
+
+    #[test]
+    fn past_the_cap_hits_are_counted_as_overflow() {
+        let registry = Registry::new(2);
+        for path in ["d.a", "d.b", "d.c", "d.e", "d.a"] {
+            registry.capped(path, Some("d")).add(RuleStat::TotalHits, 1);
+        }
+        assert_eq!(totals(&registry), [("d._overflow".into(), 2), ("d.a".into(), 2), ("d.b".into(), 1)]);
+    }
+
+    #[test]
+    fn idle_series_make_room_and_held_ones_stay() {
+        let registry = Registry::new(2);
+        let _held = registry.pinned("d.rule");
+        registry.capped("d.idle", None).add(RuleStat::TotalHits, 1);
+        for _ in 0..2 {
+            registry.capped("d.busy", None).add(RuleStat::TotalHits, 1);
+            registry.sweep();
+        }
+        assert_eq!(totals(&registry), [("d.busy".into(), 2), ("d.rule".into(), 0)]);
+        assert_eq!(registry.capped_len(), 1);
+    }
+
+    #[test]
+    fn a_clients_text_cannot_forge_a_statsd_line() {
+        assert_eq!(sanitized("d.ip_10.0.0.1.v_1.2\nx:9|c"), "d.ip_10_0_0_1.v_1.2_x_9_c");
+    }
+}

@@ -52,7 +52,7 @@ pub(crate) struct Counting {
 
 pub(super) async fn settle_by(store: &dyn Store, charges: &mut [Charge], deadline: Option<Instant>) {
     match deadline {
-        Some(deadline) => drop(tokio::time::timeout_at(deadline, store.settle(charges)).await),
+        Some(deadline) => _ = tokio::time::timeout_at(deadline, store.settle(charges)).await,
         None => store.settle(charges).await,
     }
 }

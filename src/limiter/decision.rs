@@ -1,6 +1,6 @@
 //! What a caller is told.
 
-use std::{cmp::Reverse, sync::Arc, time::Duration};
+use std::{cmp::Reverse, time::Duration};
 
 use serde_json::{Map, Value};
 use smallvec::SmallVec;
@@ -90,10 +90,6 @@ impl Status {
     /// pass, or until an admitted one's allowance is whole again. `None` without a limit.
     pub fn reset(&self) -> Option<Duration> {
         self.limit.as_ref().map(|_| Duration::from_secs(self.reset_seconds))
-    }
-
-    pub(crate) fn name(&self) -> Option<&Arc<str>> {
-        self.limit.as_ref()?.name.as_ref()
     }
 
     pub(super) fn unlimited() -> Self {

@@ -41,7 +41,7 @@ fn descriptor(descriptor: &Descriptor) -> Value {
 fn merge(into: &mut Map<String, Value>, from: &Map<String, Value>) {
     for (name, value) in from {
         match (into.get_mut(name), value) {
-            (None, _) => drop(into.insert(name.clone(), value.clone())),
+            (None, _) => _ = into.insert(name.clone(), value.clone()),
             (Some(Value::Object(into)), Value::Object(from)) => merge(into, from),
             (Some(_), _) => {}
         }

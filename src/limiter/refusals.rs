@@ -105,7 +105,7 @@ impl RefusalCache {
             return Lookup::Refused(tally);
         }
         // Marked at once, so that one call checks for all the others.
-        drop(self.entries.replace(key, Refusal { checked: charge.now, ..refusal }, true));
+        _ = self.entries.replace(key, Refusal { checked: charge.now, ..refusal }, true);
         Lookup::Ageing(tally)
     }
 
@@ -140,7 +140,7 @@ impl RefusalCache {
 
     fn remove(&self, key: &(u64, u64)) -> bool {
         let removed = self.entries.remove(key).is_some();
-        drop(self.kept.fetch_update(Relaxed, Relaxed, |kept| kept.checked_sub(removed.into())));
+        _ = self.kept.fetch_update(Relaxed, Relaxed, |kept| kept.checked_sub(removed.into()));
         removed
     }
 

@@ -215,7 +215,7 @@ impl Reader<'_> {
                 let mut fields = Map::new();
                 for (key, value, _) in node.entries().unwrap_or_default() {
                     match key.text() {
-                        Some(name) => drop(fields.insert(name.into(), self.json(value, depth + 1))),
+                        Some(name) => _ = fields.insert(name.into(), self.json(value, depth + 1)),
                         None => self
                             .error(key, format!("a name in `metadata` must be text, but this is {}", key.describe())),
                     }

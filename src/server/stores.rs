@@ -38,7 +38,7 @@ pub(super) fn start(settings: &StoreSettings, stats: &Stats) -> Stores {
     };
     let local_first = shared.map(|shared| LocalFirst::start(shared, settings.sync_max_keys, Clock::System));
     let counting = Counting {
-        store: holding_back(local_first.clone().map_or_else(|| memory() as Arc<dyn Store>, |store| store)),
+        store: holding_back(local_first.as_ref().map_or_else(|| memory() as Arc<dyn Store>, |store| store.clone())),
         refusals: (settings.local_cache_bytes > 0).then(|| Arc::new(RefusalCache::new(settings.local_cache_bytes))),
         stop_increment: settings.stop_increment,
         failure_mode: match settings.on_failure {

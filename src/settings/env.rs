@@ -54,7 +54,7 @@ impl Env {
 
     /// Takes any value for variables that Headgate has no use for.
     pub fn ignore(&mut self, names: &[&str], because: &str) {
-        self.when(false, because, |env| names.iter().for_each(|name| drop(env.optional(name))));
+        self.when(false, because, |env| names.iter().for_each(|name| _ = env.optional(name)));
     }
 
     /// The value as it is set, even if empty.

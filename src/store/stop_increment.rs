@@ -67,7 +67,7 @@ async fn run(inner: Arc<dyn Store>, mut queue: mpsc::Receiver<Waiting>) {
         for ((charges, caller), foreseen) in batch.drain(..).zip(foreseen) {
             let mut charges: Vec<_> = settled.by_ref().take(charges.len()).collect();
             keep_refusals(&mut charges, foreseen);
-            drop(caller.send(charges));
+            _ = caller.send(charges);
         }
     }
 }

@@ -71,7 +71,7 @@ impl Drop for Logs {
     fn drop(&mut self) {
         let (done, flushed) = mpsc::sync_channel(1);
         if self.0.try_send(Message::Flush(done)).is_ok() {
-            drop(flushed.recv_timeout(FLUSH_TIMEOUT));
+            _ = flushed.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }
@@ -82,8 +82,8 @@ pub(crate) fn install(level: LevelFilter, format: LogFormat) -> Logs {
     let writer = std::thread::Builder::new().name("logs".into()).spawn(move || {
         for message in messages {
             match message {
-                Message::Line(line) => drop(std::io::stderr().write_all(line.as_bytes())),
-                Message::Flush(done) => drop(done.send(())),
+                Message::Line(line) => _ = std::io::stderr().write_all(line.as_bytes()),
+                Message::Flush(done) => _ = done.send(()),
             }
         }
     });
@@ -122,7 +122,7 @@ impl<S: Subscriber> Layer<S> for Lines {
                 format!("{}\n", Value::Object(all.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>()))
             }
         };
-        drop(self.queue.try_send(Message::Line(line)));
+        _ = self.queue.try_send(Message::Line(line));
     }
 }
 

@@ -26,11 +26,13 @@ impl Count {
     pub fn add(&self, amount: u64) {
         match u32::try_from(amount) {
             Ok(0) => {}
-            Ok(_) => drop(self.total.fetch_add(amount, Relaxed)),
+            Ok(_) => _ = self.total.fetch_add(amount, Relaxed),
             // A few thousand of the largest addends would wrap the total.
-            Err(_) => drop(self.total.fetch_update(Relaxed, Relaxed, |total| {
-                Some(total.saturating_add(amount).min(total.max(i64::MAX as u64)))
-            })),
+            Err(_) => {
+                _ = self.total.fetch_update(Relaxed, Relaxed, |total| {
+                    Some(total.saturating_add(amount).min(total.max(i64::MAX as u64)))
+                })
+            }
         }
     }
 

@@ -78,7 +78,7 @@ impl StatsdOptions {
             };
             if !values.is_empty() {
                 let (name, suffix) = self.name_and_suffix(stat);
-                values.iter().for_each(|value| drop(writeln!(lines, "{name}:{value}{suffix}")));
+                values.iter().for_each(|value| _ = writeln!(lines, "{name}:{value}{suffix}"));
             }
         });
         lines

@@ -282,7 +282,7 @@ async fn run(store: Weak<LocalFirst>, rescheduled: Arc<Notify>) {
     while let Some(store) = store.upgrade() {
         let next = store.exchange_due().await.unwrap_or_else(|| Instant::now() + FORGET_AFTER);
         drop(store);
-        drop(tokio::time::timeout_at(next, rescheduled.notified()).await);
+        _ = tokio::time::timeout_at(next, rescheduled.notified()).await;
     }
 }
 

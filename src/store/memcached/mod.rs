@@ -61,7 +61,7 @@ impl Memcached {
         match options.servers.clone() {
             Servers::Listed(addresses) => store.set_servers(addresses),
             Servers::Srv { name, refresh, name_server } => {
-                drop(tokio::spawn(follow_srv(Arc::downgrade(&store), name, refresh, name_server)))
+                _ = tokio::spawn(follow_srv(Arc::downgrade(&store), name, refresh, name_server))
             }
         }
         store

@@ -77,7 +77,7 @@ fn command(out: &mut Vec<u8>, name: &str, key: &[u8], rest: std::fmt::Arguments)
     out.push(b' ');
     out.extend_from_slice(key);
     // Writing to a vector cannot fail.
-    drop(write!(out, "{rest}\r\n"));
+    _ = write!(out, "{rest}\r\n");
 }
 
 pub(super) struct MemcachedProtocol {
@@ -147,9 +147,9 @@ impl Protocol for MemcachedProtocol {
             let Some(reply) = arrived.nth(last) else { break };
             match reply {
                 Reply::Number(total) if total > CEILING => {
-                    drop(past_ceiling.insert(key_of(charge), self.expiry(step, charge)))
+                    _ = past_ceiling.insert(key_of(charge), self.expiry(step, charge))
                 }
-                _ if !past_ceiling.is_empty() => drop(past_ceiling.remove(&key_of(charge))),
+                _ if !past_ceiling.is_empty() => _ = past_ceiling.remove(&key_of(charge)),
                 _ => {}
             }
             match (step.kind, reply) {

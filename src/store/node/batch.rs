@@ -108,7 +108,7 @@ impl Batch {
             match kind {
                 StepKind::Add(_) if merging && !mode.asking => step = *open_adds.entry(&charge.key).or_insert(step),
                 // Anything else must see the hits before it, and none of those after it.
-                _ => drop(open_adds.remove(&*charge.key)),
+                _ => _ = open_adds.remove(&*charge.key),
             }
             match self.steps.get_mut(step) {
                 Some(Step { kind: StepKind::Add(sum), window_seconds: longest, .. }) => {
@@ -131,7 +131,7 @@ impl Batch {
         for (caller, count) in self.callers.drain(..) {
             let answers = planned.by_ref().take(count).map(|(charge, step)| self.steps[*step].answer(charge, lost));
             // A caller that has left was still charged, so the running counts move all the same.
-            drop(caller.send(answers.collect()));
+            _ = caller.send(answers.collect());
         }
         self.charges.clear();
         self.steps.clear();

@@ -101,7 +101,7 @@ async fn turning_away<T>(jobs: &mut Receiver<Job>, health: &NodeHealth, work: im
             done = &mut work => return Some(done),
             job = jobs.recv() => {
                 let job = job?;
-                drop(job.reply.send(job.charges.iter().map(|_| Err(Miss::Failed(outage.clone()))).collect()));
+                _ = job.reply.send(job.charges.iter().map(|_| Err(Miss::Failed(outage.clone()))).collect());
             }
         }
     }

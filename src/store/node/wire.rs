@@ -57,7 +57,7 @@ impl Wire {
     /// Resolves when an idle connection closes, or speaks out of turn.
     pub async fn closed(&mut self) {
         if self.received.is_empty() {
-            drop(self.stream.read(&mut [0]).await);
+            _ = self.stream.read(&mut [0]).await;
         }
     }
 

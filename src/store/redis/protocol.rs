@@ -51,14 +51,14 @@ impl RedisProtocol {
         };
         ask(commands);
         match step.kind {
-            StepKind::Add(0) => drop(commands.start("GET", 1).bytes(&charge.key)),
+            StepKind::Add(0) => _ = commands.start("GET", 1).bytes(&charge.key),
             StepKind::Add(sum) => {
                 commands.start("INCRBY", 2).bytes(&charge.key).number(sum);
                 ask(commands);
                 commands.start("EXPIRE", 2).bytes(&charge.key).number(expiry());
             }
-            StepKind::Expire => drop(commands.start("EXPIRE", 2).bytes(&charge.key).number(expiry())),
-            StepKind::Delete => drop(commands.start("DEL", 1).bytes(&charge.key)),
+            StepKind::Expire => _ = commands.start("EXPIRE", 2).bytes(&charge.key).number(expiry()),
+            StepKind::Delete => _ = commands.start("DEL", 1).bytes(&charge.key),
             StepKind::Refund(amount) => script::refund(commands, &charge.key, amount, expiry()),
             StepKind::Script => script::COUNTING.call(commands, charge, with_source),
         }

@@ -158,7 +158,7 @@ impl Exposition {
         });
         let mut page = self.own.render();
         // Writing to a string cannot fail.
-        drop(families.write(&mut page));
+        _ = families.write(&mut page);
         page
     }
 }

@@ -13,7 +13,7 @@ const COUNTERS: [(&str, &str); 12] = [
     ("headgate_expired_calls_total", "Calls whose caller had left before they reached the store."),
     ("headgate_connections_evicted_total", "Idle connections closed to make room for new ones."),
     ("headgate_accept_errors_total", "Failures to accept a connection, as for want of file descriptors."),
-    ("headgate_memory_evictions_total", "Live counters dropped from a full memory store."),
+    ("headgate_memory_evictions_total", "Live counters evicted from a full memory store."),
     ("headgate_memory_full_total", "Hits failed because the memory store held only refused clients."),
     ("headgate_sync_bypassed_total", "Hits under sync_interval that went to the store, for want of room."),
     ("headgate_stats_overflow_total", "Descriptors counted under _overflow, past STATS_MAX_SERIES."),

@@ -1,0 +1,43 @@
+"""Runs each scenario on Headgate, the empty handler and the peers, side by side."""
+
+import math
+from functools import partial
+from pathlib import Path
+
+from driver import servers
+from driver.markdown import number, print_head, print_row
+from driver.rig import Rig
+from driver.scenarios import SCENARIOS, Scenario
+from driver.targets import CACHED_LIMITADOR, COLUMNS, EMPTY, HEADGATE, LIMITADOR, REFERENCE, Results, print_targets
+
+
+def _contenders(
+    rig: Rig, scenario: Scenario, reference: Path | None, limitador: Path | None
+) -> dict[str, servers.Starter]:
+    found = {EMPTY: servers.empty_handler(rig.generator), HEADGATE: servers.compatible(rig.headgate)}
+    if reference and not scenario.in_memory:
+        found[REFERENCE] = servers.compatible(reference)
+    if limitador and scenario.protocol != "json" and not scenario.exact_rules:
+        found[LIMITADOR] = servers.limitador(limitador, "redis")
+        if not scenario.in_memory:
+            found[CACHED_LIMITADOR] = servers.limitador(limitador, "redis_cached")
+    return found
+
+
+def report(rig: Rig, names: list[str], reference: Path | None, limitador: Path | None) -> float:
+    """Prints the figures and the targets, and returns how many of Headgate's replies were wrong."""
+    results: Results = {}
+    print_head(["Scenario", "Server"], list(COLUMNS.values()))
+    for name in names:
+        contenders = _contenders(rig, SCENARIOS[name], reference, limitador)
+        table = rig.in_turns(
+            {server: partial(rig.cost, start, SCENARIOS[name]) for server, start in contenders.items()}
+        )
+        results |= {(name, server): figures for server, figures in table.items()}
+        for server in contenders:
+            cells = [number(table.get(server, {}).get(column)) for column in COLUMNS]
+            print_row(f"`{name}`", server if server in table else f"{server} (did not finish)", *cells)
+    wrong = sum(results.get((name, HEADGATE), {"wrong": math.inf})["wrong"] for name in names)
+    print()
+    print_targets(results, wrong)
+    return wrong

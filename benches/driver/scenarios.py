@@ -1,0 +1,67 @@
+"""The loads, and the rules that they run against."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Self
+
+from harness.rules import document
+from harness.web import Json
+
+DOMAIN = "bench"
+WARM_UP = 10_000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    protocol: str = "grpc"
+    requests: int = 60_000
+    warm_up: int = WARM_UP
+    connections: int = 4
+    streams: int = 32
+    keys: int = 10_000
+    names: tuple[str, ...] = ("user",)  # One descriptor for each.
+    runs_out: bool = False  # Halfway through the measured calls. For one key only.
+    in_memory: bool = False
+    exact_rules: int = 0  # Rules with a value, in place of one bare key.
+    limits: tuple[Json, ...] = ({},)  # What each limit states beside its size.
+    settling_seconds: float = 0  # For background work that belongs to the calls' cost.
+
+    @property
+    def limit(self) -> int:
+        return self.warm_up + self.requests // 2 if self.runs_out else 10**9
+
+    @property
+    def refills(self) -> bool:
+        return any(limit.get("algorithm") == "gcra" for limit in self.limits)
+
+    def scaled(self, scale: float) -> Self:
+        requests, warm_up = (max(1, round(count * scale)) for count in (self.requests, self.warm_up))
+        keys = self.keys if self.exact_rules else max(1, round(self.keys * scale))
+        return replace(self, requests=requests, warm_up=warm_up, keys=keys)
+
+    def rule_file(self) -> str:
+        # A rate of 1 with a large burst admits everything, and yet leaves a debt to store.
+        bucket = {"requests_per_unit": 1, "burst": self.limit}
+        limits = [
+            {"unit": "day", "requests_per_unit": self.limit}
+            | (bucket if each.get("algorithm") == "gcra" else {})
+            | each
+            for each in self.limits
+        ]
+        limited: Json = {"rate_limit": limits[0]} if len(limits) == 1 else {"rate_limits": limits}
+        values = [{"value": f"client-{number}"} for number in range(self.exact_rules)] or [{}]
+        rules = [{"key": name, **value, **limited} for name in self.names for value in values]
+        return json.dumps(document(*rules, domain=DOMAIN))
+
+
+SCENARIOS = {
+    "spread": Scenario(),
+    "hot": Scenario(keys=1, runs_out=True),
+    "three": Scenario(names=("user", "path", "org")),
+    "quiet": Scenario(requests=5_000, warm_up=5_000, connections=1, streams=1),
+    "memory": Scenario(in_memory=True),
+    "json": Scenario(protocol="json"),
+    "envoy": Scenario(protocol="envoy", requests=30_000),
+    "10-rules": Scenario(in_memory=True, keys=10, exact_rules=10),
+    "100000-rules": Scenario(in_memory=True, keys=10, exact_rules=100_000),
+}

@@ -127,5 +127,6 @@ def test_a_real_prometheus_scrapes_both_pages(box, page):
     assert prometheus.query('ratelimit_service_rate_limit_over_limit{domain="shop",key1="user"}') == [1, 1]
     assert prometheus.query(f'{TOTAL_HITS}{{key1="team",key2="app"}}') == [1, 1]
     assert prometheus.query(f'{TOTAL_HITS}{{key1=~"agent_say.*"}}') == [1, 1]
-    assert prometheus.query(f"histogram_quantile(0.5, {RESPONSE_TIME}_bucket) > bool 0") == [1, 1]
+    buckets = f'{RESPONSE_TIME}_bucket{{grpc_method="ShouldRateLimit"}}'
+    assert prometheus.query(f"histogram_quantile(0.5, {buckets}) > bool 0") == [1, 1]
     assert prometheus.query("process_resident_memory_bytes > bool 0") == [1, 1]

@@ -61,7 +61,7 @@ mod tests {
         #![proptest_config(seeded(2_000))]
 
         #[test]
-        fn any_text_gives_nothing_or_a_usable_duration(text in "[0-9.+nuµmshx-]{0,30}") {
+        fn fuzz_any_text_gives_nothing_or_a_usable_duration(text in "[0-9.+nuµmshx-]{0,30}") {
             prop_assert!(parse(&text).is_none_or(|duration| std::time::Instant::now().checked_add(duration).is_some()));
         }
     }

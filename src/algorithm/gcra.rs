@@ -41,8 +41,13 @@ impl Meter for Gcra {
         self.debt
     }
 
-    fn charge(&mut self, limit: &Limit, _: Micros, addend: u64) {
-        self.debt = add(self.debt, addend).min(add(limit.capacity(), limit.requests));
+    fn charge(&mut self, limit: &Limit, now: Micros, addend: u64) {
+        let most = add(limit.capacity(), limit.requests);
+        self.debt = add(self.debt, addend);
+        // The excess also cancels the part of a hit that had been repaid.
+        if self.debt > most {
+            *self = Self { debt: most, anchor: now, repaid: 0, rate: self.rate };
+        }
     }
 
     fn refund(&mut self, amount: u64) {

@@ -84,8 +84,21 @@ fn dialable(address: Address) -> Address {
     }
 }
 
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
 async fn post(url: &str, token: &Secret, body: String) -> Result<Answer, String> {
-    let described = |error: reqwest::Error| with_causes(&error.without_url());
+    let described = |error: reqwest::Error| {
+        if error.is_connect() {
+            format!(
+                "cannot reach the debug port: {}; set DEBUG_HOST and DEBUG_PORT, or pass --server",
+                root_cause(&error)
+            )
+        } else {
+            with_causes(&error.without_url())
+        }
+    };
     let tls = ClientTls::new(&ClientTlsOptions::default())?.config();
     let client = reqwest::Client::builder()
         .tls_backend_preconfigured((*tls).clone())

@@ -117,6 +117,9 @@ impl Explainer<'_> {
             Some(root) if found.rule.is_none() && !is_override => {
                 self.rules.why_no_limit(root, &descriptor.entries, &found.trail)
             }
+            Some(_) if found.policy.is_none() && !found.unlimited => {
+                vec!["the rule is replaced, so this descriptor is not counted".into()]
+            }
             Some(_) => Vec::new(),
         };
         Explained {

@@ -21,6 +21,11 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     }
 }
 
+fn wanted<'a>(keys: impl Iterator<Item = &'a str>) -> String {
+    let keys: BTreeSet<_> = keys.collect();
+    format!("{} {}", if keys.len() == 1 { "the key" } else { "one of the keys" }, listed(keys))
+}
+
 fn suggestion<'a>(typed: &str, candidates: impl Iterator<Item = &'a str>) -> String {
     nearest(typed, candidates.take(MOST_COMPARED)).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default()
 }
@@ -48,11 +53,9 @@ impl Rules {
         let reason = match entries.get(trail.len()) {
             None if entries.is_empty() => "the descriptor has no entries".to_owned(),
             None if node.children.is_empty() => format!("the rule `{}` matches, but has no limit", self.label(reached)),
-            None => format!(
-                "`{}` has no limit of its own; the next level wants the key {}",
-                self.label(reached),
-                listed(keys())
-            ),
+            None => {
+                format!("`{}` has no limit of its own; the next level wants {}", self.label(reached), wanted(keys()))
+            }
             Some(entry) if node.children.is_empty() => {
                 format!(
                     "there are no rules {after}, so the entry `{entry}` is one too many: a rule must match every entry"
@@ -63,15 +66,15 @@ impl Rules {
                 let exact = rivals().filter(|child| matches!(child.matcher, Matcher::Exact)).map(|child| &*child.value);
                 let (values, hint) = (listed(rivals().map(|child| &*child.value)), suggestion(&entry.value, exact));
                 format!(
-                    "no rule {after} takes the value `{}` for the key `{}`; they take {values}{hint}",
+                    "no rule {after} takes the value `{}` for the key `{}`; that level takes {values}{hint}",
                     entry.value, entry.key
                 )
             }
             Some(entry) => {
                 format!(
-                    "no rule {after} has the key `{}`; that level wants the key {}{}",
+                    "no rule {after} has the key `{}`; that level wants {}{}",
                     entry.key,
-                    listed(keys()),
+                    wanted(keys()),
                     suggestion(&entry.key, keys())
                 )
             }

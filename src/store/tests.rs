@@ -1,1 +1,159 @@
+//! One suite for every store. The model is one counter for each key, charged one by one.
 
+use std::collections::HashMap;
+
+use futures_util::future::join_all;
+use proptest::prelude::*;
+
+use super::{
+    memcached::{Memcached, MemcachedOptions, Servers},
+    memory::Memory,
+    node::NodeOptions,
+    redis::{Connector, Redis, RedisOptions, Topology},
+    stop_increment::StopIncrement,
+    *,
+};
+use crate::{
+    algorithm::{CEILING, Counter, Op},
+    testing::{Server, plain_charge, seeded},
+};
+
+const LIMIT: u64 = 5;
+
+struct Fixture {
+    store: Arc<dyn Store>,
+    runtime: tokio::runtime::Runtime,
+    server: Option<Server>,
+}
+
+impl Fixture {
+    fn new(server: Option<Server>, start: impl FnOnce(Option<&Server>, NodeOptions) -> Arc<dyn Store>) -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        // A busy machine must not look like a store that is down.
+        let node = NodeOptions { patience: std::time::Duration::from_secs(30), ..NodeOptions::default() };
+        Self { store: runtime.block_on(async { start(server.as_ref(), node) }), runtime, server }
+    }
+
+    fn redis() -> Self {
+        Self::new(Some(Server::redis()), |server, node| {
+            let topology = Topology::Single(server.unwrap().address());
+            Arc::new(Redis::start(
+                &RedisOptions { topology, connector: Connector::default(), node, key_prefix: String::new() },
+                None,
+            ))
+        })
+    }
+
+    fn all() -> [Self; 3] {
+        let memcached = Self::new(Some(Server::memcached()), |server, node| {
+            Memcached::start(&MemcachedOptions {
+                servers: Servers::Listed(vec![server.unwrap().address()]),
+                tls: None,
+                node,
+            })
+        });
+        [Self::new(None, |_, _| Arc::new(Memory::new(100_000))), Self::redis(), memcached]
+    }
+
+    /// Sends the requests at once, so that they share a batch, and gives what each charge read.
+    fn settle(&self, store: &dyn Store, mut requests: Vec<Vec<Charge>>) -> Vec<Vec<Charge>> {
+        self.runtime.block_on(join_all(requests.iter_mut().map(|charges| store.settle(charges))));
+        requests
+    }
+
+    fn used(&self, key: &str, op: Op) -> u64 {
+        used(&self.settle(&*self.store, vec![vec![plain_charge(key, LIMIT, op)]]))[0]
+    }
+}
+
+fn used(requests: &[Vec<Charge>]) -> Vec<u64> {
+    requests.iter().flatten().map(|charge| charge.outcome.clone().unwrap().unwrap()[0].used).collect()
+}
+
+/// Requests of one to three charges, on keys that no other case has used.
+fn requests(op: impl Strategy<Value = Op>) -> impl Strategy<Value = Vec<Vec<Charge>>> {
+    prop::collection::vec(prop::collection::vec((0..3, op), 1..4), 1..30).prop_map(|requests| {
+        let (case, now) = (fastrand::u64(..), plain_charge("", LIMIT, Op::LOOK).now);
+        let charge = |(key, op)| Charge { now, ..plain_charge(&format!("{case}_{key}"), LIMIT, op) };
+        requests.into_iter().map(|charges| charges.into_iter().map(charge).collect()).collect()
+    })
+}
+
+#[test]
+fn a_batch_reads_what_one_by_one_would() {
+    for fixture in Fixture::all() {
+        let op =
+            prop_oneof![8 => (0..4u64).prop_map(Op::Hit), 2 => (1..6u64).prop_map(Op::Refund), 1 => Just(Op::Reset)];
+        proptest!(seeded(100), |(requests in requests(op))| {
+            let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
+            model.iter_mut().flatten().for_each(|charge| charge.apply_to(counters.entry(charge.key.clone()).or_default()));
+            prop_assert_eq!(used(&fixture.settle(&*fixture.store, requests)), used(&model));
+        });
+    }
+}
+
+#[test]
+fn a_batch_under_stop_increment_decides_as_one_by_one_would() {
+    for fixture in Fixture::all() {
+        let store = fixture.runtime.block_on(async { StopIncrement::start(fixture.store.clone()) });
+        let op = prop_oneof![8 => (0..3u64).prop_map(Op::Hit), 1 => (1..6u64).prop_map(Op::Refund)];
+        proptest!(seeded(50), |(requests in requests(op))| {
+            let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
+            let mut verdicts = Vec::new();
+            for charges in &mut model {
+                let mut before = counters.clone();
+                let mut would_refuse = |charge: &Charge| {
+                    let mut alone = charge.clone();
+                    alone.apply_to(&mut before.entry(charge.key.clone()).or_default().clone());
+                    alone.is_over()
+                };
+                let is_refused = charges.iter().any(&mut would_refuse);
+                for charge in &mut *charges {
+                    if is_refused && !would_refuse(charge) && matches!(charge.op, Op::Hit(_)) {
+                        charge.op = Op::LOOK;
+                    }
+                    charge.apply_to(counters.entry(charge.key.clone()).or_default());
+                }
+                verdicts.push(is_refused || charges.iter().any(Charge::is_over));
+            }
+            let settled = fixture.settle(&store, requests);
+            prop_assert_eq!(Vec::from_iter(settled.iter().map(|charges| charges.iter().any(Charge::is_over))), verdicts);
+        });
+    }
+}
+
+#[test]
+fn counts_saturate_and_fail_no_neighbour() {
+    for fixture in Fixture::all() {
+        // Enough to pass 2^64, had they been added up.
+        for _ in 0..2_100 {
+            fixture.used("huge", Op::Hit(CEILING));
+        }
+        let beside =
+            vec![vec![plain_charge("huge", LIMIT, Op::Hit(CEILING))], vec![plain_charge("small", LIMIT, Op::Hit(1))]];
+        assert!(matches!(used(&fixture.settle(&*fixture.store, beside))[..], [CEILING, 0]));
+        assert_eq!(fixture.used("huge", Op::Hit(1)), CEILING);
+        assert_eq!(fixture.used("huge", Op::Refund(CEILING - 3)), 3);
+    }
+}
+
+#[test]
+fn awkward_keys_are_counted_apart() {
+    let long = "x".repeat(100_000);
+    for fixture in Fixture::all() {
+        let keys = ["a b", "a\r\nflush_all\r\n", "*1\r\n$8\r\nFLUSHALL\r\n", "a\0b", "{é}", &long, &format!("{long}y")];
+        for round in 0..2 {
+            assert_eq!(keys.map(|key| fixture.used(key, Op::Hit(1))), [round; 7]);
+        }
+    }
+}
+
+#[test]
+fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
+    let fixture = Fixture::redis();
+    fixture.settle(&*fixture.store, vec![vec![plain_charge("key", LIMIT, Op::Hit(2))]; 100]);
+    let mut redis = fixture.server.as_ref().unwrap().client();
+    let calls: String = ::redis::cmd("INFO").arg("commandstats").query(&mut redis).unwrap();
+    assert!(calls.contains("cmdstat_incrby:calls=1,") && calls.contains("cmdstat_expire:calls=1,"), "{calls}");
+    assert_eq!(::redis::cmd("GET").arg("key").query(&mut redis), Ok(200));
+}

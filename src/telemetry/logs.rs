@@ -11,7 +11,7 @@ use std::{
 };
 
 use serde_json::{Map, Value};
-use time::{OffsetDateTime, format_description::well_known::Rfc3339};
+use time::OffsetDateTime;
 use tracing::{
     Event, Level, Subscriber,
     field::{Field, Visit},
@@ -105,7 +105,9 @@ impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut fields = Fields::default();
         event.record(&mut fields);
-        let time = OffsetDateTime::now_utc().truncate_to_millisecond().format(&Rfc3339).unwrap_or_default();
+        let now = OffsetDateTime::now_utc();
+        let (hour, minute, second, milli) = now.to_hms_milli();
+        let time = format!("{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z", now.date());
         let level = match *event.metadata().level() {
             // As the reference spells it.
             Level::WARN => "warning".to_owned(),

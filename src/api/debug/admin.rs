@@ -24,9 +24,10 @@ fn authorize(port: &DebugPort, headers: &HeaderMap) -> Result<(), Refusal> {
         headers.get(header::AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
     match credentials {
         Some((scheme, offered)) if scheme.eq_ignore_ascii_case("bearer") && token.matches(offered) => Ok(()),
-        _ => Err(Refusal(
+        Some(_) => Err(Refusal(StatusCode::UNAUTHORIZED, "the admin token is wrong".into())),
+        None => Err(Refusal(
             StatusCode::UNAUTHORIZED,
-            "the admin token is missing or wrong; send the server's ADMIN_TOKEN as `Authorization: Bearer`".into(),
+            "the admin token is missing; send the server's ADMIN_TOKEN as `Authorization: Bearer`".into(),
         )),
     }
 }

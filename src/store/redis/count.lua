@@ -200,7 +200,11 @@ function algorithms.g()
       return state[1]
     end,
     charge = function(limit, state)
-      state[1] = min(add(state[1], addend), add(limit.capacity, limit.requests))
+      local most = add(limit.capacity, limit.requests)
+      state[1] = add(state[1], addend)
+      if state[1] > most then
+        state[1], state[2], state[3] = most, now, 0
+      end
     end,
     refund = function(_, state)
       state[1] = max(state[1] - refund, 0)

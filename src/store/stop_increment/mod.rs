@@ -1,19 +1,23 @@
 //! Holds back a refused request's charges on the keys that did not refuse it.
 //!
-//! Requests queue up. Each batch reads its keys once, plays its requests in order against those
-//! counts, and then sends the charges. A charge that is held back comes out as a look.
+//! Requests queue up, and those that share keys form a group. Each group reads its keys once, plays its
+//! requests in order against those counts, and then sends the charges. A charge that is held back comes out as a look.
+
+mod groups;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Charge, Settling, Store, StoreError, refuses_request};
 use crate::algorithm::{Op, Policy, Reading, Tally};
 
 const QUEUE_LENGTH: usize = 65_536;
-const MOST_REQUESTS_PER_BATCH: usize = 1_024;
+/// Requests taken from the queue that wait for a key. Each pass looks at them all.
+const MOST_WAITING: usize = 4_096;
 
 type Waiting = (Vec<Charge>, oneshot::Sender<Vec<Charge>>);
 
@@ -50,25 +54,50 @@ impl Store for StopIncrement {
     }
 }
 
-async fn run(inner: Arc<dyn Store>, mut queue: mpsc::Receiver<Waiting>) {
-    let mut batch = Vec::new();
-    while queue.recv_many(&mut batch, MOST_REQUESTS_PER_BATCH).await > 0 {
-        // A lone descriptor is charged whatever its count.
-        let mut counts = Counts::default();
-        if batch.iter().any(|(charges, _)| charges.len() > 1) {
-            counts = read(&*inner, batch.iter().flat_map(|(charges, _)| charges)).await;
-        }
-        batch.retain(|(_, caller)| !caller.is_closed());
-        let foreseen: Vec<_> = batch.iter_mut().map(|(charges, _)| play(charges, &mut counts)).collect();
+fn keys((charges, _): &Waiting) -> Vec<Bytes> {
+    charges.iter().map(|charge| charge.key.clone()).collect()
+}
 
-        let mut all: Vec<_> = batch.iter().flat_map(|(charges, _)| charges).cloned().collect();
-        inner.settle(&mut all).await;
-        let mut settled = all.into_iter();
-        for ((charges, caller), foreseen) in batch.drain(..).zip(foreseen) {
-            let mut charges: Vec<_> = settled.by_ref().take(charges.len()).collect();
-            keep_refusals(&mut charges, foreseen);
-            _ = caller.send(charges);
+async fn run(inner: Arc<dyn Store>, mut queue: mpsc::Receiver<Waiting>) {
+    let (mut waiting, mut busy, mut running) = (Vec::new(), HashSet::default(), FuturesUnordered::new());
+    loop {
+        let room = MOST_WAITING.saturating_sub(waiting.len());
+        let mut ended: Option<Vec<Bytes>> = tokio::select! {
+            count = queue.recv_many(&mut waiting, room), if room > 0 => match count {
+                0 => return,
+                _ => None,
+            },
+            Some(keys) = running.next() => Some(keys),
+        };
+        // Groups that shared a pipeline end together, and one pass over the waiting must serve them all.
+        while let Some(keys) = ended.take().or_else(|| running.next().now_or_never().flatten()) {
+            keys.iter().for_each(|key| _ = busy.remove(key));
         }
+        waiting.retain(|(_, caller): &Waiting| !caller.is_closed());
+        for group in groups::take_ready(&mut waiting, &busy, keys) {
+            let (held, inner): (Vec<_>, _) = (group.iter().flat_map(keys).collect(), &*inner);
+            busy.extend(held.iter().cloned());
+            running.push(settle_group(inner, group).map(|()| held));
+        }
+    }
+}
+
+async fn settle_group(inner: &dyn Store, mut group: Vec<Waiting>) {
+    // A lone descriptor is charged whatever its count.
+    let mut counts = Counts::default();
+    if group.iter().any(|(charges, _)| charges.len() > 1) {
+        counts = read(inner, group.iter().flat_map(|(charges, _)| charges)).await;
+    }
+    group.retain(|(_, caller)| !caller.is_closed());
+    let foreseen: Vec<_> = group.iter_mut().map(|(charges, _)| play(charges, &mut counts)).collect();
+
+    let mut all: Vec<_> = group.iter().flat_map(|(charges, _)| charges).cloned().collect();
+    inner.settle(&mut all).await;
+    let mut settled = all.into_iter();
+    for ((charges, caller), foreseen) in group.into_iter().zip(foreseen) {
+        let mut charges: Vec<_> = settled.by_ref().take(charges.len()).collect();
+        keep_refusals(&mut charges, foreseen);
+        _ = caller.send(charges);
     }
 }
 

@@ -96,6 +96,8 @@ fn a_refusal_names_its_cause() {
     });
     for (file, cause) in [
         (CLEAN.replace("    rate_limit:", "\trate_limit:"), "f:5:1: a tab in the indentation"),
+        (CLEAN.replace("domain: ", "domain:\u{a0}"), "f:2:8: a non-breaking space after the colon"),
+        (format!("```yaml\n{CLEAN}```"), "Markdown fence"),
         ("descriptors: []".into(), "`domain` is missing"),
         ("domain: d\n---\ndomain: d".into(), "duplicate domain"),
         (one_level(&["key: a", "key: a"]), "duplicate rule `a`, first in f:3"),

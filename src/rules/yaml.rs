@@ -217,6 +217,10 @@ fn syntax_error(source: &str, error: &ScanError) -> Failure {
     // The parser may notice a line early or late.
     let nearby = (1..).zip(source.lines()).skip((at.line as usize).saturating_sub(2)).take(3);
     for (line, text) in nearby {
+        if let Some((before, _)) = text.split_once(":\u{a0}") {
+            let column = u32::try_from(before.chars().count() + 2).unwrap_or(u32::MAX);
+            return (Position { line, column }, "a non-breaking space after the colon; YAML needs a plain one".into());
+        }
         let indentation = text.chars().take_while(|c| c.is_whitespace());
         if let Some((column, odd)) = (1..).zip(indentation).find(|(_, c)| *c != ' ') {
             let what = if odd == '\t' { "a tab" } else { "a non-breaking or other special space" };
@@ -227,6 +231,10 @@ fn syntax_error(source: &str, error: &ScanError) -> Failure {
         }
     }
     let line = source.lines().nth((at.line as usize).saturating_sub(1)).unwrap_or_default();
-    let advice = if line.contains(": *") { "; if a value starts with `*`, put it in quotes" } else { "" };
+    let advice = match line {
+        _ if line.starts_with("```") => "; remove this Markdown fence",
+        _ if line.contains(": *") => "; if a value starts with `*`, put it in quotes",
+        _ => "",
+    };
     (at, format!("invalid YAML: {}{advice}", error.info()))
 }

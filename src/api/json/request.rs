@@ -173,6 +173,9 @@ struct TextRequest {
 pub(crate) fn parse_request(body: &[u8], takes_text: bool) -> Result<Request, Failure> {
     // Windows tools put a byte-order mark first.
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    if body.iter().take(2).any(|byte| matches!(byte, 0 | 0xFF)) {
+        return Err(Failure::malformed("it looks like UTF-16, and JSON must be UTF-8"));
+    }
     if takes_text && let Ok(TextRequest { domain, descriptors }) = serde_json::from_slice(body) {
         return Ok(Request::new(domain, descriptors.iter().map(|text| text.parse()).collect::<Result<Vec<_>, _>>()?));
     }
@@ -240,7 +243,7 @@ mod tests {
     }
 
     #[test]
-    fn any_text_parses_or_gets_a_short_message() {
+    fn fuzz_any_text_parses_or_gets_a_short_message() {
         proptest!(seeded(2_000), |(body in mutated(&[CAMEL.as_bytes(), SNAKE.as_bytes()]))| {
             prop_assert!(parse_request(&body, true).err().is_none_or(|failure| failure.to_string().len() < 400));
         });

@@ -16,6 +16,10 @@ pub(super) struct Lane {
     unsent_refund: u64,
     /// When all of that will have aged out.
     until: Micros,
+    /// The count that the last refused hit needed a sliding window to fall to.
+    wanted: Option<u64>,
+    /// A count, and when the store said that the window would fall to it.
+    falls_to: Option<(u64, Micros)>,
 }
 
 /// What an exchange took from a lane.
@@ -36,6 +40,8 @@ impl Lane {
             unsent_hits: 0,
             unsent_refund: 0,
             until: 0,
+            wanted: None,
+            falls_to: None,
         }
     }
 
@@ -65,7 +71,7 @@ impl Lane {
         let horizon = self.horizon(now, calendar_months);
         if now >= self.until {
             (self.seen, self.unsent_hits, self.unsent_refund) = (0, 0, 0);
-            self.until = horizon;
+            (self.until, self.wanted, self.falls_to) = (horizon, None, None);
         } else if self.until > horizon + self.limit().window() {
             // The clock has stepped back.
             self.until = horizon;
@@ -88,9 +94,29 @@ impl Lane {
         self.unsent_hits > 0 || self.unsent_refund > 0
     }
 
-    /// The slices are not known here, so a sliding window's wait is the time until it is empty.
+    /// The time until the allowance is whole.
     pub fn wait(&self, now: Micros) -> Micros {
         if self.is_fixed() || self.used() > 0 { self.until.saturating_sub(now) } else { 0 }
+    }
+
+    /// The time until at most `count` is in use. Only the store knows the slices, so until an exchange
+    /// has asked it, this is the time until the window is empty.
+    pub fn wait_to_fall_to(&mut self, count: u64, now: Micros) -> Micros {
+        self.wanted = Some(count);
+        let known = self.falls_to.filter(|(known, _)| *known <= count);
+        known.map_or_else(|| self.wait(now), |(_, at)| at.saturating_sub(now).max(1))
+    }
+
+    /// A limit that refuses a look for as long as the last refused hit has to wait.
+    pub fn take_question(&mut self) -> Option<Arc<Policy>> {
+        let limit = Limit { requests: self.wanted.take()?, ..self.limit().clone() };
+        Some(Arc::new(self.exchange_policy.with_limits([limit])))
+    }
+
+    pub fn learn_answer(&mut self, look: &Charge, now: Micros) {
+        if let Some((limit, reading)) = look.policy.limits.first().zip(look.tally().and_then(|tally| tally.first())) {
+            self.falls_to = Some((limit.requests, if look.is_over() { now + reading.wait } else { now }));
+        }
     }
 
     pub fn charge(&mut self, addend: u64, now: Micros) {

@@ -85,8 +85,11 @@ impl Entry {
             if admitted || limit.charging == Charging::Always {
                 lane.charge(addend, charge.now);
             }
-            reading.wait =
-                if addend > limit.requests && !limit.is_fixed() { limit.window() } else { lane.wait(charge.now) };
+            reading.wait = match limit.requests.checked_sub(addend) {
+                _ if limit.is_fixed() || !limit.refuses(reading.used, charge.op) => lane.wait(charge.now),
+                Some(count) => lane.wait_to_fall_to(count, charge.now),
+                None => limit.window(),
+            };
         }
         tally
     }
@@ -202,7 +205,11 @@ impl LocalFirst {
                     (taken.refund > 0).then_some(Op::Refund(taken.refund)).into_iter().chain([Op::Hit(taken.hits)])
                 {
                     charges.push(Charge { policy: lane.exchange_policy.clone(), ..latest.with_op(op) });
-                    origins.push((index, taken));
+                    origins.push((index, Some(taken)));
+                }
+                if let Some(policy) = lane.take_question() {
+                    charges.push(Charge { policy, ..latest.with_op(Op::LOOK) });
+                    origins.push((index, None));
                 }
             }
         }
@@ -211,7 +218,10 @@ impl LocalFirst {
             if let Some(mut entry) = self.entries.get_mut(&charge.key)
                 && let Some(lane) = entry.lanes.get_mut(index)
             {
-                lane.learn(taken, charge, now);
+                match taken {
+                    Some(taken) => lane.learn(taken, charge, now),
+                    None => lane.learn_answer(charge, now),
+                }
             }
         }
     }

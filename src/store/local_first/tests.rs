@@ -117,3 +117,18 @@ async fn past_the_cap_hits_go_to_the_store_until_a_window_ends() {
     fleet.pass(2 * RECHECK).await;
     assert_eq!(fleet.replicas[0].len.load(Relaxed), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_sliding_windows_refusal_learns_its_true_wait() {
+    let fleet = Fleet::new(Algorithm::SlidingWindow { slices: 12 }, 10);
+    for _ in 0..2 {
+        fleet.admitted(0, LIMIT / 2).await;
+        fleet.pass(Duration::from_secs(30)).await;
+        fleet.clock.advance(1_200 * SECOND);
+    }
+    assert_eq!(fleet.admitted(0, 1).await, 0);
+    fleet.pass(2 * INTERVAL).await;
+    let (local, shared) =
+        (fleet.send(&*fleet.replicas[0], "key", Op::Hit(1)).await, fleet.send(&*fleet.shared, "key", Op::Hit(1)).await);
+    assert_eq!(local.tally(), shared.tally());
+}

@@ -208,7 +208,7 @@ impl LocalFirst {
                     origins.push((index, Some(taken)));
                 }
                 if let Some(policy) = lane.take_question() {
-                    charges.push(Charge { policy, ..latest.with_op(Op::LOOK) });
+                    charges.push(Charge { policy, now, ..latest.with_op(Op::LOOK) });
                     origins.push((index, None));
                 }
             }

@@ -13,6 +13,10 @@
  *   limited: boolean}} RuleNode
  * @typedef {[id: number, allowed: number, refused: number, shadowed: number]} Count
  * @typedef {{domain: string, descriptors: unknown[]}} Request
+ * @typedef {{entry: string, matched: {rule: string, by: string, source: string} | null}} Step
+ * @typedef {{rule: string, source: string, summary: string}} Reached
+ * @typedef {{descriptor: string, walk: Step[], rule: Reached | null, replaces: Reached[], replaced_by: Reached[],
+ *   counter: string | null, reasons: string[]}} Explanation
  * @typedef {{limit: string, used: number, capacity: number, remaining: number, reset_seconds: number}} LimitUsage
  * @typedef {{descriptor: string, rule: string | null, source: string | null, counter: string | null,
  *   limits: LimitUsage[], reasons: string[]}} Usage
@@ -56,7 +60,7 @@ export const rules = () => call("api/rules");
 /** @type {() => Promise<{generation: number, counts: Count[]}>} */
 export const counts = () => call("api/counts");
 
-/** @type {(body: Request) => Promise<{text: string}>} */
+/** @type {(body: Request) => Promise<{descriptors: Explanation[]}>} */
 export const explain = (body) => call("api/explain", { body });
 
 /** @type {(body: Request, token: string) => Promise<{descriptors: Usage[]}>} */

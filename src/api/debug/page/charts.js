@@ -36,6 +36,14 @@ export function element(tag, className, ...children) {
 }
 
 /**
+ * A message from the server, with what it puts in backticks set as code.
+ * @param {string} message
+ */
+export function withCode(message) {
+  return message.split(/`([^`]*)`/).map((part, index) => (index % 2 === 0 ? part : element("code", "", part)));
+}
+
+/**
  * Leaves unchanged text alone, so that a selection survives and a screen reader does not repeat it.
  * @param {Element | string} target An element, or its id.
  * @param {string} text

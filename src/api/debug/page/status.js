@@ -7,6 +7,8 @@ import { showCounts, showRules } from "./rules.js";
 import { refreshAdmin, suggestDomains } from "./tools.js";
 
 const POLL_MS = 1000;
+/** @type {Record<string, string>} By BACKEND_FAILURE_MODE. */
+const WITHOUT_A_STORE = { error: "fail", allow: "are allowed", deny: "are refused", local: "are counted by this replica alone" };
 
 /** @type {number[]} */
 const callRates = [];
@@ -52,7 +54,9 @@ function showCalls({ total, p50_ms, p99_ms }, now) {
 function showStore({ description, failure_mode, nodes }) {
   const down = nodes.filter((node) => !node.up);
   showBadge("store-state", down.length === 0, "Up", down.length === nodes.length ? "Down" : `${down.length} of ${nodes.length} down`);
-  write("store", down.length > 0 ? `${description}; failure mode: ${failure_mode}` : description);
+  // A single node's name says all that the description would.
+  write("store", nodes.some((node) => node.name === description) ? "" : description);
+  write("store-failure", down.length > 0 ? `Calls that need it ${WITHOUT_A_STORE[failure_mode]}.` : "");
   showList("store-nodes", [...down, ...nodes.filter((node) => node.up)], nodeItem);
   record(storeLatencies, Math.max(0, ...nodes.map((node) => (node.up ? (node.latency_ms ?? 0) : 0))));
   reveal("store-chart", nodes.length > 0);
@@ -62,7 +66,7 @@ function showStore({ description, failure_mode, nodes }) {
 /** @param {StoreNode} node */
 function nodeItem({ name, up, error, latency_ms }) {
   const state = up ? element("span", "", milliseconds(latency_ms)) : element("span", "bad", error ?? "down");
-  return element("li", "", element("span", "code muted", name), state);
+  return element("li", "", element("span", "", name), state);
 }
 
 /** @type {(seconds: number) => string} */
@@ -73,7 +77,7 @@ function showReload({ source, summary, loaded_at, attempted_at, errors, warnings
   const failed = errors.length > 0;
   showBadge("reload-state", !failed && loaded_at !== null, "Loaded", failed ? "Failed" : "Waiting");
   write("reload-summary", loaded_at === null ? "No rules yet" : summary);
-  write("reload-source", source);
+  write("reload-source", `From ${source}`);
   write("reload-time", loaded_at === null ? "" : `In force since ${moment(loaded_at)}`);
 
   const when = attempted_at === null ? "" : ` of ${moment(attempted_at)}`;

@@ -1,8 +1,8 @@
 // The box that explains a request, and all that needs the admin token.
 
-/** @import { Client, LimitUsage, Request, RuleNode, Usage } from "./api.js" */
+/** @import { Client, Explanation, LimitUsage, Reached, Request, RuleNode, Step, Usage } from "./api.js" */
 import * as api from "./api.js";
-import { duration, element, find, reveal, whole, write } from "./charts.js";
+import { duration, element, find, reveal, whole, withCode, write } from "./charts.js";
 
 const MOST_SUGGESTED_DOMAINS = 200;
 
@@ -109,16 +109,49 @@ function clientRow(key, client) {
 
 /** @type {(action: string | undefined, request: Request) => Promise<HTMLElement[]>} */
 async function ask(action, request) {
-  if (action === "usage") return (await api.usage(request, token)).descriptors.map(usageOf);
-  if (action === "reset") return (await api.reset(request, token)).descriptors.map(usageOf);
-  return [element("pre", "", (await api.explain(request)).text.trimEnd())];
+  if (action === "usage") return (await api.usage(request, token)).descriptors.map((usage) => usageOf(usage, false));
+  if (action === "reset") return (await api.reset(request, token)).descriptors.map((usage) => usageOf(usage, true));
+  return (await api.explain(request)).descriptors.map(explanationOf);
 }
 
-/** @type {(usage: Usage) => HTMLElement} */
-function usageOf({ descriptor, rule, source, limits, reasons }) {
-  const origin = element("small", "", rule === null ? "" : `${rule} (${source})`);
-  const notes = reasons.map((reason) => element("p", "muted", reason));
-  return element("div", "", element("span", "code", descriptor), origin, ...limits.map(gaugeOf), ...notes);
+/** @type {(label: string, ...parts: (Node | string)[]) => HTMLElement[]} */
+const fact = (label, ...parts) => [element("dt", "", label), element("dd", "", ...parts)];
+
+/** @type {(descriptor: string, facts: HTMLElement[][]) => HTMLElement} */
+const sheet = (descriptor, facts) => element("article", "", element("h3", "code", descriptor), element("dl", "", ...facts.flat()));
+
+/** @type {(counter: string | null, reasons: string[]) => HTMLElement[][]} */
+function counterOrWhyNot(counter, reasons) {
+  const why = reasons.map((reason) => fact("No limit", ...withCode(reason)));
+  return counter === null ? why : [fact("Counter", element("code", "", counter)), ...why];
+}
+
+/** @type {(explanation: Explanation) => HTMLElement} */
+function explanationOf({ descriptor, walk, rule, replaces, replaced_by, counter, reasons }) {
+  /** @type {(step: Step, depth: number) => HTMLElement[]} */
+  const level = ({ entry, matched }, depth) => {
+    const outcome = matched ? [element("code", "", matched.rule), element("span", "muted", ` (${matched.by})`)] : ["nothing"];
+    return fact(`Level ${depth + 1}`, element("code", "", entry), " matches ", ...outcome);
+  };
+  /** @type {(label: string, reached: Reached) => HTMLElement[]} */
+  const about = (label, reached) => fact(label, element("strong", "", reached.summary), element("small", "", `${reached.rule} · ${reached.source}`));
+  return sheet(descriptor, [
+    ...walk.map(level),
+    ...(rule ? [about("Rule", rule)] : []),
+    ...replaces.map((other) => about("Replaces", other)),
+    ...replaced_by.map((other) => about("Replaced by", other)),
+    ...counterOrWhyNot(counter, reasons),
+  ]);
+}
+
+/** @type {(usage: Usage, wasReset: boolean) => HTMLElement} */
+function usageOf({ descriptor, rule, source, counter, limits, reasons }, wasReset) {
+  return sheet(descriptor, [
+    ...(wasReset && counter !== null ? [fact("Reset", element("strong", "good", "Done"))] : []),
+    ...(rule === null ? [] : [fact("Rule", element("code", "", rule), element("small", "", source ?? ""))]),
+    ...limits.map((limit) => fact("Limit", gaugeOf(limit))),
+    ...counterOrWhyNot(counter, reasons),
+  ]);
 }
 
 /** @type {(usage: LimitUsage) => HTMLElement} */

@@ -1,0 +1,369 @@
+"""The status page in headless Chromium. Every test also checks that no script failed and no other origin was called."""
+
+import json
+import re
+
+import pytest
+
+from harness.admin import TOKEN, WITH_TOKEN
+from harness.browser import Browser
+from harness.client import ENFORCED, OK, OVER_LIMIT
+from harness.load import in_background
+from harness.rules import DOMAIN, LIMIT, descriptor, request, rule, rule_file
+from harness.sandbox import Sandbox
+from harness.server import Server
+from harness.status_page import ask, origin_of, unlock
+from harness.waiting import eventually, readings, settled
+from harness.web import fetch
+
+TREE = rule_file(rule(descriptors=[rule("action", 1, value="buy")]), rule("plan", 1, value="trial", shadow_mode=True))
+TREE_LABELS = ["shop", "user", "action=buy", "plan=trial"]
+LABELS = "#rule-rows .code"
+CLIENTS = "#client-rows .code"
+HTML = "<img src=x onerror=document.title='ran'><i>&amp;</i>"
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    with Sandbox(tmp_path_factory.mktemp("browser")) as sandbox:
+        yield Browser(sandbox)
+
+
+@pytest.fixture
+def visit(box, browser):
+    """Starts a server, and opens its page."""
+    origins = []
+
+    def start_and_open(env=None, rules=None, healthy=True, **view):
+        server = Server(box, env, rules).start(healthy=healthy)
+        origins.append(origin_of(server))
+        browser.open(origin_of(server), **view)
+        browser.wait_for("#rule-count", "Row" if healthy else "")
+        return server
+
+    yield start_and_open
+    browser.open("about:blank")
+    errors, requests = browser.take_errors(), browser.take_requests()
+    assert errors == []
+    assert f"{origins[0]}api/status" in requests
+    assert [url for url in requests if not url.startswith((*origins, "data:", "about:"))] == []
+
+
+def row(number):
+    return f"#rule-rows tr:nth-child({number})"
+
+
+def totals(browser, number):
+    """A row's allowed, refused and shadowed since the rules loaded."""
+    return browser.texts(f"{row(number)} .number small")
+
+
+def fits_the_window(browser):
+    return browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_curl_gets_text_and_a_browser_gets_the_page(box):
+    port = Server(box).start().debug_port
+
+    text, page = (fetch(port, headers={"Accept": accept}) for accept in ("*/*", "text/html,*/*;q=0.8"))
+
+    assert text.headers["Content-Type"].startswith("text/plain")
+    assert "/rlconfig" in text.text
+    assert page.headers["Content-Type"].startswith("text/html")
+    assert "default-src 'self'" in page.headers["Content-Security-Policy"]
+    assert fetch(port, "/status").text == page.text
+
+
+def test_the_tree_shows_each_rule_with_its_limit_and_place(visit, browser):
+    visit(rules=TREE)
+
+    assert browser.text("#health") == "Healthy"
+    assert browser.text("#reload-summary") == "3 rules in 1 domain"
+    assert browser.texts(LABELS) == TREE_LABELS
+    assert re.search(r"rules\.yaml:3 3 per day", browser.text(row(2)))
+    assert "shadow_mode" in browser.text(row(4))
+
+
+def test_totals_are_exact_and_add_up_in_a_collapsed_row(visit, browser):
+    client = visit(rules=TREE).client
+
+    client.hits(5)
+    for _ in range(4):
+        client.ask(request(descriptor(user="bob", action="buy"), descriptor(plan="trial")))
+
+    expected = [["5", "5", "3"], ["3", "2", ""], ["1", "3", ""], ["1", "", "3"]]
+    assert settled(lambda: [totals(browser, number) for number in (1, 2, 3, 4)], expected) == expected
+    browser.click(f"{row(2)} .twist")
+    assert browser.texts(LABELS) == ["shop", "user", "plan=trial"]
+    assert totals(browser, 2) == ["4", "5", ""]
+
+
+def test_charts_and_rates_follow_the_traffic(visit, browser):
+    client = visit(rules=TREE).client
+    assert browser.texts("#traffic-chart g") == []
+
+    def traffic(number):
+        return client.outcome(request(descriptor(user="alice"), descriptor(user=str(number)), descriptor(plan="trial")))
+
+    with in_background(traffic, workers=1, pause=0.02):
+        for verdict in ("allowed", "refused", "shadowed"):
+            browser.wait_for(f"#traffic-chart .{verdict} polyline")
+            assert browser.text(f"#{verdict}-rate") != "0"
+        for line in (f"{row(2)} .chart .refused", f"{row(4)} .chart .shadowed", "#call-chart .plain"):
+            browser.wait_for(line)
+
+    assert browser.texts(f"{row(3)} .chart g") == []
+    assert re.fullmatch(r"[\d.]+ [µm]?s", browser.text("#call-p99"))
+
+
+def test_the_tree_can_be_filtered_by_text_and_by_traffic(visit, browser):
+    visit(rules=TREE).client.exhaust()
+
+    browser.type("#filter", "BUY")
+    assert browser.texts(LABELS) == ["shop", "user", "action=buy"]
+    browser.type("#filter", "absent")
+    assert browser.text("#rule-count") == "No rule matches."
+    browser.type("#filter", "")
+    browser.choose("#show", "refusing")
+    assert settled(lambda: browser.texts(LABELS), ["shop", "user"]) == ["shop", "user"]
+
+
+def test_pause_holds_the_figures_still(visit, browser):
+    server = visit()
+    browser.click("#pause")
+    # A poll may have been under way.
+    eventually(lambda: len(readings(lambda: browser.text("#about"), 1.5)) == 1, "the uptime to stand still")
+
+    server.client.hits(2)
+
+    assert readings(lambda: totals(browser, 2)[0], 1.5) == {""}
+    browser.click("#pause")
+    assert settled(lambda: totals(browser, 2)[0], "2") == "2"
+
+
+def test_the_store_is_shown_up_with_its_latency_then_down_then_up(visit, browser, redis):
+    server = visit(redis.env | {"BACKEND_FAILURE_MODE": "allow"})
+    with in_background(lambda _: server.client.hit(), workers=1, pause=0.05):
+        browser.wait_for("#store-chart .plain")
+        assert browser.text("#store-state") == "Up"
+        assert re.search(rf"{redis.address} [\d.]+ [µm]?s", browser.text("#store-nodes"))
+
+        redis.process.kill()
+        browser.wait_for("#store-state", "Down")
+        assert browser.text("#store-nodes .bad")
+        assert "are allowed" in browser.text("#store-failure")
+
+        redis.restart()
+        browser.wait_for("#store-state", "Up")
+
+
+def test_a_failed_reload_is_shown_until_it_is_mended(visit, browser):
+    server = visit()
+
+    server.write(rule_file(rule(unit="dya")))
+    browser.wait_for("#problem-list", "rules.yaml:5:", "dya", "did you mean")
+    assert browser.text("#reload-state") == "Failed"
+    assert "stay in force" in browser.text("#reload-failure")
+    assert browser.texts(LABELS) == ["shop", "user"]
+
+    server.write(TREE)
+    assert settled(lambda: browser.texts(LABELS), TREE_LABELS) == TREE_LABELS
+    browser.wait_for("#reload-state", "Loaded")
+    assert browser.texts("#problems") == []
+
+
+def test_warnings_are_listed_beside_rules_that_loaded(visit, browser):
+    visit(rules=rule_file(rule(), {"key": "team", "shadow_mode": True}))
+
+    browser.wait_for("#problem-list", "warning", "shadow_mode")
+    assert browser.text("#reload-state") == "Loaded"
+
+
+def test_a_server_that_has_never_had_rules(visit, browser):
+    visit({"FORCE_START_WITHOUT_INITIAL_CONFIG": "true"}, "domain: [", healthy=False)
+
+    browser.wait_for("#problem-list", "error", "rules.yaml")
+    assert browser.text("#reload-summary") == "No rules yet"
+    assert browser.text("#rule-count") == "No rules are loaded."
+    ask(browser, "explain", DOMAIN, "user=alice")
+    browser.wait_for("#answer .bad")
+
+
+def test_the_page_says_when_the_server_is_gone_and_follows_its_restart(visit, browser):
+    server = visit()
+
+    server.process.kill()
+    browser.wait_for("#offline", "out of date")
+    assert browser.text("#health") == "Unreachable"
+
+    server.write(TREE)
+    server.process.restart()
+    assert settled(lambda: browser.texts(LABELS), TREE_LABELS) == TREE_LABELS
+    assert settled(lambda: browser.texts("#offline"), []) == []
+
+
+def test_the_box_explains_a_match_a_miss_and_a_mistake(visit, browser, redis):
+    visit(redis.env, TREE)
+
+    ask(browser, "explain", DOMAIN, "user=alice,action=buy", "action=buy,user=alice")
+    browser.wait_for("#answer article:first-child", "Level 2", "1 per day", "rules.yaml:8", "shop_user_alice_action_")
+    browser.wait_for("#answer article:last-child", "No limit", "another order")
+
+    ask(browser, "explain", DOMAIN, "alice")
+    browser.wait_for("#answer .bad", "key=value")
+    assert redis.counters() == {}
+
+
+def test_the_box_shows_which_rule_replaces_which(visit, browser):
+    standard, premium = rule(), rule("plan", 50)
+    standard["rate_limit"]["name"], premium["rate_limit"]["replaces"] = "standard", [{"name": "standard"}]
+    visit(rules=rule_file(standard, premium))
+
+    ask(browser, "explain", DOMAIN, "user=alice", "plan=gold")
+
+    browser.wait_for("#answer article:first-child", "Replaced by 50 per day")
+    browser.wait_for("#answer article:last-child", "Replaces 3 per day")
+
+
+def test_without_a_token_on_the_server_the_page_says_how_to_set_one(visit, browser):
+    visit()
+
+    browser.wait_for("#admin-off", "ADMIN_TOKEN")
+    assert browser.texts("#login, #usage, #reset") == []
+
+
+def test_a_wrong_token_shows_no_client(visit, browser):
+    visit(WITH_TOKEN).client.exhaust("mallory")
+
+    unlock(browser, "guess")
+
+    browser.wait_for("#admin-message.bad", "token")
+    assert browser.texts("#clients, #usage, #reset") == []
+    assert "mallory" not in browser.evaluate("document.documentElement.outerHTML")
+
+
+def test_the_most_refused_are_listed_and_the_button_resets_one(visit, browser, redis):
+    client = visit(redis.env | WITH_TOKEN).client
+    client.hits(LIMIT + 1, "alice")
+    client.hits(LIMIT + 5, "bob")
+    client.hits(LIMIT, "carol")
+
+    unlock(browser)
+    browser.wait_for(CLIENTS)
+    assert browser.texts("#client-rows tr") == ["user=bob shop 5 Reset", "user=alice shop 1 Reset"]
+    browser.click("#client-rows button")
+
+    browser.wait_for("#admin-message", "Reset user=bob")
+    assert browser.texts(CLIENTS) == ["user=alice"]
+    assert client.exhaust("bob") == ENFORCED
+    assert client.hit("alice") == OVER_LIMIT
+
+
+def test_a_row_stays_put_under_the_pointer(visit, browser):
+    client = visit(WITH_TOKEN).client
+    client.hits(LIMIT + 1, "alice")
+    unlock(browser)
+    browser.click(CLIENTS)
+
+    client.hits(LIMIT + 5, "bob")
+
+    browser.wait_for(CLIENTS, "bob")
+    assert browser.texts(CLIENTS) == ["user=alice", "user=bob"]
+    browser.click("h1")
+    assert settled(lambda: browser.texts(CLIENTS)[0], "user=bob") == "user=bob"
+
+
+def test_the_box_shows_usage_and_resets_it(visit, browser):
+    client = visit(WITH_TOKEN).client
+    client.hits(2)
+    unlock(browser)
+
+    ask(browser, "usage", DOMAIN, "user=alice")
+    browser.wait_for("#answer", "2 used, 1 left")
+    browser.click("#reset")
+
+    browser.wait_for("#answer", "Done", "0 used, 3 left")
+    assert client.exhaust() == ENFORCED
+
+
+def test_the_token_is_kept_nowhere_and_locking_hides_the_clients(visit, browser):
+    visit(WITH_TOKEN).client.exhaust("mallory")
+    unlock(browser)
+    browser.wait_for(CLIENTS, "mallory")
+
+    kept = "[location.href, document.cookie, {...localStorage}, {...sessionStorage}, document.forms.login.token.value]"
+    assert TOKEN not in json.dumps(browser.evaluate(kept))
+    browser.click("#lock")
+
+    assert readings(lambda: "mallory" in browser.evaluate("document.documentElement.outerHTML"), 1.5) == {False}
+    assert browser.texts("#login")
+
+
+def test_a_token_that_is_not_ascii(visit, browser):
+    visit({"ADMIN_TOKEN": "clé-ключ"})
+
+    unlock(browser, "clé-ключ")
+
+    browser.wait_for("#no-clients")
+
+
+def test_html_in_rules_clients_and_errors_is_shown_as_text(visit, browser):
+    marked_up = rule(HTML)
+    marked_up["rate_limit"]["name"] = HTML
+    server = visit(WITH_TOKEN, {"<i>.yaml": rule_file(marked_up, domain=HTML)})
+    hit = request(descriptor(**{HTML: HTML}), domain=HTML)
+    assert [server.client.outcome(hit) for _ in ENFORCED] == ENFORCED
+    typed = HTML.replace("=", r"\=") + f"={HTML}"
+    server.write({"broken.yaml": rule_file(rule(unit=HTML))})
+
+    def shows_as_text(selector):
+        browser.wait_for(selector, HTML)
+        return browser.evaluate("document.querySelectorAll('img, i').length") == 0
+
+    assert browser.texts(LABELS) == [HTML, HTML]
+    assert shows_as_text("#problem-list")
+    unlock(browser)
+    assert shows_as_text(CLIENTS)
+    for button, mark in (("explain", "Level 1"), ("usage", "4 used")):
+        ask(browser, button, HTML, typed, f"other={HTML}")
+        browser.wait_for("#answer", mark)
+        assert shows_as_text("#answer")
+    browser.click("#client-rows button")
+    assert shows_as_text("#admin-message")
+    assert browser.evaluate("document.title") == "Headgate status"
+    assert server.client.outcome(hit) == OK
+
+
+def test_ten_thousand_rules_are_paged_searched_and_counted(visit, browser):
+    routes = [rule("route", value=f"r{number}") for number in range(99)]
+    tenants = [rule("tenant", value=f"t{number}", descriptors=routes) for number in range(100)]
+    server = visit(rules=json.dumps({"domain": DOMAIN, "descriptors": tenants}))
+
+    assert browser.text("#reload-summary").replace(",", "") == "10000 rules in 1 domain"
+    assert browser.text("#rule-count").endswith("100 of 10,001")
+    assert browser.evaluate("document.querySelectorAll('*').length") < 5000
+    browser.click("#next")
+    assert browser.texts(LABELS)[:2] == ["route=r98", "tenant=t1"]
+
+    browser.type("#filter", "t99 r98")
+    assert browser.texts(LABELS) == ["shop", "tenant=t99", "route=r98"]
+
+    browser.type("#filter", "")
+    everything = [descriptor(tenant=f"t{tenant}", route=f"r{route}") for tenant in range(100) for route in range(99)]
+    assert server.client.outcome(request(*everything)) == OK
+    assert settled(lambda: totals(browser, 1)[0], "9.9K") == "9.9K"
+    browser.click("#collapse")
+    assert browser.texts(LABELS) == ["shop"]
+
+
+@pytest.mark.parametrize("width", [360, 1440])
+def test_long_values_do_not_widen_the_page(visit, browser, width):
+    long = "x" * 300
+    visit(WITH_TOKEN, rule_file(rule(), rule("path", value=long)), width=width).client.exhaust(long)
+
+    unlock(browser)
+    ask(browser, "explain", DOMAIN, f"path={long}")
+
+    browser.wait_for(CLIENTS, long)
+    browser.wait_for("#answer", long)
+    assert fits_the_window(browser)

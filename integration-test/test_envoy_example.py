@@ -90,18 +90,31 @@ def test_the_debug_port_has_metrics_for_each_rule(gateway, server):
     assert metrics.value("ratelimit_service_total_requests", grpc_method="ShouldRateLimit") == 11
 
 
-def test_the_access_log_names_the_rule_that_refused(gateway):
+def test_the_access_log_names_the_rule_that_refused(gateway, server):
     gateway.exhaust()
 
     log = logged_requests(gateway, USER_LIMIT + 1)
     assert [line["status"] for line in log] == ENFORCED_BY_ENVOY
     assert not any(line.get("limited_by") for line in log[:-1])
-    [refusal] = log[-1]["limited_by"]
-    assert refusal.keys() >= {"domain", "rule", "descriptor", "source", "limit", "shadow"}
-    assert (refusal["domain"], refusal["shadow"]) == ("edge", False)
-    assert "user" in refusal["rule"]
-    assert "alice" in str(refusal["descriptor"])
-    assert "rules.yaml" in refusal["source"]
+    line = EXAMPLE_RULES.splitlines().index("  - key: user") + 1
+    assert log[-1]["limited_by"] == [
+        {
+            "domain": "edge",
+            "rule": "user",
+            "descriptor": "user=alice",
+            "source": f"{server.rules_folder}/rules.yaml:{line}",
+            "limit": "10 per hour",
+            "shadow": False,
+        }
+    ]
+
+
+def test_the_access_log_names_every_rule_that_refused(gateway):
+    for _ in range(USER_LIMIT + 1):
+        gateway.post(headers=ALICE)
+
+    last = logged_requests(gateway, USER_LIMIT + 1)[-1]
+    assert [refusal["rule"] for refusal in last["limited_by"]] == ["user", "user,method=POST"]
 
 
 def test_the_access_log_shows_what_a_shadow_rule_would_have_refused(gateway):

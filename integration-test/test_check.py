@@ -1,0 +1,139 @@
+"""The warnings of `headgate check`, `--strict` and `--json`."""
+
+import json
+
+import pytest
+
+from harness.admin import headgate
+from harness.rules import rule, rule_file
+
+LIMIT = "rate_limit: {unit: day, requests_per_unit: 1}"
+
+
+def file_of(box, *rules):
+    """One rule a line, from line 3."""
+    return box.file("shop.yaml", "domain: shop\ndescriptors:\n" + "".join(f"  - {{{rule}}}\n" for rule in rules))
+
+
+# The last rule of each is at fault.
+WARNINGS = {
+    "behind a wider wildcard": (
+        [f"key: path, value: /a/*, {LIMIT}", f"key: path, value: /a/b/*, {LIMIT}"],
+        ["never match", "/a/*", "shop.yaml:3"],
+    ),
+    "bare key behind a star": ([f"key: user, value: '*', {LIMIT}", f"key: user, {LIMIT}"], ["never match"]),
+    "behind a regex for everything": (
+        [f"key: path, value: '.*', match: regex, {LIMIT}", f"key: path, value: 'a+', match: regex, {LIMIT}"],
+        ["never match"],
+    ),
+    "the same path twice": (
+        [f"key: path, value: '/u/{{id}}', match: path, {LIMIT}", f"key: path, value: '/u/{{n}}', match: path, {LIMIT}"],
+        ["never match"],
+    ),
+    "replaces nothing": (
+        ["key: a, rate_limit: {unit: day, name: basic}", "key: b, rate_limit: {unit: day, replaces: [{name: basci}]}"],
+        ["basci", "did you mean `basic`"],
+    ),
+    "shadow without a limit": (
+        [f"key: user, shadow_mode: true, descriptors: [{{key: a, {LIMIT}}}]"],
+        ["shadow_mode", "no effect", "inherit"],
+    ),
+    "shadow inside the limit": (["key: user, rate_limit: {unit: day, shadow_mode: true}"], ["no effect", "belongs"]),
+    "unit outside the limit": ([f"key: user, unit: hour, {LIMIT}"], ["`unit`", "belongs in `rate_limit`"]),
+    "burst without gcra": (["key: user, rate_limit: {unit: day, burst: 5}"], ["burst", "no effect", "gcra"]),
+    "slices without a sliding window": (["key: user, rate_limit: {unit: day, slices: 5}"], ["slices", "no effect"]),
+    "size beside unlimited": (
+        ["key: user, rate_limit: {unlimited: true, requests_per_unit: 5}"],
+        ["requests_per_unit", "no effect"],
+    ),
+    "value_to_metric on a value": ([f"key: user, value: a, value_to_metric: true, {LIMIT}"], ["no effect"]),
+    "octal": (["key: user, rate_limit: {unit: day, requests_per_unit: 010}"], ["octal", "8"]),
+}
+
+
+@pytest.mark.parametrize(("rules", "phrases"), WARNINGS.values(), ids=WARNINGS)
+def test_a_warning_names_its_line_and_fails_only_under_strict(box, rules, phrases):
+    path = file_of(box, *rules)
+
+    lenient, strict = headgate("check", path), headgate("check", "--strict", path)
+
+    assert (lenient.returncode, strict.returncode) == (0, 1)
+    [warning] = lenient.stderr.splitlines()
+    assert warning.startswith(f"warning: {path}:{2 + len(rules)}:")
+    assert [phrase for phrase in phrases if phrase not in warning] == []
+    assert warning in strict.stderr
+
+
+SOUND = {
+    "narrow wildcard first": [f"key: path, value: /a/b/*, {LIMIT}", f"key: path, value: /a/*, {LIMIT}"],
+    "exact value after a wildcard": [f"key: path, value: /a/*, {LIMIT}", f"key: path, value: /a/b, {LIMIT}"],
+    "wildcards of different keys": [f"key: a, value: '*', {LIMIT}", f"key: b, value: 'x*', {LIMIT}"],
+    "an exemption": [f"key: user, {LIMIT}", "key: user, value: root"],
+    "replaces a later rule": [
+        "key: a, rate_limit: {unit: day, replaces: [{name: b}]}",
+        "key: b, rate_limit: {unit: day, name: b}",
+    ],
+}
+
+
+@pytest.mark.parametrize("rules", SOUND.values(), ids=SOUND)
+def test_sound_rules_pass_strictly(box, rules):
+    result = headgate("check", "--strict", file_of(box, *rules))
+
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def report_of(path, *flags, **env):
+    result = headgate("check", "--json", *flags, path, **env)
+    report = json.loads(result.stdout)
+    assert result.stderr == ""
+    assert result.returncode == (0 if report["ok"] else 1)
+    assert report.keys() == {"ok", "errors", "warnings", "rules"}
+    return report
+
+
+def test_json_lists_the_rules(box):
+    path = box.file("shop.yaml", rule_file(rule(descriptors=[rule("action", 1, value="buy")])))
+
+    assert report_of(path)["rules"] == [
+        {"domain": "shop", "rule": "user", "source": f"{path}:3", "summary": "3 per day"},
+        {"domain": "shop", "rule": "user,action=buy", "source": f"{path}:8", "summary": "1 per day"},
+    ]
+
+
+def test_json_gives_each_error_and_warning_its_place(box):
+    path = file_of(box, "key: a, rate_limit: {unit: eon}", "key: b, shadow_mode: true", "key: c, colour: red")
+
+    report = report_of(path)
+
+    assert not report["ok"]
+    assert [(each["file"], each["line"], each["column"]) for each in report["errors"]] == [
+        (str(path), 3, 33),
+        (str(path), 5, 14),
+    ]
+    assert [each["line"] for each in report["warnings"]] == [4]
+
+
+def test_json_is_not_ok_with_a_warning_only_under_strict(box):
+    path = file_of(box, "key: b, shadow_mode: true")
+
+    assert (report_of(path)["ok"], report_of(path, "--strict")["ok"]) == (True, False)
+
+
+def test_json_is_still_one_document_when_nothing_can_be_read(box):
+    assert report_of(box.path("absent"))["errors"]
+    assert report_of(box.file("shop.yaml", "domain: ["))["errors"]
+    assert report_of(box.file("shop.yaml", rule_file()), BACKEND_TYPE="abacus")["errors"]
+
+
+def test_a_folder_without_rules_draws_a_warning(box):
+    report = report_of(box.folder("empty"))
+
+    assert (report["ok"], len(report["warnings"])) == (True, 1)
+
+
+def test_rules_are_checked_against_the_store_that_the_environment_names(box):
+    path = file_of(box, "key: user, rate_limit: {unit: day, requests_per_unit: 1, algorithm: gcra}")
+
+    assert report_of(path)["ok"]
+    assert "memcached" in report_of(path, BACKEND_TYPE="memcache")["errors"][0]["message"]

@@ -1,0 +1,105 @@
+"""More calls than the server or its store can take."""
+
+from harness.client import ERROR, OK
+from harness.faults import counts_by_user, wait_until_served
+from harness.frames import FrameClient
+from harness.messages import for_users
+from harness.relay import Relay
+from harness.rules import request
+from harness.server import Server
+from harness.waiting import settled
+
+
+def wait_for_calls_in_flight(server, count):
+    assert settled(lambda: server.metrics.value("headgate_calls_in_flight"), count) == count
+
+
+def test_calls_past_the_cap_are_shed_uncounted_while_health_checks_answer(box, redis):
+    relay = Relay(box, redis)
+    server = Server(box, relay.env | {"MAX_IN_FLIGHT": 5}).start()
+    caller = FrameClient(box, server.grpc_port)
+
+    with relay.congested(server):
+        waiting = [caller.call(for_users(f"patient{number}")) for number in range(4)]
+        caller.flush()
+        wait_for_calls_in_flight(server, 5)
+
+        shed = server.client.ask(request())
+        assert (shed["status"], "MAX_IN_FLIGHT" in shed["error"]) == ("RESOURCE_EXHAUSTED", True)
+        assert server.post(request()).status == 503
+        assert {caller.outcome(stream) for stream in [caller.call(request()) for _ in range(200)]} == {ERROR}
+        assert (server.healthy(), server.client.health()) == (True, "SERVING")
+
+    assert [caller.outcome(stream) for stream in waiting] == [OK] * 4
+    assert server.metrics.value("headgate_shed_calls_total") == 202
+    assert server.wait_for_log("being shed", "MAX_IN_FLIGHT")
+    wait_for_calls_in_flight(server, 0)
+    assert counts_by_user(redis)["alice"] == 0
+    assert server.client.hit() == OK
+
+
+def test_a_call_that_expires_in_the_queue_ends_and_is_never_charged(box, redis):
+    relay = Relay(box, redis)
+    server = Server(box, relay.env | {"REDIS_TIMEOUT": "5m"}).start()
+    caller = FrameClient(box, server.grpc_port)
+
+    with relay.congested(server):
+        expiring = [caller.call(request(), timeout="100m") for _ in range(10)]
+        assert [caller.outcome(stream) for stream in expiring] == [ERROR] * 10
+    wait_until_served(server.client)
+
+    assert counts_by_user(redis)["alice"] == 0
+    assert server.metrics.value("headgate_expired_calls_total") == 10
+
+
+def test_a_call_that_arrives_expired_is_never_charged(box, redis):
+    server = Server(box, redis.env).start()
+    caller = FrameClient(box, server.grpc_port)
+
+    assert caller.outcome(caller.call(request(), timeout="1n")) == ERROR
+
+    assert redis.total() == 0
+    assert server.metrics.value("headgate_expired_calls_total") == 1
+
+
+def test_redis_timeout_ends_a_call_that_has_no_deadline(box, redis):
+    relay = Relay(box, redis)
+    server = Server(box, relay.env | {"REDIS_TIMEOUT": "1s"}).start()
+
+    with relay.congested(server):
+        assert server.post(request()).status == 503
+
+
+def test_cancelled_calls_give_up_their_place_and_are_never_charged(box, redis):
+    relay = Relay(box, redis)
+    server = Server(box, relay.env | {"REDIS_TIMEOUT": "5m"}).start()
+    caller = FrameClient(box, server.grpc_port)
+
+    with relay.congested(server):
+        streams = [caller.call(request()) for _ in range(20)]
+        caller.flush()
+        wait_for_calls_in_flight(server, 21)
+        for stream in streams:
+            caller.cancel(stream)
+        caller.flush()
+        wait_for_calls_in_flight(server, 1)
+
+    assert caller.outcome(caller.call(for_users("bob"))) == OK
+    assert counts_by_user(redis)["alice"] == 0
+
+
+def test_the_calls_of_a_closed_connection_give_up_their_place_and_are_never_charged(box, redis):
+    relay = Relay(box, redis)
+    server = Server(box, relay.env | {"REDIS_TIMEOUT": "5m"}).start()
+    caller = FrameClient(box, server.grpc_port)
+
+    with relay.congested(server):
+        for _ in range(20):
+            caller.call(request())
+        caller.flush()
+        wait_for_calls_in_flight(server, 21)
+        caller.hang_up()
+        wait_for_calls_in_flight(server, 1)
+    wait_until_served(server.client)
+
+    assert counts_by_user(redis)["alice"] == 0

@@ -73,9 +73,18 @@ pub(super) fn decode_request(message: &[u8]) -> Result<Request, Failure> {
     })
 }
 
+/// What is not UTF-8 is read as Latin-1. To fail the call would let any client past a fail-open Envoy.
+fn text(bytes: Vec<u8>) -> String {
+    String::from_utf8(bytes).unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect())
+}
+
 fn descriptor(descriptor: RateLimitDescriptor) -> Descriptor {
     Descriptor {
-        entries: descriptor.entries.into_iter().map(|entry| Entry { key: entry.key, value: entry.value }).collect(),
+        entries: descriptor
+            .entries
+            .into_iter()
+            .map(|entry| Entry { key: text(entry.key), value: text(entry.value) })
+            .collect(),
         limit: descriptor.limit.map(|limit| Override {
             requests: limit.requests_per_unit,
             unit: Unit::from_wire(limit.unit),
@@ -163,7 +172,7 @@ mod tests {
     }
 
     #[test]
-    fn any_bytes_decode_or_are_called_malformed() {
+    fn fuzz_any_bytes_decode_or_are_called_malformed() {
         proptest!(seeded(2_000), |(bytes in mutated(&[&encoded(2, 2)]))| {
             prop_assert!(decode_request(&bytes).err().is_none_or(|failure| failure.to_string().contains("malformed")));
         });

@@ -75,7 +75,7 @@ impl Client {
             entries: descriptor
                 .entries
                 .iter()
-                .map(|entry| Entry { key: entry.key.clone(), value: entry.value.clone() })
+                .map(|entry| Entry { key: entry.key.clone().into(), value: entry.value.clone().into() })
                 .collect(),
             limit: None,
             hits_addend: self.hits,

@@ -66,10 +66,9 @@ impl Compiler<'_> {
 
     fn add_all(&mut self, parent: NodeId, rules: Vec<spec::Rule>) {
         for mut rule in rules {
-            let children = std::mem::take(&mut rule.children);
             let id = self.node_for(parent, &rule);
-            self.apply(id, rule);
-            self.add_all(id, children);
+            self.apply(id, &mut rule);
+            self.add_all(id, rule.children);
         }
     }
 
@@ -109,7 +108,7 @@ impl Compiler<'_> {
         self.push(&rule.place, Some(parent), &rule.key, &rule.value, matcher)
     }
 
-    fn apply(&mut self, id: NodeId, rule: spec::Rule) {
+    fn apply(&mut self, id: NodeId, rule: &mut spec::Rule) {
         let action = limits::action(&rule.limits, self.options, self.diagnostics);
         let node = &mut self.rules.nodes[id.0];
         // These two shape the keys and stats of the rules below. The others go with the limit.
@@ -117,7 +116,7 @@ impl Compiler<'_> {
         let value_to_metric = node.flags.value_to_metric || rule.flags.value_to_metric;
         node.flags = Flags { share_threshold, value_to_metric, ..node.flags };
         if rule.limits.is_empty() || matches!(action, Action::Unlimited { .. }) {
-            warn_of_idle_fields(&rule, self.diagnostics);
+            warn_of_idle_fields(rule, self.diagnostics);
         }
         if matches!(action, Action::Nothing) {
             return;
@@ -128,10 +127,10 @@ impl Compiler<'_> {
             return self.diagnostics.error(&rule.place, message);
         }
         node.flags = Flags { share_threshold, value_to_metric, ..rule.flags };
-        node.place = rule.place;
+        node.place = rule.place.clone();
         node.action = action;
-        node.metadata = rule.metadata;
-        node.replaces = rule.limits.into_iter().flat_map(|limit| limit.replaces).collect();
+        node.metadata = rule.metadata.take();
+        node.replaces = rule.limits.drain(..).flat_map(|limit| limit.replaces).collect();
     }
 }
 

@@ -93,7 +93,7 @@ fn domain<'y>(reader: &mut Reader, node: &'y Yaml<'y>) -> Option<spec::Domain> {
 fn children(reader: &mut Reader, parent: &Fields, depth: usize) -> Vec<spec::Rule> {
     let items = reader.list(parent.get("descriptors"));
     if let Some(first) = items.first().filter(|_| depth > MAX_DEPTH) {
-        reader.error(first, format!("nested too deep: the depth limit is {MAX_DEPTH} levels of rules"));
+        reader.error(first, yaml::too_deep());
         return Vec::new();
     }
     let mut rules = Vec::with_capacity(items.len());

@@ -114,7 +114,7 @@ fn a_refusal_names_its_cause() {
         (limited("unit: day, requests_per_unit: 1, algorithm: gcra, sync_interval: 1s"), "needs a fixed_window"),
         (CATALOG.replace(r#""ep": 0"#, r#""ep": 1"#), "`ep` is 1, but `endpoints` has 1 entries"),
         (bomb, "limit"),
-        ("[".repeat(100_000), "limit"),
+        ("[".repeat(100_000), "depth limit"),
     ] {
         let message = load(file).unwrap_err().to_string();
         assert!(message.contains(cause), "{message}");

@@ -5,7 +5,7 @@
 
 use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
-use serde_saphyr::granit_parser::{Event, Marker, Options, Parser, ScalarStyle, ScanError};
+use serde_saphyr::granit_parser::{ErrorKind, Event, Marker, Options, Parser, ScalarStyle, ScanError};
 
 use super::{MAX_DEPTH, encoding::Text};
 
@@ -130,7 +130,7 @@ impl<'a> Builder<'a> {
             ));
         }
         if self.open.len() + size.height > MAX_NESTING {
-            return Err((at, format!("nested too deep: the depth limit is {MAX_DEPTH} levels of rules")));
+            return Err((at, too_deep()));
         }
         Ok(())
     }
@@ -211,9 +211,16 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, Failure> {
     Ok(builder.documents)
 }
 
+pub(super) fn too_deep() -> String {
+    format!("nested too deep: the depth limit is {MAX_DEPTH} levels of rules")
+}
+
 /// The parser's message, or a plainer one where the line shows a common slip.
 fn syntax_error(source: &str, error: &ScanError) -> Failure {
     let at = Position::from(error.marker());
+    if matches!(error.kind(), ErrorKind::RecursionLimitExceeded) {
+        return (at, too_deep());
+    }
     // The parser may notice a line early or late.
     let nearby = (1..).zip(source.lines()).skip((at.line as usize).saturating_sub(2)).take(3);
     for (line, text) in nearby {

@@ -1,6 +1,6 @@
 //! ShouldRateLimit.
 
-use std::sync::Arc;
+use std::{future::poll_fn, sync::Arc};
 
 use bytes::Bytes;
 use h2::{RecvStream, server::SendResponse};
@@ -19,7 +19,7 @@ use crate::api::{
 pub(super) async fn serve(
     service: &Arc<Service>,
     request: http::Request<RecvStream>,
-    respond: SendResponse<Bytes>,
+    mut respond: SendResponse<Bytes>,
     budget: &Budget,
     helper: Option<&Handle>,
 ) {
@@ -27,13 +27,17 @@ pub(super) async fn serve(
         service.begin(request.headers(), request.headers().get(framing::TIMEOUT).and_then(framing::parse_timeout));
     let mut body = request.into_body();
     let framed = framing::receive(&mut body, budget, call.timeout).await;
-    let outcome = match helper {
-        None => answer(service, framed, call).await,
-        Some(helper) => {
-            let service = service.clone();
-            let answered = AbortOnDropHandle::new(helper.spawn(async move { answer(&service, framed, call).await }));
-            answered.await.unwrap_or(Err(Failure::Shed("it is shutting down")))
-        }
+    let answered = async {
+        let Some(helper) = helper else { return answer(service, framed, call).await };
+        let service = service.clone();
+        let helped = AbortOnDropHandle::new(helper.spawn(async move { answer(&service, framed, call).await }));
+        helped.await.unwrap_or(Err(Failure::Shed("it is shutting down")))
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = answered => outcome,
+        // A cancelled call gives up its place, and is not charged if it has yet to reach the store.
+        _ = poll_fn(|cx| respond.poll_reset(cx)) => return,
     };
     framing::reply(respond, outcome, budget).await.ok();
 }

@@ -183,7 +183,7 @@ mod tests {
     }
 
     #[test]
-    fn any_bytes_come_out_alike_whole_or_in_pieces() {
+    fn fuzz_any_bytes_come_out_alike_whole_or_in_pieces() {
         proptest!(seeded(3_000), |(sent in mutated(&[&session(b"x|y")]), cuts: Vec<prop::sample::Index>)| {
             let whole = passed_through(&sent, &[]);
             prop_assert!(whole.len() <= sent.len());

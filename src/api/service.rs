@@ -21,8 +21,11 @@ use crate::{
     },
 };
 
-/// The failure mode decides a quarter of the caller's timeout early, but no earlier than this.
-const LONGEST_MARGIN: Duration = Duration::from_millis(100);
+/// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
+/// the way here, a late timer and the way back.
+fn margin(timeout: Duration) -> Duration {
+    (timeout / 4).clamp(Duration::from_millis(7), Duration::from_millis(100)).min(timeout / 2)
+}
 
 /// Why a call got no decision.
 #[derive(Debug, thiserror::Error)]
@@ -145,8 +148,7 @@ impl Service {
 
     fn deadline(&self, call: &Call) -> Option<Instant> {
         let has_own_verdict = !matches!(self.limiter.counting.failure_mode, FailureMode::Error);
-        let in_time =
-            |timeout: Duration| if has_own_verdict { timeout - LONGEST_MARGIN.min(timeout / 4) } else { timeout };
+        let in_time = |timeout: Duration| if has_own_verdict { timeout - margin(timeout) } else { timeout };
         call.started.checked_add(call.timeout.map(in_time).into_iter().chain(self.store_timeout).min()?)
     }
 }

@@ -92,6 +92,9 @@ impl Settled<'_> {
         decision.statuses.extend(
             self.matches.iter().map(|found| if found.unlimited { Status::unlimited() } else { Status::default() }),
         );
+        for id in self.matches.iter().filter(|found| found.unlimited).filter_map(|found| found.rule) {
+            self.active.slot(id).count_verdict(false, false);
+        }
         let mut any_over = false;
         for counted in self.counted() {
             self.record_stats(&counted);
@@ -118,11 +121,12 @@ impl Settled<'_> {
     }
 
     fn record_stats(&self, counted: &Counted) {
-        let (options, Some(registry)) = (&self.limiter.options, &self.limiter.stats.rules) else { return };
+        let options = &self.limiter.options;
         let slot = counted.found.rule.map(|id| self.active.slot(id));
         if let Some(slot) = slot.filter(|_| counted.shown.is_some()) {
             slot.count_verdict(counted.over, counted.charge.role.shadow || options.shadow_mode);
         }
+        let Some(registry) = &self.limiter.stats.rules else { return };
         let namer = Namer {
             registry,
             rules: &self.active.rules,

@@ -309,6 +309,9 @@ impl Store for LocalFirst {
             if remote.is_empty() {
                 return;
             }
+            // Hits on their way to the store would be missed by an operator's look, and would outlive a reset.
+            let is_operators = remote.iter().any(|charge| charge.must_ask);
+            let _no_exchange = if is_operators { Some(self.exchanging.lock().await) } else { None };
             self.inner.settle(&mut remote).await;
             for (charge, settled) in charges.iter_mut().filter(|charge| charge.outcome.is_none()).zip(remote) {
                 charge.outcome = settled.outcome;

@@ -129,6 +129,7 @@ def test_a_replaced_rule_and_its_replacement_name_each_other(explain):
     assert [line_of(rule) for rule in standard["replaced_by"]] == [9]
     assert [line_of(rule) for rule in premium["replaces"]] == [3]
     assert (standard["counter"], standard["limits"], premium["limits"]) == (None, [], ["900 per day"])
+    assert "not counted" in standard["reasons"][0]
     assert "replaced by" in explain(*both).stdout
 
 

@@ -98,6 +98,17 @@ def test_totals_are_exact_and_add_up_in_a_collapsed_row(visit, browser):
     assert totals(browser, 2) == ["4", "5", ""]
 
 
+def test_unlimited_rules_are_counted_and_so_are_others_with_stats_off(visit, browser):
+    rules = rule_file(rule(), {"key": "user", "value": "root", "rate_limit": {"unlimited": True}})
+    client = visit({"DISABLE_STATS": "true", "USE_STATSD": None}, rules).client
+
+    client.hits(4)
+    client.hits(5, "root")
+
+    expected = [["3", "1", ""], ["5", "", ""]]
+    assert settled(lambda: [totals(browser, number) for number in (2, 3)], expected) == expected
+
+
 def test_charts_and_rates_follow_the_traffic(visit, browser):
     client = visit(rules=TREE).client
     assert browser.texts("#traffic-chart g") == []

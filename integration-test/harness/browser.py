@@ -1,4 +1,7 @@
-"""Headless Chromium, driven over the WebDriver protocol, and unable to reach anything but loopback."""
+"""Headless Chromium, driven over the WebDriver protocol, and sending to nothing but loopback.
+
+No flag stops its check for an IPv6 route, which connects a UDP socket to a public address and sends no packet.
+"""
 
 import base64
 import json

@@ -65,8 +65,8 @@ function showStore({ description, failure_mode, nodes }) {
 
 /** @param {StoreNode} node */
 function nodeItem({ name, up, error, latency_ms }) {
-  const state = up ? element("span", "", milliseconds(latency_ms)) : element("span", "bad", error ?? "down");
-  return element("li", "", element("span", "", name), state);
+  if (up) return element("li", "", element("span", "", name), element("span", "", milliseconds(latency_ms)));
+  return element("li", "bad", error?.includes(name) ? error : `${name}: ${error ?? "down"}`);
 }
 
 /** @type {(seconds: number) => string} */

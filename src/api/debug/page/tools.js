@@ -17,6 +17,7 @@ const message = find("admin-message", HTMLElement);
 let token = "";
 let serverHasToken = false;
 let questions = 0;
+let resets = 0;
 /** @type {Map<string, {node: HTMLElement, refusals: HTMLElement}>} By the request that resets the client. */
 const clients = new Map();
 
@@ -63,8 +64,10 @@ async function asAdmin(action) {
 }
 
 async function loadClients() {
+  const resetsBefore = resets;
   const found = (await api.refused(token)).clients;
-  if (token) showClients(found);
+  // A list from before a reset would bring its client back.
+  if (token && resets === resetsBefore) showClients(found);
 }
 
 /** @param {Client[]} found */
@@ -94,6 +97,7 @@ function clientRow(key, client) {
   button.setAttribute("aria-label", `Reset ${client.descriptor} in ${client.domain}`);
   const reset = async () => {
     const [usage] = (await api.reset(client.request, token)).descriptors;
+    resets += 1;
     dropClient(key);
     if (usage.counter === null) write(message, `Nothing to reset for ${client.descriptor}: ${usage.reasons.join("; ")}`, "warning");
     else write(message, `Reset ${client.descriptor} in ${client.domain}.`, "good");

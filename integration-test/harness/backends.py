@@ -9,10 +9,12 @@ from pathlib import Path
 from harness.redis import Redis
 from harness.redis_cluster import RedisCluster
 from harness.redis_proxies import EnvoyRedisProxy, Twemproxy
+from harness.redis_sentinel import RedisSentinel
 from harness.sandbox import Sandbox
 
-REDIS_BACKENDS = ["redis", "cluster", "twemproxy", "envoy-proxy"]
-BACKENDS = ["memory", *REDIS_BACKENDS]
+REDIS_BACKENDS = ["redis", "sentinel", "cluster", "twemproxy", "envoy-proxy"]
+# Once the master is found, Sentinel is one Redis, so the long suites leave it out.
+BACKENDS = ["memory", *(name for name in REDIS_BACKENDS if name != "sentinel")]
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ def _start(box: Sandbox, name: str) -> Backend:
     if name == "redis":
         redis = Redis(box)
         return Backend(redis.env, [redis])
+    if name == "sentinel":
+        sentinel = RedisSentinel(box)
+        return Backend(sentinel.env, [sentinel.master])
     if name == "cluster":
         cluster = RedisCluster(box)
         return Backend(cluster.env, cluster.masters)

@@ -35,8 +35,13 @@ _COLUMNS = [
     ("Server bytes a key", "footprint in process", "server_bytes"),
 ]
 
-# Under the default SYNC_MAX_KEYS, so that a replica keeps every key.
-_FOOTPRINT_CALLS = 90_000
+# A process grows in steps of megabytes, so these are as many as SYNC_MAX_KEYS and MEMORY_MAX_KEYS comfortably allow.
+_CALLS_ON_REDIS, _CALLS_IN_MEMORY = 90_000, 900_000
+
+
+def _filling(load: Scenario, hits: int) -> Scenario:
+    calls = _CALLS_IN_MEMORY if load.in_memory else _CALLS_ON_REDIS
+    return replace(load, requests=calls, keys=calls // hits)
 
 
 def report(rig: Rig) -> float:
@@ -46,13 +51,15 @@ def report(rig: Rig) -> float:
     for label, (limits, hits) in _RULES.items():
         synced = "sync_interval" in limits[0]
         load = Scenario(limits=limits, keys=Scenario.keys // hits, settling_seconds=0.3 if synced else 0)
-        filling = replace(load, requests=_FOOTPRINT_CALLS, keys=_FOOTPRINT_CALLS // hits)
-        runs = {"cost": partial(rig.cost, start, load), "footprint": partial(rig.footprint, start, filling)}
+        costs = {"cost": partial(rig.cost, start, load)}
+        footprints = {"footprint": partial(rig.footprint, start, _filling(load, hits))}
         if not synced:
-            runs["cost in memory"] = partial(rig.cost, start, replace(load, in_memory=True))
-            runs["footprint in process"] = partial(rig.footprint, start, replace(filling, in_memory=True))
-        results = rig.in_turns(runs)
-        wrong += sum(results.get(run, {"wrong": math.inf})["wrong"] for run in runs)
+            in_memory = replace(load, in_memory=True)
+            costs["cost in memory"] = partial(rig.cost, start, in_memory)
+            footprints["footprint in process"] = partial(rig.footprint, start, _filling(in_memory, hits))
+        # Memory hardly varies between rounds, and is slow to fill.
+        results = rig.in_turns(costs) | replace(rig, rounds=1).in_turns(footprints)
+        wrong += sum(results.get(run, {"wrong": math.inf})["wrong"] for run in costs | footprints)
         if synced:
             # The memory store ignores sync_interval. What the process keeps is its copy of each shared count.
             results["footprint in process"] = results.get("footprint", {})

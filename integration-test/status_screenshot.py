@@ -59,6 +59,7 @@ def made_up_request() -> Json:
     weighted = [
         (30, descriptor(remote_address=f"198.51.100.{random.randrange(255)}")),
         (26 if scraping else 0, descriptor(remote_address="203.0.113.9")),
+        (10, descriptor(remote_address="10.2.0.7")),
         (20, descriptor(user=user)),
         (3, descriptor(user="u4821")),
         (4, descriptor(user=user, action="checkout")),
@@ -66,7 +67,7 @@ def made_up_request() -> Json:
         (2, descriptor(user=user, action="login")),
         (0.8, descriptor(user="admin", action="login")),
         (3, descriptor(path=f"/exports/{user}.csv")),
-        (21 + 9 * math.sin(now / 5), descriptor(path="/search")),
+        (27 + 6 * math.sin(now / 5), descriptor(path="/search")),
         (8, descriptor(partner="acme")),
     ]
     sent = [each for weight, each in weighted if random.random() < weight / 40]
@@ -86,7 +87,7 @@ def main() -> None:
         write_files(box.root / "config", {"shop.yaml": RULES})
         server = Server(box, Redis(box).env | WITH_TOKEN, command=[BINARY, "--config", "config"]).start()
         browser = Browser(box)
-        browser.open(origin_of(server), options.width, height=1000, scheme=options.scheme, scale=1.5)
+        browser.open(origin_of(server), options.width, height=940, scheme=options.scheme, scale=1.5)
         unlock(browser)
         ask(browser, "explain", "shop", "user=u7305,action=checkout")
         browser.click("h1")

@@ -150,8 +150,9 @@ def test_a_node_that_is_down_fails_only_its_own_keys(box, kind, fault, stop_incr
 
 
 @on_each_sharding
-def test_other_keys_do_not_wait_behind_a_call_to_a_frozen_node(box, kind):
-    shards = Shards(box, kind)
+@pytest.mark.parametrize("stop_increment", ["false", "true"])
+def test_other_keys_do_not_wait_behind_a_call_to_a_frozen_node(box, kind, stop_increment):
+    shards = Shards(box, kind, {"STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT": stop_increment})
     caller = FrameClient(box, shards.server.grpc_port)
 
     with frozen(shards.node.process):

@@ -1,18 +1,17 @@
 """TLS and mutual TLS on the gRPC port."""
 
-import socket
 import ssl
 
 import pytest
 
 from harness.certificates import Authority, Identity, replace_file
 from harness.client import ENFORCED, ERROR, OK
+from harness.frames import FrameClient
 from harness.gateway import ENFORCED_BY_ENVOY, EXAMPLE_RULES, Gateway
-from harness.http2 import SETTINGS, frame_types
-from harness.ports import LOOPBACK
+from harness.rules import request
 from harness.server import Server
 from harness.volumes import ConfigMapVolume
-from harness.waiting import PATIENCE, readings, settled
+from harness.waiting import readings, settled
 
 # Long enough for a reload to have happened, if one was going to.
 QUIET_SECONDS = 2
@@ -145,5 +144,6 @@ def test_http2_is_spoken_to_a_client_with_neither_sni_nor_alpn(box, authority, v
     context.check_hostname = False
     context.minimum_version = context.maximum_version = version
 
-    with context.wrap_socket(socket.create_connection((LOOPBACK, server.grpc_port), PATIENCE)) as connection:
-        assert next(frame_types(connection), None) == SETTINGS
+    client = FrameClient(box, server.grpc_port, context)
+
+    assert client.outcome(client.call(request())) == OK

@@ -8,8 +8,8 @@ from google.protobuf.descriptor_pb2 import FileDescriptorProto
 from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest, ServerReflectionResponse
 
 from harness.client import ENFORCED, OK, OVER_LIMIT, Client
+from harness.frames import FrameClient
 from harness.gateway import ENFORCED_BY_ENVOY, EXAMPLE_RULES, Gateway
-from harness.http2 import GOAWAY, frame_types
 from harness.load import concurrently, in_background
 from harness.ports import LOOPBACK, listening
 from harness.rules import LIMIT, request
@@ -162,8 +162,7 @@ def test_connections_are_told_to_go_away_at_different_ages(box):
 
     def age_at_goaway(_):
         opened = time.monotonic()
-        with socket.create_connection((LOOPBACK, server.grpc_port), PATIENCE) as connection:
-            assert GOAWAY in frame_types(connection)
+        FrameClient(box, server.grpc_port).wait_for_goaway()
         return time.monotonic() - opened
 
     ages = concurrently(age_at_goaway, 24, workers=24)

@@ -82,6 +82,16 @@ def test_a_store_that_is_down_at_start_is_awaited(box, kind):
     assert server.client.exhaust() == ENFORCED
 
 
+@pytest.mark.parametrize(("interval", "is_found"), [("100ms", True), ("1h", False)])
+def test_a_startup_interval_spaces_the_attempts(box, redis, interval, is_found):
+    env = {"REDIS_STARTUP_INITIAL_INTERVAL": interval, "REDIS_STARTUP_MAX_INTERVAL": interval}
+    with dead(redis):
+        server = Server(box, redis.env | env).start(healthy=False)
+        server.wait_for_log("is down")
+
+    assert settled(server.healthy, True, seconds=30 if is_found else 1) is is_found
+
+
 def test_a_startup_deadline_ends_a_server_that_never_reaches_redis(box):
     env = redis_env(f"{LOOPBACK}:{box.port()}") | {"REDIS_STARTUP_MAX_ELAPSED_TIME": "300ms"}
     server = Server(box, env).spawn()

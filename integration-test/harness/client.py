@@ -26,6 +26,15 @@ _OPTIONS = [
 ]
 
 
+def message_of(body: Json) -> rls_pb2.RateLimitRequest:
+    """A request in proto3 JSON form, as a message."""
+    message = json_format.ParseDict(body, rls_pb2.RateLimitRequest(), ignore_unknown_fields=True)
+    for given, parsed in zip(body.get("descriptors", []), message.descriptors, strict=True):
+        if given.get("isNegativeHits"):
+            parsed.MergeFromString(_IS_NEGATIVE_HITS)
+    return message
+
+
 class Client:
     """One connection to `target`, which is `host:port` or `unix:path`."""
 
@@ -36,12 +45,10 @@ class Client:
 
     def ask(self, body: Json, timeout: float = PATIENCE, headers: dict[str, str] | None = None) -> Json:
         """The reply in proto3 JSON form, or {"error": message, "status": gRPC code}."""
-        message = json_format.ParseDict(body, rls_pb2.RateLimitRequest(), ignore_unknown_fields=True)
-        for given, parsed in zip(body.get("descriptors", []), message.descriptors, strict=True):
-            if given.get("isNegativeHits"):
-                parsed.MergeFromString(_IS_NEGATIVE_HITS)
         try:
-            reply = self._stub.ShouldRateLimit(message, timeout=timeout, metadata=tuple((headers or {}).items()))
+            reply = self._stub.ShouldRateLimit(
+                message_of(body), timeout=timeout, metadata=tuple((headers or {}).items())
+            )
         except grpc.RpcError as failure:
             return {"error": failure.details(), "status": failure.code().name}
         return json_format.MessageToDict(reply)

@@ -2,20 +2,20 @@
 
 import itertools
 import socket
+import ssl
 from collections import defaultdict
 
 from envoy.service.ratelimit.v3 import rls_pb2
 from google.protobuf import json_format
 
 from harness.client import ERROR
-from harness.http2 import GOAWAY, PING, SETTINGS
 from harness.messages import METHOD, encoded
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
 from harness.waiting import PATIENCE
 from harness.web import Json
 
-DATA, HEADERS, RST_STREAM, WINDOW_UPDATE, CONTINUATION = 0, 1, 3, 8, 9
+DATA, HEADERS, RST_STREAM, SETTINGS, PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = 0, 1, 3, 4, 6, 7, 8, 9
 END_STREAM, ACK, END_HEADERS, PADDED = 1, 1, 4, 8
 
 _CANCEL = 8
@@ -40,8 +40,9 @@ def header_block(timeout: str | None = None) -> bytes:
 class FrameClient:
     """Frames queue up until `flush` or a wait for a reply, so that many calls can leave in one write."""
 
-    def __init__(self, box: Sandbox, port: int) -> None:
-        self._socket = box.enter_context(socket.create_connection((LOOPBACK, port), PATIENCE))
+    def __init__(self, box: Sandbox, port: int, tls: ssl.SSLContext | None = None) -> None:
+        connection = socket.create_connection((LOOPBACK, port), PATIENCE)
+        self._socket = box.enter_context(tls.wrap_socket(connection) if tls else connection)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._incoming = box.enter_context(self._socket.makefile("rb"))
         self._outgoing = bytearray(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")

@@ -4,9 +4,8 @@ from collections.abc import Iterable
 
 import grpc
 from envoy.service.ratelimit.v3 import rls_pb2
-from google.protobuf import json_format
 
-from harness.client import _IS_NEGATIVE_HITS, Client
+from harness.client import Client, message_of
 from harness.rules import DOMAIN, descriptor, request
 from harness.waiting import PATIENCE
 from harness.web import Json
@@ -20,11 +19,7 @@ def for_users(*users: str) -> Json:
 
 
 def encoded(body: Json) -> bytes:
-    message = json_format.ParseDict(body, rls_pb2.RateLimitRequest(), ignore_unknown_fields=True)
-    for given, parsed in zip(body["descriptors"], message.descriptors, strict=True):
-        if given.get("isNegativeHits"):
-            parsed.MergeFromString(_IS_NEGATIVE_HITS)
-    return bytes(message.SerializeToString())
+    return bytes(message_of(body).SerializeToString())
 
 
 def encoded_for_users(users: Iterable[str], override: int | None = None) -> bytes:

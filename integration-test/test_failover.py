@@ -10,7 +10,7 @@ from harness.messages import for_users
 from harness.ports import LOOPBACK
 from harness.redis_cluster import RedisCluster
 from harness.redis_sentinel import MASTER_NAME, RedisSentinel
-from harness.rules import rule, rule_file
+from harness.rules import descriptor, request, rule, rule_file
 from harness.server import Server
 from harness.shards import PARTIAL_COVERAGE, USERS, Shards
 from harness.waiting import PATIENCE, eventually
@@ -160,6 +160,30 @@ def test_other_keys_do_not_wait_behind_a_call_to_a_frozen_node(box, kind, stop_i
         assert caller.outcome(free) == OK
         assert not caller.has_ended(stuck)
         assert caller.outcome(stuck) == ERROR
+
+
+@on_each_sharding
+@pytest.mark.parametrize("stop_increment", ["false", "true"])
+def test_a_live_nodes_refusal_stands_beside_a_frozen_node_and_a_synced_rule(box, kind, stop_increment):
+    env = {"BACKEND_FAILURE_MODE": "allow", "STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT": stop_increment}
+    shards = Shards(box, kind, env)
+    server, synced = shards.server, {"unit": "day", "requests_per_unit": AMPLE, "sync_interval": "1s"}
+    server.write(rule_file(rule(limit=0), {"key": "team", "rate_limit": synced}))
+    eventually(lambda: server.client.limit() == 0, "the new rules")
+    both = request(descriptor(user=shards.user_elsewhere), descriptor(user=shards.user_on_it), descriptor(team="a"))
+
+    with frozen(shards.node.process):
+        assert server.client.outcome(both, timeout=0.9) == OVER_LIMIT
+
+
+def test_a_sentinel_that_names_a_dead_master_is_passed_over(box):
+    stale, current = RedisSentinel(box), RedisSentinel(box)
+    stale.master.process.kill()
+    url = ",".join([MASTER_NAME, stale.sentinels[0].address, current.sentinels[0].address])
+
+    server = Server(box, current.env | {"REDIS_URL": url}).start()
+
+    assert (server.client.hit(), current.master.total()) == (OK, 1)
 
 
 @on_each_sharding

@@ -23,7 +23,7 @@ mappings:
     labels: {tenant: $1}
   - match: ratelimit.service.rate_limit.*.*.near_limit
     action: drop
-    name: dropped
+    name: discarded
   - match: ratelimit_server.*.response_time
     name: limiter_latency
     observer_type: histogram
@@ -65,7 +65,7 @@ def test_a_custom_mapping(box, page):
     assert_value(page, 3, "ratelimit_service_rate_limit_shop_user_within_limit")
     assert_value(page, 4, "limiter_latency_count", method="ShouldRateLimit")
     assert bucket_bounds(page, "limiter_latency") == {0.25, 60000, float("inf")}
-    for absent in ("near_limit", "dropped", "limiter_over_limit", TOTAL_HITS):
+    for absent in ("near_limit", "discarded", "limiter_over_limit", TOTAL_HITS):
         assert absent not in page.text()
 
 

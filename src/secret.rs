@@ -37,6 +37,8 @@ pub(crate) fn redact_url(url: &str) -> String {
     let (scheme, rest) =
         url.split_once("://").filter(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphabetic() || c == '+')).unzip();
     let rest = rest.unwrap_or(url);
+    // With an `@` after a `?`, either could be part of a password, and nothing is safe to show.
+    let rest = if rest.find('?').is_some_and(|query| rest[query..].contains('@')) { "[hidden]" } else { rest };
     // A password may hold any character, so everything up to the last `@` goes.
     let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("[hidden]@", rest));
     let scheme = scheme.map(|scheme| format!("{scheme}://")).unwrap_or_default();

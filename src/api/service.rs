@@ -21,6 +21,9 @@ use crate::{
     },
 };
 
+const DESCRIPTORS_PER_PLACE: usize = 64;
+const BYTES_PER_PLACE: usize = 16 << 10;
+
 /// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
 /// the way here, a late timer and the way back.
 fn margin(timeout: Duration) -> Duration {
@@ -84,11 +87,19 @@ pub(super) struct Call {
     span: Option<Box<Span>>,
 }
 
-struct InFlight<'a>(&'a AtomicUsize);
+/// The places that a call holds.
+struct InFlight<'a>(&'a AtomicUsize, usize);
+
+/// A large request takes several places, so that `MAX_IN_FLIGHT` bounds memory too.
+fn places_for(request: &Request) -> usize {
+    let entries = request.descriptors.iter().flat_map(|descriptor| &descriptor.entries);
+    let bytes: usize = entries.map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum();
+    1 + (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE)
+}
 
 impl Drop for InFlight<'_> {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
+        self.0.fetch_sub(self.1, Relaxed);
     }
 }
 
@@ -131,9 +142,8 @@ impl Service {
             metrics::counter!("headgate_expired_calls_total").increment(1);
             return Err(Failure::Expired);
         }
-        let others = self.in_flight.fetch_add(1, Relaxed);
-        let _in_flight = InFlight(&self.in_flight);
-        if others >= self.max_in_flight {
+        let in_flight = InFlight(&self.in_flight, places_for(request));
+        if self.in_flight.fetch_add(in_flight.1, Relaxed) >= self.max_in_flight {
             return Err(Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"));
         }
         let decision = self.limiter.decide_by(request, self.deadline(call)).await?;

@@ -74,18 +74,18 @@ async fn settle_some(
     answerer: Answerer,
     deadline: Option<Instant>,
 ) {
-    let chosen = |(charge, by)| (by == &answerer).then_some(charge);
-    let mut some: Vec<Charge> =
-        charges.iter_mut().zip(by).filter_map(chosen).map(|charge| charge.with_op(charge.op)).collect();
-    if !some.is_empty() {
-        settle_by(store, &mut some, deadline).await;
+    // Once another quota has room, these cannot refuse the request, and stop increment must know it.
+    let has_room = |charge: &Charge| charge.tally().is_some() && (charge.role.shadow || !charge.is_over());
+    let quota_has_room =
+        charges.iter().zip(by).any(|(charge, by)| *by != answerer && charge.role.quota && has_room(charge));
+    let mut chosen: Vec<_> =
+        charges.iter_mut().zip(by).filter(|(_, by)| **by == answerer).map(|(charge, _)| charge).collect();
+    let mut copies: Vec<_> = chosen.iter().map(|charge| charge.with_op(charge.op)).collect();
+    copies.iter_mut().for_each(|copy| copy.role.shadow |= copy.role.quota && quota_has_room);
+    if !copies.is_empty() {
+        settle_by(store, &mut copies, deadline).await;
     }
-    charges
-        .iter_mut()
-        .zip(by)
-        .filter(|(_, by)| **by == answerer)
-        .zip(some)
-        .for_each(|((charge, _), settled)| *charge = settled);
+    chosen.iter_mut().zip(copies).for_each(|(charge, copy)| (charge.op, charge.outcome) = (copy.op, copy.outcome));
 }
 
 impl Counting {
@@ -138,6 +138,8 @@ impl Counting {
             if look.tally().is_some_and(|tally| !charge.policy.refuses(tally, charge.op)) {
                 refusals.forget(charge);
                 (charge.outcome, by[index]) = (None, Answerer::Store);
+            } else {
+                refusals.refresh(&look);
             }
         }
 

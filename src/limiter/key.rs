@@ -5,6 +5,7 @@
 //! | The reference's | `shop_user_a_1767225600` |
 //! | Escaped | `shop_user_a%5Fb_hour_1767225600` |
 //! | Scripted | `hg1\|shop\|user=a\|` |
+//! | Scripted, for an override of two hours | `hg1\|shop\|user=a\|7200\|` |
 
 use bytes::{BufMut, Bytes, BytesMut};
 
@@ -71,6 +72,9 @@ impl<'a> Keys<'a> {
             }
             let start = Window::containing(self.now, limit, self.options.calendar_months).start / SECOND;
             self.buffer.put_slice(itoa::Buffer::new().format(start).as_bytes());
+        } else if let (None, Some(limit)) = (found.rule, policy.limits.first()) {
+            // A caller chooses an override's window, and could otherwise grow one counter without bound.
+            self.put(itoa::Buffer::new().format(limit.window() / SECOND), b"", after);
         }
         self.buffer.split().freeze()
     }

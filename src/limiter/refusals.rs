@@ -7,7 +7,7 @@ use std::sync::{
 
 use super::decision::Shown;
 use crate::{
-    algorithm::{Micros, Op, Policy, Reading, SECOND, Tally},
+    algorithm::{Algorithm, Limit, Micros, Op, Policy, Reading, SECOND, Tally},
     store::{Charge, KeyHasher},
     telemetry::{Sample, Visitor},
 };
@@ -40,12 +40,17 @@ impl Refusal {
         if let (true, [reading]) = (charge.policy.plain, &self.tally[..]) {
             return charge.counted(reading.used);
         }
-        let reading = |(limit, old): (&crate::algorithm::Limit, &Reading)| {
+        let reading = |(limit, old): (&Limit, &Reading)| {
             let never_passes = !limit.is_fixed() && charge.op.addend() > limit.capacity();
-            Reading {
-                wait: if never_passes { limit.window() } else { (self.at + old.wait).saturating_sub(charge.now) },
-                ..*old
-            }
+            // Only a steady rate tells how much longer a larger addend has to wait.
+            let longer = match limit.algorithm {
+                Algorithm::Gcra { .. } if limit.refuses(old.used, Op::Hit(self.addend)) => {
+                    (charge.op.addend() - self.addend) as f64 * limit.window() as f64 / limit.requests.max(1) as f64
+                }
+                _ => 0.0,
+            };
+            let wait = (self.at + old.wait).saturating_add(longer.ceil() as Micros).saturating_sub(charge.now);
+            Reading { wait: if never_passes { limit.window() } else { wait }, ..*old }
         };
         charge.policy.limits.iter().zip(&self.tally).map(reading).collect()
     }
@@ -132,6 +137,14 @@ impl RefusalCache {
         let key = self.hasher.digest(&charge.key);
         self.kept.fetch_add(u64::from(!self.entries.contains_key(&key)), Relaxed);
         self.entries.insert(key, refusal);
+    }
+
+    /// Takes in the counts that a look at an ageing refusal found.
+    pub(super) fn refresh(&self, look: &Charge) {
+        let key = self.hasher.digest(&look.key);
+        let Some((mut refusal, tally)) = self.entries.peek(&key).zip(look.tally()) else { return };
+        refusal.tally.iter_mut().zip(tally).for_each(|(kept, found)| kept.used = found.used);
+        _ = self.entries.replace(key, refusal, true);
     }
 
     pub(super) fn forget(&self, charge: &Charge) {

@@ -128,7 +128,7 @@ impl Request {
 
     pub(crate) fn op_of(&self, descriptor: &Descriptor) -> Op {
         let amount = descriptor.hits.unwrap_or(self.hits.max(1).into()).min(CEILING);
-        if descriptor.refund && amount > 0 { Op::Refund(amount) } else { Op::Hit(amount) }
+        if descriptor.refund { Op::Refund(amount) } else { Op::Hit(amount) }
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::*;
 use crate::{
     algorithm::{SECOND, tests::START},
-    store::Settling,
+    store::{Settling, stop_increment::StopIncrement},
 };
 
 /// Counts in memory, shows what it was asked, and fails on demand.
@@ -49,8 +49,12 @@ fn cached(rule: &str) -> (Limiter, Spy) {
     (limiter, spy)
 }
 
+fn decide<const N: usize>(limiter: &Limiter, descriptors: [Descriptor; N]) -> Result<Decision, Error> {
+    limiter.decide(&Request::new("shop", descriptors)).now_or_never().unwrap()
+}
+
 fn ask(limiter: &Limiter, value: &str, hits: u64) -> Result<Decision, Error> {
-    limiter.decide(&Request::new("shop", [Descriptor::new([("user", value)]).hits(hits)])).now_or_never().unwrap()
+    decide(limiter, [Descriptor::new([("user", value)]).hits(hits)])
 }
 
 fn admits(limiter: &Limiter, hits: u64) -> bool {
@@ -85,6 +89,55 @@ fn key_formats_are_pinned() {
         ask(&limiter, value, 1).unwrap();
         assert_eq!(Vec::from_iter(spy.0.counters.lock().keys()), [key]);
     }
+}
+
+#[test]
+fn an_overrides_key_names_its_window() {
+    let (limiter, spy) = limiter("value: other");
+    let limit = Some(Override { requests: 1, unit: Some(crate::Unit::Hour), multiplier: Some(2) });
+    decide(&limiter, [Descriptor { limit, ..Descriptor::new([("user", "a")]) }]).unwrap();
+    assert_eq!(Vec::from_iter(spy.0.counters.lock().keys()), ["hg1|shop|user=a|7200|"]);
+}
+
+#[test]
+fn a_refund_of_nothing_is_never_refused() {
+    let (limiter, _) = limiter("rate_limit: {unit: hour, requests_per_unit: 1}");
+    assert!(!admits(&limiter, 2));
+    assert!(!decide(&limiter, [Descriptor::new([("user", "a")]).refund(0)]).unwrap().over_limit);
+}
+
+#[test]
+fn a_cached_refusal_gives_a_larger_addend_its_own_wait_under_gcra() {
+    let (limiter, spy) = cached("rate_limit: {unit: hour, requests_per_unit: 10, algorithm: gcra}");
+    assert_eq!([10, 1, 7].map(|hits| ask(&limiter, "a", hits).unwrap().statuses[0].reset_seconds), [3_600, 360, 2_520]);
+    assert_eq!(spy.0.charges.load(Relaxed), 2);
+}
+
+#[test]
+fn a_refund_elsewhere_is_noticed_whichever_addend_checks() {
+    let rule = "rate_limit: {unit: hour, requests_per_unit: 10}";
+    let ((limiter, spy), (mut other, _)) = (cached(rule), self::limiter(rule));
+    other.counting.store = Arc::new(spy);
+    assert!(!admits(&limiter, 11));
+    decide(&other, [Descriptor::new([("user", "a")]).refund(4)]).unwrap();
+    limiter.clock.advance(4 * SECOND);
+    assert_eq!([admits(&limiter, 5), admits(&limiter, 1)], [false, true]);
+}
+
+#[test]
+fn a_cached_shadow_quota_does_not_hold_back_an_ordinary_rule() {
+    let daily = |limit| format!("rate_limit: {{unit: day, requests_per_unit: {limit}}}");
+    let (shadow, quota, ordinary) = (daily(0), daily(0), daily(3));
+    let (mut limiter, spy) = cached(&format!(
+        "{ordinary}}}, {{key: s, quota_mode: true, shadow_mode: true, {shadow}}}, {{key: q, quota_mode: true, {quota}"
+    ));
+    (limiter.counting.store, limiter.counting.stop_increment) = (Arc::new(StopIncrement::new(Arc::new(spy))), true);
+    let refuses = |round| {
+        decide(&limiter, [("s", "a"), ("q", round), ("user", "a")].map(|entry| Descriptor::new([entry])))
+            .unwrap()
+            .over_limit
+    };
+    assert_eq!(["1", "2", "3", "4"].map(refuses), [false, false, false, true]);
 }
 
 #[test]

@@ -186,6 +186,31 @@ fn matchers_are_tried_in_their_stated_order() {
 }
 
 #[test]
+fn a_regexs_classes_are_ascii_and_may_repeat() {
+    let fits = |regex: &str, value: &str| {
+        let rules = load(one_level(&[&format!("key: k, value: '{regex}', match: regex")])).unwrap();
+        reached(&rules, &format!("k={value}")).is_some()
+    };
+    assert!(fits(r"[\w-]{1,512}", "a-b_1") && fits(r"\D\s\S.", "é éé") && fits(r"[^\d]\\d", r"x\d"));
+    assert!(!fits(r"\d", "٣") && !fits(r"\w{2}", "abc"));
+}
+
+#[test]
+fn a_catalogs_endpoint_that_a_key_does_not_list_takes_no_other_limit() {
+    let rules = load(
+        r#"{"methods": ["GET"], "paths": ["/o/{id}/{x}", "/o/new/{x}", "/{a}/7/b", "/o/{y}/b"], "apilimits": [{"key": "k",
+        "limits": [{"ep": 0, "rl": 1}]}], "endpoints": [{"p": 0, "m": 0}, {"p": 1, "m": 0}, {"p": 2, "m": 0}, {"p": 3, "m": 0}]}"#,
+    );
+    let rules = rules.unwrap();
+    let endpoint = |path| reached(&rules, &format!("api_key=k,method=GET,path={path}")).unwrap();
+    assert_eq!(
+        ["/o/7/a", "/o/new/a", "/o/7/b"].map(endpoint),
+        ["path=/o/{id}/{x}", "path=/o/new/{x}", "path=/o/{y}/b"]
+    );
+    assert_eq!((rules.limited().count(), rules.warnings.len()), (1, 0));
+}
+
+#[test]
 fn a_catalog_takes_its_keys_literally() {
     let rules = load(CATALOG).unwrap();
     assert_eq!(reached(&rules, "api_key=k*,method=GET,path=/a/1").as_deref(), Some("path=/a/{id}"));

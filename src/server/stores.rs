@@ -24,7 +24,7 @@ pub(super) struct Stores {
 pub(super) fn start(settings: &StoreSettings, stats: &Stats) -> Stores {
     let memory = || Memory::swept(settings.memory_max_keys, Clock::System);
     let holding_back =
-        |store: Arc<dyn Store>| if settings.stop_increment { Arc::new(StopIncrement::start(store)) } else { store };
+        |store: Arc<dyn Store>| if settings.stop_increment { Arc::new(StopIncrement::new(store)) } else { store };
     let (shared, pools): (Option<Arc<dyn Store>>, _) = match &settings.backend {
         Backend::Memory => (None, Vec::new()),
         Backend::Redis(options) => {

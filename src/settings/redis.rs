@@ -43,20 +43,25 @@ struct Location {
     tls: bool,
 }
 
+fn may_hold_a_password(text: &str) -> bool {
+    text.contains(['@', '?'])
+}
+
 impl Location {
     /// The form tells a socket from a host, whatever the socket type says.
     fn parse(text: &str, prefers_unix: bool) -> Option<Self> {
         let at = |address| Some(Self { address, credentials: Credentials::default(), database: 0, tls: false });
+        // An address is shown in logs and errors, so one that may hold a password is refused.
+        let socket = |path: &str| at(Address::Unix(path.into())).filter(|_| !may_hold_a_password(path));
         if let Some(path) = text.strip_prefix("unix://").or(text.strip_prefix("redis+unix://")) {
-            return at(Address::Unix(path.into()));
+            return socket(path);
         }
         if text.contains("://") {
             return Self::from_url(text);
         }
         match Address::tcp(text) {
             Some(address) => at(address),
-            None if text.contains('@') => None,
-            None if text.contains('/') || (prefers_unix && text.ends_with(".sock")) => at(Address::Unix(text.into())),
+            None if text.contains('/') || (prefers_unix && text.ends_with(".sock")) => socket(text),
             None => at(Address::tcp(&format!("{text}:{DEFAULT_PORT}")).filter(|_| !text.contains(':'))?),
         }
     }
@@ -126,8 +131,13 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<Instance> 
     // A password may hold a comma, so a single server's URL is not split.
     let is_list = kind != Kind::Single || !url.contains("://");
     let mut items = url.split(|c| c == ',' && is_list).map(str::trim).filter(|item| !item.is_empty());
-    let master =
-        if kind == Kind::Sentinel { items.next().filter(|master| Address::tcp(master).is_none()) } else { None };
+    let master = if kind == Kind::Sentinel {
+        items
+            .next()
+            .filter(|master| Address::tcp(master).is_none() && !master.contains("://") && !may_hold_a_password(master))
+    } else {
+        None
+    };
     let locations: Vec<_> =
         items.map(|item| Location::parse(item, prefers_unix)).collect::<Option<_>>().unwrap_or_default();
     let addresses: Vec<_> = locations.iter().map(|location| location.address.clone()).collect();

@@ -51,6 +51,20 @@ fn every_mistake_is_named_at_once_and_no_secret_is() {
 }
 
 #[test]
+fn a_url_that_would_show_its_password_is_refused_without_showing_it() {
+    for (kind, url) in [
+        ("sentinel", "redis://:secret@a:1,redis://:secret@b:1"),
+        ("single", "unix:///redis.sock?password=secret"),
+        ("single", "cache:6379/0?password=secret"),
+        ("single", "redis://cache:6379/x?password=a@secret"),
+        ("cluster", ":secret@cache:6379"),
+    ] {
+        let mistakes = Settings::read(variables(&[("REDIS_TYPE", kind), ("REDIS_URL", url)]), None).err().unwrap();
+        assert!(mistakes.starts_with("REDIS_URL=") && !mistakes.contains("secret"), "{mistakes}");
+    }
+}
+
+#[test]
 fn only_a_variable_without_effect_gets_a_note() {
     let set =
         variables(&[("REDIS_POOL_SIZE", "many"), ("MEMCACHE_TLS", "true"), ("SHADOW_MODE", "1"), ("UNKNOWN", "x")]);

@@ -37,6 +37,7 @@ pub(super) struct Listing {
     /// The real folders that hold the files, or the links to them.
     pub folders: BTreeSet<PathBuf>,
     walked: BTreeSet<PathBuf>,
+    dangling_links: Vec<PathBuf>,
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> RuleError {
@@ -98,6 +99,10 @@ impl Location {
     }
 
     fn add(&self, path: &Path, listing: &mut Listing) -> Result<(), RuleError> {
+        if path != self.path && path.is_symlink() && path.try_exists().is_ok_and(|exists| !exists) {
+            listing.dangling_links.push(path.into());
+            return Ok(());
+        }
         let (metadata, real) = fs::metadata(path)
             .and_then(|metadata| Ok((metadata, fs::canonicalize(path)?)))
             .map_err(|error| unreadable(path, error))?;
@@ -131,7 +136,16 @@ impl Listing {
             fs::File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
             io::Result::Ok(File { name: path.display().to_string(), bytes })
         };
-        self.files.iter().map(|(path, _)| read(path).map_err(|error| unreadable(path, error))).collect()
+        // As empty files they stop nothing, and still get a warning.
+        let links = self
+            .dangling_links
+            .iter()
+            .map(|link| File { name: format!("{} (a link to nothing)", link.display()), bytes: Vec::new() });
+        self.files
+            .iter()
+            .map(|(path, _)| read(path).map_err(|error| unreadable(path, error)))
+            .chain(links.map(Ok))
+            .collect()
     }
 
     pub fn files_with_content(&self) -> usize {
@@ -177,6 +191,13 @@ mod tests {
         let root = folder_with(&["sub/a.yaml"]);
         symlink(root.path(), root.path().join("sub/loop")).unwrap();
         assert_eq!(names(&Location::given(root.path()), root.path()), ["sub/a.yaml"]);
+    }
+
+    #[test]
+    fn a_link_to_nothing_is_named_and_stops_nothing() {
+        let root = folder_with(&["a.yaml"]);
+        symlink("gone", root.path().join("old.yaml")).unwrap();
+        assert_eq!(names(&Location::given(root.path()), root.path()), ["a.yaml", "old.yaml (a link to nothing)"]);
     }
 
     #[test]

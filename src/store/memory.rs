@@ -19,6 +19,8 @@ const MOST_SHARDS: usize = 256;
 const FEWEST_KEYS_PER_SHARD: usize = 1_024;
 /// A full shard gives up one counter in this many, so that its scan is paid for by many inserts.
 const EVICTED_SHARE: usize = 8;
+/// A scan that frees no more than one in this many of those is not tried again for a second.
+const FUTILE_SHARE: usize = 16;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// A tick sweeps one shard in this many.
 const SWEEP_TICKS: usize = 8;
@@ -59,7 +61,7 @@ impl Shard {
             self.entries.remove(key);
         }
         metrics::counter!("headgate_memory_evictions_total").increment(evictable.len() as u64);
-        self.found_full = (evictable.len() < wanted).then_some(now);
+        self.found_full = (evictable.len() <= wanted / FUTILE_SHARE && wanted > 0).then_some(now);
         self.entries.len() < capacity
     }
 }
@@ -115,7 +117,7 @@ impl Memory {
         }
         if shard.entries.len() < self.keys_per_shard || shard.make_room(self.keys_per_shard, charge.now) {
             shard.entries.insert(key, entry);
-        } else if !entry.refusing {
+        } else if !charge.is_over() {
             metrics::counter!("headgate_memory_full_total").increment(1);
             charge.outcome = Some(Err(StoreError::not_counted(
                 "the memory store is full of clients that are being refused; raise MEMORY_MAX_KEYS",
@@ -127,8 +129,11 @@ impl Memory {
         charge.apply_to(&mut entry.counter);
         let Some(tally) = charge.tally().filter(|_| charge.op != Op::LOOK) else { return };
         let shares = charge.policy.used_after(tally, charge.op).zip(&charge.policy.limits);
-        entry.fill = shares.map(|(used, limit)| used as f32 / limit.capacity().max(1) as f32).fold(0.0, f32::max);
-        entry.refusing = charge.is_over();
+        // A limit of 0 refuses without its counter, and a shadow rule refuses nobody.
+        let shares = shares.filter(|(_, limit)| limit.capacity() > 0);
+        entry.fill = shares.map(|(used, limit)| used as f32 / limit.capacity() as f32).fold(0.0, f32::max);
+        let is_denial = charge.policy.limits.iter().any(|limit| limit.capacity() == 0);
+        entry.refusing = charge.is_over() && !is_denial && !charge.role.shadow;
     }
 }
 
@@ -172,6 +177,20 @@ mod tests {
         assert!(failure.to_string().contains("MEMORY_MAX_KEYS"));
         assert!(hit(&memory, "new", 1, START + 2 * 86_400 * SECOND).tally().is_some());
         assert_eq!(memory.len(), 1);
+    }
+
+    #[test]
+    fn only_counters_that_refuse_someone_are_kept_at_any_cost() {
+        let memory = Memory::new(1_000);
+        for client in 0..900 {
+            hit(&memory, &client.to_string(), 6, START);
+        }
+        for client in 1_000..3_000 {
+            let mut charge = Charge { now: START, ..plain_charge(&client.to_string(), client % 2, Op::Hit(6)) };
+            charge.role.shadow = client % 2 == 1;
+            memory.apply(&mut charge);
+        }
+        assert!((3_000..4_000).all(|client| hit(&memory, &client.to_string(), 1, START).tally().is_some()));
     }
 
     #[tokio::test(start_paused = true)]

@@ -14,7 +14,7 @@ use super::{
     *,
 };
 use crate::{
-    algorithm::{CEILING, Counter, Op},
+    algorithm::{CEILING, Counter, Limit, Op, Policy, Unit},
     testing::{Server, plain_charge, seeded},
 };
 
@@ -70,9 +70,9 @@ fn used(requests: &[Vec<Charge>]) -> Vec<u64> {
     requests.iter().flatten().map(|charge| charge.outcome.clone().unwrap().unwrap()[0].used).collect()
 }
 
-/// Requests of one to three charges, on keys that no other case has used.
-fn requests(op: impl Strategy<Value = Op>) -> impl Strategy<Value = Vec<Vec<Charge>>> {
-    prop::collection::vec(prop::collection::vec((0..3, op), 1..4), 1..30).prop_map(|requests| {
+/// Requests of up to three charges, on keys that no other case has used.
+fn requests(fewest: usize, op: impl Strategy<Value = Op>) -> impl Strategy<Value = Vec<Vec<Charge>>> {
+    prop::collection::vec(prop::collection::vec((0..3, op), fewest..4), 1..30).prop_map(|requests| {
         let (case, now) = (fastrand::u64(..), plain_charge("", LIMIT, Op::LOOK).now);
         let charge = |(key, op)| Charge { now, ..plain_charge(&format!("{case}_{key}"), LIMIT, op) };
         requests.into_iter().map(|charges| charges.into_iter().map(charge).collect()).collect()
@@ -84,7 +84,7 @@ fn a_batch_reads_what_one_by_one_would() {
     for fixture in Fixture::all() {
         let op =
             prop_oneof![8 => (0..4u64).prop_map(Op::Hit), 2 => (1..6u64).prop_map(Op::Refund), 1 => Just(Op::Reset)];
-        proptest!(seeded(100), |(requests in requests(op))| {
+        proptest!(seeded(100), |(requests in requests(1, op))| {
             let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
             model.iter_mut().flatten().for_each(|charge| charge.apply_to(counters.entry(charge.key.clone()).or_default()));
             prop_assert_eq!(used(&fixture.settle(&*fixture.store, requests)), used(&model));
@@ -95,9 +95,10 @@ fn a_batch_reads_what_one_by_one_would() {
 #[test]
 fn a_batch_under_stop_increment_decides_as_one_by_one_would() {
     for fixture in Fixture::all() {
-        let store = fixture.runtime.block_on(async { StopIncrement::start(fixture.store.clone()) });
+        let store = StopIncrement::new(fixture.store.clone());
         let op = prop_oneof![8 => (0..3u64).prop_map(Op::Hit), 1 => (1..6u64).prop_map(Op::Refund)];
-        proptest!(seeded(50), |(requests in requests(op))| {
+        // A lone descriptor needs no read, and so would overtake the requests before it.
+        proptest!(seeded(100), |(requests in requests(2, op))| {
             let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
             let mut verdicts = Vec::new();
             for charges in &mut model {
@@ -120,6 +121,26 @@ fn a_batch_under_stop_increment_decides_as_one_by_one_would() {
             prop_assert_eq!(Vec::from_iter(settled.iter().map(|charges| charges.iter().any(Charge::is_over))), verdicts);
         });
     }
+}
+
+#[test]
+fn under_stop_increment_a_read_allows_for_a_lone_hit_that_overtakes_it() {
+    for fixture in Fixture::all() {
+        let hit = |key, addend| plain_charge(key, LIMIT, Op::Hit(addend));
+        let requests = vec![vec![hit("shared", 1), hit("own", 1)], vec![hit("shared", LIMIT)]];
+        let settled = fixture.settle(&StopIncrement::new(fixture.store.clone()), requests);
+        assert_ne!(settled[0][0].is_over(), settled[1][0].is_over());
+        assert_eq!(fixture.used("own", Op::LOOK), u64::from(!settled[0][0].is_over()));
+    }
+}
+
+#[test]
+fn a_batch_across_the_edge_of_a_long_window_counts_in_both() {
+    let [.., memcached] = Fixture::all();
+    let policy = Arc::new(Policy::new([Limit { multiplier: 2, ..Limit::fixed(LIMIT, Unit::Day) }], None));
+    let first = Charge { policy, ..plain_charge("key", LIMIT, Op::Hit(1)) };
+    let next = Charge { now: first.window().end, ..first.clone() };
+    assert_eq!(used(&memcached.settle(&*memcached.store, vec![vec![first.clone(), next, first]])), [0, 0, 1]);
 }
 
 #[test]

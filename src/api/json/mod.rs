@@ -10,7 +10,7 @@ use axum::{
     body::Body,
     extract::State,
     response::{IntoResponse, Response},
-    routing::{any, post},
+    routing::any,
 };
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
@@ -26,7 +26,7 @@ use super::{
 use crate::limiter::MAX_REQUEST_BYTES;
 
 pub(crate) fn router(service: Arc<Service>) -> Router {
-    Router::new().route("/json", post(decide)).route("/healthcheck", any(health)).with_state(service)
+    Router::new().route("/json", any(decide)).route("/healthcheck", any(health)).with_state(service)
 }
 
 async fn health(State(service): State<Arc<Service>>) -> (StatusCode, &'static str) {

@@ -1,7 +1,7 @@
 //! Finds the rule for one entry among the rules of one level.
 
 mod glob;
-mod path;
+pub(super) mod path;
 mod range;
 
 use std::borrow::Cow;
@@ -66,10 +66,30 @@ impl Matcher {
     }
 }
 
+/// Gives `\w`, `\d` and `\s` the meaning that they have in Envoy. Their Unicode forms take 50 KB a repetition.
+fn with_ascii_classes(pattern: &str) -> String {
+    let (mut ascii, mut chars) = (String::new(), pattern.chars());
+    while let Some(c) = chars.next() {
+        let escaped = if c == '\\' { chars.next() } else { None };
+        let class = match escaped.map(|letter| letter.to_ascii_lowercase()) {
+            Some('w') => "word",
+            Some('d') => "digit",
+            Some('s') => "space",
+            _ => {
+                ascii.extend([c].into_iter().chain(escaped));
+                continue;
+            }
+        };
+        ascii.extend(["[[:", if escaped.is_some_and(char::is_uppercase) { "^" } else { "" }, class, ":]]"]);
+    }
+    ascii
+}
+
 fn anchored(pattern: &str) -> Result<Regex, String> {
     let build = |pattern: &str| RegexBuilder::new(pattern).size_limit(REGEX_BYTES).build();
+    let ascii = with_ascii_classes(pattern);
     // Checked alone first, so that `a)|(b` cannot break out of the anchors.
-    build(pattern).and_then(|_| build(&format!(r"\A(?:{pattern})\z"))).map_err(|error| {
+    build(&ascii).and_then(|_| build(&format!(r"\A(?:{ascii})\z"))).map_err(|error| {
         let text = error.to_string();
         let cause = text.lines().last().unwrap_or_default();
         format!("invalid regex `{pattern}`: {}", cause.strip_prefix("error: ").unwrap_or(cause))
@@ -87,7 +107,7 @@ pub(super) struct Level {
 #[derive(Debug, Default)]
 struct Values {
     exact: HashMap<Box<str>, NodeId>,
-    paths: Option<Box<path::Templates>>,
+    paths: Option<Box<path::Templates<NodeId>>>,
     ranges: Option<Box<range::Ranges>>,
     /// Wildcards and regexes, in file order.
     patterns: Vec<NodeId>,

@@ -16,6 +16,8 @@ pub(super) struct Lane {
     unsent_refund: u64,
     /// When all of that will have aged out.
     until: Micros,
+    /// When the oldest unsent hit will have.
+    unsent_until: Micros,
     /// The count that the last refused hit needed a sliding window to fall to.
     wanted: Option<u64>,
     /// A count, and when the store said that the window would fall to it.
@@ -40,6 +42,7 @@ impl Lane {
             unsent_hits: 0,
             unsent_refund: 0,
             until: 0,
+            unsent_until: 0,
             wanted: None,
             falls_to: None,
         }
@@ -69,7 +72,8 @@ impl Lane {
 
     pub fn advance(&mut self, now: Micros, calendar_months: bool) {
         let horizon = self.horizon(now, calendar_months);
-        if now >= self.until {
+        // While the store is out of reach nothing lowers the count, so a sliding window turns over as a fixed one does.
+        if now >= self.until || (!self.is_fixed() && self.unsent_hits > 0 && now >= self.unsent_until) {
             (self.seen, self.unsent_hits, self.unsent_refund) = (0, 0, 0);
             (self.until, self.wanted, self.falls_to) = (horizon, None, None);
         } else if self.until > horizon + self.limit().window() {
@@ -120,10 +124,13 @@ impl Lane {
     }
 
     pub fn charge(&mut self, addend: u64, now: Micros) {
-        self.unsent_hits = add(self.unsent_hits, addend);
         if !self.is_fixed() && addend > 0 {
             self.until = self.horizon(now, false);
+            if self.unsent_hits == 0 {
+                self.unsent_until = self.until;
+            }
         }
+        self.unsent_hits = add(self.unsent_hits, addend);
     }
 
     pub fn refund(&mut self, amount: u64) {

@@ -296,6 +296,24 @@ async fn run(store: Weak<LocalFirst>, rescheduled: Arc<Notify>) {
     }
 }
 
+/// Copies of the charges that go to the store. Their outcomes are copied back on drop, so that a caller
+/// who gives up on a slow node still has those of the others.
+struct Remote<'a> {
+    store: &'a LocalFirst,
+    charges: &'a mut [Charge],
+    sent: Vec<Charge>,
+}
+
+impl Drop for Remote<'_> {
+    fn drop(&mut self) {
+        for (charge, sent) in self.charges.iter_mut().filter(|charge| charge.outcome.is_none()).zip(self.sent.drain(..))
+        {
+            charge.outcome = sent.outcome;
+            self.store.reconcile(charge);
+        }
+    }
+}
+
 impl Store for LocalFirst {
     fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
         if charges.iter().all(|charge| charge.policy.sync_interval.is_none()) {
@@ -305,18 +323,15 @@ impl Store for LocalFirst {
             for charge in &mut *charges {
                 charge.outcome = self.decide(charge).map(Ok);
             }
-            let mut remote: Vec<_> = charges.iter().filter(|charge| charge.outcome.is_none()).cloned().collect();
-            if remote.is_empty() {
-                return;
-            }
+            let sent = charges.iter().filter(|charge| charge.outcome.is_none()).cloned().collect();
+            let mut remote = Remote { store: self, charges, sent };
             // Hits on their way to the store would be missed by an operator's look, and would outlive a reset.
-            let is_operators = remote.iter().any(|charge| charge.must_ask);
+            let is_operators = remote.sent.iter().any(|charge| charge.must_ask);
             let _no_exchange = if is_operators { Some(self.exchanging.lock().await) } else { None };
-            self.inner.settle(&mut remote).await;
-            for (charge, settled) in charges.iter_mut().filter(|charge| charge.outcome.is_none()).zip(remote) {
-                charge.outcome = settled.outcome;
-                self.reconcile(charge);
+            if !remote.sent.is_empty() {
+                self.inner.settle(&mut remote.sent).await;
             }
+            drop(remote);
         })
     }
 }

@@ -132,3 +132,13 @@ async fn a_sliding_windows_refusal_learns_its_true_wait() {
         (fleet.send(&*fleet.replicas[0], "key", Op::Hit(1)).await, fleet.send(&*fleet.shared, "key", Op::Hit(1)).await);
     assert_eq!(local.tally(), shared.tally());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_window_turns_over_while_no_exchange_ends() {
+    for fleet in ALGORITHMS.map(|algorithm| Fleet::new(algorithm, 10)) {
+        for _ in 0..5 * LIMIT {
+            assert_eq!(fleet.admitted(0, 1).await, 1);
+            fleet.clock.advance(2 * 3_600 * SECOND / LIMIT);
+        }
+    }
+}

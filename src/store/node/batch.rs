@@ -90,7 +90,7 @@ impl Batch {
     /// `is_integer` says which charges the node counts in a bare integer.
     pub(super) fn plan(&mut self, is_integer: impl Fn(&Charge) -> bool) {
         let merging = self.charges.len() > 1;
-        let mut open_adds = HashMap::<&[u8], usize>::with_capacity_and_hasher(
+        let mut open_adds = HashMap::<_, usize>::with_capacity_and_hasher(
             if merging { self.charges.len() } else { 0 },
             Default::default(),
         );
@@ -104,11 +104,13 @@ impl Batch {
             };
             let window = charge.window();
             let window_seconds = (window.end - window.start) / SECOND;
+            // A plain key names its window, and memcached adds it to any other.
+            let counter = (&*charge.key, if charge.policy.plain { 0 } else { window.end });
             let mut step = self.steps.len();
             match kind {
-                StepKind::Add(_) if merging && !mode.asking => step = *open_adds.entry(&charge.key).or_insert(step),
+                StepKind::Add(_) if merging && !mode.asking => step = *open_adds.entry(counter).or_insert(step),
                 // Anything else must see the hits before it, and none of those after it.
-                _ => _ = open_adds.remove(&*charge.key),
+                _ => _ = open_adds.remove(&counter),
             }
             match self.steps.get_mut(step) {
                 Some(Step { kind: StepKind::Add(sum), window_seconds: longest, .. }) => {

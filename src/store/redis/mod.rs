@@ -135,7 +135,13 @@ impl Instance {
                 let (sender, whereabouts) = watch::channel(None);
                 let connector =
                     Connector { credentials: credentials.clone(), database: 0, tls: options.connector.tls.clone() };
-                tokio::spawn(sentinel::follow(master.clone(), sentinels.clone(), connector, sender));
+                tokio::spawn(sentinel::follow(
+                    master.clone(),
+                    sentinels.clone(),
+                    connector,
+                    sender,
+                    instance.pool.clone(),
+                ));
                 Some(instance.spawn_node(options.describe(), whereabouts))
             }
         };

@@ -1,6 +1,6 @@
 //! Follows the master that a set of sentinels names.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::sync::watch;
 
@@ -8,7 +8,7 @@ use super::{
     connect::{Connector, Informant},
     protocol::Whereabouts,
 };
-use crate::net::Address;
+use crate::{net::Address, store::health::Pool};
 
 /// A demoted master takes writes for some seconds more, and they are lost. Asking often keeps that short.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -18,6 +18,7 @@ pub(super) async fn follow(
     sentinels: Vec<Address>,
     connector: Connector,
     whereabouts: watch::Sender<Whereabouts>,
+    pool: Arc<Pool>,
 ) {
     let mut question = redis::cmd("SENTINEL");
     question.arg("get-master-addr-by-name").arg(&master);
@@ -36,6 +37,10 @@ pub(super) async fn follow(
             changed
         });
         tokio::time::sleep(POLL_INTERVAL).await;
+        // A sentinel that has missed a failover goes on naming the old master.
+        if pool.nodes().iter().any(|node| node.problem().is_some()) {
+            sentinels.rotate_left(1);
+        }
     }
 }
 

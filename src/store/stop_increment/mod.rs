@@ -1,163 +1,129 @@
 //! Holds back a refused request's charges on the keys that did not refuse it.
 //!
-//! Requests queue up, and those that share keys form a group. Each group reads its keys once, plays its
-//! requests in order against those counts, and then sends the charges. A charge that is held back comes out as a look.
+//! A request reads its keys, and then sends its charges; one that is held back goes as a look. The reads
+//! of one batch merge, and its requests are played in order against them. No request waits for another.
 
-mod groups;
+mod ledger;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use foldhash::{HashMap, HashSet};
-use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
-use tokio::sync::{mpsc, oneshot};
+use foldhash::HashMap;
+use futures_util::FutureExt;
+use ledger::{CountId, Ledger, Mark};
+use parking_lot::Mutex;
 
-use super::{Charge, Settling, Store, StoreError, refuses_request};
-use crate::algorithm::{Op, Policy, Reading, Tally};
-
-const QUEUE_LENGTH: usize = 65_536;
-/// Requests taken from the queue that wait for a key. Each pass looks at them all.
-const MOST_WAITING: usize = 4_096;
-
-type Waiting = (Vec<Charge>, oneshot::Sender<Vec<Charge>>);
+use super::{Charge, Settling, Store, refuses_request};
+use crate::algorithm::{Op, Tally};
 
 pub(crate) struct StopIncrement {
     inner: Arc<dyn Store>,
-    queue: mpsc::Sender<Waiting>,
+    /// Held while commands are queued, so that they reach a node in the ledger's order.
+    ledger: Mutex<Ledger>,
+}
+
+/// A request whose charges stand as looks until its read ends.
+struct Read<'a> {
+    ledger: &'a Mutex<Ledger>,
+    charges: &'a mut [Charge],
+    /// Each charge's own operation, and its place in the ledger.
+    asked: Vec<(Op, Mark)>,
+}
+
+impl Read<'_> {
+    /// Puts the operations back, and returns the counts. A charge keeps its reading only if that refuses it.
+    fn end(&mut self, ledger: &mut Ledger) -> HashMap<CountId, Tally> {
+        let mut counts = HashMap::default();
+        for (charge, (op, mark)) in self.charges.iter_mut().zip(self.asked.drain(..)) {
+            let mut count = charge.outcome.take().and_then(Result::ok);
+            ledger.end_read(&mark, count.as_mut());
+            charge.op = op;
+            charge.outcome = count.clone().filter(|count| charge.policy.refuses(count, op)).map(Ok);
+            counts.extend(count.map(|count| (mark.id, count)));
+        }
+        counts
+    }
+}
+
+impl Drop for Read<'_> {
+    /// The deadline has passed with a node still silent. What the others have refused stays refused.
+    fn drop(&mut self) {
+        if !self.asked.is_empty() {
+            self.end(&mut self.ledger.lock());
+        }
+    }
 }
 
 impl StopIncrement {
-    pub fn start(inner: Arc<dyn Store>) -> Self {
-        let (queue, requests) = mpsc::channel(QUEUE_LENGTH);
-        tokio::spawn(run(inner.clone(), requests));
-        Self { inner, queue }
+    pub fn new(inner: Arc<dyn Store>) -> Self {
+        Self { inner, ledger: Mutex::default() }
     }
+
+    /// Queues the charges before it returns. The future waits for their answers.
+    fn send<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
+        let mut settling = self.inner.settle(charges);
+        if (&mut settling).now_or_never().is_some() { Box::pin(async {}) } else { settling }
+    }
+
+    async fn read_and_charge(&self, charges: &mut [Charge]) {
+        let mut read = Read { ledger: &self.ledger, charges, asked: Vec::new() };
+        let looking = {
+            let mut ledger = self.ledger.lock();
+            for charge in &mut *read.charges {
+                read.asked.push((std::mem::replace(&mut charge.op, Op::LOOK), ledger.begin_read(charge)));
+            }
+            self.send(read.charges)
+        };
+        looking.await;
+
+        let (refusals, charging) = {
+            let mut ledger = self.ledger.lock();
+            let mut counts = read.end(&mut ledger);
+            let refusals = hold_back(read.charges);
+            for charge in &*read.charges {
+                let id = CountId::of(charge);
+                counts.get_mut(&id).into_iter().for_each(|count| ledger.record(&id, charge, count));
+            }
+            (refusals, self.send(read.charges))
+        };
+        charging.await;
+
+        // Room may have opened since the read. The request must stay refused, as its other keys were not charged.
+        for (charge, refusal) in read.charges.iter_mut().zip(refusals) {
+            if let Some(tally) = refusal.filter(|_| !charge.is_over()) {
+                charge.outcome = Some(Ok(tally));
+            }
+        }
+    }
+}
+
+/// If the readings refuse the request, turns its other hits into looks, and returns the readings that refuse.
+///
+/// Each descriptor is tested alone against the count before the request, as in the reference.
+fn hold_back(charges: &mut [Charge]) -> Vec<Option<Tally>> {
+    let is_refused = refuses_request(charges.iter().map(|charge| (charge.role, charge.is_over())));
+    let refusal = |charge: &mut Charge| {
+        let refusal = charge.outcome.take().and_then(Result::ok).filter(|_| is_refused);
+        if is_refused && refusal.is_none() && matches!(charge.op, Op::Hit(_)) {
+            charge.op = Op::LOOK;
+        }
+        refusal
+    };
+    charges.iter_mut().map(refusal).collect()
 }
 
 impl Store for StopIncrement {
     fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
-        Box::pin(async move {
-            // These are decided in this process, and must not wait behind a batch that is not.
-            if charges.iter().all(|charge| charge.policy.sync_interval.is_some()) {
-                let mut counts = read(&*self.inner, charges.iter()).await;
-                let foreseen = play(charges, &mut counts);
-                self.inner.settle(charges).await;
-                return keep_refusals(charges, foreseen);
+        // An operator's looks and resets are no request.
+        if charges.iter().any(|charge| charge.must_ask) {
+            return self.inner.settle(charges);
+        }
+        // A lone descriptor is charged whatever its count.
+        if let [only] = &*charges {
+            let mut ledger = self.ledger.lock();
+            if ledger.record_unread(only) {
+                return self.send(charges);
             }
-            let (reply, settled) = oneshot::channel();
-            if self.queue.try_send((charges.to_vec(), reply)).is_err() {
-                let full = StoreError::not_counted("the queue for stop increment is full");
-                return charges.iter_mut().for_each(|charge| charge.outcome = Some(Err(full.clone())));
-            }
-            charges.iter_mut().zip(settled.await.unwrap_or_default()).for_each(|(charge, settled)| *charge = settled);
-        })
-    }
-}
-
-fn keys((charges, _): &Waiting) -> Vec<Bytes> {
-    charges.iter().map(|charge| charge.key.clone()).collect()
-}
-
-async fn run(inner: Arc<dyn Store>, mut queue: mpsc::Receiver<Waiting>) {
-    let (mut waiting, mut busy, mut running) = (Vec::new(), HashSet::default(), FuturesUnordered::new());
-    loop {
-        let room = MOST_WAITING.saturating_sub(waiting.len());
-        let mut ended: Option<Vec<Bytes>> = tokio::select! {
-            count = queue.recv_many(&mut waiting, room), if room > 0 => match count {
-                0 => return,
-                _ => None,
-            },
-            Some(keys) = running.next() => Some(keys),
-        };
-        // Groups that shared a pipeline end together, and one pass over the waiting must serve them all.
-        while let Some(keys) = ended.take().or_else(|| running.next().now_or_never().flatten()) {
-            keys.iter().for_each(|key| _ = busy.remove(key));
         }
-        waiting.retain(|(_, caller): &Waiting| !caller.is_closed());
-        for group in groups::take_ready(&mut waiting, &busy, keys) {
-            let (held, inner): (Vec<_>, _) = (group.iter().flat_map(keys).collect(), &*inner);
-            busy.extend(held.iter().cloned());
-            running.push(settle_group(inner, group).map(|()| held));
-        }
-    }
-}
-
-async fn settle_group(inner: &dyn Store, mut group: Vec<Waiting>) {
-    // A lone descriptor is charged whatever its count.
-    let mut counts = Counts::default();
-    if group.iter().any(|(charges, _)| charges.len() > 1) {
-        counts = read(inner, group.iter().flat_map(|(charges, _)| charges)).await;
-    }
-    group.retain(|(_, caller)| !caller.is_closed());
-    let foreseen: Vec<_> = group.iter_mut().map(|(charges, _)| play(charges, &mut counts)).collect();
-
-    let mut all: Vec<_> = group.iter().flat_map(|(charges, _)| charges).cloned().collect();
-    inner.settle(&mut all).await;
-    let mut settled = all.into_iter();
-    for ((charges, caller), foreseen) in group.into_iter().zip(foreseen) {
-        let mut charges: Vec<_> = settled.by_ref().take(charges.len()).collect();
-        keep_refusals(&mut charges, foreseen);
-        _ = caller.send(charges);
-    }
-}
-
-/// One key can hold the counts of several policies, as when an override has another window.
-#[derive(PartialEq, Eq, Hash)]
-struct CountId(Bytes, Option<Arc<Policy>>);
-
-impl CountId {
-    fn of(charge: &Charge) -> Self {
-        Self(charge.key.clone(), (!charge.policy.plain).then(|| charge.policy.clone()))
-    }
-}
-
-type Counts = HashMap<CountId, Tally>;
-
-async fn read<'a>(inner: &dyn Store, charges: impl Iterator<Item = &'a Charge>) -> Counts {
-    let mut looks: Vec<_> = charges
-        .map(|charge| (CountId::of(charge), charge))
-        .collect::<HashMap<_, _>>()
-        .values()
-        .map(|charge| charge.with_op(Op::LOOK))
-        .collect();
-    inner.settle(&mut looks).await;
-    looks.iter().filter_map(|look| Some((CountId::of(look), look.tally()?.clone()))).collect()
-}
-
-/// Turns the charges to hold back into looks, and moves the counts. If it held any back, it returns
-/// the tallies that were the reason.
-fn play(charges: &mut [Charge], counts: &mut Counts) -> Vec<Option<Tally>> {
-    // Each descriptor is tested alone against the count before the request, as in the reference.
-    let refusing = |charge: &Charge| {
-        counts.get(&CountId::of(charge)).filter(|tally| charge.policy.refuses(tally, charge.op)).cloned()
-    };
-    let mut foreseen: Vec<_> = charges.iter().map(refusing).collect();
-    if !refuses_request(charges.iter().zip(&foreseen).map(|(charge, over)| (charge.role, over.is_some()))) {
-        foreseen.clear();
-    }
-    for (charge, over) in charges.iter_mut().zip(&foreseen) {
-        if over.is_none() && matches!(charge.op, Op::Hit(_)) {
-            charge.op = Op::LOOK;
-        }
-    }
-    for charge in charges {
-        let Some(tally) = counts.get_mut(&CountId::of(charge)) else { continue };
-        let refund = if let Op::Refund(amount) = charge.op { amount } else { 0 };
-        *tally = charge
-            .policy
-            .used_after(tally, charge.op)
-            .zip(&*tally)
-            .map(|(used, old)| Reading { used: used.saturating_sub(refund), ..*old })
-            .collect();
-    }
-    foreseen
-}
-
-/// Room may have opened since the read. The request must stay refused, as its other keys were not charged.
-fn keep_refusals(charges: &mut [Charge], foreseen: Vec<Option<Tally>>) {
-    for (charge, tally) in charges.iter_mut().zip(foreseen) {
-        if let Some(tally) = tally.filter(|_| !charge.is_over()) {
-            charge.outcome = Some(Ok(tally));
-        }
+        Box::pin(self.read_and_charge(charges))
     }
 }

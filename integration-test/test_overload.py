@@ -16,7 +16,8 @@ def wait_for_calls_in_flight(server, count):
 
 def test_calls_past_the_cap_are_shed_uncounted_while_health_checks_answer(box, redis):
     relay = Relay(box, redis)
-    server = Server(box, relay.env | {"MAX_IN_FLIGHT": 5}).start()
+    # The call that congests the relay is so large that it takes five places.
+    server = Server(box, relay.env | {"MAX_IN_FLIGHT": 9}).start()
     caller = FrameClient(box, server.grpc_port)
 
     with relay.congested(server):

@@ -1,18 +1,12 @@
 //! What a call goes through on either port: shedding, its deadline, timing and tracing.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 use tonic::Code;
 
-use super::{HeaderOptions, Health};
+use super::{HeaderOptions, Health, InFlight};
 use crate::{
     limiter::{Decision, Error, FailureMode, Limiter, MAX_REQUEST_BYTES, Request},
     telemetry::{
@@ -20,9 +14,6 @@ use crate::{
         traces::{Span, Tracer},
     },
 };
-
-const DESCRIPTORS_PER_PLACE: usize = 64;
-const BYTES_PER_PLACE: usize = 16 << 10;
 
 /// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
 /// the way here, a late timer and the way back.
@@ -75,8 +66,7 @@ pub(crate) struct Service {
     pub tracer: Option<Tracer>,
     /// The longest that a call waits for the store.
     pub store_timeout: Option<Duration>,
-    pub max_in_flight: usize,
-    pub in_flight: AtomicUsize,
+    pub in_flight: InFlight,
 }
 
 /// One call of ShouldRateLimit, from its headers on.
@@ -87,22 +77,6 @@ pub(super) struct Call {
     span: Option<Box<Span>>,
 }
 
-/// The places that a call holds.
-struct InFlight<'a>(&'a AtomicUsize, usize);
-
-/// A large request takes several places, so that `MAX_IN_FLIGHT` bounds memory too.
-fn places_for(request: &Request) -> usize {
-    let entries = request.descriptors.iter().flat_map(|descriptor| &descriptor.entries);
-    let bytes: usize = entries.map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum();
-    1 + (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE)
-}
-
-impl Drop for InFlight<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(self.1, Relaxed);
-    }
-}
-
 impl Service {
     /// Sets the gauges that would cost a call too much to keep current.
     pub(super) fn sample_gauges(&self) {
@@ -110,7 +84,7 @@ impl Service {
         metrics::gauge!("headgate_store_nodes_down").set(down as f64);
         metrics::gauge!("headgate_store_up")
             .set(u8::from(down == 0 && self.health.pools.iter().all(|pool| pool.is_working())));
-        metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.load(Relaxed) as f64);
+        metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);
         metrics::gauge!("headgate_stats_series")
             .set(self.limiter.stats.rules.as_ref().map_or(0, Registry::capped_len) as f64);
     }
@@ -142,10 +116,8 @@ impl Service {
             metrics::counter!("headgate_expired_calls_total").increment(1);
             return Err(Failure::Expired);
         }
-        let in_flight = InFlight(&self.in_flight, places_for(request));
-        if self.in_flight.fetch_add(in_flight.1, Relaxed) >= self.max_in_flight {
-            return Err(Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"));
-        }
+        let admitted = self.in_flight.admit(request);
+        let _admitted = admitted.ok_or_else(|| Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"))?;
         let decision = self.limiter.decide_by(request, self.deadline(call)).await?;
         tracing::debug!(
             domain = request.domain,

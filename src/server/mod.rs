@@ -23,7 +23,7 @@ pub(crate) use workers::Workers;
 
 use self::{ports::Ports, reporting::Reporting, signals::Signals};
 use crate::{
-    api::{self, Grpc, Health, Service, debug::DebugPort},
+    api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
     clock::Clock,
     limiter::{Limiter, MostRefused, RefusalLog},
     rules::LOADER_STACK_BYTES,
@@ -96,8 +96,7 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         headers: serving.headers,
         tracer,
         store_timeout: redis.and_then(|redis| redis.timeout),
-        max_in_flight: serving.max_in_flight,
-        in_flight: 0.into(),
+        in_flight: InFlight::new(serving.max_in_flight),
     });
     let debug_port = Arc::new(DebugPort {
         service: service.clone(),

@@ -1,0 +1,64 @@
+//! The calls being decided, up to `MAX_IN_FLIGHT`.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::limiter::Request;
+
+const DESCRIPTORS_PER_PLACE: usize = 64;
+const BYTES_PER_PLACE: usize = 16 << 10;
+
+pub(crate) struct InFlight {
+    most: usize,
+    calls: AtomicUsize,
+    /// A large request takes further places, so that the cap bounds memory too.
+    further: AtomicUsize,
+}
+
+/// Gives its places up when dropped.
+pub(super) struct Admitted<'a> {
+    among: &'a InFlight,
+    further: usize,
+}
+
+impl InFlight {
+    pub fn new(most: usize) -> Self {
+        Self { most, calls: 0.into(), further: 0.into() }
+    }
+
+    pub(super) fn calls(&self) -> usize {
+        self.calls.load(Relaxed)
+    }
+
+    /// One free place admits a request of any size.
+    pub(super) fn admit(&self, request: &Request) -> Option<Admitted<'_>> {
+        let entries = request.descriptors.iter().flat_map(|descriptor| &descriptor.entries);
+        let bytes: usize = entries.map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum();
+        let further = (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
+        let taken = self.calls.fetch_add(1, Relaxed) + self.further.fetch_add(further, Relaxed);
+        Some(Admitted { among: self, further }).filter(|_| taken < self.most)
+    }
+}
+
+impl Drop for Admitted<'_> {
+    fn drop(&mut self) {
+        self.among.calls.fetch_sub(1, Relaxed);
+        self.among.further.fetch_sub(self.further, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::limiter::Descriptor;
+
+    #[test]
+    fn a_large_request_takes_the_places_of_many_small_ones() {
+        let request =
+            |descriptors, length| Request::new("d", vec![Descriptor::new([("k", "v".repeat(length))]); descriptors]);
+        let in_flight = InFlight::new(5);
+        for (request, fitting) in [(request(1, 1), 5), (request(64, 1), 3), (request(1, 100_000), 1)] {
+            let admitted: Vec<_> = (0..10).filter_map(|_| in_flight.admit(&request)).collect();
+            assert_eq!((admitted.len(), in_flight.calls()), (fitting, fitting));
+        }
+    }
+}

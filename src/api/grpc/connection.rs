@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{StreamExt, future::Either, stream::FuturesUnordered};
 use h2::{RecvStream, server::SendResponse};
 use tokio::time::{sleep, timeout};
 
@@ -124,18 +124,18 @@ impl Grpc {
         }
     }
 
-    async fn call(
-        &self,
+    fn call<'a>(
+        &'a self,
         request: http::Request<RecvStream>,
         respond: SendResponse<Bytes>,
-        budget: &Budget,
+        budget: &'a Budget,
         is_busy: bool,
-    ) {
+    ) -> impl Future<Output = ()> + 'a {
         if request.uri().path() == SHOULD_RATE_LIMIT {
-            let helper = if is_busy { self.workers.idle() } else { None };
-            hot::serve(&self.service, request, respond, budget, helper).await;
+            let idle_worker = if is_busy { self.workers.idle() } else { None };
+            Either::Left(hot::serve(&self.service, request, respond, budget, idle_worker))
         } else {
-            Box::pin(others::serve(self.others.clone(), request, respond, budget)).await;
+            Either::Right(Box::pin(others::serve(self.others.clone(), request, respond, budget)))
         }
     }
 }

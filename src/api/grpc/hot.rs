@@ -3,6 +3,7 @@
 use std::{future::poll_fn, sync::Arc};
 
 use bytes::Bytes;
+use futures_util::future::Either;
 use h2::{RecvStream, server::SendResponse};
 use tokio::runtime::Handle;
 use tokio_util::task::AbortOnDropHandle;
@@ -15,31 +16,43 @@ use crate::api::{
     wire,
 };
 
-/// `helper` is another worker, to do all but the framing.
-pub(super) async fn serve(
-    service: &Arc<Service>,
+/// `idle_worker` does all but the framing.
+///
+/// The headers are read before the future is made, which keeps it a third smaller.
+pub(super) fn serve<'a>(
+    service: &'a Arc<Service>,
     request: http::Request<RecvStream>,
     mut respond: SendResponse<Bytes>,
-    budget: &Budget,
-    helper: Option<&Handle>,
-) {
+    budget: &'a Budget,
+    idle_worker: Option<&'a Handle>,
+) -> impl Future<Output = ()> + 'a {
     let call =
         service.begin(request.headers(), request.headers().get(framing::TIMEOUT).and_then(framing::parse_timeout));
     let mut body = request.into_body();
-    let framed = framing::receive(&mut body, budget, call.timeout).await;
-    let answered = async {
-        let Some(helper) = helper else { return answer(service, framed, call).await };
-        let service = service.clone();
-        let helped = AbortOnDropHandle::new(helper.spawn(async move { answer(&service, framed, call).await }));
-        helped.await.unwrap_or(Err(Failure::Shed("it is shutting down")))
-    };
-    let outcome = tokio::select! {
-        biased;
-        outcome = answered => outcome,
-        // A cancelled call gives up its place, and is not charged if it has yet to reach the store.
-        _ = poll_fn(|cx| respond.poll_reset(cx)) => return,
-    };
-    framing::reply(respond, outcome, budget).await.ok();
+    async move {
+        let framed = framing::receive(&mut body, budget, call.timeout).await;
+        let answered = match idle_worker {
+            None => Either::Left(answer(service, framed, call)),
+            Some(worker) => Either::Right(answer_on(worker, service.clone(), framed, call)),
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = answered => outcome,
+            // A cancelled call gives up its place, and is not charged if it has yet to reach the store.
+            _ = poll_fn(|cx| respond.poll_reset(cx)) => return,
+        };
+        framing::reply(respond, outcome, budget).await.ok();
+    }
+}
+
+async fn answer_on(
+    worker: &Handle,
+    service: Arc<Service>,
+    framed: Result<Bytes, Failure>,
+    call: Call,
+) -> Result<Bytes, Failure> {
+    let answered = AbortOnDropHandle::new(worker.spawn(async move { answer(&service, framed, call).await }));
+    answered.await.unwrap_or(Err(Failure::Shed("it is shutting down")))
 }
 
 async fn answer(service: &Service, framed: Result<Bytes, Failure>, call: Call) -> Result<Bytes, Failure> {

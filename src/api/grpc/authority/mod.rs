@@ -152,7 +152,7 @@ mod tests {
     }
 
     /// One call with padding and priority, whose `:authority` is split over two frames, and then a plain one.
-    fn session(authority: &[u8; 3]) -> Vec<u8> {
+    fn two_calls(authority: &[u8; 3]) -> Vec<u8> {
         let frames = [
             vec![b'P'; PREFACE_BYTES],
             frame(HEADERS, PADDED | PRIORITY, &[2, 0, 0, 0, 0, 9, 0x83, 0x41, 3, authority[0], b'|', b'|']),
@@ -178,13 +178,13 @@ mod tests {
     #[test]
     fn only_the_authority_changes_however_the_bytes_arrive() {
         proptest!(seeded(500), |(cuts: Vec<prop::sample::Index>)| {
-            prop_assert_eq!(passed_through(&session(b"x|y"), &cuts), session(b"aaa"));
+            prop_assert_eq!(passed_through(&two_calls(b"x|y"), &cuts), two_calls(b"aaa"));
         });
     }
 
     #[test]
     fn fuzz_any_bytes_come_out_alike_whole_or_in_pieces() {
-        proptest!(seeded(3_000), |(sent in mutated(&[&session(b"x|y")]), cuts: Vec<prop::sample::Index>)| {
+        proptest!(seeded(3_000), |(sent in mutated(&[&two_calls(b"x|y")]), cuts: Vec<prop::sample::Index>)| {
             let whole = passed_through(&sent, &[]);
             prop_assert!(whole.len() <= sent.len());
             prop_assert_eq!(passed_through(&sent, &cuts), whole);

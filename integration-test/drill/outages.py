@@ -1,5 +1,6 @@
 """How fast calls are answered while a store is down, and how soon after its return."""
 
+import statistics
 import time
 from collections.abc import Iterator
 
@@ -78,6 +79,8 @@ def outages(box: Sandbox, scale: Scale) -> Iterator[Result]:
                 resumed.append(_seconds_until_served(server, returning))
             if fault == "frozen":
                 yield at_most(f"{name} frozen: the first call, with no deadline", max(first), DETECTION_SECONDS, "s", 2)
+            p99 = statistics.quantiles(later, n=100)[-1]
+            yield at_most(f"{name} {fault}: 99th percentile of calls while it is down", p99, 5, "ms", 2)
             yield at_most(f"{name} {fault}: slowest of {len(later):,} calls while it is down", max(later), 5, "ms", 2)
             yield at_most(f"{name} {fault}: service resumes after its return", max(resumed), RESUME_SECONDS, "s", 2)
 

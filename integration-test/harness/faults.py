@@ -1,6 +1,7 @@
 """Ways to break a store, and to see afterwards what it counted."""
 
 import contextlib
+import os
 import signal
 from collections import Counter
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ on_each_shared_store = pytest.mark.parametrize("kind", ["redis", "memcache"])
 def frozen(process: Process) -> Iterator[None]:
     """Its connections stay open, and new ones are accepted, but nothing is answered."""
     process.signal(signal.SIGSTOP)
+    # A thread that the signal has yet to reach would still answer.
+    os.waitid(os.P_PID, process.pid, os.WSTOPPED)
     try:
         yield
     finally:

@@ -99,7 +99,8 @@ def test_a_release_reaches_another_replicas_cached_refusals_and_local_counts(box
     (acting, other), keys = replicas(box, store, 2, CACHE)
     for key in keys:
         assert hits(other, key, LIMIT + 2) == [*ENFORCED, OVER_LIMIT], key
-        eventually(lambda key=key: Admin(acting).used(f"{key}=alice")[0] >= LIMIT, f"{key} to reach the store")
+        counted = LIMIT + 2 if key == "synced" else LIMIT
+        eventually(lambda key=key, counted=counted: Admin(acting).used(f"{key}=alice")[0] >= counted, f"{key}'s hits")
     assert other.metrics.value("ratelimit_localcache_hitCount") > 0
 
     for key in keys:
@@ -107,8 +108,15 @@ def test_a_release_reaches_another_replicas_cached_refusals_and_local_counts(box
 
     refused = set(keys)
 
+    def is_released(key):
+        if key != "synced":
+            return hits(other, key, 1) == [OK]
+        # This rule counts refused hits too, so asking with hits could spend the new allowance.
+        look = request(descriptor(synced="alice") | {"hitsAddend": "0"})
+        return other.client.ask(look)["statuses"][0].get("limitRemaining") == LIMIT
+
     def still_refused():
-        refused.difference_update([key for key in refused if hits(other, key, 1) == [OK]])
+        refused.difference_update([key for key in refused if is_released(key)])
         return refused
 
     assert settled(still_refused, set(), REACH_SECONDS) == set()

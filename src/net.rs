@@ -42,6 +42,11 @@ impl Address {
         is_plain.then_some(Self::Tcp { host: host.into(), port: port.parse().ok()? })
     }
 
+    /// `unix:PATH` or `unix://PATH`, as gRPC names a socket.
+    pub fn unix(text: &str) -> Option<Self> {
+        text.strip_prefix("unix://").or(text.strip_prefix("unix:")).map(|path| Self::Unix(path.into()))
+    }
+
     /// Fills in the host that a node left out when it named a neighbour, or itself.
     pub fn or_host_of(self, teller: &Self) -> Self {
         match (self, teller) {
@@ -116,6 +121,11 @@ pub(crate) fn grpc_channel(address: &Address, tls: Option<Arc<ClientTls>>) -> Ch
         let (address, tls) = (address.clone(), tls.clone());
         async move { dial(&address, tls.as_deref()).await.map(TokioIo::new).map_err(io::Error::other) }
     }))
+}
+
+/// An HTTP client that goes through no proxy, with the TLS files as they are now.
+pub(crate) fn http_client(tls: &ClientTls) -> reqwest::ClientBuilder {
+    reqwest::Client::builder().tls_backend_preconfigured((*tls.config()).clone()).no_proxy()
 }
 
 /// An error with its causes. The outermost alone often says no more than "transport error".

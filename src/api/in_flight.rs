@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::limiter::Request;
+use crate::limiter::{Descriptor, Request};
 
 const DESCRIPTORS_PER_PLACE: usize = 64;
 const BYTES_PER_PLACE: usize = 16 << 10;
@@ -31,8 +31,7 @@ impl InFlight {
 
     /// One free place admits a request of any size.
     pub(super) fn admit(&self, request: &Request) -> Option<Admitted<'_>> {
-        let entries = request.descriptors.iter().flat_map(|descriptor| &descriptor.entries);
-        let bytes: usize = entries.map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum();
+        let bytes: usize = request.descriptors.iter().map(Descriptor::bytes).sum();
         let further = (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
         let taken = self.calls.fetch_add(1, Relaxed) + self.further.fetch_add(further, Relaxed);
         Some(Admitted { among: self, further }).filter(|_| taken < self.most)
@@ -49,7 +48,6 @@ impl Drop for Admitted<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::limiter::Descriptor;
 
     #[test]
     fn a_large_request_takes_the_places_of_many_small_ones() {

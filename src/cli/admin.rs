@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Outcome, Subject, block_on, print, print_json, variables};
 use crate::{
     limiter::Usage,
-    net::{Address, with_causes},
+    net::{Address, http_client, with_causes},
     secret::{Secret, redact_url},
     settings,
     telemetry::logs::on_one_line,
@@ -99,13 +99,8 @@ async fn post(url: &str, token: &Secret, body: String) -> Result<Answer, String>
             with_causes(&error.without_url())
         }
     };
-    let tls = ClientTls::new(&ClientTlsOptions::default())?.config();
-    let client = reqwest::Client::builder()
-        .tls_backend_preconfigured((*tls).clone())
-        .no_proxy()
-        .timeout(TIMEOUT)
-        .build()
-        .map_err(described)?;
+    let tls = ClientTls::new(&ClientTlsOptions::default())?;
+    let client = http_client(&tls).timeout(TIMEOUT).build().map_err(described)?;
     let bearer = HeaderValue::from_bytes(format!("Bearer {}", token.expose()).as_bytes())
         .map_err(|_| "the token holds a control character")?;
     let response = client.post(url).header(header::AUTHORIZATION, bearer).body(body).send().await.map_err(described)?;

@@ -54,11 +54,7 @@ pub(super) struct Client {
 impl Client {
     pub fn run(self) -> Outcome {
         let server = self.server;
-        let address = server
-            .strip_prefix("unix://")
-            .or(server.strip_prefix("unix:"))
-            .map(|path| Address::Unix(path.into()))
-            .or_else(|| Address::tcp(&server));
+        let address = Address::unix(&server).or_else(|| Address::tcp(&server));
         let address = address.ok_or_else(|| format!("the server `{server}` is not host:port or unix:PATH"))?;
         let file = |setting: &str, path: Option<PathBuf>| path.map(|path| TlsFile { setting: setting.into(), path });
         let identity = file("the certificate", self.cert_file)

@@ -27,14 +27,12 @@ pub(crate) enum FailureMode {
     },
 }
 
-/// Who answered a charge.
+/// Who was last to be asked about a charge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Answerer {
     Store,
     Cache,
     LocalFallback,
-    /// The charge has no tally.
-    Nobody,
 }
 
 pub(super) struct Answers {
@@ -162,7 +160,6 @@ impl Counting {
         let mut decided = 0;
         for (charge, by) in failed {
             decided += 1;
-            *by = Answerer::Nobody;
             if let FailureMode::Local { share, .. } = &self.failure_mode {
                 (charge.policy, *by) = (Arc::new(charge.policy.scaled(*share)), Answerer::LocalFallback);
             }

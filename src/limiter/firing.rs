@@ -97,8 +97,7 @@ impl MostRefused {
     }
 
     pub(super) fn count(&self, domain: &str, descriptor: &Descriptor) {
-        let bytes: usize =
-            descriptor.entries.iter().map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum();
+        let bytes = descriptor.bytes();
         // A call never waits for this table. A refusal that finds it busy goes uncounted.
         let Some(mut table) = self.table.try_lock().filter(|_| bytes <= LONGEST_TRACKED) else { return };
         table.age();

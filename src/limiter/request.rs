@@ -69,6 +69,11 @@ impl Descriptor {
     pub fn refund(self, hits: u64) -> Self {
         Self { hits: Some(hits), refund: true, ..self }
     }
+
+    /// The memory that its entries take.
+    pub(crate) fn bytes(&self) -> usize {
+        self.entries.iter().map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum()
+    }
 }
 
 impl fmt::Display for Descriptor {

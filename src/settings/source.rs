@@ -64,9 +64,9 @@ fn files(env: &mut Env) -> Location {
 }
 
 fn xds(env: &mut Env) -> Option<XdsOptions> {
-    let address = |text: &str| match text.strip_prefix("unix://").or(text.strip_prefix("unix:")) {
-        Some(path) => Some(Address::Unix(path.into())),
-        None => Address::tcp(text.rsplit_once("//").map_or(text, |(_, rest)| rest.trim_matches('/'))),
+    let address = |text: &str| {
+        Address::unix(text)
+            .or_else(|| Address::tcp(text.rsplit_once("//").map_or(text, |(_, rest)| rest.trim_matches('/'))))
     };
     let address = env.parsed("CONFIG_GRPC_XDS_SERVER_URL", "localhost:18000", "host:port", address);
     let uses_tls = env.flag("CONFIG_GRPC_XDS_SERVER_USE_TLS", false);

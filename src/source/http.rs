@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 
 use super::Publisher;
 use crate::{
-    net::with_causes,
+    net::{http_client, with_causes},
     rules::{File, RuleError, Rules},
     secret::redact_url,
     tls::ClientTls,
@@ -73,10 +73,7 @@ async fn fetch(options: &HttpOptions, etag: Option<HeaderValue>) -> Result<Optio
         }
     });
     // A client for each poll picks up rotated TLS files.
-    let client = reqwest::Client::builder()
-        .tls_backend_preconfigured((*options.tls.config()).clone())
-        .no_proxy()
-        .redirect(redirects);
+    let client = http_client(&options.tls).redirect(redirects);
     let mut request = client
         .build()
         .map_err(described)?

@@ -8,13 +8,28 @@ use protox::prost_reflect::prost_types::field_descriptor_proto::Type;
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
     let mut descriptors = protox::compile(["envoy/service/ratelimit/v3/rls.proto"], ["proto"])?;
-    descriptors.file.iter_mut().for_each(|file| file.source_code_info = None);
-    fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
+    descriptors
+        .file
+        .iter_mut()
+        .for_each(|file| file.source_code_info = None);
+    fs::write(
+        PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"),
+        descriptors.encode_to_vec(),
+    )?;
 
     // Envoy puts a header's bytes in an entry as they came, UTF-8 or not, and prost would refuse the whole request.
-    let messages = descriptors.file.iter_mut().flat_map(|file| &mut file.message_type);
-    let entries = messages.flat_map(|message| &mut message.nested_type).filter(|nested| nested.name() == "Entry");
-    entries.flat_map(|entry| &mut entry.field).for_each(|field| field.set_type(Type::Bytes));
-    prost_build::Config::new().include_file("protocol.rs").compile_fds(descriptors)?;
+    let messages = descriptors
+        .file
+        .iter_mut()
+        .flat_map(|file| &mut file.message_type);
+    let entries = messages
+        .flat_map(|message| &mut message.nested_type)
+        .filter(|nested| nested.name() == "Entry");
+    entries
+        .flat_map(|entry| &mut entry.field)
+        .for_each(|field| field.set_type(Type::Bytes));
+    prost_build::Config::new()
+        .include_file("protocol.rs")
+        .compile_fds(descriptors)?;
     Ok(())
 }

@@ -27,7 +27,9 @@ struct SharedMap(Arc<Mutex<HashMap<Vec<u8>, Counter>>>);
 impl SharedMap {
     /// A long-running program calls this now and then. Returns how many counters are left.
     fn sweep(&self) -> usize {
-        let Ok(mut counters) = self.0.lock() else { return 0 };
+        let Ok(mut counters) = self.0.lock() else {
+            return 0;
+        };
         let now = SystemTime::now();
         counters.retain(|_, counter| counter.expires_at() > now);
         counters.len()
@@ -39,7 +41,9 @@ impl Store for SharedMap {
         Box::pin(async move {
             for charge in charges {
                 match self.0.lock() {
-                    Ok(mut counters) => charge.apply_to(counters.entry(charge.key().to_vec()).or_default()),
+                    Ok(mut counters) => {
+                        charge.apply_to(counters.entry(charge.key().to_vec()).or_default())
+                    }
                     Err(poisoned) => charge.fail(poisoned),
                 }
             }
@@ -52,7 +56,10 @@ async fn submit(limiter: &Limiter, jobs: u64) -> Result<(), headgate::Error> {
     let decision = limiter.decide(&request).await?;
     match decision.retry_after() {
         Some(wait) => println!("  {jobs} refused, retry in {} s", wait.as_secs()),
-        None => println!("  {jobs} admitted, {} left", decision.statuses()[0].remaining().unwrap_or_default()),
+        None => println!(
+            "  {jobs} admitted, {} left",
+            decision.statuses()[0].remaining().unwrap_or_default()
+        ),
     }
     Ok(())
 }

@@ -20,7 +20,9 @@ pub(crate) enum Clock {
 impl Clock {
     pub fn now(&self) -> Micros {
         match self {
-            Self::System => SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as Micros),
+            Self::System => SystemTime::UNIX_EPOCH
+                .elapsed()
+                .map_or(0, |elapsed| elapsed.as_micros() as Micros),
             #[cfg(test)]
             Self::Fake(now) => now.load(Relaxed),
         }
@@ -34,7 +36,9 @@ impl Clock {
     }
 
     pub fn advance(&self, by: Micros) {
-        let Self::Fake(now) = self else { panic!("the real clock cannot be moved") };
+        let Self::Fake(now) = self else {
+            panic!("the real clock cannot be moved")
+        };
         now.fetch_add(by, Relaxed);
     }
 }

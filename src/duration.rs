@@ -29,7 +29,9 @@ pub(crate) fn parse(text: &str) -> Option<Duration> {
         let (number, tail) = rest.split_at(rest.find(|c| !numeric(c))?);
         let (unit, tail) = tail.split_at(tail.find(numeric).unwrap_or(tail.len()));
         let (_, scale) = UNITS.iter().find(|(name, _)| *name == unit)?;
-        nanos += (number.parse::<f64>().ok()? * *scale as f64).round().min(2.0 * MOST_NANOS as f64) as u128;
+        nanos += (number.parse::<f64>().ok()? * *scale as f64)
+            .round()
+            .min(2.0 * MOST_NANOS as f64) as u128;
         if nanos > MOST_NANOS {
             return None;
         }
@@ -49,10 +51,26 @@ mod tests {
 
     #[test]
     fn reads_gos_forms() {
-        for (text, micros) in [("0", 0), ("150us", 150), ("0.2ms", 200), (".5s", 500_000), ("1h30m", 5_400_000_000)] {
+        for (text, micros) in [
+            ("0", 0),
+            ("150us", 150),
+            ("0.2ms", 200),
+            (".5s", 500_000),
+            ("1h30m", 5_400_000_000),
+        ] {
             assert_eq!(parse(text), Some(Duration::from_micros(micros)), "{text}");
         }
-        for text in ["", "5", "s", "-1s", "1d", "1 s", "1..2s", "1s5", "9999999999h"] {
+        for text in [
+            "",
+            "5",
+            "s",
+            "-1s",
+            "1d",
+            "1 s",
+            "1..2s",
+            "1s5",
+            "9999999999h",
+        ] {
             assert_eq!(parse(text), None, "{text}");
         }
     }

@@ -38,20 +38,30 @@ impl Address {
     pub fn tcp(text: &str) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
         let host = host.trim_start_matches('[').trim_end_matches(']');
-        let is_plain = host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:%".contains(c));
-        is_plain.then_some(Self::Tcp { host: host.into(), port: port.parse().ok()? })
+        let is_plain = host
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || "-_.:%".contains(c));
+        is_plain.then_some(Self::Tcp {
+            host: host.into(),
+            port: port.parse().ok()?,
+        })
     }
 
     /// `unix:PATH` or `unix://PATH`, as gRPC names a socket.
     pub fn unix(text: &str) -> Option<Self> {
-        text.strip_prefix("unix://").or(text.strip_prefix("unix:")).map(|path| Self::Unix(path.into()))
+        text.strip_prefix("unix://")
+            .or(text.strip_prefix("unix:"))
+            .map(|path| Self::Unix(path.into()))
     }
 
     /// Fills in the host that a node left out when it named a neighbour, or itself.
     pub fn or_host_of(self, teller: &Self) -> Self {
         match (self, teller) {
             (Self::Tcp { host, port }, Self::Tcp { host: known, .. }) if host.is_empty() => {
-                Self::Tcp { host: known.clone(), port }
+                Self::Tcp {
+                    host: known.clone(),
+                    port,
+                }
             }
             (address, _) => address,
         }
@@ -71,7 +81,9 @@ impl Address {
             Self::Tcp { port, .. } => *port,
         };
         let mut failure = io::Error::other("the name has no address");
-        for address in timeout(SETUP_TIMEOUT, tokio::net::lookup_host((self.host(), port))).await?? {
+        for address in
+            timeout(SETUP_TIMEOUT, tokio::net::lookup_host((self.host(), port))).await??
+        {
             match timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
                 Ok(Ok(stream)) => {
                     tune(&stream)?;
@@ -96,17 +108,25 @@ impl fmt::Display for Address {
 }
 
 pub(crate) async fn dial(address: &Address, tls: Option<&ClientTls>) -> Result<Stream, String> {
-    let stream = address.connect().await.map_err(|error| format!("cannot connect: {error}"))?;
+    let stream = address
+        .connect()
+        .await
+        .map_err(|error| format!("cannot connect: {error}"))?;
     let Some(tls) = tls else { return Ok(stream) };
     let secured = timeout(SETUP_TIMEOUT, tls.connect(address.host(), stream)).await;
-    secured.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| format!("the TLS handshake failed: {error}"))
+    secured
+        .unwrap_or_else(|elapsed| Err(elapsed.into()))
+        .map_err(|error| format!("the TLS handshake failed: {error}"))
 }
 
 /// Sends small writes at once, and notices a peer that has vanished.
 pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    socket2::SockRef::from(stream)
-        .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3))
+    socket2::SockRef::from(stream).set_tcp_keepalive(
+        &socket2::TcpKeepalive::new()
+            .with_time(KEEPALIVE)
+            .with_interval(KEEPALIVE / 3),
+    )
 }
 
 /// A gRPC channel that connects when first used, with the TLS files as they are then.
@@ -119,19 +139,28 @@ pub(crate) fn grpc_channel(address: &Address, tls: Option<Arc<ClientTls>>) -> Ch
     let address = address.clone();
     endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
         let (address, tls) = (address.clone(), tls.clone());
-        async move { dial(&address, tls.as_deref()).await.map(TokioIo::new).map_err(io::Error::other) }
+        async move {
+            dial(&address, tls.as_deref())
+                .await
+                .map(TokioIo::new)
+                .map_err(io::Error::other)
+        }
     }))
 }
 
 /// An HTTP client that goes through no proxy, with the TLS files as they are now.
 pub(crate) fn http_client(tls: &ClientTls) -> reqwest::ClientBuilder {
-    reqwest::Client::builder().tls_backend_preconfigured((*tls.config()).clone()).no_proxy()
+    reqwest::Client::builder()
+        .tls_backend_preconfigured((*tls.config()).clone())
+        .no_proxy()
 }
 
 /// An error with its causes. The outermost alone often says no more than "transport error".
 pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
     let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |error| error.source()).map(ToString::to_string) {
+    for cause in
+        std::iter::successors(error.source(), |error| error.source()).map(ToString::to_string)
+    {
         if !text.contains(&cause) {
             text = format!("{text}: {cause}");
         }
@@ -141,5 +170,8 @@ pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
 
 /// Why a gRPC call failed: the transport's fault if there was one, and otherwise what the server said.
 pub(crate) fn cause_of(status: &tonic::Status) -> String {
-    std::error::Error::source(status).map_or_else(|| format!("{} ({:?})", status.message(), status.code()), with_causes)
+    std::error::Error::source(status).map_or_else(
+        || format!("{} ({:?})", status.message(), status.code()),
+        with_causes,
+    )
 }

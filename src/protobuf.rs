@@ -4,7 +4,12 @@ use prost_types::{ListValue, Struct, value::Kind};
 use serde_json::{Map, Value};
 
 pub(crate) fn to_struct(fields: Map<String, Value>) -> Struct {
-    Struct { fields: fields.into_iter().map(|(name, value)| (name, to_value(value))).collect() }
+    Struct {
+        fields: fields
+            .into_iter()
+            .map(|(name, value)| (name, to_value(value)))
+            .collect(),
+    }
 }
 
 fn to_value(value: Value) -> prost_types::Value {
@@ -13,14 +18,20 @@ fn to_value(value: Value) -> prost_types::Value {
         Value::Bool(flag) => Kind::BoolValue(flag),
         Value::Number(number) => Kind::NumberValue(number.as_f64().unwrap_or_default()),
         Value::String(text) => Kind::StringValue(text),
-        Value::Array(items) => Kind::ListValue(ListValue { values: items.into_iter().map(to_value).collect() }),
+        Value::Array(items) => Kind::ListValue(ListValue {
+            values: items.into_iter().map(to_value).collect(),
+        }),
         Value::Object(fields) => Kind::StructValue(to_struct(fields)),
     };
     kind.into()
 }
 
 pub(crate) fn from_struct(fields: Struct) -> Map<String, Value> {
-    fields.fields.into_iter().map(|(name, value)| (name, from_value(value))).collect()
+    fields
+        .fields
+        .into_iter()
+        .map(|(name, value)| (name, from_value(value)))
+        .collect()
 }
 
 fn from_value(value: prost_types::Value) -> Value {

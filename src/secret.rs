@@ -12,7 +12,9 @@ impl Secret {
 
     /// A file's text, without the line break that editors and `echo` add.
     pub fn read(path: &Path) -> io::Result<Self> {
-        Ok(Self::new(std::fs::read_to_string(path)?.trim_end_matches(['\r', '\n'])))
+        Ok(Self::new(
+            std::fs::read_to_string(path)?.trim_end_matches(['\r', '\n']),
+        ))
     }
 
     pub fn expose(&self) -> &str {
@@ -34,13 +36,29 @@ impl fmt::Debug for Secret {
 
 /// A URL, or a list of them, without the user, the password and the query.
 pub(crate) fn redact_url(url: &str) -> String {
-    let (scheme, rest) =
-        url.split_once("://").filter(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphabetic() || c == '+')).unzip();
+    let (scheme, rest) = url
+        .split_once("://")
+        .filter(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphabetic() || c == '+'))
+        .unzip();
     let rest = rest.unwrap_or(url);
     // With an `@` after a `?`, either could be part of a password, and nothing is safe to show.
-    let rest = if rest.find('?').is_some_and(|query| rest[query..].contains('@')) { "[hidden]" } else { rest };
+    let rest = if rest
+        .find('?')
+        .is_some_and(|query| rest[query..].contains('@'))
+    {
+        "[hidden]"
+    } else {
+        rest
+    };
     // A password may hold any character, so everything up to the last `@` goes.
-    let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("[hidden]@", rest));
-    let scheme = scheme.map(|scheme| format!("{scheme}://")).unwrap_or_default();
-    format!("{scheme}{user}{}", rest.split('?').next().unwrap_or_default())
+    let (user, rest) = rest
+        .rsplit_once('@')
+        .map_or(("", rest), |(_, rest)| ("[hidden]@", rest));
+    let scheme = scheme
+        .map(|scheme| format!("{scheme}://"))
+        .unwrap_or_default();
+    format!(
+        "{scheme}{user}{}",
+        rest.split('?').next().unwrap_or_default()
+    )
 }

@@ -23,30 +23,49 @@ use crate::{
 
 /// The same cases on every run. `FUZZ_CASES` asks for that many new ones instead.
 pub(crate) fn seeded(cases: u32) -> ProptestConfig {
-    let asked = std::env::var("FUZZ_CASES").ok().map(|cases| cases.parse().unwrap());
+    let asked = std::env::var("FUZZ_CASES")
+        .ok()
+        .map(|cases| cases.parse().unwrap());
     let rng_seed = asked.map_or(RngSeed::Fixed(1), |_| RngSeed::Random);
-    ProptestConfig { cases: asked.unwrap_or(cases), rng_seed, failure_persistence: None, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases: asked.unwrap_or(cases),
+        rng_seed,
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
 }
 
 /// One of the samples, with a few bytes changed, added, cut or repeated.
 pub(crate) fn mutated(samples: &[&[u8]]) -> impl Strategy<Value = Vec<u8>> + use<> {
-    let byte = prop_oneof![any::<u8>(), select(&b"\0\t\n\r \"#$&'*,-./019:<>[\\]{|}~\x7f\xff"[..])];
+    let byte = prop_oneof![
+        any::<u8>(),
+        select(&b"\0\t\n\r \"#$&'*,-./019:<>[\\]{|}~\x7f\xff"[..])
+    ];
     let edits = prop::collection::vec((0..5u8, any::<Index>(), any::<Index>(), byte), 1..5);
-    (select(samples.iter().map(|sample| sample.to_vec()).collect::<Vec<_>>()), edits).prop_map(|(mut bytes, edits)| {
-        for (kind, at, length, byte) in edits {
-            let at = at.index(bytes.len() + 1);
-            let end = at + length.index((bytes.len() - at).min(40) + 1);
-            let (cut, added) = match kind {
-                0 => (at..bytes.len().min(at + 1), vec![byte]),
-                1 => (at..at, vec![byte]),
-                2 => (at..end, Vec::new()),
-                3 => (at..at, bytes[at..end].to_vec()),
-                _ => (at..end, vec![byte; end - at]),
-            };
-            bytes.splice(cut, added);
-        }
-        bytes
-    })
+    (
+        select(
+            samples
+                .iter()
+                .map(|sample| sample.to_vec())
+                .collect::<Vec<_>>(),
+        ),
+        edits,
+    )
+        .prop_map(|(mut bytes, edits)| {
+            for (kind, at, length, byte) in edits {
+                let at = at.index(bytes.len() + 1);
+                let end = at + length.index((bytes.len() - at).min(40) + 1);
+                let (cut, added) = match kind {
+                    0 => (at..bytes.len().min(at + 1), vec![byte]),
+                    1 => (at..at, vec![byte]),
+                    2 => (at..end, Vec::new()),
+                    3 => (at..at, bytes[at..end].to_vec()),
+                    _ => (at..end, vec![byte; end - at]),
+                };
+                bytes.splice(cut, added);
+            }
+            bytes
+        })
 }
 
 /// Every prefix of `sample` is partial, and the whole gives `expected`, whatever follows it.
@@ -86,7 +105,10 @@ pub(crate) struct Server {
 
 impl Server {
     pub fn redis() -> Self {
-        Self::start("redis-server", &["--port", "0", "--save", "", "--unixsocket"])
+        Self::start(
+            "redis-server",
+            &["--port", "0", "--save", "", "--unixsocket"],
+        )
     }
 
     pub fn memcached() -> Self {
@@ -97,16 +119,24 @@ impl Server {
     fn start(program: &str, arguments: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let socket = folder.path().join("socket");
-        let process =
-            Command::new(program).args(arguments).arg(&socket).current_dir(&folder).stdout(Stdio::null()).spawn();
+        let process = Command::new(program)
+            .args(arguments)
+            .arg(&socket)
+            .current_dir(&folder)
+            .stdout(Stdio::null())
+            .spawn();
         let server = Self {
-            process: process
-                .unwrap_or_else(|error| panic!("{program} is needed, and scripts/test installs it: {error}")),
+            process: process.unwrap_or_else(|error| {
+                panic!("{program} is needed, and scripts/test installs it: {error}")
+            }),
             folder,
         };
         let started = Instant::now();
         while UnixStream::connect(&socket).is_err() {
-            assert!(started.elapsed() < Duration::from_secs(30), "{program} did not start");
+            assert!(
+                started.elapsed() < Duration::from_secs(30),
+                "{program} did not start"
+            );
             std::thread::sleep(Duration::from_millis(10));
         }
         server
@@ -117,7 +147,10 @@ impl Server {
     }
 
     pub fn client(&self) -> redis::Connection {
-        redis::Client::open(format!("unix://{}", self.address())).unwrap().get_connection().unwrap()
+        redis::Client::open(format!("unix://{}", self.address()))
+            .unwrap()
+            .get_connection()
+            .unwrap()
     }
 }
 

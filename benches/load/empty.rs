@@ -31,12 +31,20 @@ impl RateLimitService for Empty {
     ) -> Result<tonic::Response<RateLimitResponse>, tonic::Status> {
         let status = DescriptorStatus {
             code: Code::Ok.into(),
-            current_limit: Some(RateLimit { requests_per_unit: 1000, unit: Unit::Day.into(), ..Default::default() }),
+            current_limit: Some(RateLimit {
+                requests_per_unit: 1000,
+                unit: Unit::Day.into(),
+                ..Default::default()
+            }),
             limit_remaining: 999,
             ..Default::default()
         };
         let statuses = vec![status; request.get_ref().descriptors.len()];
-        Ok(tonic::Response::new(RateLimitResponse { overall_code: Code::Ok.into(), statuses, ..Default::default() }))
+        Ok(tonic::Response::new(RateLimitResponse {
+            overall_code: Code::Ok.into(),
+            statuses,
+            ..Default::default()
+        }))
     }
 }
 
@@ -52,7 +60,9 @@ async fn answer_json(Json(request): Json<JsonRequest>) -> Json<Value> {
 
 pub async fn serve(ports: Ports) -> Result<(), Box<dyn Error>> {
     let http = TcpListener::bind((Ipv4Addr::LOCALHOST, ports.http_port)).await?;
-    let routes = Router::new().route("/json", post(answer_json)).fallback(async || "backend\n");
+    let routes = Router::new()
+        .route("/json", post(answer_json))
+        .fallback(async || "backend\n");
     tokio::spawn(axum::serve(http, routes).into_future());
     let mut grpc = tonic::transport::Server::builder();
     Ok(grpc

@@ -129,7 +129,11 @@ impl Load {
                 callers.extend(std::iter::repeat_n(connection, self.streams).map(Caller::Grpc));
                 continue;
             }
-            let caller = if self.protocol == Protocol::Json { Caller::Json } else { Caller::Envoy };
+            let caller = if self.protocol == Protocol::Json {
+                Caller::Json
+            } else {
+                Caller::Envoy
+            };
             for _ in 0..self.streams {
                 callers.push(caller(http1::Connection::new(self.dial().await?)));
             }
@@ -139,7 +143,11 @@ impl Load {
 
     fn summarise(&self, mut samples: Vec<Sample>, elapsed: Duration) -> Summary {
         samples.sort_unstable_by_key(|sample| sample.latency);
-        let percentile = |percent: usize| samples[(samples.len() - 1) * percent / 100].latency.as_micros();
+        let percentile = |percent: usize| {
+            samples[(samples.len() - 1) * percent / 100]
+                .latency
+                .as_micros()
+        };
         let mut summary = Summary {
             per_second: samples.len() as f64 / elapsed.as_secs_f64(),
             p50_us: percentile(50),
@@ -152,10 +160,15 @@ impl Load {
                 summary.wrong += 1;
                 continue;
             };
-            let agrees = statuses.len() == self.names.len() && statuses.iter().all(|status| status.0) == admitted;
+            let agrees = statuses.len() == self.names.len()
+                && statuses.iter().all(|status| status.0) == admitted;
             let repeats = admitted
-                && !statuses.iter().enumerate().all(|(index, status)| counts_seen.insert((key, index, status.1)));
-            let is_wrong = (self.check >= Check::Statuses && !agrees) || (self.check >= Check::Counts && repeats);
+                && !statuses
+                    .iter()
+                    .enumerate()
+                    .all(|(index, status)| counts_seen.insert((key, index, status.1)));
+            let is_wrong = (self.check >= Check::Statuses && !agrees)
+                || (self.check >= Check::Counts && repeats);
             summary.wrong += usize::from(is_wrong);
             summary.admitted += usize::from(admitted);
             summary.refused += usize::from(!admitted);
@@ -176,7 +189,11 @@ pub async fn run(load: Load) -> Result<Summary, Box<dyn Error>> {
             for key in numbers.map(|number| number % requests.len()) {
                 let sent = Instant::now();
                 let reply = caller.call(&requests[key]).await;
-                samples.push(Sample { key, latency: sent.elapsed(), reply });
+                samples.push(Sample {
+                    key,
+                    latency: sent.elapsed(),
+                    reply,
+                });
             }
             samples
         });

@@ -16,11 +16,19 @@ const PREFIX_BYTES: usize = 5;
 
 pub fn request(names: &[String], value: &str) -> Bytes {
     let descriptor = |name: &String| RateLimitDescriptor {
-        entries: vec![Entry { key: name.clone(), value: value.into() }],
+        entries: vec![Entry {
+            key: name.clone(),
+            value: value.into(),
+        }],
         ..Default::default()
     };
     let descriptors = names.iter().map(descriptor).collect();
-    let message = RateLimitRequest { domain: DOMAIN.into(), descriptors, hits_addend: 0 }.encode_to_vec();
+    let message = RateLimitRequest {
+        domain: DOMAIN.into(),
+        descriptors,
+        hits_addend: 0,
+    }
+    .encode_to_vec();
     let mut frame = vec![0];
     frame.put_u32(message.len() as u32);
     frame.extend(message);
@@ -48,7 +56,14 @@ impl Connection {
             .header("grpc-timeout", "5000m")
             .body(())
             .ok()?;
-        let (response, mut stream) = self.0.clone().ready().await.ok()?.send_request(head, false).ok()?;
+        let (response, mut stream) = self
+            .0
+            .clone()
+            .ready()
+            .await
+            .ok()?
+            .send_request(head, false)
+            .ok()?;
         stream.send_data(request, true).ok()?;
         let mut body = response.await.ok()?.into_body();
         let mut frame = Vec::new();
@@ -61,7 +76,13 @@ impl Connection {
             return None;
         }
         let reply = RateLimitResponse::decode(frame.get(PREFIX_BYTES..)?).ok()?;
-        let statuses = reply.statuses.iter().map(|status| Some((admits(status.code())?, status.limit_remaining)));
-        Some(Reply { admitted: admits(reply.overall_code())?, statuses: statuses.collect::<Option<_>>()? })
+        let statuses = reply
+            .statuses
+            .iter()
+            .map(|status| Some((admits(status.code())?, status.limit_remaining)));
+        Some(Reply {
+            admitted: admits(reply.overall_code())?,
+            statuses: statuses.collect::<Option<_>>()?,
+        })
     }
 }

@@ -11,14 +11,23 @@ use tokio::{
 use crate::generator::{DOMAIN, Reply};
 
 pub fn json_request(names: &[String], value: &str) -> Bytes {
-    let descriptors: Vec<_> = names.iter().map(|name| json!({"entries": [{"key": name, "value": value}]})).collect();
+    let descriptors: Vec<_> = names
+        .iter()
+        .map(|name| json!({"entries": [{"key": name, "value": value}]}))
+        .collect();
     let body = json!({"domain": DOMAIN, "descriptors": descriptors}).to_string();
-    let headers = format!("host: localhost\r\ncontent-type: application/json\r\ncontent-length: {}", body.len());
+    let headers = format!(
+        "host: localhost\r\ncontent-type: application/json\r\ncontent-length: {}",
+        body.len()
+    );
     format!("POST /json HTTP/1.1\r\n{headers}\r\n\r\n{body}").into()
 }
 
 pub fn envoy_request(names: &[String], value: &str) -> Bytes {
-    let headers: String = names.iter().map(|name| format!("x-{name}: {value}\r\n")).collect();
+    let headers: String = names
+        .iter()
+        .map(|name| format!("x-{name}: {value}\r\n"))
+        .collect();
     format!("GET / HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n").into()
 }
 
@@ -54,13 +63,20 @@ impl Connection {
     pub async fn call_json(&mut self, request: &[u8]) -> Option<Reply> {
         let (admitted, body) = self.exchange(request).await?;
         let reply: JsonReply = serde_json::from_slice(&body).ok()?;
-        let statuses = reply.statuses.iter().map(|status| (status.code == Code::Ok, status.limit_remaining)).collect();
+        let statuses = reply
+            .statuses
+            .iter()
+            .map(|status| (status.code == Code::Ok, status.limit_remaining))
+            .collect();
         (admitted == (reply.overall_code == Code::Ok)).then_some(Reply { admitted, statuses })
     }
 
     pub async fn call_envoy(&mut self, request: &[u8]) -> Option<Reply> {
         let (admitted, _) = self.exchange(request).await?;
-        Some(Reply { admitted, statuses: Vec::new() })
+        Some(Reply {
+            admitted,
+            statuses: Vec::new(),
+        })
     }
 
     /// Whether the answer is 200 rather than 429, and its body.
@@ -68,7 +84,11 @@ impl Connection {
         self.0.write_all(request).await.ok()?;
         let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
-            self.0.read_line(&mut head).await.ok().filter(|read| *read > 0)?;
+            self.0
+                .read_line(&mut head)
+                .await
+                .ok()
+                .filter(|read| *read > 0)?;
         }
         let mut headers = head.lines().filter_map(|line| line.split_once(": "));
         let (_, length) = headers.find(|(name, _)| name.eq_ignore_ascii_case("content-length"))?;

@@ -31,7 +31,9 @@ enum Role {
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     match Arguments::parse().role {
         Some(Role::Empty(ports)) => empty::serve(ports).await?,
-        Some(Role::Send(load)) => println!("{}", serde_json::to_string(&generator::run(load).await?)?),
+        Some(Role::Send(load)) => {
+            println!("{}", serde_json::to_string(&generator::run(load).await?)?)
+        }
         None => println!("Run scripts/bench, which starts the servers and drives this program."),
     }
     Ok(())

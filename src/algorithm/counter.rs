@@ -44,11 +44,20 @@ impl Counter {
         self.expires <= now
     }
 
-    pub(crate) fn apply(&mut self, policy: &Policy, op: Op, now: Micros, calendar_months: bool) -> Tally {
+    pub(crate) fn apply(
+        &mut self,
+        policy: &Policy,
+        op: Op,
+        now: Micros,
+        calendar_months: bool,
+    ) -> Tally {
         if op == Op::Reset || self.is_expired(now) {
             *self = Self::default();
         }
-        match (&mut self.state, policy.simple_count().filter(|_| policy.plain)) {
+        match (
+            &mut self.state,
+            policy.simple_count().filter(|_| policy.plain),
+        ) {
             (State::Plain(count), Some(limit)) => {
                 let end = Window::containing(now, limit, calendar_months).end;
                 let used = match op {
@@ -58,7 +67,10 @@ impl Counter {
                 *count = add(used, op.addend());
                 // A caller that read the clock just before the window's end may still be on its way.
                 self.expires = if *count == 0 { 0 } else { end + CLOCK_STEP };
-                smallvec![Reading { used, wait: end - now }]
+                smallvec![Reading {
+                    used,
+                    wait: end - now
+                }]
             }
             (State::Metered(meters), _) => {
                 let (tally, life) = meters.apply(policy, op, now, calendar_months);
@@ -71,7 +83,10 @@ impl Counter {
                 let mut meters = Box::<Meters>::default();
                 let (tally, life) = meters.apply(policy, op, now, calendar_months);
                 if life > 0 {
-                    *self = Self { expires: now + life, state: State::Metered(meters) };
+                    *self = Self {
+                        expires: now + life,
+                        state: State::Metered(meters),
+                    };
                 }
                 tally
             }
@@ -80,8 +95,16 @@ impl Counter {
 
     #[cfg(test)]
     pub(crate) fn log_entries(&self) -> usize {
-        let State::Metered(meters) = &self.state else { return 0 };
-        let logs = meters.slots.iter().map(|slot| if let AnyMeter::Log(log) = &slot.meter { log.len() } else { 0 });
+        let State::Metered(meters) = &self.state else {
+            return 0;
+        };
+        let logs = meters.slots.iter().map(|slot| {
+            if let AnyMeter::Log(log) = &slot.meter {
+                log.len()
+            } else {
+                0
+            }
+        });
         logs.sum()
     }
 }
@@ -128,7 +151,10 @@ impl Slot {
             Algorithm::SlidingWindow { slices } => AnyMeter::Window(SlidingWindow::new(slices)),
             Algorithm::Gcra { .. } => AnyMeter::Gcra(Gcra::default()),
         };
-        Self { shape: Self::shape_of(limit), meter }
+        Self {
+            shape: Self::shape_of(limit),
+            meter,
+        }
     }
 
     fn meter(&mut self) -> &mut dyn Meter {
@@ -153,15 +179,24 @@ impl Meters {
 
     fn slot_of(&mut self, limit: &Limit, calendar_months: bool) -> usize {
         let shape = Slot::shape_of(limit);
-        self.slots.iter().position(|slot| slot.shape == shape).unwrap_or_else(|| {
-            self.slots.reserve_exact(1);
-            self.slots.push(Slot::new(limit, calendar_months));
-            self.slots.len() - 1
-        })
+        self.slots
+            .iter()
+            .position(|slot| slot.shape == shape)
+            .unwrap_or_else(|| {
+                self.slots.reserve_exact(1);
+                self.slots.push(Slot::new(limit, calendar_months));
+                self.slots.len() - 1
+            })
     }
 
     /// The readings, and how much longer these limits need the key.
-    fn apply(&mut self, policy: &Policy, op: Op, clock: Micros, calendar_months: bool) -> (Tally, Micros) {
+    fn apply(
+        &mut self,
+        policy: &Policy,
+        op: Op,
+        clock: Micros,
+        calendar_months: bool,
+    ) -> (Tally, Micros) {
         let now = self.tick(clock);
         let mut tally = Tally::new();
         let mut slots = SmallVec::<[usize; 4]>::new();
@@ -172,7 +207,10 @@ impl Meters {
             if let Op::Refund(amount) = op {
                 meter.refund(amount);
             }
-            tally.push(Reading { used: meter.used(limit, now), wait: 0 });
+            tally.push(Reading {
+                used: meter.used(limit, now),
+                wait: 0,
+            });
             slots.push(slot);
         }
 
@@ -187,7 +225,10 @@ impl Meters {
             reading.wait = if limit.is_fixed() || !limit.refuses(reading.used, op) {
                 until_whole
             } else {
-                limit.capacity().checked_sub(addend).map_or(limit.window(), |target| meter.wait(limit, now, target))
+                limit
+                    .capacity()
+                    .checked_sub(addend)
+                    .map_or(limit.window(), |target| meter.wait(limit, now, target))
             };
             if meter.used(limit, now) > 0 {
                 life = life.max(until_whole);

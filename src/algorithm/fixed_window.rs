@@ -21,7 +21,10 @@ impl Window {
         }
         let length = limit.window();
         let start = now - now % length;
-        Self { start, end: start + length }
+        Self {
+            start,
+            end: start + length,
+        }
     }
 
     fn of_months(now: Micros, months: u32) -> Option<Self> {
@@ -34,7 +37,10 @@ impl Window {
             let date = Date::from_calendar_date(1970 + index / 12, month, 1).ok()?;
             Some(u64::try_from(date.midnight().assume_utc().unix_timestamp()).ok()? * SECOND)
         };
-        Some(Self { start: start_of(first)?, end: start_of(first + months)? })
+        Some(Self {
+            start: start_of(first)?,
+            end: start_of(first + months)?,
+        })
     }
 }
 
@@ -47,7 +53,11 @@ pub(super) struct FixedWindow {
 
 impl FixedWindow {
     pub fn new(calendar_months: bool) -> Self {
-        Self { calendar_months, end: 0, count: 0 }
+        Self {
+            calendar_months,
+            end: 0,
+            count: 0,
+        }
     }
 }
 

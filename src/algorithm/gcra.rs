@@ -30,7 +30,12 @@ impl Meter for Gcra {
         let due = windows as f64 * self.rate as f64 - self.repaid as f64 + repaid;
         self.debt = self.debt.saturating_sub(due as u64);
         if self.debt == 0 || self.rate != limit.requests {
-            *self = Self { debt: self.debt, anchor: now, repaid: 0, rate: limit.requests };
+            *self = Self {
+                debt: self.debt,
+                anchor: now,
+                repaid: 0,
+                rate: limit.requests,
+            };
         } else {
             self.anchor = now - rest;
             self.repaid = repaid as u64;
@@ -46,7 +51,12 @@ impl Meter for Gcra {
         self.debt = add(self.debt, addend);
         // The excess also cancels the part of a hit that had been repaid.
         if self.debt > most {
-            *self = Self { debt: most, anchor: now, repaid: 0, rate: self.rate };
+            *self = Self {
+                debt: most,
+                anchor: now,
+                repaid: 0,
+                rate: self.rate,
+            };
         }
     }
 

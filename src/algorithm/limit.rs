@@ -29,7 +29,11 @@ impl Algorithm {
     }
 
     pub fn default_charging(self) -> Charging {
-        if self == Self::FixedWindow { Charging::Always } else { Charging::Admitted }
+        if self == Self::FixedWindow {
+            Charging::Always
+        } else {
+            Charging::Admitted
+        }
     }
 }
 
@@ -106,10 +110,16 @@ impl Limit {
         // The nudge keeps 100 × 0.29 from flooring to 28.
         let scale = |size: u64| ((size as f64 * share + 1e-9) as u64).clamp(size.min(1), size);
         let algorithm = match self.algorithm {
-            Algorithm::Gcra { burst } => Algorithm::Gcra { burst: scale(burst) },
+            Algorithm::Gcra { burst } => Algorithm::Gcra {
+                burst: scale(burst),
+            },
             other => other,
         };
-        Self { requests: scale(self.requests), algorithm, ..self.clone() }
+        Self {
+            requests: scale(self.requests),
+            algorithm,
+            ..self.clone()
+        }
     }
 }
 
@@ -122,7 +132,9 @@ impl fmt::Display for Limit {
         match self.algorithm {
             Algorithm::FixedWindow => {}
             Algorithm::SlidingLog => f.write_str(", sliding_log")?,
-            Algorithm::SlidingWindow { slices } => write!(f, ", sliding_window of {slices} slices")?,
+            Algorithm::SlidingWindow { slices } => {
+                write!(f, ", sliding_window of {slices} slices")?
+            }
             Algorithm::Gcra { burst } => write!(f, ", gcra with burst {burst}")?,
         }
         match self.charging {
@@ -150,12 +162,20 @@ impl Policy {
         let limits: SmallVec<[Limit; 1]> = limits.into_iter().collect();
         let plain = matches!(&limits[..], [only] if only.is_simple_count() && only.multiplier == 1);
         let per_second = limits.iter().all(|limit| limit.unit == Unit::Second);
-        Self { limits, plain, per_second, sync_interval }
+        Self {
+            limits,
+            plain,
+            per_second,
+            sync_interval,
+        }
     }
 
     /// Other limits over the same counter.
     pub fn with_limits(&self, limits: impl IntoIterator<Item = Limit>) -> Self {
-        Self { limits: limits.into_iter().collect(), ..*self }
+        Self {
+            limits: limits.into_iter().collect(),
+            ..*self
+        }
     }
 
     pub fn scaled(&self, share: f64) -> Self {
@@ -171,15 +191,26 @@ impl Policy {
     }
 
     pub fn refuses(&self, tally: &[Reading], op: Op) -> bool {
-        self.limits.iter().zip(tally).any(|(limit, reading)| limit.refuses(reading.used, op))
+        self.limits
+            .iter()
+            .zip(tally)
+            .any(|(limit, reading)| limit.refuses(reading.used, op))
     }
 
     /// What is in use of each limit once `op` has been applied to `tally`, which was read for it.
-    pub fn used_after<'a>(&'a self, tally: &'a [Reading], op: Op) -> impl Iterator<Item = u64> + 'a {
+    pub fn used_after<'a>(
+        &'a self,
+        tally: &'a [Reading],
+        op: Op,
+    ) -> impl Iterator<Item = u64> + 'a {
         let admitted = !self.refuses(tally, op);
         self.limits.iter().zip(tally).map(move |(limit, reading)| {
             let counted = admitted || limit.charging == Charging::Always;
-            if counted { add(reading.used, op.addend()) } else { reading.used }
+            if counted {
+                add(reading.used, op.addend())
+            } else {
+                reading.used
+            }
         })
     }
 }

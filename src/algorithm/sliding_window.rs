@@ -14,7 +14,10 @@ pub(super) struct SlidingWindow {
 
 impl SlidingWindow {
     pub fn new(slices: u32) -> Self {
-        Self { newest: 0, counts: vec![0; slices as usize + 1] }
+        Self {
+            newest: 0,
+            counts: vec![0; slices as usize + 1],
+        }
     }
 
     fn slices(&self) -> u64 {
@@ -43,7 +46,9 @@ impl Meter for SlidingWindow {
     }
 
     fn used(&self, limit: &Limit, now: Micros) -> u64 {
-        let Some((&oldest, whole)) = self.counts.split_first() else { return 0 };
+        let Some((&oldest, whole)) = self.counts.split_first() else {
+            return 0;
+        };
         let (_, overlap) = self.position(limit, now);
         let weighted = (oldest as f64 * overlap / limit.window() as f64).ceil() as u64;
         whole.iter().copied().fold(weighted.min(oldest), add)
@@ -71,7 +76,8 @@ impl Meter for SlidingWindow {
             if count > room {
                 // The wait ends while this slice is the oldest, as its weight falls to the room left.
                 let overlap = (room as f64 * window / count as f64).floor();
-                return ((age as f64 * window + left - overlap) / self.slices() as f64).ceil() as Micros;
+                return ((age as f64 * window + left - overlap) / self.slices() as f64).ceil()
+                    as Micros;
             }
             room -= count;
         }

@@ -9,15 +9,25 @@ use crate::testing::seeded;
 pub(crate) const START: Micros = 1_767_225_600 * SECOND;
 
 pub(crate) fn limit(algorithm: Algorithm, requests: u64, unit: Unit) -> Limit {
-    Limit { algorithm, charging: algorithm.default_charging(), ..Limit::fixed(requests, unit) }
+    Limit {
+        algorithm,
+        charging: algorithm.default_charging(),
+        ..Limit::fixed(requests, unit)
+    }
 }
 
 fn always(limit: Limit) -> Limit {
-    Limit { charging: Charging::Always, ..limit }
+    Limit {
+        charging: Charging::Always,
+        ..limit
+    }
 }
 
 /// Any algorithm under either charging, with a window of 1 to 3 `unit`s.
-pub(crate) fn any_limit(unit: Unit, sizes: impl Strategy<Value = u64> + Clone) -> impl Strategy<Value = Limit> {
+pub(crate) fn any_limit(
+    unit: Unit,
+    sizes: impl Strategy<Value = u64> + Clone,
+) -> impl Strategy<Value = Limit> {
     let algorithm = prop_oneof![
         Just(Algorithm::FixedWindow),
         Just(Algorithm::SlidingLog),
@@ -25,17 +35,18 @@ pub(crate) fn any_limit(unit: Unit, sizes: impl Strategy<Value = u64> + Clone) -
         sizes.clone().prop_map(|burst| Algorithm::Gcra { burst }),
     ];
     let charging = prop_oneof![Just(Charging::Always), Just(Charging::Admitted)];
-    (algorithm, sizes, 1..4u32, charging).prop_map(move |(algorithm, requests, multiplier, charging)| Limit {
-        multiplier,
-        charging,
-        ..limit(algorithm, requests, unit)
-    })
+    (algorithm, sizes, 1..4u32, charging).prop_map(
+        move |(algorithm, requests, multiplier, charging)| Limit {
+            multiplier,
+            charging,
+            ..limit(algorithm, requests, unit)
+        },
+    )
 }
 
 /// Pauses and addends, with many hits in the same instant and on round times.
 fn traffic() -> impl Strategy<Value = Vec<(Micros, u64)>> {
-    let pause =
-        prop_oneof![3 => Just(0), 3 => 0..200_000u64, 2 => (0..8u64).prop_map(|n| n * 50_000), 1 => 0..3 * SECOND];
+    let pause = prop_oneof![3 => Just(0), 3 => 0..200_000u64, 2 => (0..8u64).prop_map(|n| n * 50_000), 1 => 0..3 * SECOND];
     prop::collection::vec((pause, prop_oneof![4 => Just(1u64), 1 => 0..9u64]), 1..120)
 }
 
@@ -48,8 +59,15 @@ struct Client {
 
 impl Client {
     fn new(limits: impl IntoIterator<Item = Limit>) -> Self {
-        let policy = Policy { plain: false, ..Policy::new(limits, None) };
-        Self { policy, counter: Counter::default(), now: START }
+        let policy = Policy {
+            plain: false,
+            ..Policy::new(limits, None)
+        };
+        Self {
+            policy,
+            counter: Counter::default(),
+            now: START,
+        }
     }
 
     fn send(&mut self, pause: Micros, op: Op) -> (bool, Reading) {
@@ -68,16 +86,29 @@ impl Client {
 }
 
 fn sum_since(history: &[(Micros, u64)], first: Micros) -> u64 {
-    history.iter().filter(|(time, _)| *time >= first).map(|(_, hits)| hits).sum()
+    history
+        .iter()
+        .filter(|(time, _)| *time >= first)
+        .map(|(_, hits)| hits)
+        .sum()
 }
 
 /// Checks every verdict against `model`, which sees the hits counted so far, the time and the addend.
-fn agrees(limit: &Limit, traffic: &[(Micros, u64)], model: impl Fn(&[(Micros, u64)], Micros, u64) -> bool) {
+fn agrees(
+    limit: &Limit,
+    traffic: &[(Micros, u64)],
+    model: impl Fn(&[(Micros, u64)], Micros, u64) -> bool,
+) {
     let mut client = Client::new([limit.clone()]);
     let mut counted = Vec::new();
     for &(pause, addend) in traffic {
         let admitted = client.admits(pause, addend);
-        assert_eq!(admitted, model(&counted, client.now, addend), "{limit} at {}", client.now - START);
+        assert_eq!(
+            admitted,
+            model(&counted, client.now, addend),
+            "{limit} at {}",
+            client.now - START
+        );
         if admitted || limit.charging == Charging::Always {
             counted.push((client.now, addend));
         }
@@ -192,16 +223,32 @@ fn gcra_spends_its_burst_and_then_waits_one_interval() {
         assert!(client.admits(0, addend));
         assert_eq!(10 - client.used(), left);
     }
-    assert_eq!(client.send(0, Op::Hit(1)), (false, Reading { used: 10, wait: 100_000 }));
+    assert_eq!(
+        client.send(0, Op::Hit(1)),
+        (
+            false,
+            Reading {
+                used: 10,
+                wait: 100_000
+            }
+        )
+    );
 }
 
 #[test]
 fn a_refund_takes_the_newest_hits() {
-    for algorithm in [Algorithm::SlidingLog, Algorithm::SlidingWindow { slices: 12 }] {
+    for algorithm in [
+        Algorithm::SlidingLog,
+        Algorithm::SlidingWindow { slices: 12 },
+    ] {
         let mut client = Client::new([limit(algorithm, 10, Unit::Minute)]);
         assert!(client.admits(0, 4) && client.admits(30 * SECOND, 4));
         assert_eq!(client.send(0, Op::Refund(5)).1.used, 3);
-        assert_eq!(client.send(35 * SECOND, Op::LOOK).1.used, 0, "what is left is the oldest");
+        assert_eq!(
+            client.send(35 * SECOND, Op::LOOK).1.used,
+            0,
+            "what is left is the oldest"
+        );
     }
 }
 
@@ -219,7 +266,12 @@ fn editing_a_size_keeps_the_count() {
         let mut client = Client::new([limit(before, 10, Unit::Hour)]);
         assert!(client.admits(0, 7));
         client.policy = client.policy.with_limits([limit(after, 100, Unit::Hour)]);
-        assert_eq!(client.send(60 * SECOND, Op::LOOK).1.used, 7, "{}", after.name());
+        assert_eq!(
+            client.send(60 * SECOND, Op::LOOK).1.used,
+            7,
+            "{}",
+            after.name()
+        );
     }
 }
 
@@ -233,14 +285,36 @@ fn a_hit_that_one_limit_refuses_counts_only_under_always() {
     let mut client = Client::new(limits);
     assert!(client.admits(0, 1) && !client.admits(0, 1));
     let tally = client.counter.apply(&client.policy, Op::LOOK, START, false);
-    assert_eq!(tally.iter().map(|reading| reading.used).collect::<Vec<_>>(), [1, 1, 2]);
+    assert_eq!(
+        tally.iter().map(|reading| reading.used).collect::<Vec<_>>(),
+        [1, 1, 2]
+    );
 }
 
 #[test]
 fn calendar_months_follow_utc() {
     let day = 86_400 * SECOND;
     let february = Window::containing(START + 40 * day, &Limit::fixed(1, Unit::Month), true);
-    assert_eq!(february, Window { start: START + 31 * day, end: START + 59 * day });
-    let quarter = Window::containing(START + 40 * day, &Limit { multiplier: 3, ..Limit::fixed(1, Unit::Month) }, true);
-    assert_eq!(quarter, Window { start: START, end: START + 90 * day });
+    assert_eq!(
+        february,
+        Window {
+            start: START + 31 * day,
+            end: START + 59 * day
+        }
+    );
+    let quarter = Window::containing(
+        START + 40 * day,
+        &Limit {
+            multiplier: 3,
+            ..Limit::fixed(1, Unit::Month)
+        },
+        true,
+    );
+    assert_eq!(
+        quarter,
+        Window {
+            start: START,
+            end: START + 90 * day
+        }
+    );
 }

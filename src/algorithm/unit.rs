@@ -26,8 +26,15 @@ pub enum Unit {
 }
 
 impl Unit {
-    pub(crate) const ALL: [Self; 7] =
-        [Self::Second, Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Year];
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Second,
+        Self::Minute,
+        Self::Hour,
+        Self::Day,
+        Self::Week,
+        Self::Month,
+        Self::Year,
+    ];
 
     pub(crate) const fn seconds(self) -> u64 {
         const DAY: u64 = 86_400;
@@ -66,7 +73,9 @@ impl Unit {
     /// Takes any letter case, and the plural.
     pub(crate) fn from_name(name: &str) -> Option<Self> {
         let singular = name.strip_suffix(['s', 'S']).unwrap_or(name);
-        Self::ALL.into_iter().find(|unit| unit.name().eq_ignore_ascii_case(singular))
+        Self::ALL
+            .into_iter()
+            .find(|unit| unit.name().eq_ignore_ascii_case(singular))
     }
 }
 

@@ -27,7 +27,10 @@ pub(super) struct Held<'a> {
 
 impl Budget {
     pub fn hold(&self, bytes: usize) -> Result<Held<'_>, Failure> {
-        let mut held = Held { budget: self, bytes: 0 };
+        let mut held = Held {
+            budget: self,
+            bytes: 0,
+        };
         held.grow(bytes).map(|()| held)
     }
 }
@@ -35,10 +38,14 @@ impl Budget {
 impl Held<'_> {
     pub fn grow(&mut self, bytes: usize) -> Result<(), Failure> {
         self.bytes += bytes;
-        let (own, all) =
-            (self.budget.0.fetch_add(bytes, Relaxed) + bytes, HELD_BY_ALL.fetch_add(bytes, Relaxed) + bytes);
+        let (own, all) = (
+            self.budget.0.fetch_add(bytes, Relaxed) + bytes,
+            HELD_BY_ALL.fetch_add(bytes, Relaxed) + bytes,
+        );
         if own > OWN_BYTES && all > SHARED_BYTES {
-            return Err(Failure::shed("unfinished requests and replies hold the limit of 128 MiB"));
+            return Err(Failure::shed(
+                "unfinished requests and replies hold the limit of 128 MiB",
+            ));
         }
         Ok(())
     }

@@ -23,12 +23,19 @@ pub(crate) struct Health {
 impl Health {
     /// Why the replica is unhealthy, if it is.
     pub fn problem(&self) -> Option<&'static str> {
-        let domains = self.limiter.active.load().as_ref().map(|active| active.rules.domain_names().len());
+        let domains = self
+            .limiter
+            .active
+            .load()
+            .as_ref()
+            .map(|active| active.rules.domain_names().len());
         // With a failure mode, a replica that has never reached its store still has answers.
         let needs_a_store = matches!(self.limiter.counting.failure_mode, FailureMode::Error);
         if self.is_draining.load(Relaxed) {
             Some("shutting down")
-        } else if (self.needs_rules && domains.is_none()) || (self.needs_a_domain && domains.unwrap_or(0) == 0) {
+        } else if (self.needs_rules && domains.is_none())
+            || (self.needs_a_domain && domains.unwrap_or(0) == 0)
+        {
             Some("no rules are loaded")
         } else if needs_a_store && !self.pools.iter().all(|pool| pool.has_worked()) {
             Some("the store has not been reached yet")

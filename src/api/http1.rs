@@ -27,7 +27,11 @@ pub(crate) async fn serve_http(stream: Stream, seat: Seat, router: Router) {
         router.call(request)
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(LONGEST_HEADERS).half_close(true);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE_TIMEOUT)
+        .max_buf_size(LONGEST_HEADERS)
+        .half_close(true);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let serve = async {
         let stopping = async {

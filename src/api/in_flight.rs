@@ -22,7 +22,11 @@ pub(super) struct Admitted<'a> {
 
 impl InFlight {
     pub fn new(most: usize) -> Self {
-        Self { most, calls: 0.into(), further: 0.into() }
+        Self {
+            most,
+            calls: 0.into(),
+            further: 0.into(),
+        }
     }
 
     pub(super) fn calls(&self) -> usize {
@@ -32,9 +36,14 @@ impl InFlight {
     /// One free place admits a request of any size.
     pub(super) fn admit(&self, request: &Request) -> Option<Admitted<'_>> {
         let bytes: usize = request.descriptors.iter().map(Descriptor::bytes).sum();
-        let further = (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
+        let further =
+            (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
         let taken = self.calls.fetch_add(1, Relaxed) + self.further.fetch_add(further, Relaxed);
-        Some(Admitted { among: self, further }).filter(|_| taken < self.most)
+        Some(Admitted {
+            among: self,
+            further,
+        })
+        .filter(|_| taken < self.most)
     }
 }
 
@@ -51,10 +60,18 @@ mod tests {
 
     #[test]
     fn a_large_request_takes_the_places_of_many_small_ones() {
-        let request =
-            |descriptors, length| Request::new("d", vec![Descriptor::new([("k", "v".repeat(length))]); descriptors]);
+        let request = |descriptors, length| {
+            Request::new(
+                "d",
+                vec![Descriptor::new([("k", "v".repeat(length))]); descriptors],
+            )
+        };
         let in_flight = InFlight::new(5);
-        for (request, fitting) in [(request(1, 1), 5), (request(64, 1), 3), (request(1, 100_000), 1)] {
+        for (request, fitting) in [
+            (request(1, 1), 5),
+            (request(64, 1), 3),
+            (request(1, 100_000), 1),
+        ] {
             let admitted: Vec<_> = (0..10).filter_map(|_| in_flight.admit(&request)).collect();
             assert_eq!((admitted.len(), in_flight.calls()), (fitting, fitting));
         }

@@ -18,7 +18,9 @@ use crate::{
 /// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
 /// the way here, a late timer and the way back.
 fn margin(timeout: Duration) -> Duration {
-    (timeout / 4).clamp(Duration::from_millis(7), Duration::from_millis(100)).min(timeout / 2)
+    (timeout / 4)
+        .clamp(Duration::from_millis(7), Duration::from_millis(100))
+        .min(timeout / 2)
 }
 
 /// Why a call got no decision.
@@ -49,8 +51,12 @@ impl Failure {
 
     pub fn codes(&self) -> (Code, StatusCode) {
         match self {
-            Self::Undecided(Error::BadRequest(_)) => (Code::InvalidArgument, StatusCode::BAD_REQUEST),
-            Self::Undecided(Error::NoRules | Error::Store(_)) => (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE),
+            Self::Undecided(Error::BadRequest(_)) => {
+                (Code::InvalidArgument, StatusCode::BAD_REQUEST)
+            }
+            Self::Undecided(Error::NoRules | Error::Store(_)) => {
+                (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE)
+            }
             Self::TooLarge => (Code::ResourceExhausted, StatusCode::PAYLOAD_TOO_LARGE),
             Self::Shed(_) => (Code::ResourceExhausted, StatusCode::SERVICE_UNAVAILABLE),
             Self::Expired => (Code::DeadlineExceeded, StatusCode::REQUEST_TIMEOUT),
@@ -80,44 +86,82 @@ pub(super) struct Call {
 impl Service {
     /// Sets the gauges that would cost a call too much to keep current.
     pub(super) fn sample_gauges(&self) {
-        let down = self.health.pools.iter().flat_map(|pool| pool.nodes()).filter(|node| !node.is_working()).count();
+        let down = self
+            .health
+            .pools
+            .iter()
+            .flat_map(|pool| pool.nodes())
+            .filter(|node| !node.is_working())
+            .count();
         metrics::gauge!("headgate_store_nodes_down").set(down as f64);
-        metrics::gauge!("headgate_store_up")
-            .set(u8::from(down == 0 && self.health.pools.iter().all(|pool| pool.is_working())));
+        metrics::gauge!("headgate_store_up").set(u8::from(
+            down == 0 && self.health.pools.iter().all(|pool| pool.is_working()),
+        ));
         metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);
-        metrics::gauge!("headgate_stats_series")
-            .set(self.limiter.stats.rules.as_ref().map_or(0, Registry::capped_len) as f64);
+        metrics::gauge!("headgate_stats_series").set(
+            self.limiter
+                .stats
+                .rules
+                .as_ref()
+                .map_or(0, Registry::capped_len) as f64,
+        );
     }
 
     pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Call {
-        Call { started: Instant::now(), timeout, span: self.tracer.as_ref().and_then(|tracer| tracer.span(headers)) }
+        Call {
+            started: Instant::now(),
+            timeout,
+            span: self.tracer.as_ref().and_then(|tracer| tracer.span(headers)),
+        }
     }
 
-    pub(super) async fn decide(&self, request: Result<Request, Failure>, mut call: Call) -> Result<Decision, Failure> {
+    pub(super) async fn decide(
+        &self,
+        request: Result<Request, Failure>,
+        mut call: Call,
+    ) -> Result<Decision, Failure> {
         let decided = match request {
             Ok(request) => self.decide_within_bounds(&request, &mut call).await,
             Err(failure) => Err(failure),
         };
-        self.limiter.stats.should_rate_limit.record(call.started.elapsed());
+        self.limiter
+            .stats
+            .should_rate_limit
+            .record(call.started.elapsed());
         if let Some(span) = &mut call.span {
             match &decided {
-                Ok(decision) => span.set("ratelimit.code", if decision.over_limit { "OVER_LIMIT" } else { "OK" }),
+                Ok(decision) => span.set(
+                    "ratelimit.code",
+                    if decision.over_limit {
+                        "OVER_LIMIT"
+                    } else {
+                        "OK"
+                    },
+                ),
                 Err(failure) => span.fail(failure.to_string()),
             }
         }
         decided
     }
 
-    async fn decide_within_bounds(&self, request: &Request, call: &mut Call) -> Result<Decision, Failure> {
+    async fn decide_within_bounds(
+        &self,
+        request: &Request,
+        call: &mut Call,
+    ) -> Result<Decision, Failure> {
         if let Some(span) = &mut call.span {
             span.set("ratelimit.domain", &request.domain);
         }
-        if call.timeout.is_some_and(|timeout| call.started.elapsed() >= timeout) {
+        if call
+            .timeout
+            .is_some_and(|timeout| call.started.elapsed() >= timeout)
+        {
             metrics::counter!("headgate_expired_calls_total").increment(1);
             return Err(Failure::Expired);
         }
         let admitted = self.in_flight.admit(request);
-        let _admitted = admitted.ok_or_else(|| Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"))?;
+        let _admitted = admitted
+            .ok_or_else(|| Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"))?;
         let decision = self.limiter.decide_by(request, self.deadline(call)).await?;
         tracing::debug!(
             domain = request.domain,
@@ -130,7 +174,19 @@ impl Service {
 
     fn deadline(&self, call: &Call) -> Option<Instant> {
         let has_own_verdict = !matches!(self.limiter.counting.failure_mode, FailureMode::Error);
-        let in_time = |timeout: Duration| if has_own_verdict { timeout - margin(timeout) } else { timeout };
-        call.started.checked_add(call.timeout.map(in_time).into_iter().chain(self.store_timeout).min()?)
+        let in_time = |timeout: Duration| {
+            if has_own_verdict {
+                timeout - margin(timeout)
+            } else {
+                timeout
+            }
+        };
+        call.started.checked_add(
+            call.timeout
+                .map(in_time)
+                .into_iter()
+                .chain(self.store_timeout)
+                .min()?,
+        )
     }
 }

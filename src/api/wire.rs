@@ -21,7 +21,8 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/protocol.rs"));
 }
 
-pub(super) const DESCRIPTOR_SET: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+pub(super) const DESCRIPTOR_SET: &[u8] =
+    include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 /// Two bytes can stand for a descriptor of eighty, so a longer request is counted before it is decoded.
 const LONGEST_UNCOUNTED: usize = 16 << 10;
@@ -63,7 +64,10 @@ pub(super) fn decode_request(message: &[u8]) -> Result<Request, Failure> {
             .try_for_each(|()| census.count_descriptor(0))?;
         let mut census = Census::default();
         let outline = Outline::decode(message).map_err(Failure::malformed)?;
-        outline.descriptors.iter().try_for_each(|descriptor| census.count_descriptor(descriptor.entries.len()))?;
+        outline
+            .descriptors
+            .iter()
+            .try_for_each(|descriptor| census.count_descriptor(descriptor.entries.len()))?;
     }
     let request = RateLimitRequest::decode(message).map_err(Failure::malformed)?;
     Ok(Request {
@@ -75,7 +79,8 @@ pub(super) fn decode_request(message: &[u8]) -> Result<Request, Failure> {
 
 /// What is not UTF-8 is read as Latin-1. To fail the call would let any client past a fail-open Envoy.
 fn text(bytes: Vec<u8>) -> String {
-    String::from_utf8(bytes).unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect())
+    String::from_utf8(bytes)
+        .unwrap_or_else(|error| error.as_bytes().iter().copied().map(char::from).collect())
 }
 
 fn descriptor(descriptor: RateLimitDescriptor) -> Descriptor {
@@ -83,7 +88,10 @@ fn descriptor(descriptor: RateLimitDescriptor) -> Descriptor {
         entries: descriptor
             .entries
             .into_iter()
-            .map(|entry| Entry { key: text(entry.key), value: text(entry.value) })
+            .map(|entry| Entry {
+                key: text(entry.key),
+                value: text(entry.value),
+            })
             .collect(),
         limit: descriptor.limit.map(|limit| Override {
             requests: limit.requests_per_unit,
@@ -96,7 +104,12 @@ fn descriptor(descriptor: RateLimitDescriptor) -> Descriptor {
 }
 
 fn code(over_limit: bool) -> i32 {
-    if over_limit { Code::OverLimit } else { Code::Ok }.into()
+    if over_limit {
+        Code::OverLimit
+    } else {
+        Code::Ok
+    }
+    .into()
 }
 
 fn saturated(count: u64) -> u32 {
@@ -104,7 +117,9 @@ fn saturated(count: u64) -> u32 {
 }
 
 pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
-    let headline = decision.headline.and_then(|index| decision.statuses.get(index));
+    let headline = decision
+        .headline
+        .and_then(|index| decision.statuses.get(index));
     let headers = |is_wanted: fn(&HeaderOptions) -> bool| {
         options
             .filter(|options| is_wanted(options))
@@ -122,12 +137,19 @@ pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> R
 }
 
 fn headers(options: &HeaderOptions, status: &Status) -> Vec<HeaderValue> {
-    let values = [status.limit.as_ref().map_or(0, |limit| limit.requests), status.remaining, status.reset_seconds];
+    let values = [
+        status.limit.as_ref().map_or(0, |limit| limit.requests),
+        status.remaining,
+        status.reset_seconds,
+    ];
     options
         .names
         .iter()
         .zip(values)
-        .map(|(name, value)| HeaderValue { key: name.clone(), value: value.to_string() })
+        .map(|(name, value)| HeaderValue {
+            key: name.clone(),
+            value: value.to_string(),
+        })
         .collect()
 }
 
@@ -154,20 +176,43 @@ mod tests {
     use crate::testing::{mutated, seeded};
 
     fn encoded(descriptors: usize, entries: usize) -> Vec<u8> {
-        let entry = rate_limit_descriptor::Entry { key: "k".into(), value: "v".into() };
-        let descriptor =
-            RateLimitDescriptor { entries: vec![entry; entries], hits_addend: Some(2), ..Default::default() };
-        RateLimitRequest { domain: "d".into(), descriptors: vec![descriptor; descriptors], hits_addend: 1 }
-            .encode_to_vec()
+        let entry = rate_limit_descriptor::Entry {
+            key: "k".into(),
+            value: "v".into(),
+        };
+        let descriptor = RateLimitDescriptor {
+            entries: vec![entry; entries],
+            hits_addend: Some(2),
+            ..Default::default()
+        };
+        RateLimitRequest {
+            domain: "d".into(),
+            descriptors: vec![descriptor; descriptors],
+            hits_addend: 1,
+        }
+        .encode_to_vec()
     }
 
     #[test]
     fn a_request_past_a_limit_is_refused_before_it_is_decoded() {
-        assert_eq!(decode_request(&encoded(10_000, 1)).unwrap().descriptors.len(), 10_000);
-        for (descriptors, entries, limit) in
-            [(10_001, 0, "10000 descriptors"), (3, 1_025, "1024 entries"), (201, 1_000, "200000 entries")]
-        {
-            assert!(decode_request(&encoded(descriptors, entries)).unwrap_err().to_string().contains(limit));
+        assert_eq!(
+            decode_request(&encoded(10_000, 1))
+                .unwrap()
+                .descriptors
+                .len(),
+            10_000
+        );
+        for (descriptors, entries, limit) in [
+            (10_001, 0, "10000 descriptors"),
+            (3, 1_025, "1024 entries"),
+            (201, 1_000, "200000 entries"),
+        ] {
+            assert!(
+                decode_request(&encoded(descriptors, entries))
+                    .unwrap_err()
+                    .to_string()
+                    .contains(limit)
+            );
         }
     }
 

@@ -50,14 +50,26 @@ struct Refusal {
 impl Admin {
     pub fn run(self, reset: bool) -> Outcome {
         // A token on the command line must also win over a file in the environment.
-        let token_file = self.token_file.or(self.token.as_ref().map(|_| String::new()));
-        let (address, token) =
-            settings::admin(variables([("ADMIN_TOKEN", self.token), ("ADMIN_TOKEN_FILE", token_file)]))?;
+        let token_file = self
+            .token_file
+            .or(self.token.as_ref().map(|_| String::new()));
+        let (address, token) = settings::admin(variables([
+            ("ADMIN_TOKEN", self.token),
+            ("ADMIN_TOKEN_FILE", token_file),
+        ]))?;
         let token = token
             .ok_or("the server's admin token is needed: set ADMIN_TOKEN or ADMIN_TOKEN_FILE, or pass --token-file")?;
         let server = self.server.unwrap_or_else(|| dialable(address).to_string());
-        let base = if server.contains("://") { server.clone() } else { format!("http://{server}") };
-        let url = format!("{}/admin/{}", base.trim_end_matches('/'), if reset { "reset" } else { "usage" });
+        let base = if server.contains("://") {
+            server.clone()
+        } else {
+            format!("http://{server}")
+        };
+        let url = format!(
+            "{}/admin/{}",
+            base.trim_end_matches('/'),
+            if reset { "reset" } else { "usage" }
+        );
 
         let request = self.subject.request()?;
         let body = json!({ "domain": request.domain, "descriptors": request.descriptors.iter().map(ToString::to_string).collect::<Vec<_>>() });
@@ -66,19 +78,38 @@ impl Admin {
         if self.json {
             print_json(&answer)
         } else {
-            print(answer.descriptors.iter().map(|usage| in_words(usage, reset)).collect::<String>())
+            print(
+                answer
+                    .descriptors
+                    .iter()
+                    .map(|usage| in_words(usage, reset))
+                    .collect::<String>(),
+            )
         }?;
         // A reset that found no counter has not done what was asked.
-        let has_missed = reset && answer.descriptors.iter().any(|usage| usage.counter.is_none());
-        Ok(if has_missed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+        let has_missed = reset
+            && answer
+                .descriptors
+                .iter()
+                .any(|usage| usage.counter.is_none());
+        Ok(if has_missed {
+            ExitCode::FAILURE
+        } else {
+            ExitCode::SUCCESS
+        })
     }
 }
 
 /// A server that listens on every address is reached on loopback.
 fn dialable(address: Address) -> Address {
     match address {
-        Address::Tcp { host, port } if host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) => {
-            Address::Tcp { host: "127.0.0.1".into(), port }
+        Address::Tcp { host, port }
+            if host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) =>
+        {
+            Address::Tcp {
+                host: "127.0.0.1".into(),
+                port,
+            }
         }
         address => address,
     }
@@ -100,11 +131,23 @@ async fn post(url: &str, token: &Secret, body: String) -> Result<Answer, String>
         }
     };
     let tls = ClientTls::new(&ClientTlsOptions::default())?;
-    let client = http_client(&tls).timeout(TIMEOUT).build().map_err(described)?;
+    let client = http_client(&tls)
+        .timeout(TIMEOUT)
+        .build()
+        .map_err(described)?;
     let bearer = HeaderValue::from_bytes(format!("Bearer {}", token.expose()).as_bytes())
         .map_err(|_| "the token holds a control character")?;
-    let response = client.post(url).header(header::AUTHORIZATION, bearer).body(body).send().await.map_err(described)?;
-    let (status, body) = (response.status(), response.bytes().await.map_err(described)?);
+    let response = client
+        .post(url)
+        .header(header::AUTHORIZATION, bearer)
+        .body(body)
+        .send()
+        .await
+        .map_err(described)?;
+    let (status, body) = (
+        response.status(),
+        response.bytes().await.map_err(described)?,
+    );
     serde_json::from_slice(&body).map_err(|_| match serde_json::from_slice(&body) {
         Ok(Refusal { error }) => error,
         Err(_) => format!("it answered {status}; is that Headgate's debug port?"),
@@ -112,16 +155,36 @@ async fn post(url: &str, token: &Secret, body: String) -> Result<Answer, String>
 }
 
 fn in_words(usage: &Usage, was_reset: bool) -> String {
-    let done = if was_reset && usage.counter.is_some() { " was reset" } else { "" };
+    let done = if was_reset && usage.counter.is_some() {
+        " was reset"
+    } else {
+        ""
+    };
     let mut lines = vec![format!("{}{done}", usage.descriptor)];
-    lines.extend(usage.rule.iter().zip(&usage.source).map(|(rule, source)| format!("  rule     {rule} ({source})")));
-    lines.extend(usage.counter.iter().map(|counter| format!("  counter  {counter}")));
+    lines.extend(
+        usage
+            .rule
+            .iter()
+            .zip(&usage.source)
+            .map(|(rule, source)| format!("  rule     {rule} ({source})")),
+    );
+    lines.extend(
+        usage
+            .counter
+            .iter()
+            .map(|counter| format!("  counter  {counter}")),
+    );
     lines.extend(usage.limits.iter().map(|limit| {
         format!(
             "  limit    {}: {} used, {} remaining, resets in {}s",
             limit.limit, limit.used, limit.remaining, limit.reset_seconds
         )
     }));
-    lines.extend(usage.reasons.iter().map(|reason| format!("  no counter: {reason}")));
+    lines.extend(
+        usage
+            .reasons
+            .iter()
+            .map(|reason| format!("  no counter: {reason}")),
+    );
     lines.iter().map(|line| on_one_line(line) + "\n").collect()
 }

@@ -15,8 +15,14 @@ pub(super) fn run(name: &str, arguments: Vec<String>) -> Option<Outcome> {
         "ratelimit" => Some(Serve::default().run(true)),
         "ratelimit_config_check" => Some(config_check(&GoFlags::parse(arguments, &["config_dir"]))),
         "ratelimit_client" => {
-            let with_values =
-                ["dial_string", "domain", "descriptors", "grpc-server-ca-file", "grpc-cert-file", "grpc-key-file"];
+            let with_values = [
+                "dial_string",
+                "domain",
+                "descriptors",
+                "grpc-server-ca-file",
+                "grpc-cert-file",
+                "grpc-key-file",
+            ];
             Some(client(&GoFlags::parse(arguments, &with_values)))
         }
         _ => None,
@@ -52,7 +58,10 @@ fn client(flags: &GoFlags) -> Outcome {
         .map_err(|error| error.to_string())?;
     let client = Client {
         server: flags.last("dial_string").unwrap_or(DEFAULT_SERVER).into(),
-        subject: Subject { domain: flags.last("domain").unwrap_or_default().into(), descriptors },
+        subject: Subject {
+            domain: flags.last("domain").unwrap_or_default().into(),
+            descriptors,
+        },
         hits: None,
         refund: false,
         tls,
@@ -71,10 +80,14 @@ impl GoFlags {
     fn parse(arguments: Vec<String>, with_values: &[&str]) -> Self {
         let (mut arguments, mut flags) = (arguments.into_iter(), Vec::new());
         while let Some(argument) = arguments.next() {
-            let Some(flag) = argument.strip_prefix("--").or(argument.strip_prefix('-')) else { continue };
+            let Some(flag) = argument.strip_prefix("--").or(argument.strip_prefix('-')) else {
+                continue;
+            };
             flags.push(match flag.split_once('=') {
                 Some((name, value)) => (name.into(), value.into()),
-                None if with_values.contains(&flag) => (flag.into(), arguments.next().unwrap_or_default()),
+                None if with_values.contains(&flag) => {
+                    (flag.into(), arguments.next().unwrap_or_default())
+                }
                 None => (flag.into(), "true".into()),
             });
         }
@@ -82,7 +95,10 @@ impl GoFlags {
     }
 
     fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(move |(flag, _)| flag == name).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .filter(move |(flag, _)| flag == name)
+            .map(|(_, value)| value.as_str())
     }
 
     fn last(&self, name: &str) -> Option<&str> {
@@ -90,7 +106,8 @@ impl GoFlags {
     }
 
     fn is_on(&self, name: &str) -> bool {
-        self.last(name).is_some_and(|value| ["1", "t", "true"].contains(&value.to_lowercase().as_str()))
+        self.last(name)
+            .is_some_and(|value| ["1", "t", "true"].contains(&value.to_lowercase().as_str()))
     }
 
     fn wants_help(&self) -> bool {

@@ -54,42 +54,79 @@ pub(super) fn load(path: &Path, options: LoadOptions) -> Result<Rules, RuleError
 
 impl Check {
     pub fn run(self) -> Outcome {
-        let settings =
-            settings::offline(variables([("MERGE_DOMAIN_CONFIG", self.merge_domains.then(|| "true".into()))]));
+        let settings = settings::offline(variables([(
+            "MERGE_DOMAIN_CONFIG",
+            self.merge_domains.then(|| "true".into()),
+        )]));
         let loaded = settings
             .map_err(|mistakes| RuleError::unreadable("the environment", mistakes))
             .and_then(|(options, _)| load(&self.path, options));
         let mut report = match &loaded {
-            Ok(rules) => Report { warnings: rules.warnings.clone(), rules: listed(rules), ..Report::default() },
-            Err(RuleError { errors, warnings }) => {
-                Report { errors: errors.clone(), warnings: warnings.clone(), ..Report::default() }
-            }
+            Ok(rules) => Report {
+                warnings: rules.warnings.clone(),
+                rules: listed(rules),
+                ..Report::default()
+            },
+            Err(RuleError { errors, warnings }) => Report {
+                errors: errors.clone(),
+                warnings: warnings.clone(),
+                ..Report::default()
+            },
         };
-        if loaded.as_ref().is_ok_and(|rules| rules.domain_names().len() == 0) {
+        if loaded
+            .as_ref()
+            .is_ok_and(|rules| rules.domain_names().len() == 0)
+        {
             let place = Place::whole(self.path.display().to_string());
-            report
-                .warnings
-                .push(Diagnostic { place, message: "there is no domain here, so nothing is limited".into() });
+            report.warnings.push(Diagnostic {
+                place,
+                message: "there is no domain here, so nothing is limited".into(),
+            });
         }
         report.ok = report.errors.is_empty() && (!self.strict || report.warnings.is_empty());
 
         if self.json {
             print_json(&report)?;
         } else {
-            let lines = report.rules.iter().map(|Listed { domain, rule, source, summary }| {
-                on_one_line(&format!("{domain}: {rule}: {summary} ({source})"))
-            });
-            print(lines.chain(loaded.iter().map(Rules::summary)).map(|line| line + "\n").collect::<String>())?;
+            let lines = report.rules.iter().map(
+                |Listed {
+                     domain,
+                     rule,
+                     source,
+                     summary,
+                 }| {
+                    on_one_line(&format!("{domain}: {rule}: {summary} ({source})"))
+                },
+            );
+            print(
+                lines
+                    .chain(loaded.iter().map(Rules::summary))
+                    .map(|line| line + "\n")
+                    .collect::<String>(),
+            )?;
             for (kind, diagnostics) in [("warning", &report.warnings), ("error", &report.errors)] {
-                diagnostics.iter().try_for_each(|diagnostic| writeln!(std::io::stderr(), "{kind}: {diagnostic}")).ok();
+                diagnostics
+                    .iter()
+                    .try_for_each(|diagnostic| writeln!(std::io::stderr(), "{kind}: {diagnostic}"))
+                    .ok();
             }
         }
-        Ok(if report.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+        Ok(if report.ok {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        })
     }
 }
 
 fn listed(rules: &Rules) -> Vec<Listed> {
-    let domain = |id| rules.lineage(id).first().map(|root| root.label()).unwrap_or_default();
+    let domain = |id| {
+        rules
+            .lineage(id)
+            .first()
+            .map(|root| root.label())
+            .unwrap_or_default()
+    };
     rules
         .limited()
         .map(|(id, node)| Listed {

@@ -11,7 +11,8 @@ use crate::{
     api::{
         SHOULD_RATE_LIMIT,
         wire::{
-            DescriptorStatus, RateLimitDescriptor, RateLimitRequest, RateLimitResponse, rate_limit_descriptor::Entry,
+            DescriptorStatus, RateLimitDescriptor, RateLimitRequest, RateLimitResponse,
+            rate_limit_descriptor::Entry,
         },
     },
     limiter::{Descriptor, Request},
@@ -55,32 +56,53 @@ impl Client {
     pub fn run(self) -> Outcome {
         let server = self.server;
         let address = Address::unix(&server).or_else(|| Address::tcp(&server));
-        let address = address.ok_or_else(|| format!("the server `{server}` is not host:port or unix:PATH"))?;
-        let file = |setting: &str, path: Option<PathBuf>| path.map(|path| TlsFile { setting: setting.into(), path });
+        let address = address
+            .ok_or_else(|| format!("the server `{server}` is not host:port or unix:PATH"))?;
+        let file = |setting: &str, path: Option<PathBuf>| {
+            path.map(|path| TlsFile {
+                setting: setting.into(),
+                path,
+            })
+        };
         let identity = file("the certificate", self.cert_file)
             .zip(file("the key", self.key_file))
             .map(|(certificate, key)| Identity { certificate, key });
-        let options =
-            ClientTlsOptions { ca: file("the CA", self.ca_file), identity, http2: true, ..ClientTlsOptions::default() };
+        let options = ClientTlsOptions {
+            ca: file("the CA", self.ca_file),
+            identity,
+            http2: true,
+            ..ClientTlsOptions::default()
+        };
         let tls = (self.tls || options.ca.is_some() || options.identity.is_some())
             .then(|| ClientTls::new(&options))
             .transpose()?;
 
         let request = self.subject.request()?;
-        let descriptors = request.descriptors.iter().map(|descriptor| RateLimitDescriptor {
-            entries: descriptor
-                .entries
-                .iter()
-                .map(|entry| Entry { key: entry.key.clone().into(), value: entry.value.clone().into() })
-                .collect(),
-            limit: None,
-            hits_addend: self.hits,
-            is_negative_hits: self.refund,
-        });
-        let message =
-            RateLimitRequest { domain: request.domain.clone(), descriptors: descriptors.collect(), hits_addend: 0 };
+        let descriptors = request
+            .descriptors
+            .iter()
+            .map(|descriptor| RateLimitDescriptor {
+                entries: descriptor
+                    .entries
+                    .iter()
+                    .map(|entry| Entry {
+                        key: entry.key.clone().into(),
+                        value: entry.value.clone().into(),
+                    })
+                    .collect(),
+                limit: None,
+                hits_addend: self.hits,
+                is_negative_hits: self.refund,
+            });
+        let message = RateLimitRequest {
+            domain: request.domain.clone(),
+            descriptors: descriptors.collect(),
+            hits_addend: 0,
+        };
         let response = block_on(async {
-            let called = tokio::time::timeout(TIMEOUT, call(net::grpc_channel(&address, tls), message)).await;
+            let called =
+                tokio::time::timeout(TIMEOUT, call(net::grpc_channel(&address, tls), message))
+                    .await;
             called
                 .unwrap_or_else(|_| Err(format!("no answer within {TIMEOUT:?}")))
                 .map_err(|cause| format!("the call to {server} failed: {cause}"))
@@ -89,9 +111,15 @@ impl Client {
     }
 }
 
-async fn call(channel: tonic::transport::Channel, message: RateLimitRequest) -> Result<RateLimitResponse, String> {
+async fn call(
+    channel: tonic::transport::Channel,
+    message: RateLimitRequest,
+) -> Result<RateLimitResponse, String> {
     let mut client = tonic::client::Grpc::new(channel);
-    client.ready().await.map_err(|error| net::with_causes(&error))?;
+    client
+        .ready()
+        .await
+        .map_err(|error| net::with_causes(&error))?;
     let called = client
         .unary(
             tonic::Request::new(message),
@@ -99,25 +127,40 @@ async fn call(channel: tonic::transport::Channel, message: RateLimitRequest) -> 
             tonic_prost::ProstCodec::default(),
         )
         .await;
-    called.map(tonic::Response::into_inner).map_err(|status| net::cause_of(&status))
+    called
+        .map(tonic::Response::into_inner)
+        .map_err(|status| net::cause_of(&status))
 }
 
 fn in_words(request: &Request, response: RateLimitResponse) -> String {
     let mut lines = vec![response.overall_code().as_str_name().to_owned()];
     lines.extend(
-        request.descriptors.iter().zip(&response.statuses).map(|(descriptor, status)| status_line(descriptor, status)),
+        request
+            .descriptors
+            .iter()
+            .zip(&response.statuses)
+            .map(|(descriptor, status)| status_line(descriptor, status)),
     );
-    lines.extend(response.response_headers_to_add.iter().map(|header| format!("  {}: {}", header.key, header.value)));
     lines.extend(
         response
-            .dynamic_metadata
-            .map(|fields| format!("  metadata: {}", serde_json::Value::from(protobuf::from_struct(fields)))),
+            .response_headers_to_add
+            .iter()
+            .map(|header| format!("  {}: {}", header.key, header.value)),
     );
+    lines.extend(response.dynamic_metadata.map(|fields| {
+        format!(
+            "  metadata: {}",
+            serde_json::Value::from(protobuf::from_struct(fields))
+        )
+    }));
     lines.iter().map(|line| on_one_line(line) + "\n").collect()
 }
 
 fn status_line(descriptor: &Descriptor, status: &DescriptorStatus) -> String {
-    let limit = status.current_limit.as_ref().and_then(|limit| Some((limit, Unit::from_wire(limit.unit)?)));
+    let limit = status
+        .current_limit
+        .as_ref()
+        .and_then(|limit| Some((limit, Unit::from_wire(limit.unit)?)));
     let detail = match limit {
         None if status.limit_remaining == u32::MAX => "unlimited".into(),
         None => "no limit".into(),
@@ -126,9 +169,16 @@ fn status_line(descriptor: &Descriptor, status: &DescriptorStatus) -> String {
                 multiplier: limit.unit_multiplier.unwrap_or(1),
                 ..Limit::fixed(limit.requests_per_unit.into(), unit)
             };
-            let name = if limit.name.is_empty() { String::new() } else { format!(" ({})", limit.name) };
+            let name = if limit.name.is_empty() {
+                String::new()
+            } else {
+                format!(" ({})", limit.name)
+            };
             let reset = status.duration_until_reset.unwrap_or_default().seconds;
-            format!("{size}{name}, {} remaining, resets in {reset}s", status.limit_remaining)
+            format!(
+                "{size}{name}, {} remaining, resets in {reset}s",
+                status.limit_remaining
+            )
         }
     };
     format!("  {descriptor}: {}, {detail}", status.code().as_str_name())

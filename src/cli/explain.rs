@@ -24,7 +24,16 @@ impl Explain {
         let (load_options, options) = settings::offline(variables([]))?;
         let rules = check::load(&self.config, load_options)
             .map_err(|mistakes| format!("the rules did not load:\n{mistakes}"))?;
-        let explanation = limiter::explain(&rules, &options, &self.subject.request()?, Clock::System.now());
-        if self.json { print_json(&explanation) } else { print(explanation) }
+        let explanation = limiter::explain(
+            &rules,
+            &options,
+            &self.subject.request()?,
+            Clock::System.now(),
+        );
+        if self.json {
+            print_json(&explanation)
+        } else {
+            print(explanation)
+        }
     }
 }

@@ -70,7 +70,10 @@ struct Subject {
 impl Subject {
     fn request(self) -> Result<Request, String> {
         let request = Request::new(self.domain, self.descriptors);
-        request.check().map(|()| request).map_err(|error| error.to_string())
+        request
+            .check()
+            .map(|()| request)
+            .map_err(|error| error.to_string())
     }
 }
 
@@ -81,11 +84,15 @@ type Outcome = Result<ExitCode, String>;
 pub fn run_command_line() -> ExitCode {
     let mut arguments = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
     let program = arguments.next().unwrap_or_default();
-    let alias = Path::new(&program).file_name().and_then(|name| aliases::run(name.to_str()?, arguments.collect()));
-    alias.unwrap_or_else(|| run(Cli::parse())).unwrap_or_else(|message| {
-        writeln!(io::stderr(), "error: {message}").ok();
-        ExitCode::FAILURE
-    })
+    let alias = Path::new(&program)
+        .file_name()
+        .and_then(|name| aliases::run(name.to_str()?, arguments.collect()));
+    alias
+        .unwrap_or_else(|| run(Cli::parse()))
+        .unwrap_or_else(|message| {
+            writeln!(io::stderr(), "error: {message}").ok();
+            ExitCode::FAILURE
+        })
 }
 
 fn run(cli: Cli) -> Outcome {
@@ -107,15 +114,26 @@ fn run(cli: Cli) -> Outcome {
 
 /// The environment, in which each flag that was given stands for its variable.
 fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
-    let set = std::env::vars_os()
-        .map(|(name, value)| (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned()));
-    set.chain(flags.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)))).collect()
+    let set = std::env::vars_os().map(|(name, value)| {
+        (
+            name.to_string_lossy().into_owned(),
+            value.to_string_lossy().into_owned(),
+        )
+    });
+    set.chain(
+        flags
+            .into_iter()
+            .filter_map(|(name, value)| Some((name.to_owned(), value?))),
+    )
+    .collect()
 }
 
 /// A reader that has seen enough, as `head` does, is no failure.
 fn print(text: impl Display) -> Outcome {
     match io::stdout().write_all(text.to_string().as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(format!("cannot write the output: {error}")),
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the output: {error}"))
+        }
         _ => Ok(ExitCode::SUCCESS),
     }
 }

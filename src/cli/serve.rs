@@ -39,7 +39,10 @@ pub(super) struct Serve {
 impl Serve {
     pub fn run(self, shares_ports: bool) -> Outcome {
         let variables = variables([
-            ("BACKEND_TYPE", self.backend.or(self.redis.as_ref().map(|_| "redis".into()))),
+            (
+                "BACKEND_TYPE",
+                self.backend.or(self.redis.as_ref().map(|_| "redis".into())),
+            ),
             ("REDIS_URL", self.redis),
             ("HOST", self.host.clone()),
             ("GRPC_HOST", self.host.clone()),
@@ -49,6 +52,10 @@ impl Serve {
             ("DEBUG_PORT", self.debug_port),
             ("LOG_LEVEL", self.log_level),
         ]);
-        server::run(Settings::read(variables, self.config.as_deref())?, shares_ports).map(|()| ExitCode::SUCCESS)
+        server::run(
+            Settings::read(variables, self.config.as_deref())?,
+            shares_ports,
+        )
+        .map(|()| ExitCode::SUCCESS)
     }
 }

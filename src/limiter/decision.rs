@@ -55,8 +55,14 @@ impl Decision {
                 .filter_map(Status::reset)
         };
         // One quota with room is enough, but every ordinary rule must have it.
-        let quotas_spent = self.statuses.iter().all(|status| !status.quota || status.over_limit);
-        refusing(false).max().max(refusing(true).min().filter(|_| quotas_spent)).filter(|_| self.over_limit)
+        let quotas_spent = self
+            .statuses
+            .iter()
+            .all(|status| !status.quota || status.over_limit);
+        refusing(false)
+            .max()
+            .max(refusing(true).min().filter(|_| quotas_spent))
+            .filter(|_| self.over_limit)
     }
 }
 
@@ -78,7 +84,9 @@ impl Status {
 
     /// The hits allowed in a window, and that window's unit and its number of units. `None` without a limit.
     pub fn limit(&self) -> Option<(u64, Unit, u32)> {
-        self.limit.as_ref().map(|limit| (limit.requests, limit.unit, limit.multiplier))
+        self.limit
+            .as_ref()
+            .map(|limit| (limit.requests, limit.unit, limit.multiplier))
     }
 
     /// The hits that would still be admitted now. `None` without a limit.
@@ -89,11 +97,16 @@ impl Status {
     /// In whole seconds: the end of a fixed window; otherwise the wait until a refused request would
     /// pass, or until an admitted one's allowance is whole again. `None` without a limit.
     pub fn reset(&self) -> Option<Duration> {
-        self.limit.as_ref().map(|_| Duration::from_secs(self.reset_seconds))
+        self.limit
+            .as_ref()
+            .map(|_| Duration::from_secs(self.reset_seconds))
     }
 
     pub(super) fn unlimited() -> Self {
-        Self { remaining: u64::MAX, ..Self::default() }
+        Self {
+            remaining: u64::MAX,
+            ..Self::default()
+        }
     }
 }
 
@@ -110,15 +123,26 @@ impl Shown {
     /// The refusing limit with the longest wait, else the one with the least left.
     pub fn of(charge: &Charge) -> Option<Self> {
         let tally = charge.tally()?;
-        let limits = charge.policy.limits.iter().zip(tally).zip(charge.policy.used_after(tally, charge.op));
-        let candidates = limits.enumerate().map(|(index, ((limit, reading), used))| Self {
-            index,
-            reading: *reading,
-            refuses: limit.refuses(reading.used, charge.op),
-            remaining: limit.capacity().saturating_sub(used),
-        });
+        let limits = charge
+            .policy
+            .limits
+            .iter()
+            .zip(tally)
+            .zip(charge.policy.used_after(tally, charge.op));
+        let candidates = limits
+            .enumerate()
+            .map(|(index, ((limit, reading), used))| Self {
+                index,
+                reading: *reading,
+                refuses: limit.refuses(reading.used, charge.op),
+                remaining: limit.capacity().saturating_sub(used),
+            });
         candidates.min_by_key(|shown| {
-            if shown.refuses { (0, Reverse(shown.reading.wait)) } else { (1 + shown.remaining, Reverse(0)) }
+            if shown.refuses {
+                (0, Reverse(shown.reading.wait))
+            } else {
+                (1 + shown.remaining, Reverse(0))
+            }
         })
     }
 
@@ -129,9 +153,16 @@ impl Shown {
 
 /// The refusing ordinary rule with the longest wait, and the last among equals. Else the first with the least left.
 pub(super) fn headline(statuses: &[Status]) -> Option<usize> {
-    let limited = || statuses.iter().enumerate().filter(|(_, status)| status.limit.is_some());
+    let limited = || {
+        statuses
+            .iter()
+            .enumerate()
+            .filter(|(_, status)| status.limit.is_some())
+    };
     let refusing = limited()
         .filter(|(_, status)| status.over_limit && !status.quota)
         .max_by_key(|(_, status)| status.reset_seconds);
-    refusing.or_else(|| limited().min_by_key(|(_, status)| status.remaining)).map(|(index, _)| index)
+    refusing
+        .or_else(|| limited().min_by_key(|(_, status)| status.remaining))
+        .map(|(index, _)| index)
 }

@@ -37,16 +37,32 @@ pub(crate) struct RefusalLog {
 
 impl RefusalLog {
     pub fn new(per_second: u64) -> Self {
-        Self { per_second, second: AtomicU64::new(0), offered: AtomicU64::new(0) }
+        Self {
+            per_second,
+            second: AtomicU64::new(0),
+            offered: AtomicU64::new(0),
+        }
     }
 
     pub(super) fn write(&self, now: Micros, firing: impl FnOnce() -> Firing) {
         let mut skipped = 0;
-        if self.second.load(Relaxed) != now / SECOND && self.second.swap(now / SECOND, Relaxed) != now / SECOND {
-            skipped = self.offered.swap(0, Relaxed).saturating_sub(self.per_second);
+        if self.second.load(Relaxed) != now / SECOND
+            && self.second.swap(now / SECOND, Relaxed) != now / SECOND
+        {
+            skipped = self
+                .offered
+                .swap(0, Relaxed)
+                .saturating_sub(self.per_second);
         }
         if self.offered.fetch_add(1, Relaxed) < self.per_second {
-            let Firing { domain, rule, descriptor, source, limit, shadow } = firing();
+            let Firing {
+                domain,
+                rule,
+                descriptor,
+                source,
+                limit,
+                shadow,
+            } = firing();
             let message = if shadow { "shadow refusal" } else { "refused" };
             tracing::info!(target: REFUSAL_LOG_TARGET, domain, rule, descriptor, source, limit, shadow, skipped, "{message}");
         }
@@ -87,19 +103,33 @@ impl Table {
 
 impl Default for MostRefused {
     fn default() -> Self {
-        Self { table: Mutex::new(Table { counts: foldhash::HashMap::default(), halved: Instant::now() }) }
+        Self {
+            table: Mutex::new(Table {
+                counts: foldhash::HashMap::default(),
+                halved: Instant::now(),
+            }),
+        }
     }
 }
 
 impl MostRefused {
     fn client(domain: &str, descriptor: &Descriptor) -> (String, Descriptor) {
-        (domain.to_owned(), Descriptor { hits: None, refund: false, ..descriptor.clone() })
+        (
+            domain.to_owned(),
+            Descriptor {
+                hits: None,
+                refund: false,
+                ..descriptor.clone()
+            },
+        )
     }
 
     pub(super) fn count(&self, domain: &str, descriptor: &Descriptor) {
         let bytes = descriptor.bytes();
         // A call never waits for this table. A refusal that finds it busy goes uncounted.
-        let Some(mut table) = self.table.try_lock().filter(|_| bytes <= LONGEST_TRACKED) else { return };
+        let Some(mut table) = self.table.try_lock().filter(|_| bytes <= LONGEST_TRACKED) else {
+            return;
+        };
         table.age();
         let client = Self::client(domain, descriptor);
         if table.counts.len() < MOST_TRACKED || table.counts.contains_key(&client) {
@@ -110,7 +140,10 @@ impl MostRefused {
     }
 
     pub(super) fn forget(&self, domain: &str, descriptor: &Descriptor) {
-        self.table.lock().counts.remove(&Self::client(domain, descriptor));
+        self.table
+            .lock()
+            .counts
+            .remove(&Self::client(domain, descriptor));
     }
 
     /// Domain, descriptor and refusals, the most first.
@@ -123,7 +156,9 @@ impl MostRefused {
             .map(|((domain, descriptor), refusals)| (domain.clone(), descriptor.clone(), *refusals))
             .collect();
         drop(table);
-        clients.sort_by_cached_key(|(_, descriptor, refusals)| (std::cmp::Reverse(*refusals), descriptor.to_string()));
+        clients.sort_by_cached_key(|(_, descriptor, refusals)| {
+            (std::cmp::Reverse(*refusals), descriptor.to_string())
+        });
         clients.truncate(count);
         clients
     }

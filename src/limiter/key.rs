@@ -39,12 +39,19 @@ pub(super) struct Keys<'a> {
 
 impl<'a> Keys<'a> {
     pub fn new(options: &'a Options, rules: &'a Rules, domain: &'a str, now: Micros) -> Self {
-        Self { options, rules, domain, now, buffer: BytesMut::new() }
+        Self {
+            options,
+            rules,
+            domain,
+            now,
+            buffer: BytesMut::new(),
+        }
     }
 
     pub fn next(&mut self, descriptor: &Descriptor, found: &Match, policy: &Policy) -> Bytes {
         let plain_limit = policy.simple_count().filter(|_| policy.plain);
-        let (specials, between, after): (&[u8], _, _) = match (plain_limit, self.options.key_format) {
+        let (specials, between, after): (&[u8], _, _) = match (plain_limit, self.options.key_format)
+        {
             (None, _) => (SCRIPTED_SPECIALS, b'=', b'|'),
             (Some(_), KeyFormat::Escaped) => (ESCAPED_SPECIALS, b'_', b'_'),
             (Some(_), KeyFormat::Reference) => (b"", b'_', b'_'),
@@ -64,17 +71,29 @@ impl<'a> Keys<'a> {
             if !specials.is_empty() && node.is_some_and(|node| node.flags.share_threshold) {
                 self.buffer.put_u8(b'~');
             }
-            self.put(&node.map_or(entry.value.as_str().into(), |node| node.counted_value(entry)), specials, after);
+            self.put(
+                &node.map_or(entry.value.as_str().into(), |node| {
+                    node.counted_value(entry)
+                }),
+                specials,
+                after,
+            );
         }
         if let Some(limit) = plain_limit {
             if self.options.key_format == KeyFormat::Escaped {
                 self.put(limit.unit.name(), b"", after);
             }
-            let start = Window::containing(self.now, limit, self.options.calendar_months).start / SECOND;
-            self.buffer.put_slice(itoa::Buffer::new().format(start).as_bytes());
+            let start =
+                Window::containing(self.now, limit, self.options.calendar_months).start / SECOND;
+            self.buffer
+                .put_slice(itoa::Buffer::new().format(start).as_bytes());
         } else if let (None, Some(limit)) = (found.rule, policy.limits.first()) {
             // A caller chooses an override's window, and could otherwise grow one counter without bound.
-            self.put(itoa::Buffer::new().format(limit.window() / SECOND), b"", after);
+            self.put(
+                itoa::Buffer::new().format(limit.window() / SECOND),
+                b"",
+                after,
+            );
         }
         self.buffer.split().freeze()
     }
@@ -85,7 +104,8 @@ impl<'a> Keys<'a> {
         } else {
             for byte in text.bytes() {
                 if specials.contains(&byte) {
-                    self.buffer.put_slice(percent_encoding::percent_encode_byte(byte).as_bytes());
+                    self.buffer
+                        .put_slice(percent_encoding::percent_encode_byte(byte).as_bytes());
                 } else {
                     self.buffer.put_u8(byte);
                 }

@@ -26,16 +26,33 @@ pub(super) type Matches = SmallVec<[Match; 2]>;
 impl Match {
     fn of(rules: &Rules, root: NodeId, descriptor: &Descriptor) -> Self {
         if let Some(limit) = descriptor.limit.and_then(|limit| limit.limit()) {
-            return Self { policy: Some(Arc::new(Policy::new([limit], None))), ..Self::default() };
+            return Self {
+                policy: Some(Arc::new(Policy::new([limit], None))),
+                ..Self::default()
+            };
         }
         let trail = rules.walk(root, &descriptor.entries);
-        let reached = trail.last().copied().filter(|_| trail.len() == descriptor.entries.len());
+        let reached = trail
+            .last()
+            .copied()
+            .filter(|_| trail.len() == descriptor.entries.len());
         match reached.map(|id| &rules.node(id).action) {
-            None | Some(Action::Nothing) => Self { trail, ..Self::default() },
-            Some(Action::Unlimited { .. }) => Self { trail, rule: reached, policy: None, unlimited: true },
-            Some(Action::Limit(policy)) => {
-                Self { trail, rule: reached, policy: Some(policy.clone()), unlimited: false }
-            }
+            None | Some(Action::Nothing) => Self {
+                trail,
+                ..Self::default()
+            },
+            Some(Action::Unlimited { .. }) => Self {
+                trail,
+                rule: reached,
+                policy: None,
+                unlimited: true,
+            },
+            Some(Action::Limit(policy)) => Self {
+                trail,
+                rule: reached,
+                policy: Some(policy.clone()),
+                unlimited: false,
+            },
         }
     }
 }
@@ -45,28 +62,47 @@ pub(super) fn match_all(rules: &Rules, root: Option<NodeId>, request: &Request) 
     request
         .descriptors
         .iter()
-        .map(|descriptor| root.map(|root| Match::of(rules, root, descriptor)).unwrap_or_default())
+        .map(|descriptor| {
+            root.map(|root| Match::of(rules, root, descriptor))
+                .unwrap_or_default()
+        })
         .collect()
 }
 
 /// Drops each limit that a matched rule `replaces`, even a rule that is unlimited or itself replaced.
 pub(super) fn drop_replaced(rules: &Rules, matches: &mut [Match]) {
-    let mut replacing: SmallVec<[NodeId; 4]> =
-        matches.iter().filter_map(|found| found.rule).filter(|id| !rules.node(*id).replaces.is_empty()).collect();
+    let mut replacing: SmallVec<[NodeId; 4]> = matches
+        .iter()
+        .filter_map(|found| found.rule)
+        .filter(|id| !rules.node(*id).replaces.is_empty())
+        .collect();
     if replacing.is_empty() {
         return;
     }
     replacing.sort_unstable();
     replacing.dedup();
-    let replaced: foldhash::HashSet<&str> =
-        replacing.iter().flat_map(|id| &rules.node(*id).replaces).map(|(_, name)| name.as_str()).collect();
+    let replaced: foldhash::HashSet<&str> = replacing
+        .iter()
+        .flat_map(|id| &rules.node(*id).replaces)
+        .map(|(_, name)| name.as_str())
+        .collect();
     for found in matches {
-        let Some(policy) = &found.policy else { continue };
-        let kept =
-            || policy.limits.iter().filter(|limit| !limit.name.as_deref().is_some_and(|name| replaced.contains(name)));
+        let Some(policy) = &found.policy else {
+            continue;
+        };
+        let kept = || {
+            policy.limits.iter().filter(|limit| {
+                !limit
+                    .name
+                    .as_deref()
+                    .is_some_and(|name| replaced.contains(name))
+            })
+        };
         match kept().count() {
             0 => found.policy = None,
-            count if count < policy.limits.len() => found.policy = Some(Arc::new(policy.with_limits(kept().cloned()))),
+            count if count < policy.limits.len() => {
+                found.policy = Some(Arc::new(policy.with_limits(kept().cloned())))
+            }
             _ => {}
         }
     }

@@ -5,10 +5,16 @@ use serde_json::{Map, Value, json};
 use super::{Descriptor, Request};
 
 /// The request as the reference echoes it, with the metadata of the rules that passed.
-pub(super) fn echo<'a>(request: &Request, passed: impl Iterator<Item = &'a Map<String, Value>>) -> Map<String, Value> {
+pub(super) fn echo<'a>(
+    request: &Request,
+    passed: impl Iterator<Item = &'a Map<String, Value>>,
+) -> Map<String, Value> {
     let mut fields = Map::new();
     fields.insert("domain".into(), request.domain.as_str().into());
-    fields.insert("descriptors".into(), request.descriptors.iter().map(descriptor).collect());
+    fields.insert(
+        "descriptors".into(),
+        request.descriptors.iter().map(descriptor).collect(),
+    );
     if request.hits != 0 {
         fields.insert("hitsAddend".into(), request.hits.into());
     }
@@ -21,15 +27,23 @@ pub(super) fn echo<'a>(request: &Request, passed: impl Iterator<Item = &'a Map<S
 }
 
 fn descriptor(descriptor: &Descriptor) -> Value {
-    let mut fields = json!({ "entries": descriptor.entries.iter().map(ToString::to_string).collect::<Value>() });
+    let mut fields =
+        json!({ "entries": descriptor.entries.iter().map(ToString::to_string).collect::<Value>() });
     if let Some(limit) = descriptor.limit {
         // Protobuf's text format, which leaves zeros out.
         let parts = [
             (limit.requests != 0).then(|| format!("requests_per_unit:{}", limit.requests)),
             limit.unit.map(|unit| format!("unit:{}", unit.wire_name())),
-            limit.multiplier.map(|multiplier| format!("unit_multiplier:{{value:{multiplier}}}")),
+            limit
+                .multiplier
+                .map(|multiplier| format!("unit_multiplier:{{value:{multiplier}}}")),
         ];
-        fields["limit"] = parts.into_iter().flatten().collect::<Vec<_>>().join(" ").into();
+        fields["limit"] = parts
+            .into_iter()
+            .flatten()
+            .collect::<Vec<_>>()
+            .join(" ")
+            .into();
     }
     if let Some(hits) = descriptor.hits {
         fields["hitsAddend"] = hits.into();

@@ -24,7 +24,9 @@ pub(crate) use explain::explain;
 pub(crate) use firing::{MostRefused, REFUSAL_LOG_TARGET, RefusalLog};
 pub(crate) use key::KeyFormat;
 pub(crate) use refusals::RefusalCache;
-pub(crate) use request::{Census, Entry, MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR, MAX_REQUEST_BYTES, Override};
+pub(crate) use request::{
+    Census, Entry, MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR, MAX_REQUEST_BYTES, Override,
+};
 pub use request::{Descriptor, Request};
 use smallvec::SmallVec;
 use tokio::time::Instant;
@@ -109,8 +111,17 @@ impl Limiter {
     /// Swaps the rules, without pausing decisions. Counts are kept.
     pub fn set_rules(&self, rules: Rules) {
         let slots = rules.nodes().map(|_| RuleSlot::default()).collect();
-        let generation = self.active.load().as_ref().map_or(0, |active| active.generation) + 1;
-        self.active.store(Some(Arc::new(Active { generation, rules, slots })));
+        let generation = self
+            .active
+            .load()
+            .as_ref()
+            .map_or(0, |active| active.generation)
+            + 1;
+        self.active.store(Some(Arc::new(Active {
+            generation,
+            rules,
+            slots,
+        })));
     }
 
     /// Counts a request, and says whether it is within its limits. It needs no particular async runtime.
@@ -122,8 +133,14 @@ impl Limiter {
     }
 
     /// What the store has not answered by `deadline` is left to the failure mode.
-    pub(crate) async fn decide_by(&self, request: &Request, deadline: Option<Instant>) -> Result<Decision, Error> {
-        let active = self.checked(request).inspect_err(|_| self.stats.service_error.add(1))?;
+    pub(crate) async fn decide_by(
+        &self,
+        request: &Request,
+        deadline: Option<Instant>,
+    ) -> Result<Decision, Error> {
+        let active = self
+            .checked(request)
+            .inspect_err(|_| self.stats.service_error.add(1))?;
         let root = active.rules.domain(&request.domain);
         if root.is_none() {
             self.note_unknown_domain(&active.rules, request);
@@ -142,14 +159,20 @@ impl Limiter {
             answerers: &answers.by,
         };
         let decision = settled.decide();
-        let Some(cause) = answers.failure else { return Ok(decision) };
+        let Some(cause) = answers.failure else {
+            return Ok(decision);
+        };
         self.stats.redis_error.add(1);
         let is_decided = match self.counting.failure_mode {
             FailureMode::Error => false,
             FailureMode::Allow | FailureMode::Deny => true,
             FailureMode::Local { .. } => charges.iter().all(|charge| charge.tally().is_some()),
         };
-        if is_decided { Ok(decision) } else { Err(Error::Store(cause)) }
+        if is_decided {
+            Ok(decision)
+        } else {
+            Err(Error::Store(cause))
+        }
     }
 
     fn checked(&self, request: &Request) -> Result<Arc<Active>, Error> {
@@ -158,17 +181,35 @@ impl Limiter {
     }
 
     /// One charge for each match that has a policy.
-    fn charges(&self, active: &Active, request: &Request, matches: &[Match]) -> SmallVec<[Charge; 1]> {
+    fn charges(
+        &self,
+        active: &Active,
+        request: &Request,
+        matches: &[Match],
+    ) -> SmallVec<[Charge; 1]> {
         let now = self.clock.now();
         let mut keys = Keys::new(&self.options, &active.rules, &request.domain, now);
         let mut charges = SmallVec::with_capacity(matches.len());
         for (descriptor, found) in request.descriptors.iter().zip(matches) {
-            let Some(policy) = &found.policy else { continue };
-            let flags = found.rule.map(|id| active.rules.node(id).flags).unwrap_or_default();
+            let Some(policy) = &found.policy else {
+                continue;
+            };
+            let flags = found
+                .rule
+                .map(|id| active.rules.node(id).flags)
+                .unwrap_or_default();
             charges.push(Charge {
-                role: Role { quota: flags.quota_mode || self.options.quota_mode, shadow: flags.shadow_mode },
+                role: Role {
+                    quota: flags.quota_mode || self.options.quota_mode,
+                    shadow: flags.shadow_mode,
+                },
                 calendar_months: self.options.calendar_months,
-                ..Charge::new(keys.next(descriptor, found, policy), policy.clone(), request.op_of(descriptor), now)
+                ..Charge::new(
+                    keys.next(descriptor, found, policy),
+                    policy.clone(),
+                    request.op_of(descriptor),
+                    now,
+                )
             });
         }
         charges
@@ -176,9 +217,21 @@ impl Limiter {
 
     fn note_unknown_domain(&self, rules: &Rules, request: &Request) {
         if let Some(registry) = &self.stats.rules {
-            registry.capped(&request.domain, None).add(RuleStat::DomainNotFound, request.descriptors.len() as u64);
+            registry
+                .capped(&request.domain, None)
+                .add(RuleStat::DomainNotFound, request.descriptors.len() as u64);
         }
-        let shown = || request.domain.chars().take(LOGGED_DOMAIN_CHARS).collect::<String>();
-        throttled!(warn, "a request was let through unlimited: {}", rules.why_no_domain(&shown()));
+        let shown = || {
+            request
+                .domain
+                .chars()
+                .take(LOGGED_DOMAIN_CHARS)
+                .collect::<String>()
+        };
+        throttled!(
+            warn,
+            "a request was let through unlimited: {}",
+            rules.why_no_domain(&shown())
+        );
     }
 }

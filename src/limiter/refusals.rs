@@ -33,7 +33,9 @@ impl Refusal {
     fn answers(&self, charge: &Charge) -> bool {
         // A plain count can be held against any limit. Other waits depend on the limit's size.
         let same_limits = charge.policy.plain || self.policy == charge.policy;
-        same_limits && charge.op.addend() >= self.addend && charge.policy.refuses(&self.tally, charge.op)
+        same_limits
+            && charge.op.addend() >= self.addend
+            && charge.policy.refuses(&self.tally, charge.op)
     }
 
     fn tally_for(&self, charge: &Charge) -> Tally {
@@ -45,14 +47,26 @@ impl Refusal {
             // Only a steady rate tells how much longer a larger addend has to wait.
             let longer = match limit.algorithm {
                 Algorithm::Gcra { .. } if limit.refuses(old.used, Op::Hit(self.addend)) => {
-                    (charge.op.addend() - self.addend) as f64 * limit.window() as f64 / limit.requests.max(1) as f64
+                    (charge.op.addend() - self.addend) as f64 * limit.window() as f64
+                        / limit.requests.max(1) as f64
                 }
                 _ => 0.0,
             };
-            let wait = (self.at + old.wait).saturating_add(longer.ceil() as Micros).saturating_sub(charge.now);
-            Reading { wait: if never_passes { limit.window() } else { wait }, ..*old }
+            let wait = (self.at + old.wait)
+                .saturating_add(longer.ceil() as Micros)
+                .saturating_sub(charge.now);
+            Reading {
+                wait: if never_passes { limit.window() } else { wait },
+                ..*old
+            }
         };
-        charge.policy.limits.iter().zip(&self.tally).map(reading).collect()
+        charge
+            .policy
+            .limits
+            .iter()
+            .zip(&self.tally)
+            .map(reading)
+            .collect()
     }
 }
 
@@ -110,7 +124,14 @@ impl RefusalCache {
             return Lookup::Refused(tally);
         }
         // Marked at once, so that one call checks for all the others.
-        _ = self.entries.replace(key, Refusal { checked: charge.now, ..refusal }, true);
+        _ = self.entries.replace(
+            key,
+            Refusal {
+                checked: charge.now,
+                ..refusal
+            },
+            true,
+        );
         Lookup::Ageing(tally)
     }
 
@@ -119,7 +140,12 @@ impl RefusalCache {
         if !matches!(charge.op, Op::Hit(_)) {
             return self.forget(charge);
         }
-        let Some((shown, tally)) = Shown::of(charge).filter(|shown| shown.refuses).zip(charge.tally()) else { return };
+        let Some((shown, tally)) = Shown::of(charge)
+            .filter(|shown| shown.refuses)
+            .zip(charge.tally())
+        else {
+            return;
+        };
         let refuses_any_addend = charge.policy.limits[shown.index].is_simple_count();
         let refusal = Refusal {
             policy: charge.policy.clone(),
@@ -129,21 +155,32 @@ impl RefusalCache {
                 .zip(tally)
                 .map(|(used, reading)| Reading { used, ..*reading })
                 .collect(),
-            addend: if refuses_any_addend { 0 } else { charge.op.addend() },
+            addend: if refuses_any_addend {
+                0
+            } else {
+                charge.op.addend()
+            },
             at: charge.now,
             until: charge.now + shown.reading.wait,
             checked: charge.now,
         };
         let key = self.hasher.digest(&charge.key);
-        self.kept.fetch_add(u64::from(!self.entries.contains_key(&key)), Relaxed);
+        self.kept
+            .fetch_add(u64::from(!self.entries.contains_key(&key)), Relaxed);
         self.entries.insert(key, refusal);
     }
 
     /// Takes in the counts that a look at an ageing refusal found.
     pub(super) fn refresh(&self, look: &Charge) {
         let key = self.hasher.digest(&look.key);
-        let Some((mut refusal, tally)) = self.entries.peek(&key).zip(look.tally()) else { return };
-        refusal.tally.iter_mut().zip(tally).for_each(|(kept, found)| kept.used = found.used);
+        let Some((mut refusal, tally)) = self.entries.peek(&key).zip(look.tally()) else {
+            return;
+        };
+        refusal
+            .tally
+            .iter_mut()
+            .zip(tally)
+            .for_each(|(kept, found)| kept.used = found.used);
         _ = self.entries.replace(key, refusal, true);
     }
 
@@ -153,17 +190,32 @@ impl RefusalCache {
 
     fn remove(&self, key: &(u64, u64)) -> bool {
         let removed = self.entries.remove(key).is_some();
-        _ = self.kept.fetch_update(Relaxed, Relaxed, |kept| kept.checked_sub(removed.into()));
+        _ = self
+            .kept
+            .fetch_update(Relaxed, Relaxed, |kept| kept.checked_sub(removed.into()));
         removed
     }
 
     pub fn visit(&self, visit: &mut Visitor) {
-        let (entries, hits, misses) = (self.entries.len() as u64, self.hits.load(Relaxed), self.misses.load(Relaxed));
+        let (entries, hits, misses) = (
+            self.entries.len() as u64,
+            self.hits.load(Relaxed),
+            self.misses.load(Relaxed),
+        );
         visit("ratelimit.localcache.entryCount", Sample::Gauge(entries));
         visit("ratelimit.localcache.hitCount", Sample::Gauge(hits));
         visit("ratelimit.localcache.missCount", Sample::Gauge(misses));
-        visit("ratelimit.localcache.lookupCount", Sample::Gauge(hits + misses));
-        visit("ratelimit.localcache.expiredCount", Sample::Gauge(self.expired.load(Relaxed)));
-        visit("ratelimit.localcache.evacuateCount", Sample::Gauge(self.kept.load(Relaxed).saturating_sub(entries)));
+        visit(
+            "ratelimit.localcache.lookupCount",
+            Sample::Gauge(hits + misses),
+        );
+        visit(
+            "ratelimit.localcache.expiredCount",
+            Sample::Gauge(self.expired.load(Relaxed)),
+        );
+        visit(
+            "ratelimit.localcache.evacuateCount",
+            Sample::Gauge(self.kept.load(Relaxed).saturating_sub(entries)),
+        );
     }
 }

@@ -36,7 +36,10 @@ pub(crate) struct Override {
 
 impl Override {
     pub fn limit(self) -> Option<Limit> {
-        Some(Limit { multiplier: self.multiplier.unwrap_or(1), ..Limit::fixed(self.requests.into(), self.unit?) })
+        Some(Limit {
+            multiplier: self.multiplier.unwrap_or(1),
+            ..Limit::fixed(self.requests.into(), self.unit?)
+        })
     }
 }
 
@@ -53,36 +56,58 @@ pub struct Descriptor {
 
 impl Descriptor {
     /// A descriptor that counts as one hit.
-    pub fn new<K: Into<String>, V: Into<String>>(entries: impl IntoIterator<Item = (K, V)>) -> Self {
-        let entries = entries.into_iter().map(|(key, value)| Entry { key: key.into(), value: value.into() });
-        Self { entries: entries.collect(), ..Self::default() }
+    pub fn new<K: Into<String>, V: Into<String>>(
+        entries: impl IntoIterator<Item = (K, V)>,
+    ) -> Self {
+        let entries = entries.into_iter().map(|(key, value)| Entry {
+            key: key.into(),
+            value: value.into(),
+        });
+        Self {
+            entries: entries.collect(),
+            ..Self::default()
+        }
     }
 
     /// Counts as this many hits. Zero looks without charging.
     #[must_use]
     pub fn hits(self, hits: u64) -> Self {
-        Self { hits: Some(hits), refund: false, ..self }
+        Self {
+            hits: Some(hits),
+            refund: false,
+            ..self
+        }
     }
 
     /// Gives this many hits back.
     #[must_use]
     pub fn refund(self, hits: u64) -> Self {
-        Self { hits: Some(hits), refund: true, ..self }
+        Self {
+            hits: Some(hits),
+            refund: true,
+            ..self
+        }
     }
 
     /// The memory that its entries take.
     pub(crate) fn bytes(&self) -> usize {
-        self.entries.iter().map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len()).sum()
+        self.entries
+            .iter()
+            .map(|entry| size_of_val(entry) + entry.key.len() + entry.value.len())
+            .sum()
     }
 }
 
 impl fmt::Display for Descriptor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let escaped = |text: &str| text.replace('\\', r"\\").replace(',', r"\,");
-        let entries = self
-            .entries
-            .iter()
-            .map(|entry| format!("{}={}", escaped(&entry.key).replace('=', r"\="), escaped(&entry.value)));
+        let entries = self.entries.iter().map(|entry| {
+            format!(
+                "{}={}",
+                escaped(&entry.key).replace('=', r"\="),
+                escaped(&entry.value)
+            )
+        });
         f.write_str(&entries.collect::<Vec<_>>().join(","))
     }
 }
@@ -96,7 +121,11 @@ impl FromStr for Descriptor {
         let mut chars = text.chars().peekable();
         loop {
             match chars.next() {
-                Some('\\') => current.push(chars.next_if(|next| matches!(next, ',' | '=' | '\\')).unwrap_or('\\')),
+                Some('\\') => current.push(
+                    chars
+                        .next_if(|next| matches!(next, ',' | '=' | '\\'))
+                        .unwrap_or('\\'),
+                ),
                 Some('=') if key.is_none() => key = Some(std::mem::take(&mut current)),
                 end @ (Some(',') | None) => {
                     let value = std::mem::take(&mut current);
@@ -107,7 +136,10 @@ impl FromStr for Descriptor {
                     };
                     entries.push(Entry { key, value });
                     if end.is_none() {
-                        return Ok(Self { entries, ..Self::default() });
+                        return Ok(Self {
+                            entries,
+                            ..Self::default()
+                        });
                     }
                 }
                 Some(other) => current.push(other),
@@ -127,33 +159,61 @@ pub struct Request {
 
 impl Request {
     /// A request that is refused if any of its descriptors is over its limit.
-    pub fn new(domain: impl Into<String>, descriptors: impl IntoIterator<Item = Descriptor>) -> Self {
-        Self { domain: domain.into(), descriptors: descriptors.into_iter().collect(), hits: 0 }
+    pub fn new(
+        domain: impl Into<String>,
+        descriptors: impl IntoIterator<Item = Descriptor>,
+    ) -> Self {
+        Self {
+            domain: domain.into(),
+            descriptors: descriptors.into_iter().collect(),
+            hits: 0,
+        }
     }
 
     pub(crate) fn op_of(&self, descriptor: &Descriptor) -> Op {
-        let amount = descriptor.hits.unwrap_or(self.hits.max(1).into()).min(CEILING);
-        if descriptor.refund { Op::Refund(amount) } else { Op::Hit(amount) }
+        let amount = descriptor
+            .hits
+            .unwrap_or(self.hits.max(1).into())
+            .min(CEILING);
+        if descriptor.refund {
+            Op::Refund(amount)
+        } else {
+            Op::Hit(amount)
+        }
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
         if self.domain.is_empty() {
-            return Err(Error::BadRequest("rate limit domain must not be empty".into()));
+            return Err(Error::BadRequest(
+                "rate limit domain must not be empty".into(),
+            ));
         }
         if self.descriptors.is_empty() {
-            return Err(Error::BadRequest("rate limit descriptor list must not be empty".into()));
+            return Err(Error::BadRequest(
+                "rate limit descriptor list must not be empty".into(),
+            ));
         }
         check_length(&self.domain, || "the domain".into())?;
         let mut census = Census::default();
         for (index, descriptor) in self.descriptors.iter().enumerate() {
             census.count_descriptor(descriptor.entries.len())?;
             for (position, entry) in descriptor.entries.iter().enumerate() {
-                check_length(&entry.key, || format!("descriptors[{index}].entries[{position}].key"))?;
-                check_length(&entry.value, || format!("descriptors[{index}].entries[{position}].value"))?;
+                check_length(&entry.key, || {
+                    format!("descriptors[{index}].entries[{position}].key")
+                })?;
+                check_length(&entry.value, || {
+                    format!("descriptors[{index}].entries[{position}].value")
+                })?;
             }
-            if let Some(Override { unit: Some(unit), multiplier: Some(multiplier), .. }) = descriptor.limit {
-                Limit::check_multiplier(unit, multiplier.into())
-                    .map_err(|cause| Error::BadRequest(format!("descriptors[{index}].limit: {cause}")))?;
+            if let Some(Override {
+                unit: Some(unit),
+                multiplier: Some(multiplier),
+                ..
+            }) = descriptor.limit
+            {
+                Limit::check_multiplier(unit, multiplier.into()).map_err(|cause| {
+                    Error::BadRequest(format!("descriptors[{index}].limit: {cause}"))
+                })?;
             }
         }
         Ok(())
@@ -189,7 +249,9 @@ impl Census {
                 self.descriptors - 1
             )
         } else if self.entries > MAX_ENTRIES_PER_REQUEST {
-            format!("the request has more than the limit of {MAX_ENTRIES_PER_REQUEST} entries in all")
+            format!(
+                "the request has more than the limit of {MAX_ENTRIES_PER_REQUEST} entries in all"
+            )
         } else {
             return Ok(());
         };

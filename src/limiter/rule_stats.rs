@@ -49,10 +49,16 @@ impl Namer<'_> {
         descriptor: &Descriptor,
         found: &Match,
     ) -> Cow<'s, Arc<Series>> {
-        let pin = || (!self.depends_on_request(found)).then(|| self.registry.pinned(&self.path(descriptor, found)));
+        let pin = || {
+            (!self.depends_on_request(found))
+                .then(|| self.registry.pinned(&self.path(descriptor, found)))
+        };
         match slot.and_then(|slot| slot.series.get_or_init(pin).as_ref()) {
             Some(series) => Cow::Borrowed(series),
-            None => Cow::Owned(self.registry.capped(&self.path(descriptor, found), Some(self.domain))),
+            None => Cow::Owned(
+                self.registry
+                    .capped(&self.path(descriptor, found), Some(self.domain)),
+            ),
         }
     }
 
@@ -61,22 +67,33 @@ impl Namer<'_> {
     }
 
     fn is_detailed(&self, found: &Match) -> bool {
-        found.rule.is_some_and(|id| self.rules.node(id).flags.detailed_metric)
+        found
+            .rule
+            .is_some_and(|id| self.rules.node(id).flags.detailed_metric)
     }
 
     fn depends_on_request(&self, found: &Match) -> bool {
         self.is_detailed(found)
-            || self.nodes(found).any(|node| node.flags.value_to_metric || matches!(node.matcher, Matcher::WildcardKey))
+            || self.nodes(found).any(|node| {
+                node.flags.value_to_metric || matches!(node.matcher, Matcher::WildcardKey)
+            })
     }
 
     fn path(&self, descriptor: &Descriptor, found: &Match) -> String {
         let detailed = self.is_detailed(found);
         // The reference keeps the underscore of an empty value in this one case.
-        let keeps_underscore = detailed && !self.nodes(found).any(|node| node.flags.share_threshold);
+        let keeps_underscore =
+            detailed && !self.nodes(found).any(|node| node.flags.share_threshold);
         let mut path = self.domain.to_owned();
         let mut push = |separator, text: &str| {
             path.push(separator);
-            path.extend(text.chars().map(|c| if c == '.' && self.sanitize_dots { '_' } else { c }));
+            path.extend(text.chars().map(|c| {
+                if c == '.' && self.sanitize_dots {
+                    '_'
+                } else {
+                    c
+                }
+            }));
         };
         let mut nodes = self.nodes(found);
         for entry in &descriptor.entries {
@@ -120,7 +137,10 @@ impl Hits<'_> {
         if !shown.refuses {
             series.add(RuleStat::WithinLimit, addend);
             if after > near {
-                series.add(RuleStat::NearLimit, if before >= near { addend } else { after - near });
+                series.add(
+                    RuleStat::NearLimit,
+                    if before >= near { addend } else { after - near },
+                );
             }
             return;
         }
@@ -131,7 +151,13 @@ impl Hits<'_> {
             after.saturating_sub(limit)
         };
         series.add(RuleStat::OverLimit, over);
-        series.add(RuleStat::OverLimitWithLocalCache, if self.cached { over } else { 0 });
-        series.add(RuleStat::ShadowMode, if self.charge.role.shadow { over } else { 0 });
+        series.add(
+            RuleStat::OverLimitWithLocalCache,
+            if self.cached { over } else { 0 },
+        );
+        series.add(
+            RuleStat::ShadowMode,
+            if self.charge.role.shadow { over } else { 0 },
+        );
     }
 }

@@ -42,11 +42,18 @@ struct Counted<'a> {
 impl Counted<'_> {
     /// As the rule states it, even where the local failure mode has enforced a share of it.
     fn limit(&self) -> Option<&Limit> {
-        self.found.policy.as_ref()?.limits.get(self.shown.map_or(0, |shown| shown.index))
+        self.found
+            .policy
+            .as_ref()?
+            .limits
+            .get(self.shown.map_or(0, |shown| shown.index))
     }
 
     fn status(&self) -> Status {
-        let (over_limit, quota) = (self.over && !self.charge.role.shadow, self.charge.role.quota);
+        let (over_limit, quota) = (
+            self.over && !self.charge.role.shadow,
+            self.charge.role.quota,
+        );
         match self.shown {
             Some(shown) => Status {
                 over_limit,
@@ -80,8 +87,18 @@ impl Settled<'_> {
         limited.zip(self.charges.iter().zip(self.answerers)).map(
             move |((index, (descriptor, found)), (charge, answerer))| {
                 let shown = Shown::of(charge);
-                let over = shown.map_or(denies && matches!(charge.op, Op::Hit(_)), |shown| shown.refuses);
-                Counted { index, descriptor, found, charge, cached: *answerer == Answerer::Cache, shown, over }
+                let over = shown.map_or(denies && matches!(charge.op, Op::Hit(_)), |shown| {
+                    shown.refuses
+                });
+                Counted {
+                    index,
+                    descriptor,
+                    found,
+                    charge,
+                    cached: *answerer == Answerer::Cache,
+                    shown,
+                    over,
+                }
             },
         )
     }
@@ -89,10 +106,19 @@ impl Settled<'_> {
     pub fn decide(&self) -> Decision {
         let options = &self.limiter.options;
         let mut decision = Decision::default();
-        decision.statuses.extend(
-            self.matches.iter().map(|found| if found.unlimited { Status::unlimited() } else { Status::default() }),
-        );
-        for id in self.matches.iter().filter(|found| found.unlimited).filter_map(|found| found.rule) {
+        decision.statuses.extend(self.matches.iter().map(|found| {
+            if found.unlimited {
+                Status::unlimited()
+            } else {
+                Status::default()
+            }
+        }));
+        for id in self
+            .matches
+            .iter()
+            .filter(|found| found.unlimited)
+            .filter_map(|found| found.rule)
+        {
             self.active.slot(id).count_verdict(false, false);
         }
         let mut any_over = false;
@@ -101,7 +127,11 @@ impl Settled<'_> {
             any_over |= counted.over;
             decision.statuses[counted.index] = counted.status();
         }
-        let refused = any_over && refuses_request(self.counted().map(|counted| (counted.charge.role, counted.over)));
+        let refused = any_over
+            && refuses_request(
+                self.counted()
+                    .map(|counted| (counted.charge.role, counted.over)),
+            );
         decision.over_limit = refused && !options.shadow_mode;
         if refused && options.shadow_mode {
             self.limiter.stats.global_shadow_mode.add(1);
@@ -110,8 +140,16 @@ impl Settled<'_> {
             decision.headline = decision::headline(&decision.statuses);
         }
         if options.response_metadata {
-            let passed = self.counted().filter(|counted| !decision.statuses[counted.index].over_limit);
-            let stated = passed.filter_map(|counted| self.active.rules.node(counted.found.rule?).metadata.as_ref());
+            let passed = self
+                .counted()
+                .filter(|counted| !decision.statuses[counted.index].over_limit);
+            let stated = passed.filter_map(|counted| {
+                self.active
+                    .rules
+                    .node(counted.found.rule?)
+                    .metadata
+                    .as_ref()
+            });
             decision.metadata = Some(metadata::echo(self.request, stated));
         }
         if any_over {
@@ -124,9 +162,14 @@ impl Settled<'_> {
         let options = &self.limiter.options;
         let slot = counted.found.rule.map(|id| self.active.slot(id));
         if let Some(slot) = slot.filter(|_| counted.shown.is_some()) {
-            slot.count_verdict(counted.over, counted.charge.role.shadow || options.shadow_mode);
+            slot.count_verdict(
+                counted.over,
+                counted.charge.role.shadow || options.shadow_mode,
+            );
         }
-        let Some(registry) = &self.limiter.stats.rules else { return };
+        let Some(registry) = &self.limiter.stats.rules else {
+            return;
+        };
         let namer = Namer {
             registry,
             rules: &self.active.rules,
@@ -139,20 +182,27 @@ impl Settled<'_> {
             shown: counted.shown,
             cached: counted.cached,
         };
-        hits.add_to(&namer.series(slot, counted.descriptor, counted.found), options.near_limit_ratio);
+        hits.add_to(
+            &namer.series(slot, counted.descriptor, counted.found),
+            options.near_limit_ratio,
+        );
     }
 
     fn report_firings(&self, refused: bool, metadata: &mut Option<Map<String, Value>>) {
-        let Limiter { options, refusal_log, most_refused, .. } = self.limiter;
+        let Limiter {
+            options,
+            refusal_log,
+            most_refused,
+            ..
+        } = self.limiter;
         if !options.refusal_metadata && refusal_log.is_none() && most_refused.is_none() {
             return;
         }
         let mut limited_by = Vec::new();
         // A spent quota beside one with room has refused nothing, and neither has a rule that the store failed.
-        for counted in self
-            .counted()
-            .filter(|counted| counted.over && counted.shown.is_some() && (refused || counted.charge.role.shadow))
-        {
+        for counted in self.counted().filter(|counted| {
+            counted.over && counted.shown.is_some() && (refused || counted.charge.role.shadow)
+        }) {
             let shadow = counted.charge.role.shadow || options.shadow_mode;
             if let Some(log) = refusal_log {
                 log.write(counted.charge.now, || self.firing(&counted, shadow));
@@ -165,19 +215,36 @@ impl Settled<'_> {
             }
         }
         if !limited_by.is_empty() {
-            metadata.get_or_insert_default().insert("limited_by".into(), limited_by.into());
+            metadata
+                .get_or_insert_default()
+                .insert("limited_by".into(), limited_by.into());
         }
     }
 
     fn firing(&self, counted: &Counted, shadow: bool) -> Firing {
         let rules = &self.active.rules;
-        let name = |limit: &Limit| limit.name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+        let name = |limit: &Limit| {
+            limit
+                .name
+                .as_ref()
+                .map(|name| format!(" ({name})"))
+                .unwrap_or_default()
+        };
         Firing {
             domain: self.request.domain.clone(),
-            rule: counted.found.rule.map_or("override".into(), |id| rules.label(id)),
+            rule: counted
+                .found
+                .rule
+                .map_or("override".into(), |id| rules.label(id)),
             descriptor: counted.descriptor.to_string(),
-            source: counted.found.rule.map_or("request".into(), |id| rules.node(id).place.short()),
-            limit: counted.limit().map(|limit| format!("{limit}{}", name(limit))).unwrap_or_default(),
+            source: counted
+                .found
+                .rule
+                .map_or("request".into(), |id| rules.node(id).place.short()),
+            limit: counted
+                .limit()
+                .map(|limit| format!("{limit}{}", name(limit)))
+                .unwrap_or_default(),
             shadow,
         }
     }

@@ -19,18 +19,30 @@ pub(crate) struct Place {
 
 impl Place {
     pub fn whole(file: impl Into<Arc<str>>) -> Self {
-        Self { file: file.into(), line: 0, column: 0 }
+        Self {
+            file: file.into(),
+            line: 0,
+            column: 0,
+        }
     }
 
     /// `file:line`, which is enough to find a rule.
     pub fn short(&self) -> String {
-        if self.line == 0 { self.file.to_string() } else { format!("{}:{}", self.file, self.line) }
+        if self.line == 0 {
+            self.file.to_string()
+        } else {
+            format!("{}:{}", self.file, self.line)
+        }
     }
 }
 
 impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.line == 0 { f.write_str(&self.file) } else { write!(f, "{}:{}:{}", self.file, self.line, self.column) }
+        if self.line == 0 {
+            f.write_str(&self.file)
+        } else {
+            write!(f, "{}:{}:{}", self.file, self.line, self.column)
+        }
     }
 }
 
@@ -67,11 +79,16 @@ impl Bounded {
                     shown.push('…');
                     break;
                 }
-                _ if c.is_control() || (c.is_whitespace() && c != ' ') => shown.extend(c.escape_default()),
+                _ if c.is_control() || (c.is_whitespace() && c != ' ') => {
+                    shown.extend(c.escape_default())
+                }
                 _ => shown.push(c),
             }
         }
-        self.kept.insert(Diagnostic { place: place.clone(), message: shown });
+        self.kept.insert(Diagnostic {
+            place: place.clone(),
+            message: shown,
+        });
     }
 
     fn into_list(self) -> Vec<Diagnostic> {
@@ -108,7 +125,11 @@ impl Diagnostics {
     /// The warnings, unless there are errors.
     pub(super) fn finish(self) -> Result<Vec<Diagnostic>, RuleError> {
         let (errors, warnings) = (self.errors.into_list(), self.warnings.into_list());
-        if errors.is_empty() { Ok(warnings) } else { Err(RuleError { errors, warnings }) }
+        if errors.is_empty() {
+            Ok(warnings)
+        } else {
+            Err(RuleError { errors, warnings })
+        }
     }
 }
 
@@ -123,7 +144,10 @@ impl RuleError {
     /// A file or a source that could not be read at all.
     pub(crate) fn unreadable(name: impl Into<Arc<str>>, cause: impl fmt::Display) -> Self {
         Self {
-            errors: vec![Diagnostic { place: Place::whole(name), message: cause.to_string() }],
+            errors: vec![Diagnostic {
+                place: Place::whole(name),
+                message: cause.to_string(),
+            }],
             warnings: Vec::new(),
         }
     }
@@ -139,11 +163,16 @@ impl fmt::Display for RuleError {
 impl std::error::Error for RuleError {}
 
 /// The candidate that `typed` is most likely a slip for.
-pub(crate) fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(crate) fn nearest<'a>(
+    typed: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     // Edit distance is quadratic, and nobody mistypes a longer name by a few letters.
     const LONGEST: usize = 100;
     let fold = |text: &str| text.to_lowercase().replace(['_', '-', ' '], "");
-    let typed = Some(typed).filter(|typed| typed.len() <= LONGEST).map(fold)?;
+    let typed = Some(typed)
+        .filter(|typed| typed.len() <= LONGEST)
+        .map(fold)?;
     candidates
         .into_iter()
         .filter(|candidate| candidate.len() <= LONGEST)

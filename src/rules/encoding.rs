@@ -22,13 +22,20 @@ pub(super) fn decode(bytes: &[u8]) -> Text<'_> {
 
 fn utf8(bytes: &[u8]) -> Text<'_> {
     let content = String::from_utf8_lossy(bytes);
-    Text { lossy: matches!(content, Cow::Owned(_)), content }
+    Text {
+        lossy: matches!(content, Cow::Owned(_)),
+        content,
+    }
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Text<'static> {
     let (pairs, odd) = bytes.as_chunks::<2>();
-    let mut content: String =
-        char::decode_utf16(pairs.iter().copied().map(unit)).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+    let mut content: String = char::decode_utf16(pairs.iter().copied().map(unit))
+        .map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER))
+        .collect();
     content.extend(odd.iter().map(|_| char::REPLACEMENT_CHARACTER));
-    Text { lossy: content.contains(char::REPLACEMENT_CHARACTER), content: content.into() }
+    Text {
+        lossy: content.contains(char::REPLACEMENT_CHARACTER),
+        content: content.into(),
+    }
 }

@@ -54,7 +54,11 @@ pub(super) struct Reader<'d> {
 
 impl Reader<'_> {
     pub fn place(&self, node: &Yaml) -> Place {
-        Place { file: self.file.clone(), line: node.at.line, column: node.at.column }
+        Place {
+            file: self.file.clone(),
+            line: node.at.line,
+            column: node.at.column,
+        }
     }
 
     pub fn error(&mut self, node: &Yaml, message: impl AsRef<str>) {
@@ -66,25 +70,50 @@ impl Reader<'_> {
     }
 
     fn expected<T>(&mut self, field: Field, wanted: &str) -> Option<T> {
-        self.error(field.value, format!("`{}` is {}, but must be {wanted}", field.name, field.value.describe()));
+        self.error(
+            field.value,
+            format!(
+                "`{}` is {}, but must be {wanted}",
+                field.name,
+                field.value.describe()
+            ),
+        );
         None
     }
 
     /// The fields of a mapping. One that belongs to a shape among `others` is only a warning.
-    pub fn mapping<'y>(&mut self, node: &'y Yaml<'y>, shape: &Shape, others: &[&Shape]) -> Option<Fields<'y>> {
+    pub fn mapping<'y>(
+        &mut self,
+        node: &'y Yaml<'y>,
+        shape: &Shape,
+        others: &[&Shape],
+    ) -> Option<Fields<'y>> {
         let Some(entries) = node.entries() else {
-            let (name, found, first) = (shape.name, node.describe(), shape.fields.first().unwrap_or(&""));
+            let (name, found, first) = (
+                shape.name,
+                node.describe(),
+                shape.fields.first().unwrap_or(&""),
+            );
             self.error(
                 node,
                 format!("{name} must be a mapping, with fields such as `{first}: …`, but this is {found}"),
             );
             return None;
         };
-        let mut fields = Fields { present: Vec::with_capacity(entries.len()), misspelt: Vec::new() };
+        let mut fields = Fields {
+            present: Vec::with_capacity(entries.len()),
+            misspelt: Vec::new(),
+        };
         let mut stated = 0u64;
         for (key, value, merged) in entries {
             let Some(name) = key.text() else {
-                self.error(key, format!("a field's name must be text, but this is {}", key.describe()));
+                self.error(
+                    key,
+                    format!(
+                        "a field's name must be text, but this is {}",
+                        key.describe()
+                    ),
+                );
                 continue;
             };
             if let Some(index) = shape.fields.iter().position(|field| *field == name) {
@@ -94,9 +123,17 @@ impl Reader<'_> {
                 stated |= u64::from(!merged) << index;
                 fields.present.push(Field { name, value });
             } else if let Some(home) = others.iter().find(|other| other.fields.contains(&name)) {
-                self.warn(key, format!("`{name}` has no effect in {}; it belongs in {}", shape.name, home.name));
+                self.warn(
+                    key,
+                    format!(
+                        "`{name}` has no effect in {}; it belongs in {}",
+                        shape.name, home.name
+                    ),
+                );
             } else {
-                fields.misspelt.extend(super::nearest(name.trim(), shape.fields.iter().copied()));
+                fields
+                    .misspelt
+                    .extend(super::nearest(name.trim(), shape.fields.iter().copied()));
                 let advice = if name.contains(|c: char| c.is_whitespace() && c != ' ') {
                     "; it holds a non-breaking or other special space, and YAML is indented with plain spaces".into()
                 } else {
@@ -112,15 +149,16 @@ impl Reader<'_> {
         let Some(field) = field else { return &[] };
         match &field.value.value {
             Value::List(items) => items,
-            _ => self.expected(field, "a list, with `- ` before each item").unwrap_or_default(),
+            _ => self
+                .expected(field, "a list, with `- ` before each item")
+                .unwrap_or_default(),
         }
     }
 
     pub fn text<'y>(&mut self, field: Field<'y>) -> Option<&'y str> {
-        let text = field
-            .value
-            .text()
-            .or_else(|| self.expected(field, "text; put it in quotes if it starts with `{` or `[`"))?;
+        let text = field.value.text().or_else(|| {
+            self.expected(field, "text; put it in quotes if it starts with `{` or `[`")
+        })?;
         if matches!(field.value.value, Value::Plain(_)) && text.starts_with(['“', '‘', '„']) {
             self.error(
                 field.value,
@@ -132,14 +170,22 @@ impl Reader<'_> {
         } else if matches!(field.value.value, Value::Plain(_)) && text.trim() != text {
             self.warn(
                 field.value,
-                format!("`{}` starts or ends with a non-breaking space, which is part of the text", field.name),
+                format!(
+                    "`{}` starts or ends with a non-breaking space, which is part of the text",
+                    field.name
+                ),
             );
         }
         Some(text)
     }
 
     /// The text of a field that must be present and not empty.
-    pub fn required<'y>(&mut self, owner: &Yaml, fields: &Fields<'y>, name: &str) -> Option<&'y str> {
+    pub fn required<'y>(
+        &mut self,
+        owner: &Yaml,
+        fields: &Fields<'y>,
+        name: &str,
+    ) -> Option<&'y str> {
         match fields.get(name).map(|field| self.text(field)) {
             Some(Some("")) | None if !fields.is_misspelt(name) => {
                 self.error(owner, format!("`{name}` is missing or empty"));
@@ -151,7 +197,13 @@ impl Reader<'_> {
 
     pub fn flag(&mut self, field: Option<Field>) -> bool {
         field
-            .and_then(|field| field.value.text().and_then(boolean).or_else(|| self.expected(field, "true or false")))
+            .and_then(|field| {
+                field
+                    .value
+                    .text()
+                    .and_then(boolean)
+                    .or_else(|| self.expected(field, "true or false"))
+            })
             .unwrap_or(false)
     }
 
@@ -161,30 +213,54 @@ impl Reader<'_> {
             Value::Quoted(text) => text.trim().replace('_', "").parse().ok(),
             _ => None,
         };
-        let Some(count) =
-            number.and_then(|number| u64::try_from(number).ok()).filter(|count| *count <= Limit::MAX_REQUESTS)
+        let Some(count) = number
+            .and_then(|number| u64::try_from(number).ok())
+            .filter(|count| *count <= Limit::MAX_REQUESTS)
         else {
             return self.expected(
                 field,
-                &format!("a whole number from 0 to {}, with no comma, dot or space", Limit::MAX_REQUESTS),
+                &format!(
+                    "a whole number from 0 to {}, with no comma, dot or space",
+                    Limit::MAX_REQUESTS
+                ),
             );
         };
-        if field.value.text().and_then(|text| text.parse::<u64>().ok()).is_some_and(|decimal| decimal != count) {
-            self.warn(field.value, format!("`{}` has a leading zero, so YAML reads it as octal: {count}", field.name));
+        if field
+            .value
+            .text()
+            .and_then(|text| text.parse::<u64>().ok())
+            .is_some_and(|decimal| decimal != count)
+        {
+            self.warn(
+                field.value,
+                format!(
+                    "`{}` has a leading zero, so YAML reads it as octal: {count}",
+                    field.name
+                ),
+            );
         }
         Some(count)
     }
 
     pub fn duration(&mut self, field: Field) -> Option<Duration> {
-        field.value.text().and_then(duration::parse).or_else(|| self.expected(field, duration::ACCEPTED))
+        field
+            .value
+            .text()
+            .and_then(duration::parse)
+            .or_else(|| self.expected(field, duration::ACCEPTED))
     }
 
     pub fn choice<T: Copy>(&mut self, field: Field, choices: &[(&str, T)]) -> Option<T> {
         let text = self.text(field)?;
-        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        let chosen = choices
+            .iter()
+            .find(|(name, _)| name.eq_ignore_ascii_case(text));
         if chosen.is_none() {
             let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
-            self.error(field.value, format!("unknown {} `{text}`{}", field.name, hint(text, &names)));
+            self.error(
+                field.value,
+                format!("unknown {} `{text}`{}", field.name, hint(text, &names)),
+            );
         }
         chosen.map(|(_, choice)| *choice)
     }
@@ -198,26 +274,42 @@ impl Reader<'_> {
 
     fn json(&mut self, node: &Yaml, depth: usize) -> Json {
         if depth > MAX_METADATA_DEPTH {
-            self.error(node, format!("`metadata` is nested too deep: the depth limit is {MAX_METADATA_DEPTH} levels"));
+            self.error(
+                node,
+                format!(
+                    "`metadata` is nested too deep: the depth limit is {MAX_METADATA_DEPTH} levels"
+                ),
+            );
             return Json::Null;
         }
         match &node.value {
             Value::Null => Json::Null,
             Value::Quoted(text) => text.as_ref().into(),
             Value::Plain(text) => {
-                let number = integer(text).map(|whole| whole as f64).or_else(|| text.parse().ok());
-                let typed =
-                    boolean(text).map(Json::Bool).or_else(|| number.and_then(Number::from_f64).map(Json::Number));
+                let number = integer(text)
+                    .map(|whole| whole as f64)
+                    .or_else(|| text.parse().ok());
+                let typed = boolean(text)
+                    .map(Json::Bool)
+                    .or_else(|| number.and_then(Number::from_f64).map(Json::Number));
                 typed.unwrap_or_else(|| text.as_ref().into())
             }
-            Value::List(items) => items.iter().map(|item| self.json(item, depth + 1)).collect(),
+            Value::List(items) => items
+                .iter()
+                .map(|item| self.json(item, depth + 1))
+                .collect(),
             Value::Map(_) => {
                 let mut fields = Map::new();
                 for (key, value, _) in node.entries().unwrap_or_default() {
                     match key.text() {
                         Some(name) => _ = fields.insert(name.into(), self.json(value, depth + 1)),
-                        None => self
-                            .error(key, format!("a name in `metadata` must be text, but this is {}", key.describe())),
+                        None => self.error(
+                            key,
+                            format!(
+                                "a name in `metadata` must be text, but this is {}",
+                                key.describe()
+                            ),
+                        ),
                     }
                 }
                 Json::Object(fields)
@@ -229,16 +321,26 @@ impl Reader<'_> {
 /// A boolean of YAML 1.1.
 fn boolean(text: &str) -> Option<bool> {
     match text {
-        "y" | "Y" | "yes" | "Yes" | "YES" | "true" | "True" | "TRUE" | "on" | "On" | "ON" => Some(true),
-        "n" | "N" | "no" | "No" | "NO" | "false" | "False" | "FALSE" | "off" | "Off" | "OFF" => Some(false),
+        "y" | "Y" | "yes" | "Yes" | "YES" | "true" | "True" | "TRUE" | "on" | "On" | "ON" => {
+            Some(true)
+        }
+        "n" | "N" | "no" | "No" | "NO" | "false" | "False" | "FALSE" | "off" | "Off" | "OFF" => {
+            Some(false)
+        }
         _ => None,
     }
 }
 
 /// An integer of YAML 1.1, where a leading zero means octal.
 fn integer(text: &str) -> Option<i128> {
-    let (sign, digits) = text.strip_prefix('-').map_or((1, text.strip_prefix('+').unwrap_or(text)), |rest| (-1, rest));
-    let digits = digits.starts_with(|c: char| c.is_ascii_digit()).then(|| digits.replace('_', ""))?;
+    let (sign, digits) = text
+        .strip_prefix('-')
+        .map_or((1, text.strip_prefix('+').unwrap_or(text)), |rest| {
+            (-1, rest)
+        });
+    let digits = digits
+        .starts_with(|c: char| c.is_ascii_digit())
+        .then(|| digits.replace('_', ""))?;
     let (radix, digits) = match digits.split_at_checked(2) {
         Some(("0x" | "0X", rest)) => (16, rest),
         Some(("0o" | "0O", rest)) => (8, rest),

@@ -12,10 +12,22 @@ use crate::algorithm::{Algorithm, Limit, Policy};
 const MAX_LIMITS: usize = 16;
 const SHORTEST_SYNC_INTERVAL: Duration = Duration::from_millis(1);
 
-pub(super) fn action(specs: &[spec::Limit], options: LoadOptions, diagnostics: &mut Diagnostics) -> Action {
-    let Some(first) = specs.first() else { return Action::Nothing };
+pub(super) fn action(
+    specs: &[spec::Limit],
+    options: LoadOptions,
+    diagnostics: &mut Diagnostics,
+) -> Action {
+    let Some(first) = specs.first() else {
+        return Action::Nothing;
+    };
     if specs.len() > MAX_LIMITS {
-        diagnostics.error(&first.place, format!("{} limits on one rule; the most is {MAX_LIMITS}", specs.len()));
+        diagnostics.error(
+            &first.place,
+            format!(
+                "{} limits on one rule; the most is {MAX_LIMITS}",
+                specs.len()
+            ),
+        );
         return Action::Nothing;
     }
     for (place, name) in specs.iter().flat_map(|spec| &spec.replaces) {
@@ -27,7 +39,10 @@ pub(super) fn action(specs: &[spec::Limit], options: LoadOptions, diagnostics: &
     }
     if let Some(spec) = specs.iter().find(|spec| spec.unlimited) {
         if specs.len() > 1 {
-            diagnostics.error(&spec.place, "`unlimited` cannot stand beside other limits in `rate_limits`");
+            diagnostics.error(
+                &spec.place,
+                "`unlimited` cannot stand beside other limits in `rate_limits`",
+            );
         }
         check_unlimited(spec, diagnostics);
         return Action::Unlimited { name: name(spec) };
@@ -41,14 +56,18 @@ pub(super) fn action(specs: &[spec::Limit], options: LoadOptions, diagnostics: &
                 "the limits of one rule are decided together, so all need the same `sync_interval`",
             );
         }
-        let Some(limit) = limit(spec, diagnostics) else { continue };
-        if limits
-            .iter()
-            .any(|other| other.algorithm.name() == limit.algorithm.name() && other.window() == limit.window())
-        {
+        let Some(limit) = limit(spec, diagnostics) else {
+            continue;
+        };
+        if limits.iter().any(|other| {
+            other.algorithm.name() == limit.algorithm.name() && other.window() == limit.window()
+        }) {
             diagnostics.error(
                 &spec.place,
-                format!("a second {} limit with the same window; keep one of the two", limit.algorithm.name()),
+                format!(
+                    "a second {} limit with the same window; keep one of the two",
+                    limit.algorithm.name()
+                ),
             );
         }
         limits.push(limit);
@@ -77,7 +96,10 @@ fn name(spec: &spec::Limit) -> Option<Arc<str>> {
 
 fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
     if matches!(spec.unit, Stated::Valid(_)) {
-        diagnostics.error(&spec.place, "an `unlimited` rule takes no `unit`; remove one of the two");
+        diagnostics.error(
+            &spec.place,
+            "an `unlimited` rule takes no `unit`; remove one of the two",
+        );
     }
     let stated = [
         ("requests_per_unit", spec.requests != 0),
@@ -89,7 +111,10 @@ fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
         ("sync_interval", spec.sync_interval.is_some()),
     ];
     for (field, _) in stated.into_iter().filter(|(_, stated)| *stated) {
-        diagnostics.warn(&spec.place, format!("`{field}` has no effect beside `unlimited`"));
+        diagnostics.warn(
+            &spec.place,
+            format!("`{field}` has no effect beside `unlimited`"),
+        );
     }
 }
 
@@ -98,9 +123,14 @@ fn limit(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Option<Limit> {
     let mut error = |message: &str| diagnostics.error(&spec.place, message);
     match spec.sync_interval {
         Some(_) if matches!(algorithm, Algorithm::SlidingLog | Algorithm::Gcra { .. }) => {
-            error(&format!("`sync_interval` needs a fixed_window or a sliding_window, not {}", algorithm.name()));
+            error(&format!(
+                "`sync_interval` needs a fixed_window or a sliding_window, not {}",
+                algorithm.name()
+            ));
         }
-        Some(interval) if interval < SHORTEST_SYNC_INTERVAL => error("`sync_interval` must be at least 1ms"),
+        Some(interval) if interval < SHORTEST_SYNC_INTERVAL => {
+            error("`sync_interval` must be at least 1ms")
+        }
         _ => {}
     }
     let unit = match spec.unit {
@@ -113,18 +143,33 @@ fn limit(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Option<Limit> {
             return None;
         }
     };
-    let multiplier =
-        Limit::check_multiplier(unit, spec.multiplier.unwrap_or(1)).map_err(|message| error(&message)).ok()?;
+    let multiplier = Limit::check_multiplier(unit, spec.multiplier.unwrap_or(1))
+        .map_err(|message| error(&message))
+        .ok()?;
     let charging = spec.charging.unwrap_or(algorithm.default_charging());
-    Some(Limit { requests: spec.requests, unit, multiplier, algorithm, charging, name: name(spec) })
+    Some(Limit {
+        requests: spec.requests,
+        unit,
+        multiplier,
+        algorithm,
+        charging,
+        name: name(spec),
+    })
 }
 
 fn algorithm(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Algorithm {
-    let owners = [("burst", spec.burst, "gcra"), ("slices", spec.slices, "sliding_window")];
-    for (field, _, owner) in
-        owners.into_iter().filter(|(_, value, owner)| value.is_some() && *owner != spec.algorithm.name())
+    let owners = [
+        ("burst", spec.burst, "gcra"),
+        ("slices", spec.slices, "sliding_window"),
+    ];
+    for (field, _, owner) in owners
+        .into_iter()
+        .filter(|(_, value, owner)| value.is_some() && *owner != spec.algorithm.name())
     {
-        diagnostics.warn(&spec.place, format!("`{field}` has no effect without `algorithm: {owner}`"));
+        diagnostics.warn(
+            &spec.place,
+            format!("`{field}` has no effect without `algorithm: {owner}`"),
+        );
     }
     match spec.algorithm {
         Algorithm::Gcra { .. } => {
@@ -143,7 +188,10 @@ fn algorithm(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Algorithm {
             if !(1..=Algorithm::MAX_SLICES).contains(&slices) {
                 diagnostics.error(
                     &spec.place,
-                    format!("`slices` is {stated}, but must be from 1 to {}", Algorithm::MAX_SLICES),
+                    format!(
+                        "`slices` is {stated}, but must be from 1 to {}",
+                        Algorithm::MAX_SLICES
+                    ),
                 );
             }
             Algorithm::SlidingWindow { slices }

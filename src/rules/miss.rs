@@ -14,7 +14,11 @@ const MOST_COMPARED: usize = 10_000;
 
 fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     let names: BTreeSet<_> = names.into_iter().collect();
-    let shown: Vec<_> = names.iter().take(MOST_LISTED).map(|name| format!("`{name}`")).collect();
+    let shown: Vec<_> = names
+        .iter()
+        .take(MOST_LISTED)
+        .map(|name| format!("`{name}`"))
+        .collect();
     match names.len() - shown.len() {
         0 => shown.join(", "),
         more => format!("{} and {more} more", shown.join(", ")),
@@ -23,38 +27,69 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
 
 fn wanted<'a>(keys: impl Iterator<Item = &'a str>) -> String {
     let keys: BTreeSet<_> = keys.collect();
-    format!("{} {}", if keys.len() == 1 { "the key" } else { "one of the keys" }, listed(keys))
+    format!(
+        "{} {}",
+        if keys.len() == 1 {
+            "the key"
+        } else {
+            "one of the keys"
+        },
+        listed(keys)
+    )
 }
 
 fn suggestion<'a>(typed: &str, candidates: impl Iterator<Item = &'a str>) -> String {
-    nearest(typed, candidates.take(MOST_COMPARED)).map(|meant| format!("; did you mean `{meant}`?")).unwrap_or_default()
+    nearest(typed, candidates.take(MOST_COMPARED))
+        .map(|meant| format!("; did you mean `{meant}`?"))
+        .unwrap_or_default()
 }
 
 impl Rules {
     pub(crate) fn why_no_domain(&self, domain: &str) -> String {
-        match (suggestion(domain, self.domain_names()), self.domain_names().len()) {
+        match (
+            suggestion(domain, self.domain_names()),
+            self.domain_names().len(),
+        ) {
             (_, 0) => format!("unknown domain `{domain}`: no domain is loaded"),
             (hint, _) if hint.is_empty() => {
-                format!("unknown domain `{domain}`; the domains are {}", listed(self.domain_names()))
+                format!(
+                    "unknown domain `{domain}`; the domains are {}",
+                    listed(self.domain_names())
+                )
             }
             (hint, _) => format!("unknown domain `{domain}`{hint}"),
         }
     }
 
     /// One sentence for each reason. `trail` is the walk of `entries` from `root`.
-    pub(crate) fn why_no_limit(&self, root: NodeId, entries: &[Entry], trail: &[NodeId]) -> Vec<String> {
+    pub(crate) fn why_no_limit(
+        &self,
+        root: NodeId,
+        entries: &[Entry],
+        trail: &[NodeId],
+    ) -> Vec<String> {
         let reached = trail.last().copied().unwrap_or(root);
         let node = self.node(reached);
         let children = || node.children.iter().map(|id| self.node(*id));
         let keys = || children().map(|child| &*child.key);
-        let after =
-            if trail.is_empty() { "at the top level".to_owned() } else { format!("after `{}`", self.label(reached)) };
+        let after = if trail.is_empty() {
+            "at the top level".to_owned()
+        } else {
+            format!("after `{}`", self.label(reached))
+        };
 
         let reason = match entries.get(trail.len()) {
             None if entries.is_empty() => "the descriptor has no entries".to_owned(),
-            None if node.children.is_empty() => format!("the rule `{}` matches, but has no limit", self.label(reached)),
+            None if node.children.is_empty() => format!(
+                "the rule `{}` matches, but has no limit",
+                self.label(reached)
+            ),
             None => {
-                format!("`{}` has no limit of its own; the next level wants {}", self.label(reached), wanted(keys()))
+                format!(
+                    "`{}` has no limit of its own; the next level wants {}",
+                    self.label(reached),
+                    wanted(keys())
+                )
             }
             Some(entry) if node.children.is_empty() => {
                 format!(
@@ -63,8 +98,13 @@ impl Rules {
             }
             Some(entry) if keys().any(|key| key == entry.key) => {
                 let rivals = || children().filter(|child| *child.key == entry.key);
-                let exact = rivals().filter(|child| matches!(child.matcher, Matcher::Exact)).map(|child| &*child.value);
-                let (values, hint) = (listed(rivals().map(|child| &*child.value)), suggestion(&entry.value, exact));
+                let exact = rivals()
+                    .filter(|child| matches!(child.matcher, Matcher::Exact))
+                    .map(|child| &*child.value);
+                let (values, hint) = (
+                    listed(rivals().map(|child| &*child.value)),
+                    suggestion(&entry.value, exact),
+                );
                 format!(
                     "no rule {after} takes the value `{}` for the key `{}`; that level takes {values}{hint}",
                     entry.value, entry.key
@@ -93,12 +133,20 @@ impl Rules {
     }
 
     /// Searches for an order of `entries[placed..]` that leads from `at` to a limit.
-    fn reorder(&self, at: NodeId, entries: &mut [Entry], placed: usize, budget: &mut usize) -> bool {
+    fn reorder(
+        &self,
+        at: NodeId,
+        entries: &mut [Entry],
+        placed: usize,
+        budget: &mut usize,
+    ) -> bool {
         if placed == entries.len() {
             return !matches!(self.node(at).action, Action::Nothing);
         }
         for candidate in placed..entries.len() {
-            let Some(left) = budget.checked_sub(1) else { return false };
+            let Some(left) = budget.checked_sub(1) else {
+                return false;
+            };
             *budget = left;
             entries.swap(placed, candidate);
             if self

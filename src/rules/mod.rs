@@ -56,12 +56,21 @@ impl Rules {
     /// # Errors
     /// Lists every mistake, each with its line and column.
     pub fn from_yaml(text: &str) -> Result<Self, RuleError> {
-        Self::from_files(&[File { name: "rules".into(), bytes: text.into() }], LoadOptions::default())
+        Self::from_files(
+            &[File {
+                name: "rules".into(),
+                bytes: text.into(),
+            }],
+            LoadOptions::default(),
+        )
     }
 
     pub(crate) fn from_files(files: &[File], options: LoadOptions) -> Result<Self, RuleError> {
         let mut diagnostics = Diagnostics::default();
-        let domains = files.iter().flat_map(|file| read::file(file, &mut diagnostics)).collect();
+        let domains = files
+            .iter()
+            .flat_map(|file| read::file(file, &mut diagnostics))
+            .collect();
         Self::from_specs(domains, options, diagnostics)
     }
 

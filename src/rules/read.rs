@@ -10,7 +10,10 @@ use super::{
 };
 use crate::algorithm::{Algorithm, Charging, Unit};
 
-pub(super) const DOCUMENT: Shape = Shape { name: "the top level", fields: &["domain", "descriptors"] };
+pub(super) const DOCUMENT: Shape = Shape {
+    name: "the top level",
+    fields: &["domain", "descriptors"],
+};
 pub(super) const RULE: Shape = Shape {
     name: "a descriptor",
     fields: &[
@@ -44,12 +47,22 @@ pub(super) const LIMIT: Shape = Shape {
         "sync_interval",
     ],
 };
-const REPLACED: Shape = Shape { name: "an entry of `replaces`", fields: &["name"] };
+const REPLACED: Shape = Shape {
+    name: "an entry of `replaces`",
+    fields: &["name"],
+};
 const SHAPES: &[&Shape] = &[&RULE, &LIMIT, &DOCUMENT];
 
-pub(super) const MATCHINGS: &[(&str, Matching)] =
-    &[("path", Matching::Path), ("cidr", Matching::Cidr), ("regex", Matching::Regex), ("exact", Matching::Exact)];
-pub(super) const CHARGINGS: &[(&str, Charging)] = &[("always", Charging::Always), ("admitted", Charging::Admitted)];
+pub(super) const MATCHINGS: &[(&str, Matching)] = &[
+    ("path", Matching::Path),
+    ("cidr", Matching::Cidr),
+    ("regex", Matching::Regex),
+    ("exact", Matching::Exact),
+];
+pub(super) const CHARGINGS: &[(&str, Charging)] = &[
+    ("always", Charging::Always),
+    ("admitted", Charging::Admitted),
+];
 pub(super) const ALGORITHMS: &[(&str, Algorithm)] = &[
     ("fixed_window", Algorithm::FixedWindow),
     ("sliding_log", Algorithm::SlidingLog),
@@ -61,14 +74,27 @@ pub(super) const ALGORITHMS: &[(&str, Algorithm)] = &[
 pub(super) fn file(file: &File, diagnostics: &mut Diagnostics) -> Vec<spec::Domain> {
     let whole = Place::whole(file.name.as_str());
     if file.bytes.len() > MAX_FILE_BYTES {
-        diagnostics.error(&whole, format!("the file is too large: the size limit is {} MiB", MAX_FILE_BYTES >> 20));
+        diagnostics.error(
+            &whole,
+            format!(
+                "the file is too large: the size limit is {} MiB",
+                MAX_FILE_BYTES >> 20
+            ),
+        );
         return Vec::new();
     }
     let text = encoding::decode(&file.bytes);
     let mut documents = match yaml::parse(&text) {
         Ok(documents) => documents,
         Err((at, message)) => {
-            diagnostics.error(&Place { line: at.line, column: at.column, ..whole }, message);
+            diagnostics.error(
+                &Place {
+                    line: at.line,
+                    column: at.column,
+                    ..whole
+                },
+                message,
+            );
             return Vec::new();
         }
     };
@@ -76,18 +102,32 @@ pub(super) fn file(file: &File, diagnostics: &mut Diagnostics) -> Vec<spec::Doma
     if documents.is_empty() {
         diagnostics.warn(&whole, "the file holds no domain");
     }
-    let mut reader = Reader { file: whole.file, diagnostics };
+    let mut reader = Reader {
+        file: whole.file,
+        diagnostics,
+    };
     let read = |document| {
-        if catalog::is_catalog(document) { catalog::read(&mut reader, document) } else { domain(&mut reader, document) }
+        if catalog::is_catalog(document) {
+            catalog::read(&mut reader, document)
+        } else {
+            domain(&mut reader, document)
+        }
     };
     documents.iter().filter_map(read).collect()
 }
 
 fn domain<'y>(reader: &mut Reader, node: &'y Yaml<'y>) -> Option<spec::Domain> {
     let fields = reader.mapping(node, &DOCUMENT, SHAPES)?;
-    let name = reader.required(node, &fields, "domain").unwrap_or_default().to_owned();
+    let name = reader
+        .required(node, &fields, "domain")
+        .unwrap_or_default()
+        .to_owned();
     let place = reader.place(fields.get("domain").map_or(node, |field| field.value));
-    Some(spec::Domain { place, name, rules: children(reader, &fields, 1) })
+    Some(spec::Domain {
+        place,
+        name,
+        rules: children(reader, &fields, 1),
+    })
 }
 
 fn children(reader: &mut Reader, parent: &Fields, depth: usize) -> Vec<spec::Rule> {
@@ -109,10 +149,18 @@ fn children(reader: &mut Reader, parent: &Fields, depth: usize) -> Vec<spec::Rul
 
 fn rule(reader: &mut Reader, node: &Yaml, fields: &Fields) -> spec::Rule {
     let key = reader.required(node, fields, "key").unwrap_or_default();
-    let value = fields.get("value").and_then(|field| reader.text(field)).unwrap_or_default();
+    let value = fields
+        .get("value")
+        .and_then(|field| reader.text(field))
+        .unwrap_or_default();
     let mut rule = spec::Rule::new(reader.place(node), key.into(), value.into());
-    rule.matching = fields.get("match").and_then(|field| reader.choice(field, MATCHINGS)).unwrap_or_default();
-    rule.metadata = fields.get("metadata").and_then(|field| reader.metadata(field));
+    rule.matching = fields
+        .get("match")
+        .and_then(|field| reader.choice(field, MATCHINGS))
+        .unwrap_or_default();
+    rule.metadata = fields
+        .get("metadata")
+        .and_then(|field| reader.metadata(field));
     let mut flag = |name| reader.flag(fields.get(name));
     rule.flags = Flags {
         share_threshold: flag("share_threshold"),
@@ -128,8 +176,14 @@ fn rule(reader: &mut Reader, node: &Yaml, fields: &Fields) -> spec::Rule {
             "a descriptor takes `rate_limit` or `rate_limits`, not both; move the one into the list",
         );
     }
-    let limits = one.map_or_else(|| reader.list(several), |field| std::slice::from_ref(field.value));
-    rule.limits = limits.iter().filter_map(|node| limit(reader, node)).collect();
+    let limits = one.map_or_else(
+        || reader.list(several),
+        |field| std::slice::from_ref(field.value),
+    );
+    rule.limits = limits
+        .iter()
+        .filter_map(|node| limit(reader, node))
+        .collect();
     rule
 }
 
@@ -138,12 +192,19 @@ fn limit<'y>(reader: &mut Reader, node: &'y Yaml<'y>) -> Option<spec::Limit> {
     let unlimited = reader.flag(fields.get("unlimited"));
     let unit = unit(reader, &fields, unlimited);
     let mut count = |name| fields.get(name).and_then(|field| reader.count(field));
-    let (requests, multiplier, burst, slices) =
-        (count("requests_per_unit"), count("unit_multiplier"), count("burst"), count("slices"));
+    let (requests, multiplier, burst, slices) = (
+        count("requests_per_unit"),
+        count("unit_multiplier"),
+        count("burst"),
+        count("slices"),
+    );
     let replaces = reader.list(fields.get("replaces"));
     let replaced = |item| {
         let fields = reader.mapping(item, &REPLACED, SHAPES)?;
-        Some((reader.place(item), reader.required(item, &fields, "name")?.to_owned()))
+        Some((
+            reader.place(item),
+            reader.required(item, &fields, "name")?.to_owned(),
+        ))
     };
     let replaces = replaces.iter().filter_map(replaced).collect();
     Some(spec::Limit {
@@ -152,7 +213,11 @@ fn limit<'y>(reader: &mut Reader, node: &'y Yaml<'y>) -> Option<spec::Limit> {
         multiplier,
         requests: requests.unwrap_or(0),
         unlimited,
-        name: fields.get("name").and_then(|field| reader.text(field)).unwrap_or_default().to_owned(),
+        name: fields
+            .get("name")
+            .and_then(|field| reader.text(field))
+            .unwrap_or_default()
+            .to_owned(),
         replaces,
         algorithm: fields
             .get("algorithm")
@@ -160,8 +225,12 @@ fn limit<'y>(reader: &mut Reader, node: &'y Yaml<'y>) -> Option<spec::Limit> {
             .unwrap_or(Algorithm::FixedWindow),
         burst,
         slices,
-        charging: fields.get("charge").and_then(|field| reader.choice(field, CHARGINGS)),
-        sync_interval: fields.get("sync_interval").and_then(|field| reader.duration(field)),
+        charging: fields
+            .get("charge")
+            .and_then(|field| reader.choice(field, CHARGINGS)),
+        sync_interval: fields
+            .get("sync_interval")
+            .and_then(|field| reader.duration(field)),
     })
 }
 
@@ -173,13 +242,21 @@ fn unit(reader: &mut Reader, fields: &Fields, unlimited: bool) -> Stated<Unit> {
             Stated::Absent
         };
     };
-    let Some(name) = reader.text(field) else { return Stated::Invalid };
+    let Some(name) = reader.text(field) else {
+        return Stated::Invalid;
+    };
     match Unit::from_name(name.trim()) {
         Some(unit) => Stated::Valid(unit),
         // Generators write `unit: UNKNOWN` beside `unlimited`, and the reference lets that pass.
         None if unlimited || name.is_empty() => Stated::Absent,
         None => {
-            reader.error(field.value, format!("unknown unit `{name}`{}", hint(name, &Unit::ALL.map(Unit::name))));
+            reader.error(
+                field.value,
+                format!(
+                    "unknown unit `{name}`{}",
+                    hint(name, &Unit::ALL.map(Unit::name))
+                ),
+            );
             Stated::Invalid
         }
     }

@@ -28,7 +28,16 @@ pub(crate) struct Rule {
 impl Rule {
     pub fn new(place: Place, key: String, value: String) -> Self {
         let (matching, flags) = Default::default();
-        Self { place, key, value, matching, flags, metadata: None, limits: Vec::new(), children: Vec::new() }
+        Self {
+            place,
+            key,
+            value,
+            matching,
+            flags,
+            metadata: None,
+            limits: Vec::new(),
+            children: Vec::new(),
+        }
     }
 }
 

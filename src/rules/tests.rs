@@ -34,31 +34,53 @@ const CATALOG: &str = r#"{"version": 1, "methods": ["GET"], "paths": ["/a/{id}"]
     "apilimits": [{"key": "k*", "limits": [{"ep": 0, "rl": 7}]}]}"#;
 
 fn load(bytes: impl Into<Vec<u8>>) -> Result<Rules, RuleError> {
-    Rules::from_files(&[File { name: "f".into(), bytes: bytes.into() }], LoadOptions::default())
+    Rules::from_files(
+        &[File {
+            name: "f".into(),
+            bytes: bytes.into(),
+        }],
+        LoadOptions::default(),
+    )
 }
 
 fn listing(rules: &Rules) -> Vec<String> {
     rules
         .limited()
-        .map(|(id, node)| format!("{} {}: {}", node.place.short(), rules.label(id), node.describe()))
+        .map(|(id, node)| {
+            format!(
+                "{} {}: {}",
+                node.place.short(),
+                rules.label(id),
+                node.describe()
+            )
+        })
         .collect()
 }
 
 fn one_level(rules: &[&str]) -> String {
-    rules.iter().fold("domain: d\ndescriptors:\n".to_owned(), |file, rule| format!("{file}- {{{rule}}}\n"))
+    rules
+        .iter()
+        .fold("domain: d\ndescriptors:\n".to_owned(), |file, rule| {
+            format!("{file}- {{{rule}}}\n")
+        })
 }
 
 /// The label of the rule that the descriptor's last entry reaches.
 fn reached(rules: &Rules, descriptor: &str) -> Option<String> {
     let entries = descriptor.parse::<Descriptor>().unwrap().entries;
     let trail = rules.walk(NodeId(0), &entries);
-    trail.get(entries.len() - 1).map(|id| rules.node(*id).label())
+    trail
+        .get(entries.len() - 1)
+        .map(|id| rules.node(*id).label())
 }
 
 #[test]
 fn every_way_of_saving_a_file_gives_the_same_rules() {
     let utf16 = |mark: &str, bytes: fn(u16) -> [u8; 2]| {
-        format!("{mark}{CLEAN}").encode_utf16().flat_map(bytes).collect::<Vec<_>>()
+        format!("{mark}{CLEAN}")
+            .encode_utf16()
+            .flat_map(bytes)
+            .collect::<Vec<_>>()
     };
     let variants = [
         utf16("\u{feff}", u16::to_le_bytes),
@@ -92,27 +114,71 @@ f:6:48: `requests_per_unit` is `1.5`, but must be a whole number from 0 to 90071
 fn a_refusal_names_its_cause() {
     let limited = |limit: &str| one_level(&[&format!("key: a, rate_limit: {{{limit}}}")]);
     let bomb = (1..10).fold("a0: &a0 [x]\n".to_owned(), |file, n| {
-        format!("{file}a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9))
+        format!(
+            "{file}a{n}: &a{n} [{}]\n",
+            format!("*a{},", n - 1).repeat(9)
+        )
     });
     for (file, cause) in [
-        (CLEAN.replace("    rate_limit:", "\trate_limit:"), "f:5:1: a tab in the indentation"),
-        (CLEAN.replace("domain: ", "domain:\u{a0}"), "f:2:8: a non-breaking space after the colon"),
+        (
+            CLEAN.replace("    rate_limit:", "\trate_limit:"),
+            "f:5:1: a tab in the indentation",
+        ),
+        (
+            CLEAN.replace("domain: ", "domain:\u{a0}"),
+            "f:2:8: a non-breaking space after the colon",
+        ),
         (format!("```yaml\n{CLEAN}```"), "Markdown fence"),
         ("descriptors: []".into(), "`domain` is missing"),
         ("domain: d\n---\ndomain: d".into(), "duplicate domain"),
-        (one_level(&["key: a", "key: a"]), "duplicate rule `a`, first in f:3"),
-        (one_level(&["key: a, value: b, share_threshold: true"]), "needs a pattern"),
-        (one_level(&["key: a, value: 10.0.0.0/33, match: cidr"]), "not a CIDR range"),
-        (one_level(&["key: a, value: 'a)|(b', match: regex"]), "invalid regex"),
-        (one_level(&["key: a, value: '/a{id}', match: path"]), "one whole segment"),
-        (one_level(&["key: a, rate_limits: [{unit: minute}, {unit: second, unit_multiplier: 60}]"]), "the same window"),
+        (
+            one_level(&["key: a", "key: a"]),
+            "duplicate rule `a`, first in f:3",
+        ),
+        (
+            one_level(&["key: a, value: b, share_threshold: true"]),
+            "needs a pattern",
+        ),
+        (
+            one_level(&["key: a, value: 10.0.0.0/33, match: cidr"]),
+            "not a CIDR range",
+        ),
+        (
+            one_level(&["key: a, value: 'a)|(b', match: regex"]),
+            "invalid regex",
+        ),
+        (
+            one_level(&["key: a, value: '/a{id}', match: path"]),
+            "one whole segment",
+        ),
+        (
+            one_level(&[
+                "key: a, rate_limits: [{unit: minute}, {unit: second, unit_multiplier: 60}]",
+            ]),
+            "the same window",
+        ),
         (limited("requests_per_unit: 1"), "`unit` is missing"),
         (limited("unit: day, unlimited: true"), "takes no `unit`"),
-        (limited("unit: day, unit_multiplier: 0"), "must be from 1 to 3650"),
-        (limited("unit: year, unit_multiplier: 11"), "at most ten years"),
-        (limited("unit: day, name: x, replaces: [{name: x}]"), "replaces itself"),
-        (limited("unit: day, requests_per_unit: 1, algorithm: gcra, sync_interval: 1s"), "needs a fixed_window"),
-        (CATALOG.replace(r#""ep": 0"#, r#""ep": 1"#), "`ep` is 1, but `endpoints` has 1 entries"),
+        (
+            limited("unit: day, unit_multiplier: 0"),
+            "must be from 1 to 3650",
+        ),
+        (
+            limited("unit: year, unit_multiplier: 11"),
+            "at most ten years",
+        ),
+        (
+            limited("unit: day, name: x, replaces: [{name: x}]"),
+            "replaces itself",
+        ),
+        (
+            limited("unit: day, requests_per_unit: 1, algorithm: gcra, sync_interval: 1s"),
+            "needs a fixed_window",
+        ),
+        (
+            CATALOG.replace(r#""ep": 0"#, r#""ep": 1"#),
+            "`ep` is 1, but `endpoints` has 1 entries",
+        ),
         (bomb, "limit"),
         ("[".repeat(100_000), "depth limit"),
     ] {
@@ -125,28 +191,63 @@ fn a_refusal_names_its_cause() {
 fn what_cannot_work_as_written_is_a_warning() {
     assert_eq!(load(CLEAN).unwrap().warnings, []);
     for (rules, warning) in [
-        (&["key: a, value: 'x*'", "key: a, value: 'xy*'"][..], "`a=xy*` can never match"),
+        (
+            &["key: a, value: 'x*'", "key: a, value: 'xy*'"][..],
+            "`a=xy*` can never match",
+        ),
         (&["key: a", "key: a, value: '*'"], "`a` can never match"),
-        (&["key: a, value: '/{x}', match: path", "key: a, value: '/{y}', match: path"], "means the same"),
-        (&["key: a, rate_limit: {unit: day, shadow_mode: true}"], "it belongs in a descriptor"),
-        (&["key: a, rate_limit: {unit: day, burst: 1}"], "`burst` has no effect"),
-        (&["key: a, rate_limit: {unit: day, replaces: [{name: b}]}"], "no rule of this domain has that name"),
+        (
+            &[
+                "key: a, value: '/{x}', match: path",
+                "key: a, value: '/{y}', match: path",
+            ],
+            "means the same",
+        ),
+        (
+            &["key: a, rate_limit: {unit: day, shadow_mode: true}"],
+            "it belongs in a descriptor",
+        ),
+        (
+            &["key: a, rate_limit: {unit: day, burst: 1}"],
+            "`burst` has no effect",
+        ),
+        (
+            &["key: a, rate_limit: {unit: day, replaces: [{name: b}]}"],
+            "no rule of this domain has that name",
+        ),
         (&["key: a, key: b"], "`key` is repeated"),
     ] {
         let warnings = load(one_level(rules)).unwrap().warnings;
-        assert!(matches!(&warnings[..], [only] if only.message.contains(warning)), "{warnings:?}");
+        assert!(
+            matches!(&warnings[..], [only] if only.message.contains(warning)),
+            "{warnings:?}"
+        );
     }
 }
 
 #[test]
 fn rules_nest_to_the_stated_depth_and_no_further() {
     let nested = |depth| {
-        format!("{{domain: d, descriptors: [{}{}]}}", "{key: k, descriptors: [".repeat(depth), "]}".repeat(depth))
+        format!(
+            "{{domain: d, descriptors: [{}{}]}}",
+            "{key: k, descriptors: [".repeat(depth),
+            "]}".repeat(depth)
+        )
     };
-    let loader = std::thread::Builder::new().stack_size(LOADER_STACK_BYTES).spawn(move || {
-        assert_eq!(load(nested(MAX_DEPTH)).unwrap().nodes().len(), MAX_DEPTH + 1);
-        assert!(load(nested(MAX_DEPTH + 1)).unwrap_err().to_string().contains("depth limit is 256"));
-    });
+    let loader = std::thread::Builder::new()
+        .stack_size(LOADER_STACK_BYTES)
+        .spawn(move || {
+            assert_eq!(
+                load(nested(MAX_DEPTH)).unwrap().nodes().len(),
+                MAX_DEPTH + 1
+            );
+            assert!(
+                load(nested(MAX_DEPTH + 1))
+                    .unwrap_err()
+                    .to_string()
+                    .contains("depth limit is 256")
+            );
+        });
     loader.unwrap().join().unwrap();
 }
 
@@ -181,17 +282,26 @@ fn matchers_are_tried_in_their_stated_order() {
         ("x1", "k"),
         ("", "k"),
     ] {
-        assert_eq!(reached(&rules, &format!("k={value}")).as_deref(), Some(rule), "{value}");
+        assert_eq!(
+            reached(&rules, &format!("k={value}")).as_deref(),
+            Some(rule),
+            "{value}"
+        );
     }
 }
 
 #[test]
 fn a_regexs_classes_are_ascii_and_may_repeat() {
     let fits = |regex: &str, value: &str| {
-        let rules = load(one_level(&[&format!("key: k, value: '{regex}', match: regex")])).unwrap();
+        let rules = load(one_level(&[&format!(
+            "key: k, value: '{regex}', match: regex"
+        )]))
+        .unwrap();
         reached(&rules, &format!("k={value}")).is_some()
     };
-    assert!(fits(r"[\w-]{1,512}", "a-b_1") && fits(r"\D\s\S.", "é éé") && fits(r"[^\d]\\d", r"x\d"));
+    assert!(
+        fits(r"[\w-]{1,512}", "a-b_1") && fits(r"\D\s\S.", "é éé") && fits(r"[^\d]\\d", r"x\d")
+    );
     assert!(!fits(r"\d", "٣") && !fits(r"\w{2}", "abc"));
 }
 
@@ -213,20 +323,33 @@ fn a_catalogs_endpoint_that_a_key_does_not_list_takes_no_other_limit() {
 #[test]
 fn a_catalog_takes_its_keys_literally() {
     let rules = load(CATALOG).unwrap();
-    assert_eq!(reached(&rules, "api_key=k*,method=GET,path=/a/1").as_deref(), Some("path=/a/{id}"));
+    assert_eq!(
+        reached(&rules, "api_key=k*,method=GET,path=/a/1").as_deref(),
+        Some("path=/a/{id}")
+    );
     assert_eq!(reached(&rules, "api_key=key,method=GET,path=/a/1"), None);
 }
 
 #[test]
 fn the_schema_has_the_loaders_fields() {
     let schema: serde_json::Value = serde_json::from_str(SCHEMA).unwrap();
-    let objects = schema["$defs"].as_object().or(schema["definitions"].as_object()).unwrap().values().chain([&schema]);
-    let described: Vec<Vec<_>> =
-        objects.filter_map(|object| Some(object["properties"].as_object()?.keys().collect())).collect();
+    let objects = schema["$defs"]
+        .as_object()
+        .or(schema["definitions"].as_object())
+        .unwrap()
+        .values()
+        .chain([&schema]);
+    let described: Vec<Vec<_>> = objects
+        .filter_map(|object| Some(object["properties"].as_object()?.keys().collect()))
+        .collect();
     for shape in [read::DOCUMENT, read::RULE, read::LIMIT] {
         let mut fields = shape.fields.to_vec();
         fields.sort_unstable();
-        assert!(described.iter().any(|names| *names == fields), "{}", shape.name);
+        assert!(
+            described.iter().any(|names| *names == fields),
+            "{}",
+            shape.name
+        );
     }
 }
 

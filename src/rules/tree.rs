@@ -59,18 +59,30 @@ impl Node {
     }
 
     fn joined(&self, separator: char) -> String {
-        if self.value.is_empty() { self.key.to_string() } else { format!("{}{separator}{}", self.key, self.value) }
+        if self.value.is_empty() {
+            self.key.to_string()
+        } else {
+            format!("{}{separator}{}", self.key, self.value)
+        }
     }
 
     /// What stands for all the values that this rule matches, in keys and in stat names.
     pub fn pattern(&self, entry: &Entry) -> Cow<'_, str> {
         // The reference only strips the request's own key from its joined pattern.
-        if *self.key == entry.key { Cow::Borrowed(&self.value) } else { self.joined('_').into() }
+        if *self.key == entry.key {
+            Cow::Borrowed(&self.value)
+        } else {
+            self.joined('_').into()
+        }
     }
 
     /// The value that a matched entry is counted under.
     pub fn counted_value<'a>(&'a self, entry: &'a Entry) -> Cow<'a, str> {
-        if self.flags.share_threshold { self.pattern(entry) } else { self.matcher.canonical(&entry.value) }
+        if self.flags.share_threshold {
+            self.pattern(entry)
+        } else {
+            self.matcher.canonical(&entry.value)
+        }
     }
 
     pub fn policy(&self) -> Option<&Arc<Policy>> {
@@ -82,9 +94,15 @@ impl Node {
 
     /// The names that `replaces` can refer to this rule by.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        let unlimited = if let Action::Unlimited { name } = &self.action { name.as_deref() } else { None };
+        let unlimited = if let Action::Unlimited { name } = &self.action {
+            name.as_deref()
+        } else {
+            None
+        };
         let limits = self.policy().into_iter().flat_map(|policy| &policy.limits);
-        limits.filter_map(|limit| limit.name.as_deref()).chain(unlimited)
+        limits
+            .filter_map(|limit| limit.name.as_deref())
+            .chain(unlimited)
     }
 
     /// What the rule does, in words.
@@ -95,16 +113,27 @@ impl Node {
             Action::Limit(policy) => policy.limits.iter().map(ToString::to_string).collect(),
         };
         parts.extend(
-            self.policy().and_then(|policy| policy.sync_interval).map(|interval| format!("synced every {interval:?}")),
+            self.policy()
+                .and_then(|policy| policy.sync_interval)
+                .map(|interval| format!("synced every {interval:?}")),
         );
         parts.extend(self.names().map(|name| format!("named {name}")));
-        parts.extend(self.replaces.iter().map(|(_, name)| format!("replaces {name}")));
+        parts.extend(
+            self.replaces
+                .iter()
+                .map(|(_, name)| format!("replaces {name}")),
+        );
         let flags = [
             ("shadow_mode", self.flags.shadow_mode),
             ("quota_mode", self.flags.quota_mode),
             ("share_threshold", self.flags.share_threshold),
         ];
-        parts.extend(flags.into_iter().filter(|(_, set)| *set).map(|(name, _)| name.to_owned()));
+        parts.extend(
+            flags
+                .into_iter()
+                .filter(|(_, set)| *set)
+                .map(|(name, _)| name.to_owned()),
+        );
         parts.join("; ")
     }
 }
@@ -127,12 +156,16 @@ impl Rules {
     }
 
     pub(crate) fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, &Node)> {
-        self.nodes.iter().enumerate().map(|(index, node)| (NodeId(index), node))
+        self.nodes
+            .iter()
+            .enumerate()
+            .map(|(index, node)| (NodeId(index), node))
     }
 
     /// The rules that have a limit, or are unlimited.
     pub(crate) fn limited(&self) -> impl Iterator<Item = (NodeId, &Node)> {
-        self.nodes().filter(|(_, node)| !matches!(node.action, Action::Nothing))
+        self.nodes()
+            .filter(|(_, node)| !matches!(node.action, Action::Nothing))
     }
 
     pub(crate) fn domain(&self, name: &str) -> Option<NodeId> {
@@ -145,8 +178,14 @@ impl Rules {
 
     /// "3 rules in 1 domain".
     pub(crate) fn summary(&self) -> String {
-        let counted = |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-        format!("{} in {}", counted(self.limited().count(), "rule"), counted(self.domains.len(), "domain"))
+        let counted = |count: usize, noun: &str| {
+            format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+        };
+        format!(
+            "{} in {}",
+            counted(self.limited().count(), "rule"),
+            counted(self.domains.len(), "domain")
+        )
     }
 
     /// Follows the entries down from a domain's root for as long as they match. There is no backtracking.
@@ -155,9 +194,9 @@ impl Rules {
         let mut at = root;
         for entry in entries {
             let level = self.node(at).level.as_ref();
-            let Some(next) =
-                level.and_then(|level| level.find(&entry.key, &entry.value, |id| self.node(id).fits(entry)))
-            else {
+            let Some(next) = level.and_then(|level| {
+                level.find(&entry.key, &entry.value, |id| self.node(id).fits(entry))
+            }) else {
                 break;
             };
             trail.push(next);
@@ -169,18 +208,28 @@ impl Rules {
     /// The domain's root, and then each rule down to `id`.
     pub(crate) fn lineage(&self, id: NodeId) -> Vec<&Node> {
         let mut lineage: Vec<_> =
-            std::iter::successors(Some(self.node(id)), |node| Some(self.node(node.parent?))).collect();
+            std::iter::successors(Some(self.node(id)), |node| Some(self.node(node.parent?)))
+                .collect();
         lineage.reverse();
         lineage
     }
 
     /// The rule's path as people read it: `plan=free,user`.
     pub(crate) fn label(&self, id: NodeId) -> String {
-        self.lineage(id).iter().skip(1).map(|node| node.label()).collect::<Vec<_>>().join(",")
+        self.lineage(id)
+            .iter()
+            .skip(1)
+            .map(|node| node.label())
+            .collect::<Vec<_>>()
+            .join(",")
     }
 
     /// The rule's path as the reference prints it: `shop.plan_free.user`.
     pub(crate) fn dotted_path(&self, id: NodeId) -> String {
-        self.lineage(id).iter().map(|node| node.joined('_')).collect::<Vec<_>>().join(".")
+        self.lineage(id)
+            .iter()
+            .map(|node| node.joined('_'))
+            .collect::<Vec<_>>()
+            .join(".")
     }
 }

@@ -5,7 +5,9 @@
 
 use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
-use serde_saphyr::granit_parser::{ErrorKind, Event, Marker, Options, Parser, ScalarStyle, ScanError};
+use serde_saphyr::granit_parser::{
+    ErrorKind, Event, Marker, Options, Parser, ScalarStyle, ScanError,
+};
 
 use super::{MAX_DEPTH, encoding::Text};
 
@@ -25,7 +27,10 @@ pub(super) struct Position {
 impl From<&Marker> for Position {
     fn from(marker: &Marker) -> Self {
         let narrow = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
-        Self { line: narrow(marker.line()), column: narrow(marker.col() + 1) }
+        Self {
+            line: narrow(marker.line()),
+            column: narrow(marker.col() + 1),
+        }
     }
 }
 
@@ -56,12 +61,18 @@ impl<'a> Yaml<'a> {
 
     /// A mapping's entries with `<<` resolved, weakest first, each with whether it was merged in.
     pub fn entries(&self) -> Option<Vec<(&Yaml<'a>, &Yaml<'a>, bool)>> {
-        let Value::Map(items) = &self.value else { return None };
+        let Value::Map(items) = &self.value else {
+            return None;
+        };
         let (mut entries, mut own) = (Vec::new(), Vec::with_capacity(items.len() / 2));
         for [key, value] in items.as_chunks().0 {
             let sources = match (&key.value, &value.value) {
                 (Value::Plain(name), Value::Map(_)) if name == "<<" => std::slice::from_ref(value),
-                (Value::Plain(name), Value::List(maps)) if name == "<<" && maps.iter().all(Yaml::is_map) => maps,
+                (Value::Plain(name), Value::List(maps))
+                    if name == "<<" && maps.iter().all(Yaml::is_map) =>
+                {
+                    maps
+                }
                 _ => {
                     own.push((key, value, false));
                     continue;
@@ -137,15 +148,35 @@ impl<'a> Builder<'a> {
 
     fn start(&mut self, at: Position, is_map: bool, anchor: usize) -> Result<(), Failure> {
         let weight_before = self.weight;
-        self.account(at, Size { weight: 1, height: 1 })?;
-        self.open.push(Open { at, is_map, anchor, items: Vec::new(), weight_before, tallest_item: 0 });
+        self.account(
+            at,
+            Size {
+                weight: 1,
+                height: 1,
+            },
+        )?;
+        self.open.push(Open {
+            at,
+            is_map,
+            anchor,
+            items: Vec::new(),
+            weight_before,
+            tallest_item: 0,
+        });
         Ok(())
     }
 
     fn end(&mut self) {
         let Some(open) = self.open.pop() else { return };
-        let value = if open.is_map { Value::Map(open.items.into()) } else { Value::List(open.items.into()) };
-        let size = Size { weight: self.weight - open.weight_before, height: open.tallest_item + 1 };
+        let value = if open.is_map {
+            Value::Map(open.items.into())
+        } else {
+            Value::List(open.items.into())
+        };
+        let size = Size {
+            weight: self.weight - open.weight_before,
+            height: open.tallest_item + 1,
+        };
         self.place(Yaml { at: open.at, value }, size, open.anchor);
     }
 
@@ -168,7 +199,10 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, Failure> {
     // The parser would take a NUL for the end of the file, and drop the rest in silence.
     if let Some(offset) = source.find('\0') {
         let line = u32::try_from(source[..offset].split('\n').count()).unwrap_or(u32::MAX);
-        return Err((Position { line, column: 1 }, "a NUL byte: this is not a UTF-8 or UTF-16 text file".into()));
+        return Err((
+            Position { line, column: 1 },
+            "a NUL byte: this is not a UTF-8 or UTF-16 text file".into(),
+        ));
     }
     let mut options = Options::default();
     options.flow_nesting_limit = MAX_NESTING + 1;
@@ -179,11 +213,23 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, Failure> {
         let (event, span) = event.map_err(|error| syntax_error(source, &error))?;
         let at = Position::from(&span.start);
         match event {
-            Event::Scalar { value, style, anchor_id, tag, .. } => {
+            Event::Scalar {
+                value,
+                style,
+                anchor_id,
+                tag,
+                ..
+            } => {
                 if text.lossy && value.contains(char::REPLACEMENT_CHARACTER) {
-                    return Err((at, "this text is not valid UTF-8; save the file as UTF-8".into()));
+                    return Err((
+                        at,
+                        "this text is not valid UTF-8; save the file as UTF-8".into(),
+                    ));
                 }
-                let size = Size { weight: 1 + value.len() / BYTES_PER_NODE, height: 0 };
+                let size = Size {
+                    weight: 1 + value.len() / BYTES_PER_NODE,
+                    height: 0,
+                };
                 builder.account(at, size)?;
                 let value = match &*value {
                     _ if !matches!(style, ScalarStyle::Plain { .. })
@@ -198,7 +244,10 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, Failure> {
             }
             Event::Alias { anchor_id, .. } => {
                 let target = builder.anchors.get(&anchor_id).cloned();
-                let (node, size) = target.ok_or((at, "this alias refers to a node that contains it".to_owned()))?;
+                let (node, size) = target.ok_or((
+                    at,
+                    "this alias refers to a node that contains it".to_owned(),
+                ))?;
                 builder.account(at, size)?;
                 builder.place(Yaml { at, ..node }, size, 0);
             }
@@ -222,22 +271,35 @@ fn syntax_error(source: &str, error: &ScanError) -> Failure {
         return (at, too_deep());
     }
     // The parser may notice a line early or late.
-    let nearby = (1..).zip(source.lines()).skip((at.line as usize).saturating_sub(2)).take(3);
+    let nearby = (1..)
+        .zip(source.lines())
+        .skip((at.line as usize).saturating_sub(2))
+        .take(3);
     for (line, text) in nearby {
         if let Some((before, _)) = text.split_once(":\u{a0}") {
             let column = u32::try_from(before.chars().count() + 2).unwrap_or(u32::MAX);
-            return (Position { line, column }, "a non-breaking space after the colon; YAML needs a plain one".into());
+            return (
+                Position { line, column },
+                "a non-breaking space after the colon; YAML needs a plain one".into(),
+            );
         }
         let indentation = text.chars().take_while(|c| c.is_whitespace());
         if let Some((column, odd)) = (1..).zip(indentation).find(|(_, c)| *c != ' ') {
-            let what = if odd == '\t' { "a tab" } else { "a non-breaking or other special space" };
+            let what = if odd == '\t' {
+                "a tab"
+            } else {
+                "a non-breaking or other special space"
+            };
             return (
                 Position { line, column },
                 format!("{what} in the indentation; YAML is indented with plain spaces"),
             );
         }
     }
-    let line = source.lines().nth((at.line as usize).saturating_sub(1)).unwrap_or_default();
+    let line = source
+        .lines()
+        .nth((at.line as usize).saturating_sub(1))
+        .unwrap_or_default();
     let advice = match line {
         _ if line.starts_with("```") => "; remove this Markdown fence",
         _ if line.contains(": *") => "; if a value starts with `*`, put it in quotes",

@@ -42,9 +42,8 @@ impl Accepted {
     /// Binds the connection to the current runtime.
     pub fn attach(self) -> io::Result<Stream> {
         match self {
-            Self::Tcp(stream) => {
-                TcpStream::from_std(stream).and_then(|stream| net::tune(&stream).map(|()| Box::new(stream) as Stream))
-            }
+            Self::Tcp(stream) => TcpStream::from_std(stream)
+                .and_then(|stream| net::tune(&stream).map(|()| Box::new(stream) as Stream)),
             Self::Unix(stream) => Ok(Box::new(UnixStream::from_std(stream)?)),
         }
     }
@@ -67,17 +66,28 @@ async fn bind_host(host: &str, port: u16, shares_port: bool) -> io::Result<TcpLi
     // As in Go, these mean every address of either family that the system has.
     if host.is_empty() || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) {
         return match bind_tcp((Ipv6Addr::UNSPECIFIED, port).into(), shares_port) {
-            Err(error) if error.kind() != io::ErrorKind::AddrInUse => bind_tcp(([0; 4], port).into(), shares_port),
+            Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+                bind_tcp(([0; 4], port).into(), shares_port)
+            }
             bound => bound,
         };
     }
-    let first = tokio::net::lookup_host((host, port)).await?.min_by_key(SocketAddr::is_ipv6);
-    bind_tcp(first.ok_or_else(|| io::Error::other("the name has no address"))?, shares_port)
+    let first = tokio::net::lookup_host((host, port))
+        .await?
+        .min_by_key(SocketAddr::is_ipv6);
+    bind_tcp(
+        first.ok_or_else(|| io::Error::other("the name has no address"))?,
+        shares_port,
+    )
 }
 
 async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     // A socket that nothing answers on is left over from a process that was killed.
-    if path.metadata().is_ok_and(|file| file.file_type().is_socket()) && UnixStream::connect(path).await.is_err() {
+    if path
+        .metadata()
+        .is_ok_and(|file| file.file_type().is_socket())
+        && UnixStream::connect(path).await.is_err()
+    {
         std::fs::remove_file(path)?;
     }
     UnixListener::bind(path)
@@ -87,15 +97,21 @@ impl Listener {
     /// `shares_port` lets another process bind the same port, as the reference does.
     pub async fn bind(address: &Address, setting: &str, shares_port: bool) -> Result<Self, String> {
         let listener = match address {
-            Address::Unix(path) => {
-                bind_unix(path).await.map(|bound| Self { bound: Bound::Unix(bound), address: address.clone() })
-            }
-            Address::Tcp { host, port } => bind_host(host, *port, shares_port).await.and_then(|bound| {
-                Ok(Self {
-                    address: Address::Tcp { host: host.clone(), port: bound.local_addr()?.port() },
-                    bound: Bound::Tcp(bound),
-                })
+            Address::Unix(path) => bind_unix(path).await.map(|bound| Self {
+                bound: Bound::Unix(bound),
+                address: address.clone(),
             }),
+            Address::Tcp { host, port } => {
+                bind_host(host, *port, shares_port).await.and_then(|bound| {
+                    Ok(Self {
+                        address: Address::Tcp {
+                            host: host.clone(),
+                            port: bound.local_addr()?.port(),
+                        },
+                        bound: Bound::Tcp(bound),
+                    })
+                })
+            }
         };
         listener.map_err(|error| format!("cannot listen on {address} ({setting}): {error}"))
     }
@@ -115,7 +131,11 @@ impl Listener {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     metrics::counter!("headgate_accept_errors_total").increment(1);
-                    throttled!(error, "cannot accept a connection on {}: {error}", self.address);
+                    throttled!(
+                        error,
+                        "cannot accept a connection on {}: {error}",
+                        self.address
+                    );
                     // Most likely the descriptors have run out.
                     seats.evict_one();
                     tokio::time::sleep(PAUSE_AFTER_FAILURE).await;

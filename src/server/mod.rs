@@ -42,13 +42,23 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 /// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
 pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), String> {
     let _logs = logs::install(settings.telemetry.log_level, settings.telemetry.log_format);
-    settings.notes.iter().for_each(|note| tracing::warn!("{note}"));
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().thread_stack_size(LOADER_STACK_BYTES).build();
+    settings
+        .notes
+        .iter()
+        .for_each(|note| tracing::warn!("{note}"));
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .thread_stack_size(LOADER_STACK_BYTES)
+        .build();
     let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
     let tracer = {
         let _current = runtime.enter();
-        settings.telemetry.traces.as_ref().map(Tracer::start).transpose()?
+        settings
+            .telemetry
+            .traces
+            .as_ref()
+            .map(Tracer::start)
+            .transpose()?
     };
     let served = runtime.block_on(serve(settings, tracer, shares_ports));
     // A name lookup that hangs must not keep the process.
@@ -56,9 +66,21 @@ pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), String> 
     served
 }
 
-async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -> Result<(), String> {
-    let Settings { serving, rules, store, deciding, mut telemetry, .. } = settings;
-    let mut signals = Signals::install().map_err(|error| format!("cannot handle signals: {error}"))?;
+async fn serve(
+    settings: Settings,
+    tracer: Option<Tracer>,
+    shares_ports: bool,
+) -> Result<(), String> {
+    let Settings {
+        serving,
+        rules,
+        store,
+        deciding,
+        mut telemetry,
+        ..
+    } = settings;
+    let mut signals =
+        Signals::install().map_err(|error| format!("cannot handle signals: {error}"))?;
     let workers = Workers::start(serving.workers)
         .map_err(|error| format!("cannot start the workers (WORKER_THREADS): {error}"))?;
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
@@ -68,7 +90,11 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         let _current = workers.first().enter();
         stores::start(&store, &reporting.stats)
     };
-    let redis = if let Backend::Redis(redis) = &store.backend { Some(redis) } else { None };
+    let redis = if let Backend::Redis(redis) = &store.backend {
+        Some(redis)
+    } else {
+        None
+    };
 
     let limiter = Arc::new(Limiter {
         options: deciding,
@@ -80,7 +106,14 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         active: ArcSwapOption::empty(),
     });
     let publisher = Publisher::new(limiter.clone(), rules.load, rules.origin.describe());
-    let started = rules.origin.start(publisher.clone(), signals.reread.clone(), rules.start_without_rules).await;
+    let started = rules
+        .origin
+        .start(
+            publisher.clone(),
+            signals.reread.clone(),
+            rules.start_without_rules,
+        )
+        .await;
     started.map_err(|mistakes| format!("the rules did not load:\n{mistakes}"))?;
 
     let service = Arc::new(Service {
@@ -106,13 +139,39 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         admin_token: serving.admin_token,
         started: Instant::now(),
     });
-    let grpc = Grpc::new(serving.grpc_options, service.clone(), workers, ports.seats.stopping.clone())?;
+    let grpc = Grpc::new(
+        serving.grpc_options,
+        service.clone(),
+        workers,
+        ports.seats.stopping.clone(),
+    )?;
 
     let open = async {
-        let http = ports.open_http(&serving.http, "HOST and PORT", api::json::router(service.clone()), true).await?;
-        let debug = ports.open_http(&serving.debug, "DEBUG_HOST and DEBUG_PORT", debug_port.router(), false).await?;
+        let http = ports
+            .open_http(
+                &serving.http,
+                "HOST and PORT",
+                api::json::router(service.clone()),
+                true,
+            )
+            .await?;
+        let debug = ports
+            .open_http(
+                &serving.debug,
+                "DEBUG_HOST and DEBUG_PORT",
+                debug_port.router(),
+                false,
+            )
+            .await?;
         if let Some((address, path)) = prometheus {
-            ports.open_http(&address, "PROMETHEUS_ADDR", debug_port.metrics_router(path), false).await?;
+            ports
+                .open_http(
+                    &address,
+                    "PROMETHEUS_ADDR",
+                    debug_port.metrics_router(path),
+                    false,
+                )
+                .await?;
         }
         // Envoy does better to try another replica than to be failed by this one.
         if !rules.start_without_rules {
@@ -125,7 +184,10 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
             ("HTTP", format!("{http} (/json, /healthcheck)")),
             ("debug", format!("{debug} (status page, /metrics)")),
             ("store", debug_port.store_description.clone()),
-            ("rules", format!("{}, from {}", reload.summary, reload.source)),
+            (
+                "rules",
+                format!("{}, from {}", reload.summary, reload.source),
+            ),
         ];
         announce(&lines, telemetry.log_format);
         std::future::pending().await
@@ -140,7 +202,10 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
     service.health.is_draining.store(true, Relaxed);
     let drain = async {
         sleep(serving.shutdown_delay).await;
-        if timeout(serving.shutdown_timeout, ports.seats.empty()).await.is_err() {
+        if timeout(serving.shutdown_timeout, ports.seats.empty())
+            .await
+            .is_err()
+        {
             tracing::warn!("connections were still open after SHUTDOWN_TIMEOUT");
         }
     };
@@ -157,12 +222,18 @@ fn announce(lines: &[(&str, String)], format: LogFormat) {
     let version = env!("CARGO_PKG_VERSION");
     match format {
         LogFormat::Text => {
-            let lines: String = lines.iter().map(|(name, text)| format!("  {name:<6} {text}\n")).collect();
+            let lines: String = lines
+                .iter()
+                .map(|(name, text)| format!("  {name:<6} {text}\n"))
+                .collect();
             write!(std::io::stdout(), "Headgate {version} is serving\n{lines}").ok();
         }
         // Collectors read both streams, and expect JSON on each.
         LogFormat::Json => {
-            let parts: Vec<_> = lines.iter().map(|(name, text)| format!("{name}: {text}")).collect();
+            let parts: Vec<_> = lines
+                .iter()
+                .map(|(name, text)| format!("{name}: {text}"))
+                .collect();
             tracing::info!("Headgate {version} is serving; {}", parts.join("; "));
         }
     }
@@ -178,7 +249,9 @@ async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> Strin
                 .find_map(|node| node.problem())
                 .map(|cause| format!(": {cause}"))
                 .unwrap_or_default();
-            return format!("Redis was not reached within REDIS_STARTUP_MAX_ELAPSED_TIME ({deadline:?}){cause}");
+            return format!(
+                "Redis was not reached within REDIS_STARTUP_MAX_ELAPSED_TIME ({deadline:?}){cause}"
+            );
         }
     }
     std::future::pending().await
@@ -191,5 +264,7 @@ async fn flush(local_first: Option<Arc<LocalFirst>>, reporting: Reporting, servi
         tracing::warn!("the last hits under sync_interval did not reach the store");
     }
     timeout(FLUSH_TIMEOUT, reporting.flush()).await.ok();
-    tokio::task::spawn_blocking(move || service.tracer.iter().for_each(Tracer::shut_down)).await.ok();
+    tokio::task::spawn_blocking(move || service.tracer.iter().for_each(Tracer::shut_down))
+        .await
+        .ok();
 }

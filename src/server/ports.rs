@@ -24,8 +24,13 @@ impl Ports {
     pub fn new(workers: Arc<Workers>, max_connections: usize, shares_ports: bool) -> Self {
         // Go raises the soft limit too, so deployments count on it.
         let files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
-        let for_clients = usize::try_from(files - RESERVED_FILES.min(files / 2)).unwrap_or(usize::MAX);
-        Self { seats: Seats::new(max_connections.min(for_clients)), workers, shares_ports }
+        let for_clients =
+            usize::try_from(files - RESERVED_FILES.min(files / 2)).unwrap_or(usize::MAX);
+        Self {
+            seats: Seats::new(max_connections.min(for_clients)),
+            workers,
+            shares_ports,
+        }
     }
 
     /// `on_workers` is for a port that decides calls. The others must not take time from those.
@@ -37,9 +42,16 @@ impl Ports {
         on_workers: bool,
     ) -> Result<Address, String> {
         let listener = Listener::bind(address, setting, self.shares_ports).await?;
-        let (address, workers, own) = (listener.address.clone(), self.workers.clone(), Handle::current());
+        let (address, workers, own) = (
+            listener.address.clone(),
+            self.workers.clone(),
+            Handle::current(),
+        );
         tokio::spawn(listener.run(self.seats.clone(), move |accepted, seat| {
-            let (runtime, router) = (if on_workers { workers.next() } else { &own }, router.clone());
+            let (runtime, router) = (
+                if on_workers { workers.next() } else { &own },
+                router.clone(),
+            );
             runtime.spawn(async move {
                 if let Ok(stream) = accepted.attach() {
                     api::serve_http(stream, seat, router).await;
@@ -50,7 +62,11 @@ impl Ports {
     }
 
     pub async fn open_grpc(&self, address: &Address, grpc: Arc<Grpc>) -> Result<Address, String> {
-        let setting = if matches!(address, Address::Unix(_)) { "GRPC_UDS" } else { "GRPC_HOST and GRPC_PORT" };
+        let setting = if matches!(address, Address::Unix(_)) {
+            "GRPC_UDS"
+        } else {
+            "GRPC_HOST and GRPC_PORT"
+        };
         let listener = Listener::bind(address, setting, self.shares_ports).await?;
         let (address, workers) = (listener.address.clone(), self.workers.clone());
         tokio::spawn(listener.run(self.seats.clone(), move |accepted, seat| {

@@ -29,18 +29,30 @@ impl Reporting {
         let stats = Arc::new(Stats::new(settings.max_series.map(Registry::new), &mapping));
         let exposition = Arc::new(Exposition::install(mapping, &settings.extra_tags)?);
         let stop = CancellationToken::new();
-        let sinks =
-            settings.statsd.into_iter().map(|options| statsd::run(options, stats.clone(), stop.clone())).collect();
+        let sinks = settings
+            .statsd
+            .into_iter()
+            .map(|options| statsd::run(options, stats.clone(), stop.clone()))
+            .collect();
 
         let tidied = exposition.clone();
         every(UPKEEP_INTERVAL, move || tidied.run_upkeep());
         if stats.rules.is_some() {
             let (stats, exposition) = (stats.clone(), exposition.clone());
             every(settings.idle_timeout, move || {
-                stats.rules.iter().flat_map(Registry::sweep).for_each(|series| exposition.retire(&series))
+                stats
+                    .rules
+                    .iter()
+                    .flat_map(Registry::sweep)
+                    .for_each(|series| exposition.retire(&series))
             });
         }
-        Ok(Self { stats, exposition, sinks, stop })
+        Ok(Self {
+            stats,
+            exposition,
+            sinks,
+            stop,
+        })
     }
 
     /// Sends what has been counted since the last flush.

@@ -66,20 +66,40 @@ impl Seats {
             self.evict_one();
         }
         let number = self.newest.fetch_add(1, Relaxed) + 1;
-        let occupant = Arc::new(Occupant { last_used: number.into(), ..Occupant::default() });
+        let occupant = Arc::new(Occupant {
+            last_used: number.into(),
+            ..Occupant::default()
+        });
         self.taken.lock().insert(number, occupant.clone());
         metrics::gauge!("headgate_connections").increment(1);
-        Seat { number, occupant, seats: self.clone(), _tracked: self.tracker.token() }
+        Seat {
+            number,
+            occupant,
+            seats: self.clone(),
+            _tracked: self.tracker.token(),
+        }
     }
 
     pub fn evict_one(&self) {
         let mut taken = self.taken.lock();
-        let silent_first =
-            taken.values().filter(|occupant| !occupant.was_used.load(Relaxed)).count() > taken.len() / SILENT_SHARE;
+        let silent_first = taken
+            .values()
+            .filter(|occupant| !occupant.was_used.load(Relaxed))
+            .count()
+            > taken.len() / SILENT_SHARE;
         let worth = |(number, occupant): (&u64, &Arc<Occupant>)| {
-            (silent_first && occupant.was_used.load(Relaxed), occupant.last_used.load(Relaxed), *number)
+            (
+                silent_first && occupant.was_used.load(Relaxed),
+                occupant.last_used.load(Relaxed),
+                *number,
+            )
         };
-        if let Some(occupant) = taken.iter().map(worth).min().and_then(|(.., number)| taken.remove(&number)) {
+        if let Some(occupant) = taken
+            .iter()
+            .map(worth)
+            .min()
+            .and_then(|(.., number)| taken.remove(&number))
+        {
             occupant.evicted.cancel();
             metrics::counter!("headgate_connections_evicted_total").increment(1);
         }
@@ -95,7 +115,9 @@ impl Seats {
 
 impl Seat {
     pub fn touch(&self) {
-        self.occupant.last_used.store(self.seats.newest.load(Relaxed), Relaxed);
+        self.occupant
+            .last_used
+            .store(self.seats.newest.load(Relaxed), Relaxed);
         self.occupant.was_used.store(true, Relaxed);
     }
 

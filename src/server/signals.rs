@@ -22,7 +22,11 @@ impl Signals {
                 notified.notify_one();
             }
         });
-        Ok(Self { reread, terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
+        Ok(Self {
+            reread,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
     }
 
     pub async fn stop(&mut self) {

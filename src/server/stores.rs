@@ -7,8 +7,8 @@ use crate::{
     limiter::{Counting, FailureMode, RefusalCache},
     settings::{Backend, OnFailure, StoreSettings},
     store::{
-        Store, health::Pool, local_first::LocalFirst, memcached::Memcached, memory::Memory, redis::Redis,
-        stop_increment::StopIncrement,
+        Store, health::Pool, local_first::LocalFirst, memcached::Memcached, memory::Memory,
+        redis::Redis, stop_increment::StopIncrement,
     },
     telemetry::{Sample, Stats},
 };
@@ -23,8 +23,13 @@ pub(super) struct Stores {
 /// Their tasks run on the current runtime.
 pub(super) fn start(settings: &StoreSettings, stats: &Stats) -> Stores {
     let memory = || Memory::swept(settings.memory_max_keys, Clock::System);
-    let holding_back =
-        |store: Arc<dyn Store>| if settings.stop_increment { Arc::new(StopIncrement::new(store)) } else { store };
+    let holding_back = |store: Arc<dyn Store>| {
+        if settings.stop_increment {
+            Arc::new(StopIncrement::new(store))
+        } else {
+            store
+        }
+    };
     let (shared, pools): (Option<Arc<dyn Store>>, _) = match &settings.backend {
         Backend::Memory => (None, Vec::new()),
         Backend::Redis(options) => {
@@ -36,16 +41,25 @@ pub(super) fn start(settings: &StoreSettings, stats: &Stats) -> Stores {
             (Some(memcached.clone()), vec![memcached.pool.clone()])
         }
     };
-    let local_first = shared.map(|shared| LocalFirst::start(shared, settings.sync_max_keys, Clock::System));
+    let local_first =
+        shared.map(|shared| LocalFirst::start(shared, settings.sync_max_keys, Clock::System));
     let counting = Counting {
-        store: holding_back(local_first.as_ref().map_or_else(|| memory() as Arc<dyn Store>, |store| store.clone())),
-        refusals: (settings.local_cache_bytes > 0).then(|| Arc::new(RefusalCache::new(settings.local_cache_bytes))),
+        store: holding_back(
+            local_first
+                .as_ref()
+                .map_or_else(|| memory() as Arc<dyn Store>, |store| store.clone()),
+        ),
+        refusals: (settings.local_cache_bytes > 0)
+            .then(|| Arc::new(RefusalCache::new(settings.local_cache_bytes))),
         stop_increment: settings.stop_increment,
         failure_mode: match settings.on_failure {
             OnFailure::Error => FailureMode::Error,
             OnFailure::Allow => FailureMode::Allow,
             OnFailure::Deny => FailureMode::Deny,
-            OnFailure::Local => FailureMode::Local { store: holding_back(memory()), share: settings.local_share },
+            OnFailure::Local => FailureMode::Local {
+                store: holding_back(memory()),
+                share: settings.local_share,
+            },
         },
     };
 
@@ -54,10 +68,23 @@ pub(super) fn start(settings: &StoreSettings, stats: &Stats) -> Stores {
     }
     for pool in pools.iter().cloned() {
         stats.add_source(move |visit| {
-            visit(&format!("ratelimit.{}.cx_active", pool.name), Sample::Gauge(pool.open_connections.load(Relaxed)));
-            visit(&format!("ratelimit.{}.cx_total", pool.name), Sample::Counter(&pool.connections_made));
-            visit(&format!("ratelimit.{}.cx_local_close", pool.name), Sample::Counter(&pool.connections_closed));
+            visit(
+                &format!("ratelimit.{}.cx_active", pool.name),
+                Sample::Gauge(pool.open_connections.load(Relaxed)),
+            );
+            visit(
+                &format!("ratelimit.{}.cx_total", pool.name),
+                Sample::Counter(&pool.connections_made),
+            );
+            visit(
+                &format!("ratelimit.{}.cx_local_close", pool.name),
+                Sample::Counter(&pool.connections_closed),
+            );
         });
     }
-    Stores { counting, pools, local_first }
+    Stores {
+        counting,
+        pools,
+        local_first,
+    }
 }

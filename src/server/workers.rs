@@ -26,16 +26,23 @@ pub(crate) struct Workers {
 impl Workers {
     pub fn start(count: Option<usize>) -> io::Result<Arc<Self>> {
         // This honours both the CPU affinity and the cgroup's quota.
-        let count = count.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let count =
+            count.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let start = |index| {
             let runtime = Builder::new_current_thread().enable_all().build()?;
-            let worker = Worker { runtime: runtime.handle().clone(), connections: AtomicUsize::new(0) };
+            let worker = Worker {
+                runtime: runtime.handle().clone(),
+                connections: AtomicUsize::new(0),
+            };
             std::thread::Builder::new()
                 .name(format!("worker-{index}"))
                 .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
             Ok(worker)
         };
-        Ok(Arc::new(Self { workers: (0..count).map(start).collect::<io::Result<_>>()?, turn: AtomicUsize::new(0) }))
+        Ok(Arc::new(Self {
+            workers: (0..count).map(start).collect::<io::Result<_>>()?,
+            turn: AtomicUsize::new(0),
+        }))
     }
 
     /// The stores' tasks run here, beside the first connection, which then needs no other thread.
@@ -49,9 +56,13 @@ impl Workers {
     }
 
     /// Runs a long-lived connection on the worker that has the fewest.
-    pub fn spawn_on_least_busy(self: &Arc<Self>, connection: impl Future<Output = ()> + Send + 'static) {
-        let index =
-            (0..self.workers.len()).min_by_key(|index| self.workers[*index].connections.load(Relaxed)).unwrap_or(0);
+    pub fn spawn_on_least_busy(
+        self: &Arc<Self>,
+        connection: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let index = (0..self.workers.len())
+            .min_by_key(|index| self.workers[*index].connections.load(Relaxed))
+            .unwrap_or(0);
         self.workers[index].connections.fetch_add(1, Relaxed);
         let workers = self.clone();
         self.workers[index].runtime.spawn(async move {
@@ -62,8 +73,14 @@ impl Workers {
 
     /// One of the workers that have no connection, if there is any.
     pub fn idle(&self) -> Option<&Handle> {
-        let idle = || self.workers.iter().filter(|worker| worker.connections.load(Relaxed) == 0);
+        let idle = || {
+            self.workers
+                .iter()
+                .filter(|worker| worker.connections.load(Relaxed) == 0)
+        };
         let count = Some(idle().count()).filter(|count| *count > 0)?;
-        idle().nth(fastrand::usize(..count)).map(|worker| &worker.runtime)
+        idle()
+            .nth(fastrand::usize(..count))
+            .map(|worker| &worker.runtime)
     }
 }

@@ -16,11 +16,19 @@ pub(super) struct Env {
 
 impl Env {
     pub fn new(variables: HashMap<String, String>) -> Self {
-        Self { variables, mistakes: Vec::new(), notes: Vec::new(), known: Vec::new(), idle_because: None }
+        Self {
+            variables,
+            mistakes: Vec::new(),
+            notes: Vec::new(),
+            known: Vec::new(),
+            idle_because: None,
+        }
     }
 
     pub fn is_set(&self, name: &str) -> bool {
-        self.variables.get(name).is_some_and(|value| !value.is_empty())
+        self.variables
+            .get(name)
+            .is_some_and(|value| !value.is_empty())
     }
 
     /// Whether what is being read will be used.
@@ -36,7 +44,9 @@ impl Env {
     }
 
     pub fn reject(&mut self, name: &str, shown_value: &str, accepted: &str) {
-        self.mistake(format!("{name}={shown_value:?} is not valid; expected {accepted}"));
+        self.mistake(format!(
+            "{name}={shown_value:?} is not valid; expected {accepted}"
+        ));
     }
 
     pub fn accept<T>(&mut self, result: Result<T, String>) -> Option<T> {
@@ -44,7 +54,12 @@ impl Env {
     }
 
     /// Reads a group of variables that only matter if `active`. Otherwise each one that is set gets a note.
-    pub fn when<T>(&mut self, active: bool, otherwise: &str, read: impl FnOnce(&mut Self) -> T) -> Option<T> {
+    pub fn when<T>(
+        &mut self,
+        active: bool,
+        otherwise: &str,
+        read: impl FnOnce(&mut Self) -> T,
+    ) -> Option<T> {
         let outer = self.idle_because.clone();
         self.idle_because = outer.clone().or((!active).then(|| otherwise.to_owned()));
         let value = Some(read(self)).filter(|_| self.is_active());
@@ -54,7 +69,9 @@ impl Env {
 
     /// Takes any value for variables that Headgate has no use for.
     pub fn ignore(&mut self, names: &[&str], because: &str) {
-        self.when(false, because, |env| names.iter().for_each(|name| _ = env.optional(name)));
+        self.when(false, because, |env| {
+            names.iter().for_each(|name| _ = env.optional(name))
+        });
     }
 
     /// The value as it is set, even if empty.
@@ -63,10 +80,17 @@ impl Env {
         if is_new {
             self.known.push((name.into(), default.into()));
         }
-        if let Some(reason) = self.idle_because.as_ref().filter(|_| is_new && self.is_set(name)) {
+        if let Some(reason) = self
+            .idle_because
+            .as_ref()
+            .filter(|_| is_new && self.is_set(name))
+        {
             self.notes.push(format!("{name} has no effect: {reason}"));
         }
-        self.variables.get(name).map_or(default, String::as_str).to_owned()
+        self.variables
+            .get(name)
+            .map_or(default, String::as_str)
+            .to_owned()
     }
 
     pub fn optional(&mut self, name: &str) -> Option<String> {
@@ -97,7 +121,8 @@ impl Env {
             "0" | "f" | "F" | "false" | "False" | "FALSE" => Some(false),
             _ => None,
         };
-        self.parsed(name, &default.to_string(), "true or false", parse).unwrap_or(default)
+        self.parsed(name, &default.to_string(), "true or false", parse)
+            .unwrap_or(default)
     }
 
     pub fn number<T: FromStr + PartialOrd + Display + Copy>(
@@ -114,13 +139,22 @@ impl Env {
     }
 
     pub fn duration(&mut self, name: &str, default: &str) -> Duration {
-        self.parsed(name, default, duration::ACCEPTED, duration::parse).unwrap_or_default()
+        self.parsed(name, default, duration::ACCEPTED, duration::parse)
+            .unwrap_or_default()
     }
 
     /// For an interval, where zero would spin.
     pub fn positive_duration(&mut self, name: &str, default: &str) -> Duration {
-        let parse = |text: &str| duration::parse(text).filter(|duration| *duration >= Duration::from_millis(1));
-        self.parsed(name, default, "a duration of at least 1ms, such as 250ms, 10s or 1h30m", parse).unwrap_or_default()
+        let parse = |text: &str| {
+            duration::parse(text).filter(|duration| *duration >= Duration::from_millis(1))
+        };
+        self.parsed(
+            name,
+            default,
+            "a duration of at least 1ms, such as 250ms, 10s or 1h30m",
+            parse,
+        )
+        .unwrap_or_default()
     }
 
     /// Zero means none.
@@ -131,13 +165,23 @@ impl Env {
     /// One of `choices`, in any letter case. The first is the default.
     pub fn choice<T: Copy, const N: usize>(&mut self, name: &str, choices: [(&str, T); N]) -> T {
         let accepted = format!("one of {}", choices.map(|(name, _)| name).join(", "));
-        let parse =
-            |text: &str| choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, choice)| *choice);
-        self.parsed(name, choices[0].0, &accepted, parse).unwrap_or(choices[0].1)
+        let parse = |text: &str| {
+            choices
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(text))
+                .map(|(_, choice)| *choice)
+        };
+        self.parsed(name, choices[0].0, &accepted, parse)
+            .unwrap_or(choices[0].1)
     }
 
     pub fn list(&mut self, name: &str) -> Vec<String> {
-        self.text(name, "").split(',').map(str::trim).filter(|item| !item.is_empty()).map(str::to_owned).collect()
+        self.text(name, "")
+            .split(',')
+            .map(str::trim)
+            .filter(|item| !item.is_empty())
+            .map(str::to_owned)
+            .collect()
     }
 
     /// `key:value,key:value`, with the given separator. The value is not echoed, since it may hold a token.
@@ -149,11 +193,18 @@ impl Env {
         };
         let items = self.list(name);
         if let Some(position) = items.iter().position(|item| split(item).is_none()) {
-            let shown = if name.contains("HEADERS") { "[hidden]".into() } else { items.join(",") };
+            let shown = if name.contains("HEADERS") {
+                "[hidden]".into()
+            } else {
+                items.join(",")
+            };
             self.reject(
                 name,
                 &shown,
-                &format!("key{separator}value,key{separator}value, which item {} is not", position + 1),
+                &format!(
+                    "key{separator}value,key{separator}value, which item {} is not",
+                    position + 1
+                ),
             );
         }
         items.iter().filter_map(split).collect()
@@ -163,12 +214,19 @@ impl Env {
     pub fn headers(&mut self, name: &str) -> http::HeaderMap {
         let mut headers = http::HeaderMap::new();
         for (key, value) in self.pairs(name, ':') {
-            match (key.parse::<http::HeaderName>(), value.parse::<http::HeaderValue>()) {
+            match (
+                key.parse::<http::HeaderName>(),
+                value.parse::<http::HeaderValue>(),
+            ) {
                 (Ok(key), Ok(mut value)) => {
                     value.set_sensitive(true);
                     headers.append(key, value);
                 }
-                _ => self.reject(name, &format!("{key}:[hidden]"), "a valid header name and value"),
+                _ => self.reject(
+                    name,
+                    &format!("{key}:[hidden]"),
+                    "a valid header name and value",
+                ),
             }
         }
         headers

@@ -40,9 +40,14 @@ pub(crate) struct Settings {
     pub notes: Vec<String>,
 }
 
-fn reading<T>(variables: Variables, read: impl FnOnce(&mut Env) -> Option<T>) -> Result<T, Mistakes> {
+fn reading<T>(
+    variables: Variables,
+    read: impl FnOnce(&mut Env) -> Option<T>,
+) -> Result<T, Mistakes> {
     let mut env = Env::new(variables);
-    read(&mut env).filter(|_| env.mistakes.is_empty()).ok_or_else(|| env.mistakes.join("\n"))
+    read(&mut env)
+        .filter(|_| env.mistakes.is_empty())
+        .ok_or_else(|| env.mistakes.join("\n"))
 }
 
 impl Settings {
@@ -53,18 +58,36 @@ impl Settings {
 
     fn read_from(env: &mut Env, config: Option<&Path>) -> Option<Self> {
         let serving = serving::read(env);
-        let deciding = limiter::Options { headers: serving.headers.is_some(), ..deciding(env) };
-        let (rules, store) = (source::read(env, config), store::read(env, config.is_some(), &deciding.key_prefix));
+        let deciding = limiter::Options {
+            headers: serving.headers.is_some(),
+            ..deciding(env)
+        };
+        let (rules, store) = (
+            source::read(env, config),
+            store::read(env, config.is_some(), &deciding.key_prefix),
+        );
         let telemetry = telemetry::read(env);
-        Some(Self { serving, rules: rules?, store: store?, deciding, telemetry, notes: env.notes.clone() })
+        Some(Self {
+            serving,
+            rules: rules?,
+            store: store?,
+            deciding,
+            telemetry,
+            notes: env.notes.clone(),
+        })
     }
 }
 
 fn deciding(env: &mut Env) -> limiter::Options {
     limiter::Options {
         key_prefix: env.text("CACHE_KEY_PREFIX", ""),
-        key_format: env
-            .choice("CACHE_KEY_FORMAT", [("reference", KeyFormat::Reference), ("escaped", KeyFormat::Escaped)]),
+        key_format: env.choice(
+            "CACHE_KEY_FORMAT",
+            [
+                ("reference", KeyFormat::Reference),
+                ("escaped", KeyFormat::Escaped),
+            ],
+        ),
         calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT", false),
         shadow_mode: env.flag("SHADOW_MODE", false),
         quota_mode: env.flag("QUOTA_MODE", false),
@@ -78,10 +101,14 @@ fn deciding(env: &mut Env) -> limiter::Options {
 
 /// What the offline commands need in order to see rules and keys as the server would.
 pub(crate) fn offline(variables: Variables) -> Result<(LoadOptions, limiter::Options), Mistakes> {
-    reading(variables, |env| Some((source::load_options(env), deciding(env))))
+    reading(variables, |env| {
+        Some((source::load_options(env), deciding(env)))
+    })
 }
 
 /// Where the admin commands find the server, and their token.
 pub(crate) fn admin(variables: Variables) -> Result<(Address, Option<Secret>), Mistakes> {
-    reading(variables, |env| Some((serving::debug_address(env), serving::admin_token(env))))
+    reading(variables, |env| {
+        Some((serving::debug_address(env), serving::admin_token(env)))
+    })
 }

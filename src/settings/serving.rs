@@ -26,9 +26,15 @@ pub(crate) struct ServingSettings {
 }
 
 fn address(env: &mut Env, host_name: &str, port_name: &str, default_port: u16) -> Address {
-    let host = |text: &str| Address::tcp(&format!("{text}:0")).map(|address| address.host().to_owned());
-    let host = env.parsed(host_name, "0.0.0.0", "an IP address or a host name", host).unwrap_or_default();
-    Address::Tcp { host, port: env.number(port_name, default_port, 0..=u16::MAX) }
+    let host =
+        |text: &str| Address::tcp(&format!("{text}:0")).map(|address| address.host().to_owned());
+    let host = env
+        .parsed(host_name, "0.0.0.0", "an IP address or a host name", host)
+        .unwrap_or_default();
+    Address::Tcp {
+        host,
+        port: env.number(port_name, default_port, 0..=u16::MAX),
+    }
 }
 
 pub(super) fn debug_address(env: &mut Env) -> Address {
@@ -37,20 +43,30 @@ pub(super) fn debug_address(env: &mut Env) -> Address {
 
 pub(super) fn admin_token(env: &mut Env) -> Option<Secret> {
     let path = env.optional("ADMIN_TOKEN_FILE");
-    let inline =
-        env.when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| env.optional("ADMIN_TOKEN")).flatten();
-    let Some(path) = path else { return inline.map(Secret::new) };
-    let token =
-        Secret::read(path.as_ref()).map_err(|error| format!("ADMIN_TOKEN_FILE={path:?} cannot be read: {error}"));
+    let inline = env
+        .when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| {
+            env.optional("ADMIN_TOKEN")
+        })
+        .flatten();
+    let Some(path) = path else {
+        return inline.map(Secret::new);
+    };
+    let token = Secret::read(path.as_ref())
+        .map_err(|error| format!("ADMIN_TOKEN_FILE={path:?} cannot be read: {error}"));
     env.accept(token.and_then(|token| {
-        if token.expose().is_empty() { Err(format!("ADMIN_TOKEN_FILE={path:?} is empty")) } else { Ok(token) }
+        if token.expose().is_empty() {
+            Err(format!("ADMIN_TOKEN_FILE={path:?} is empty"))
+        } else {
+            Ok(token)
+        }
     }))
 }
 
 pub(super) fn read(env: &mut Env) -> ServingSettings {
     let socket = env.optional("GRPC_UDS");
-    let tcp =
-        env.when(socket.is_none(), "GRPC_UDS is used instead", |env| address(env, "GRPC_HOST", "GRPC_PORT", 8081));
+    let tcp = env.when(socket.is_none(), "GRPC_UDS is used instead", |env| {
+        address(env, "GRPC_HOST", "GRPC_PORT", 8081)
+    });
     let uses_tls = env.flag("GRPC_SERVER_USE_TLS", false);
     env.ignore(
         &["GRPC_SERVER_TLS_CA_CERT"],
@@ -61,14 +77,18 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
         grpc: tcp.unwrap_or_else(|| Address::Unix(socket.unwrap_or_default().into())),
         debug: debug_address(env),
         grpc_options: GrpcOptions {
-            tls: env.when(uses_tls, "GRPC_SERVER_USE_TLS is off", tls).flatten(),
+            tls: env
+                .when(uses_tls, "GRPC_SERVER_USE_TLS is off", tls)
+                .flatten(),
             max_age: env.optional_duration("GRPC_MAX_CONNECTION_AGE", "24h"),
             max_age_grace: env.optional_duration("GRPC_MAX_CONNECTION_AGE_GRACE", "1h"),
         },
         headers: headers(env),
         admin_token: admin_token(env),
         workers: env.parsed("WORKER_THREADS", "", "a number from 1 to 1024", |text| {
-            text.parse().ok().filter(|count| (1..=1_024).contains(count))
+            text.parse()
+                .ok()
+                .filter(|count| (1..=1_024).contains(count))
         }),
         max_in_flight: env.number("MAX_IN_FLIGHT", 10_000, 1..=10_000_000),
         max_connections: env.number("MAX_CONNECTIONS", 10_000, 1..=10_000_000),
@@ -80,31 +100,47 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
 fn tls(env: &mut Env) -> Option<Arc<ServerTls>> {
     let identity = env.identity("GRPC_SERVER_TLS_CERT", "GRPC_SERVER_TLS_KEY");
     if identity.is_none() {
-        env.mistake("GRPC_SERVER_USE_TLS=true needs both GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY");
+        env.mistake(
+            "GRPC_SERVER_USE_TLS=true needs both GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY",
+        );
     }
     let client_ca = env.tls_file("GRPC_CLIENT_TLS_CACERT");
-    let client_name =
-        env.when(client_ca.is_some(), "without GRPC_CLIENT_TLS_CACERT, clients show no certificate", |env| {
-            env.optional("GRPC_CLIENT_TLS_SAN")
-        });
+    let client_name = env.when(
+        client_ca.is_some(),
+        "without GRPC_CLIENT_TLS_CACERT, clients show no certificate",
+        |env| env.optional("GRPC_CLIENT_TLS_SAN"),
+    );
     let identity = identity.filter(|_| env.is_active())?;
     env.accept(ServerTls::new(&identity, client_ca.as_ref(), client_name.flatten()).map(Arc::new))
 }
 
 fn headers(env: &mut Env) -> Option<HeaderOptions> {
-    let (in_response, in_request) =
-        (env.flag("LIMIT_RESPONSE_HEADERS_ENABLED", false), env.flag("LIMIT_REQUEST_HEADERS_ENABLED", false));
-    env.when(in_response || in_request, "LIMIT_RESPONSE_HEADERS_ENABLED is off", |env| {
-        let names = [
-            ("LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
-            ("LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
-            ("LIMIT_RESET_HEADER", "RateLimit-Reset"),
-        ];
-        let valid = |text: &str| text.parse::<http::HeaderName>().is_ok().then(|| text.to_owned());
-        HeaderOptions {
-            names: names.map(|(name, default)| env.parsed(name, default, "a header name", valid).unwrap_or_default()),
-            in_response,
-            in_request,
-        }
-    })
+    let (in_response, in_request) = (
+        env.flag("LIMIT_RESPONSE_HEADERS_ENABLED", false),
+        env.flag("LIMIT_REQUEST_HEADERS_ENABLED", false),
+    );
+    env.when(
+        in_response || in_request,
+        "LIMIT_RESPONSE_HEADERS_ENABLED is off",
+        |env| {
+            let names = [
+                ("LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
+                ("LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
+                ("LIMIT_RESET_HEADER", "RateLimit-Reset"),
+            ];
+            let valid = |text: &str| {
+                text.parse::<http::HeaderName>()
+                    .is_ok()
+                    .then(|| text.to_owned())
+            };
+            HeaderOptions {
+                names: names.map(|(name, default)| {
+                    env.parsed(name, default, "a header name", valid)
+                        .unwrap_or_default()
+                }),
+                in_response,
+                in_request,
+            }
+        },
+    )
 }

@@ -47,8 +47,10 @@ impl Backend {
             Self::Memory => "memory (counts are not shared, and end with the process)".into(),
             Self::Memcached(options) => options.describe(),
             Self::Redis(redis) => {
-                let per_second =
-                    redis.per_second.as_ref().map(|options| format!("; per second, {}", options.describe()));
+                let per_second = redis
+                    .per_second
+                    .as_ref()
+                    .map(|options| format!("; per second, {}", options.describe()));
                 redis.main.describe() + &per_second.unwrap_or_default()
             }
         }
@@ -77,18 +79,38 @@ pub(super) fn kind(env: &mut Env) -> Kind {
 /// `prefers_memory` is the newcomer's default, which any word of another store overrules.
 pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Option<StoreSettings> {
     let stated = kind(env);
-    let kind =
-        if prefers_memory && !env.is_set("BACKEND_TYPE") && !env.is_set("REDIS_URL") { Kind::Memory } else { stated };
+    let kind = if prefers_memory && !env.is_set("BACKEND_TYPE") && !env.is_set("REDIS_URL") {
+        Kind::Memory
+    } else {
+        stated
+    };
     let shared = env.when(kind != Kind::Memory, "the store is memory", |env| {
         (
-            env.number("EXPIRATION_JITTER_MAX_SECONDS", 300, 0..=u64::from(u32::MAX)),
-            env.number("SYNC_MAX_KEYS", local_first::DEFAULT_MAX_KEYS, 1..=usize::MAX),
+            env.number(
+                "EXPIRATION_JITTER_MAX_SECONDS",
+                300,
+                0..=u64::from(u32::MAX),
+            ),
+            env.number(
+                "SYNC_MAX_KEYS",
+                local_first::DEFAULT_MAX_KEYS,
+                1..=usize::MAX,
+            ),
         )
     });
     let (expiry_jitter_seconds, sync_max_keys) = shared.unwrap_or_default();
-    let node = NodeOptions { expiry_jitter_seconds, ..NodeOptions::default() };
-    let redis = env.when(kind == Kind::Redis, "the store is not Redis", |env| redis::read(env, node, key_prefix));
-    let memcached = env.when(kind == Kind::Memcached, "the store is not memcached", |env| memcached(env, node));
+    let node = NodeOptions {
+        expiry_jitter_seconds,
+        ..NodeOptions::default()
+    };
+    let redis = env.when(kind == Kind::Redis, "the store is not Redis", |env| {
+        redis::read(env, node, key_prefix)
+    });
+    let memcached = env.when(
+        kind == Kind::Memcached,
+        "the store is not memcached",
+        |env| memcached(env, node),
+    );
 
     let on_failure = env.choice(
         "BACKEND_FAILURE_MODE",
@@ -101,13 +123,22 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
     );
     let is_local = on_failure == OnFailure::Local;
     let local_share = env.when(is_local, "BACKEND_FAILURE_MODE is not local", |env| {
-        env.parsed("BACKEND_FAILURE_LOCAL_SHARE", "1", "a number above 0 and at most 1", |text| {
-            text.parse().ok().filter(|share| *share > 0.0 && *share <= 1.0)
-        })
+        env.parsed(
+            "BACKEND_FAILURE_LOCAL_SHARE",
+            "1",
+            "a number above 0 and at most 1",
+            |text| {
+                text.parse()
+                    .ok()
+                    .filter(|share| *share > 0.0 && *share <= 1.0)
+            },
+        )
     });
-    let memory_max_keys = env.when(kind == Kind::Memory || is_local, "nothing is counted in memory", |env| {
-        env.number("MEMORY_MAX_KEYS", memory::DEFAULT_MAX_KEYS, 1..=usize::MAX)
-    });
+    let memory_max_keys = env.when(
+        kind == Kind::Memory || is_local,
+        "nothing is counted in memory",
+        |env| env.number("MEMORY_MAX_KEYS", memory::DEFAULT_MAX_KEYS, 1..=usize::MAX),
+    );
     let local_cache_bytes = env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40);
     let stop_increment = env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false);
     let backend = match kind {
@@ -127,15 +158,25 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
 }
 
 fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {
-    let address = |item: &str| if item.contains('/') { Some(Address::Unix(item.into())) } else { Address::tcp(item) };
+    let address = |item: &str| {
+        if item.contains('/') {
+            Some(Address::Unix(item.into()))
+        } else {
+            Address::tcp(item)
+        }
+    };
     let listed = env.parsed("MEMCACHE_HOST_PORT", "", "host:port,host:port", |text| {
-        text.split(',').map(|item| address(item.trim())).collect::<Option<Vec<_>>>()
+        text.split(',')
+            .map(|item| address(item.trim()))
+            .collect::<Option<Vec<_>>>()
     });
     let record = env.optional("MEMCACHE_SRV");
     let lookup = env.when(record.is_some(), "MEMCACHE_SRV is not set", |env| {
         (
             env.optional_duration("MEMCACHE_SRV_REFRESH", "0"),
-            env.parsed("MEMCACHE_SRV_NAMESERVER", "", "ip:port", |text| text.parse().ok()),
+            env.parsed("MEMCACHE_SRV_NAMESERVER", "", "ip:port", |text| {
+                text.parse().ok()
+            }),
         )
     });
     let uses_tls = env.flag("MEMCACHE_TLS", false);
@@ -146,14 +187,25 @@ fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {
         };
         env.client_tls(&options)
     });
-    env.ignore(&["MEMCACHE_MAX_IDLE_CONNS"], "one connection to each node carries all its calls");
+    env.ignore(
+        &["MEMCACHE_MAX_IDLE_CONNS"],
+        "one connection to each node carries all its calls",
+    );
     let servers = match (listed, record.zip(lookup)) {
         (Some(addresses), None) => Servers::Listed(addresses),
-        (None, Some((name, (refresh, name_server)))) => Servers::Srv { name, refresh, name_server },
+        (None, Some((name, (refresh, name_server)))) => Servers::Srv {
+            name,
+            refresh,
+            name_server,
+        },
         _ => {
             env.mistake("BACKEND_TYPE=memcache needs one of MEMCACHE_HOST_PORT and MEMCACHE_SRV, and not both");
             return None;
         }
     };
-    Some(MemcachedOptions { servers, tls: tls.flatten(), node })
+    Some(MemcachedOptions {
+        servers,
+        tls: tls.flatten(),
+        node,
+    })
 }

@@ -41,7 +41,10 @@ pub(super) struct Listing {
 }
 
 fn unreadable(path: &Path, cause: impl std::fmt::Display) -> RuleError {
-    RuleError::unreadable(path.display().to_string(), format!("cannot be read: {cause}"))
+    RuleError::unreadable(
+        path.display().to_string(),
+        format!("cannot be read: {cause}"),
+    )
 }
 
 /// What editors and patch tools leave beside a file.
@@ -59,7 +62,11 @@ fn is_leftover(name: &str) -> bool {
 impl Location {
     /// A path from the command line.
     pub fn given(path: &Path) -> Self {
-        Self { path: path.into(), watched_root: None, skip_dot_files: true }
+        Self {
+            path: path.into(),
+            watched_root: None,
+            skip_dot_files: true,
+        }
     }
 
     pub fn read(&self) -> Result<Vec<File>, RuleError> {
@@ -71,13 +78,24 @@ impl Location {
         if self.watched_root.is_none() || self.path.exists() {
             self.add(&self.path, &mut listing)?;
         }
-        let beside =
-            self.path.parent().filter(|parent| self.watched_root.as_ref().is_some_and(|root| parent.starts_with(root)));
-        if let Some((parent, name)) = beside.filter(|parent| parent.is_dir()).zip(self.path.file_name()) {
+        let beside = self.path.parent().filter(|parent| {
+            self.watched_root
+                .as_ref()
+                .is_some_and(|root| parent.starts_with(root))
+        });
+        if let Some((parent, name)) = beside
+            .filter(|parent| parent.is_dir())
+            .zip(self.path.file_name())
+        {
             let prefix = format!("{}.", name.display());
-            let is_named_after_it =
-                |path: &&PathBuf| path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&prefix));
-            self.entries(parent)?.iter().filter(is_named_after_it).try_for_each(|path| self.add(path, &mut listing))?;
+            let is_named_after_it = |path: &&PathBuf| {
+                path.file_name()
+                    .is_some_and(|name| name.to_string_lossy().starts_with(&prefix))
+            };
+            self.entries(parent)?
+                .iter()
+                .filter(is_named_after_it)
+                .try_for_each(|path| self.add(path, &mut listing))?;
         }
         Ok(listing)
     }
@@ -107,7 +125,10 @@ impl Location {
             .and_then(|metadata| Ok((metadata, fs::canonicalize(path)?)))
             .map_err(|error| unreadable(path, error))?;
         if listing.files.len() + listing.walked.len() >= MAX_FILES {
-            return Err(unreadable(&self.path, format!("it holds more than the limit of {MAX_FILES} files")));
+            return Err(unreadable(
+                &self.path,
+                format!("it holds more than the limit of {MAX_FILES} files"),
+            ));
         }
         if metadata.is_file() {
             listing.folders.extend(real.parent().map(Path::to_owned));
@@ -116,7 +137,9 @@ impl Location {
             return Err(unreadable(path, "it is neither a file nor a folder"));
         } else if metadata.is_dir() && listing.walked.insert(real.clone()) {
             listing.folders.insert(real);
-            self.entries(path)?.iter().try_for_each(|path| self.add(path, listing))?;
+            self.entries(path)?
+                .iter()
+                .try_for_each(|path| self.add(path, listing))?;
         }
         Ok(())
     }
@@ -124,7 +147,11 @@ impl Location {
 
 impl Stamp {
     fn of(metadata: &Metadata) -> Self {
-        Self { inode: metadata.ino(), size: metadata.size(), changed: (metadata.ctime(), metadata.ctime_nsec()) }
+        Self {
+            inode: metadata.ino(),
+            size: metadata.size(),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        }
     }
 }
 
@@ -133,14 +160,19 @@ impl Listing {
         let read = |path: &Path| {
             let mut bytes = Vec::new();
             // One byte more lets the loader see that the file is too large, and say so.
-            fs::File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;
-            io::Result::Ok(File { name: path.display().to_string(), bytes })
+            fs::File::open(path)?
+                .take(MAX_FILE_BYTES as u64 + 1)
+                .read_to_end(&mut bytes)?;
+            io::Result::Ok(File {
+                name: path.display().to_string(),
+                bytes,
+            })
         };
         // As empty files they stop nothing, and still get a warning.
-        let links = self
-            .dangling_links
-            .iter()
-            .map(|link| File { name: format!("{} (a link to nothing)", link.display()), bytes: Vec::new() });
+        let links = self.dangling_links.iter().map(|link| File {
+            name: format!("{} (a link to nothing)", link.display()),
+            bytes: Vec::new(),
+        });
         self.files
             .iter()
             .map(|(path, _)| read(path).map_err(|error| unreadable(path, error)))
@@ -149,7 +181,10 @@ impl Listing {
     }
 
     pub fn files_with_content(&self) -> usize {
-        self.files.iter().filter(|(_, stamp)| stamp.size > 0).count()
+        self.files
+            .iter()
+            .filter(|(_, stamp)| stamp.size > 0)
+            .count()
     }
 }
 
@@ -173,39 +208,76 @@ mod tests {
             .read()
             .unwrap()
             .iter()
-            .map(|file| Path::new(&file.name).strip_prefix(root).unwrap().display().to_string())
+            .map(|file| {
+                Path::new(&file.name)
+                    .strip_prefix(root)
+                    .unwrap()
+                    .display()
+                    .to_string()
+            })
             .collect()
     }
 
     #[test]
     fn leftovers_and_a_volumes_own_folders_are_skipped() {
-        let root =
-            folder_with(&["a.yaml", "a.yaml~", ".a.yaml.swp", "#a.yaml#", "4913", "..data/a.yaml", "sub/b", ".hidden"]);
-        let location = Location { skip_dot_files: false, ..Location::given(root.path()) };
-        assert_eq!(names(&location, root.path()), [".hidden", "a.yaml", "sub/b"]);
-        assert_eq!(names(&Location::given(root.path()), root.path()), ["a.yaml", "sub/b"]);
+        let root = folder_with(&[
+            "a.yaml",
+            "a.yaml~",
+            ".a.yaml.swp",
+            "#a.yaml#",
+            "4913",
+            "..data/a.yaml",
+            "sub/b",
+            ".hidden",
+        ]);
+        let location = Location {
+            skip_dot_files: false,
+            ..Location::given(root.path())
+        };
+        assert_eq!(
+            names(&location, root.path()),
+            [".hidden", "a.yaml", "sub/b"]
+        );
+        assert_eq!(
+            names(&Location::given(root.path()), root.path()),
+            ["a.yaml", "sub/b"]
+        );
     }
 
     #[test]
     fn a_link_to_an_outer_folder_is_followed_once() {
         let root = folder_with(&["sub/a.yaml"]);
         symlink(root.path(), root.path().join("sub/loop")).unwrap();
-        assert_eq!(names(&Location::given(root.path()), root.path()), ["sub/a.yaml"]);
+        assert_eq!(
+            names(&Location::given(root.path()), root.path()),
+            ["sub/a.yaml"]
+        );
     }
 
     #[test]
     fn a_link_to_nothing_is_named_and_stops_nothing() {
         let root = folder_with(&["a.yaml"]);
         symlink("gone", root.path().join("old.yaml")).unwrap();
-        assert_eq!(names(&Location::given(root.path()), root.path()), ["a.yaml", "old.yaml (a link to nothing)"]);
+        assert_eq!(
+            names(&Location::given(root.path()), root.path()),
+            ["a.yaml", "old.yaml (a link to nothing)"]
+        );
     }
 
     #[test]
     fn a_watched_root_adds_the_files_named_after_the_folder() {
         let root = folder_with(&["config.yaml", "configuration.yaml", "certs/a.pem"]);
-        let location =
-            Location { watched_root: Some(root.path().into()), ..Location::given(&root.path().join("config")) };
+        let location = Location {
+            watched_root: Some(root.path().into()),
+            ..Location::given(&root.path().join("config"))
+        };
         assert_eq!(names(&location, root.path()), ["config.yaml"]);
-        assert!(Location::given(&location.path).read().unwrap_err().to_string().contains("config: cannot be read"));
+        assert!(
+            Location::given(&location.path)
+                .read()
+                .unwrap_err()
+                .to_string()
+                .contains("config: cannot be read")
+        );
     }
 }

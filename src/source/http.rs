@@ -40,7 +40,10 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
             Ok(None) => {}
             Ok(Some(body)) => {
                 if latest.is_none_or(|latest| latest.bytes != body.bytes) {
-                    let file = File { name: name.clone(), bytes: body.bytes.clone() };
+                    let file = File {
+                        name: name.clone(),
+                        bytes: body.bytes.clone(),
+                    };
                     publisher
                         .load(|options| Rules::from_files(&[file], options))
                         .await
@@ -53,8 +56,11 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
                 latest = None;
             }
         }
-        let pause =
-            if publisher.latest().generation == 0 { options.interval.min(FIRST_RETRY) } else { options.interval };
+        let pause = if publisher.latest().generation == 0 {
+            options.interval.min(FIRST_RETRY)
+        } else {
+            options.interval
+        };
         tokio::time::timeout(pause, reread.notified()).await.ok();
     }
 }
@@ -94,7 +100,10 @@ async fn fetch(options: &HttpOptions, etag: Option<HeaderValue>) -> Result<Optio
         }
         status => return Err(format!("the server answered {status}")),
     }
-    let mut body = Body { etag: response.headers().get(header::ETAG).cloned(), bytes: Vec::new() };
+    let mut body = Body {
+        etag: response.headers().get(header::ETAG).cloned(),
+        bytes: Vec::new(),
+    };
     while let Some(chunk) = response.chunk().await.map_err(described)? {
         if body.bytes.len() + chunk.len() > options.max_bytes {
             return Err(format!(
@@ -105,7 +114,9 @@ async fn fetch(options: &HttpOptions, etag: Option<HeaderValue>) -> Result<Optio
         body.bytes.extend_from_slice(&chunk);
     }
     if body.bytes.trim_ascii().is_empty() {
-        return Err("the body is empty; to lift every limit, serve a domain with no descriptors".into());
+        return Err(
+            "the body is empty; to lift every limit, serve a domain with no descriptors".into(),
+        );
     }
     Ok(Some(body))
 }

@@ -43,7 +43,9 @@ impl Origin {
         may_be_broken: bool,
     ) -> Result<(), RuleError> {
         match self {
-            Self::Files(location) => return watch::start(location, publisher, reread, may_be_broken).await,
+            Self::Files(location) => {
+                return watch::start(location, publisher, reread, may_be_broken).await;
+            }
             Self::Xds(options) => tokio::spawn(xds::follow(options, publisher)),
             Self::Http(options) => tokio::spawn(http::follow(options, publisher, reread)),
         };
@@ -54,5 +56,7 @@ impl Origin {
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, RuleError> + Send + 'static,
 ) -> Result<T, RuleError> {
-    tokio::task::spawn_blocking(work).await.unwrap_or_else(|failure| Err(RuleError::unreadable("rules", failure)))
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|failure| Err(RuleError::unreadable("rules", failure)))
 }

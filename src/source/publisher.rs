@@ -37,8 +37,16 @@ pub(crate) struct Publisher {
 
 impl Publisher {
     pub fn new(limiter: Arc<Limiter>, options: LoadOptions, source: String) -> Arc<Self> {
-        let reload = watch::Sender::new(Reload { source, summary: "no rules yet".into(), ..Reload::default() });
-        Arc::new(Self { limiter, options, reload })
+        let reload = watch::Sender::new(Reload {
+            source,
+            summary: "no rules yet".into(),
+            ..Reload::default()
+        });
+        Arc::new(Self {
+            limiter,
+            options,
+            reload,
+        })
     }
 
     pub fn latest(&self) -> Reload {
@@ -46,7 +54,11 @@ impl Publisher {
     }
 
     pub async fn first_rules(&self) {
-        self.reload.subscribe().wait_for(|reload| reload.generation > 0).await.ok();
+        self.reload
+            .subscribe()
+            .wait_for(|reload| reload.generation > 0)
+            .await
+            .ok();
     }
 
     /// Builds rules on a thread that may block. If that fails, the rules in force stay.
@@ -61,7 +73,10 @@ impl Publisher {
     fn accept(&self, rules: Rules) {
         let (summary, warnings) = (rules.summary(), rules.warnings.clone());
         let source = self.reload.borrow().source.clone();
-        warnings.iter().take(MOST_LOGGED).for_each(|warning| tracing::warn!("{warning}"));
+        warnings
+            .iter()
+            .take(MOST_LOGGED)
+            .for_each(|warning| tracing::warn!("{warning}"));
         if rules.domain_names().len() == 0 {
             tracing::warn!("{source} has no domain, so nothing is limited");
         }
@@ -75,8 +90,15 @@ impl Publisher {
         tracing::info!("loaded {summary} from {source}");
         self.reload.send_modify(|reload| {
             let generation = reload.generation + 1;
-            *reload =
-                Reload { generation, source, summary, loaded_at: now, attempted_at: now, errors: Vec::new(), warnings };
+            *reload = Reload {
+                generation,
+                source,
+                summary,
+                loaded_at: now,
+                attempted_at: now,
+                errors: Vec::new(),
+                warnings,
+            };
         });
 
         // Freeing a large tree takes longer than Envoy waits, so the last call that uses it must not do that.
@@ -93,9 +115,17 @@ impl Publisher {
         metrics::gauge!("headgate_rules_stale").set(1);
         self.reload.send_modify(|reload| {
             if reload.errors != error.errors {
-                let kept = if reload.generation == 0 { "" } else { ", so the previous ones stay in force" };
+                let kept = if reload.generation == 0 {
+                    ""
+                } else {
+                    ", so the previous ones stay in force"
+                };
                 tracing::error!("the rules from {} did not load{kept}", reload.source);
-                error.errors.iter().take(MOST_LOGGED).for_each(|mistake| tracing::error!("{mistake}"));
+                error
+                    .errors
+                    .iter()
+                    .take(MOST_LOGGED)
+                    .for_each(|mistake| tracing::error!("{mistake}"));
             }
             reload.attempted_at = Some(self.limiter.clock.now() / SECOND);
             reload.errors.clone_from(&error.errors);

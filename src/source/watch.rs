@@ -49,13 +49,23 @@ pub(super) async fn start(
     let changed = Arc::new(Notify::new());
     let signal = changed.clone();
     // The default mask reports our own reads.
-    let watcher =
-        RecommendedWatcher::new(move |_| signal.notify_one(), Config::default().with_event_kinds(EventKindMask::CORE));
+    let watcher = RecommendedWatcher::new(
+        move |_| signal.notify_one(),
+        Config::default().with_event_kinds(EventKindMask::CORE),
+    );
     let watcher = watcher.inspect_err(|error| {
-        tracing::warn!("cannot watch the rule files, so they are read every {RESCAN_INTERVAL:?}: {error}")
+        tracing::warn!(
+            "cannot watch the rule files, so they are read every {RESCAN_INTERVAL:?}: {error}"
+        )
     });
-    let mut follower =
-        Follower { location, publisher, watcher: watcher.ok(), watched: BTreeSet::new(), settled: None, content: None };
+    let mut follower = Follower {
+        location,
+        publisher,
+        watcher: watcher.ok(),
+        watched: BTreeSet::new(),
+        settled: None,
+        content: None,
+    };
     match follower.load(follower.list().await).await {
         Err(mistakes) if may_be_broken => follower.publisher.refuse(&mistakes),
         loaded => loaded?,
@@ -92,10 +102,16 @@ impl Follower {
         while self.settled.as_ref() == Some(&listed) {
             // A busy neighbouring folder must not keep this loop busy.
             sleep(SETTLE / 4).await;
-            tokio::time::timeout(RESCAN_INTERVAL, changed.notified()).await.ok();
+            tokio::time::timeout(RESCAN_INTERVAL, changed.notified())
+                .await
+                .ok();
             listed = self.list().await;
         }
-        let known = self.files().iter().filter(|file| !file.bytes.is_empty()).count();
+        let known = self
+            .files()
+            .iter()
+            .filter(|file| !file.bytes.is_empty())
+            .count();
         let give_up = Instant::now() + LONGEST_SETTLE;
         let mut since = Instant::now();
         loop {
@@ -105,34 +121,55 @@ impl Follower {
                 since = Instant::now();
             }
             let has_lost = listed.as_ref().map_or(0, Listing::files_with_content) < known;
-            if since.elapsed() >= if has_lost { SETTLE_AFTER_LOSS } else { SETTLE } || Instant::now() >= give_up {
+            if since.elapsed() >= if has_lost { SETTLE_AFTER_LOSS } else { SETTLE }
+                || Instant::now() >= give_up
+            {
                 return listed;
             }
         }
     }
 
     fn files(&self) -> &[File] {
-        self.content.as_ref().and_then(|content| content.as_deref().ok()).map_or(&[], Vec::as_slice)
+        self.content
+            .as_ref()
+            .and_then(|content| content.as_deref().ok())
+            .map_or(&[], Vec::as_slice)
     }
 
     async fn load(&mut self, listed: Listed) -> Result<(), RuleError> {
-        self.watch(listed.as_ref().map(|listing| listing.folders.clone()).unwrap_or_default());
+        self.watch(
+            listed
+                .as_ref()
+                .map(|listing| listing.folders.clone())
+                .unwrap_or_default(),
+        );
         let content = blocking(move || listed?.read().map(Arc::new)).await;
         if self.content.as_ref() == Some(&content) {
             return Ok(());
         }
         self.content = Some(content.clone());
-        self.publisher.load(move |options| Rules::from_files(&content?, options)).await
+        self.publisher
+            .load(move |options| Rules::from_files(&content?, options))
+            .await
     }
 
     /// A watch follows an inode, so a swapped link or a new folder shows only in the folder above it.
     fn watch(&mut self, mut folders: BTreeSet<PathBuf>) {
-        let Some(watcher) = &mut self.watcher else { return };
+        let Some(watcher) = &mut self.watcher else {
+            return;
+        };
         let path = std::path::absolute(&self.location.path).unwrap_or_default();
         let replaceable = path.ancestors().filter(|step| {
-            *step == path || !step.is_dir() || step.is_symlink() || Some(*step) == self.location.watched_root.as_deref()
+            *step == path
+                || !step.is_dir()
+                || step.is_symlink()
+                || Some(*step) == self.location.watched_root.as_deref()
         });
-        folders.extend(replaceable.filter_map(Path::parent).filter_map(|parent| parent.canonicalize().ok()));
+        folders.extend(
+            replaceable
+                .filter_map(Path::parent)
+                .filter_map(|parent| parent.canonicalize().ok()),
+        );
         // A folder may vanish at any moment, and the rescan covers what is missed.
         for folder in self.watched.difference(&folders) {
             watcher.unwatch(folder).ok();

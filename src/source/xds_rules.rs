@@ -16,7 +16,8 @@ use crate::{
     },
 };
 
-pub(super) const TYPE_URL: &str = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
+pub(super) const TYPE_URL: &str =
+    "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
 
 #[derive(Message)]
 struct Config {
@@ -83,8 +84,9 @@ fn domain(index: usize, resource: Any, diagnostics: &mut Diagnostics) -> Option<
         TYPE_URL => Config::decode(Bytes::from(resource.value)).map_err(|error| error.to_string()),
         other => Err(format!("its type is `{other}`, not `{TYPE_URL}`")),
     };
-    let config =
-        config.map_err(|cause| diagnostics.error(&Place::whole(format!("xDS resource {index}")), cause)).ok()?;
+    let config = config
+        .map_err(|cause| diagnostics.error(&Place::whole(format!("xDS resource {index}")), cause))
+        .ok()?;
     let name = [&config.name, &config.domain]
         .into_iter()
         .find(|name| !name.is_empty())
@@ -94,24 +96,58 @@ fn domain(index: usize, resource: Any, diagnostics: &mut Diagnostics) -> Option<
     if config.domain.is_empty() {
         diagnostics.error(&place, "`domain` must not be empty");
     }
-    Some(spec::Domain { rules: rules(config.descriptors, &place, 1, diagnostics), place, name: config.domain })
+    Some(spec::Domain {
+        rules: rules(config.descriptors, &place, 1, diagnostics),
+        place,
+        name: config.domain,
+    })
 }
 
-fn rules(encoded: Vec<Bytes>, place: &Place, depth: usize, diagnostics: &mut Diagnostics) -> Vec<spec::Rule> {
+fn rules(
+    encoded: Vec<Bytes>,
+    place: &Place,
+    depth: usize,
+    diagnostics: &mut Diagnostics,
+) -> Vec<spec::Rule> {
     if depth > MAX_DEPTH && !encoded.is_empty() {
-        diagnostics.error(place, format!("descriptors nest deeper than the limit of {MAX_DEPTH} levels"));
+        diagnostics.error(
+            place,
+            format!("descriptors nest deeper than the limit of {MAX_DEPTH} levels"),
+        );
         return Vec::new();
     }
     let rule = |bytes| {
-        let descriptor = Descriptor::decode(bytes).map_err(|error| diagnostics.error(place, error.to_string())).ok()?;
+        let descriptor = Descriptor::decode(bytes)
+            .map_err(|error| diagnostics.error(place, error.to_string()))
+            .ok()?;
         if descriptor.key.is_empty() {
-            diagnostics.error(place, format!("a descriptor at level {depth} has an empty `key`"));
+            diagnostics.error(
+                place,
+                format!("a descriptor at level {depth} has an empty `key`"),
+            );
         }
-        let Descriptor { shadow_mode, detailed_metric, quota_mode, .. } = descriptor;
+        let Descriptor {
+            shadow_mode,
+            detailed_metric,
+            quota_mode,
+            ..
+        } = descriptor;
         Some(spec::Rule {
-            flags: spec::Flags { shadow_mode, detailed_metric, quota_mode, ..spec::Flags::default() },
-            metadata: descriptor.metadata.map(protobuf::from_struct).filter(|fields| !fields.is_empty()),
-            limits: descriptor.rate_limit.map(|policy| limit(policy, place)).into_iter().collect(),
+            flags: spec::Flags {
+                shadow_mode,
+                detailed_metric,
+                quota_mode,
+                ..spec::Flags::default()
+            },
+            metadata: descriptor
+                .metadata
+                .map(protobuf::from_struct)
+                .filter(|fields| !fields.is_empty()),
+            limits: descriptor
+                .rate_limit
+                .map(|policy| limit(policy, place))
+                .into_iter()
+                .collect(),
             children: rules(descriptor.descriptors, place, depth + 1, diagnostics),
             ..spec::Rule::new(place.clone(), descriptor.key, descriptor.value)
         })
@@ -123,7 +159,11 @@ fn limit(policy: Policy, place: &Place) -> spec::Limit {
     spec::Limit {
         unlimited: policy.unlimited,
         name: policy.name,
-        replaces: policy.replaces.into_iter().map(|replaced| (place.clone(), replaced.name)).collect(),
+        replaces: policy
+            .replaces
+            .into_iter()
+            .map(|replaced| (place.clone(), replaced.name))
+            .collect(),
         ..spec::Limit::new(
             place.clone(),
             Unit::from_wire(policy.unit).map_or(Stated::Absent, Stated::Valid),

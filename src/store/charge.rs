@@ -46,12 +46,25 @@ pub struct Charge {
 
 impl Charge {
     pub(crate) fn new(key: Bytes, policy: Arc<Policy>, op: Op, now: Micros) -> Self {
-        Self { key, policy, op, role: Role::default(), now, calendar_months: false, must_ask: false, outcome: None }
+        Self {
+            key,
+            policy,
+            op,
+            role: Role::default(),
+            now,
+            calendar_months: false,
+            must_ask: false,
+            outcome: None,
+        }
     }
 
     /// The same counter, with another operation.
     pub(crate) fn with_op(&self, op: Op) -> Self {
-        Self { op, outcome: None, ..self.clone() }
+        Self {
+            op,
+            outcome: None,
+            ..self.clone()
+        }
     }
 
     /// The counter that this charge is for.
@@ -61,7 +74,12 @@ impl Charge {
 
     /// Settles the charge against its counter, which the store must then keep.
     pub fn apply_to(&mut self, counter: &mut Counter) {
-        self.outcome = Some(Ok(counter.apply(&self.policy, self.op, self.now, self.calendar_months)));
+        self.outcome = Some(Ok(counter.apply(
+            &self.policy,
+            self.op,
+            self.now,
+            self.calendar_months,
+        )));
     }
 
     /// Settles the charge as failed. The decision then fails with this cause.
@@ -75,7 +93,8 @@ impl Charge {
 
     /// Whether the store has answered, and a limit refuses.
     pub(crate) fn is_over(&self) -> bool {
-        self.tally().is_some_and(|tally| self.policy.refuses(tally, self.op))
+        self.tally()
+            .is_some_and(|tally| self.policy.refuses(tally, self.op))
     }
 
     /// The present window of the first limit, for a charge that one integer counts.
@@ -89,6 +108,9 @@ impl Charge {
 
     /// The tally of a charge that one integer counts.
     pub(crate) fn counted(&self, used: u64) -> Tally {
-        smallvec![Reading { used, wait: self.window().end.saturating_sub(self.now) }]
+        smallvec![Reading {
+            used,
+            wait: self.window().end.saturating_sub(self.now)
+        }]
     }
 }

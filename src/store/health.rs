@@ -28,7 +28,10 @@ pub(crate) struct Pool {
 
 impl Pool {
     pub fn new(name: &'static str) -> Arc<Self> {
-        Arc::new(Self { name, ..Self::default() })
+        Arc::new(Self {
+            name,
+            ..Self::default()
+        })
     }
 
     pub fn add_node(self: &Arc<Self>, name: String) -> Arc<NodeHealth> {
@@ -95,7 +98,11 @@ impl NodeHealth {
     }
 
     pub fn problem(&self) -> Option<StoreError> {
-        if let State::Failing(cause) = &*self.state.lock() { Some(cause.clone()) } else { None }
+        if let State::Failing(cause) = &*self.state.lock() {
+            Some(cause.clone())
+        } else {
+            None
+        }
     }
 
     pub fn set_working(&self) {
@@ -130,8 +137,18 @@ impl NodeHealth {
 
     pub fn record_round_trip(&self, took: Duration) {
         // A moving average over about eight pipelines.
-        let (average, sample) = (self.round_trip_micros.load(Relaxed), took.as_micros() as u64);
-        self.round_trip_micros.store(if average == 0 { sample } else { (7 * average + sample) / 8 }, Relaxed);
+        let (average, sample) = (
+            self.round_trip_micros.load(Relaxed),
+            took.as_micros() as u64,
+        );
+        self.round_trip_micros.store(
+            if average == 0 {
+                sample
+            } else {
+                (7 * average + sample) / 8
+            },
+            Relaxed,
+        );
     }
 
     pub fn report(&self) -> NodeReport {

@@ -42,17 +42,26 @@ struct Shard {
 
 impl Shard {
     fn sweep(&mut self, now: Micros) {
-        self.entries.retain(|_, entry| !entry.counter.is_expired(now));
+        self.entries
+            .retain(|_, entry| !entry.counter.is_expired(now));
     }
 
     fn make_room(&mut self, capacity: usize, now: Micros) -> bool {
-        if self.found_full.is_some_and(|then| then.abs_diff(now) < SECOND) {
+        if self
+            .found_full
+            .is_some_and(|then| then.abs_diff(now) < SECOND)
+        {
             return false;
         }
         self.sweep(now);
-        let wanted = (self.entries.len() + capacity.div_ceil(EVICTED_SHARE)).saturating_sub(capacity);
-        let mut evictable: Vec<_> =
-            self.entries.iter().filter(|(_, entry)| !entry.refusing).map(|(key, entry)| (entry.fill, *key)).collect();
+        let wanted =
+            (self.entries.len() + capacity.div_ceil(EVICTED_SHARE)).saturating_sub(capacity);
+        let mut evictable: Vec<_> = self
+            .entries
+            .iter()
+            .filter(|(_, entry)| !entry.refusing)
+            .map(|(key, entry)| (entry.fill, *key))
+            .collect();
         if wanted < evictable.len() {
             evictable.select_nth_unstable_by(wanted, |a, b| a.0.total_cmp(&b.0));
             evictable.truncate(wanted);
@@ -101,7 +110,10 @@ impl Memory {
     }
 
     pub fn len(&self) -> usize {
-        self.shards.iter().map(|shard| shard.lock().entries.len()).sum()
+        self.shards
+            .iter()
+            .map(|shard| shard.lock().entries.len())
+            .sum()
     }
 
     fn apply(&self, charge: &mut Charge) {
@@ -110,12 +122,18 @@ impl Memory {
         if let Some(entry) = shard.entries.get_mut(&key) {
             return Self::charge(entry, charge);
         }
-        let mut entry = Entry { counter: Counter::default(), fill: 0.0, refusing: false };
+        let mut entry = Entry {
+            counter: Counter::default(),
+            fill: 0.0,
+            refusing: false,
+        };
         Self::charge(&mut entry, charge);
         if entry.counter.is_expired(charge.now) {
             return;
         }
-        if shard.entries.len() < self.keys_per_shard || shard.make_room(self.keys_per_shard, charge.now) {
+        if shard.entries.len() < self.keys_per_shard
+            || shard.make_room(self.keys_per_shard, charge.now)
+        {
             shard.entries.insert(key, entry);
         } else if !charge.is_over() {
             metrics::counter!("headgate_memory_full_total").increment(1);
@@ -127,12 +145,23 @@ impl Memory {
 
     fn charge(entry: &mut Entry, charge: &mut Charge) {
         charge.apply_to(&mut entry.counter);
-        let Some(tally) = charge.tally().filter(|_| charge.op != Op::LOOK) else { return };
-        let shares = charge.policy.used_after(tally, charge.op).zip(&charge.policy.limits);
+        let Some(tally) = charge.tally().filter(|_| charge.op != Op::LOOK) else {
+            return;
+        };
+        let shares = charge
+            .policy
+            .used_after(tally, charge.op)
+            .zip(&charge.policy.limits);
         // A limit of 0 refuses without its counter, and a shadow rule refuses nobody.
         let shares = shares.filter(|(_, limit)| limit.capacity() > 0);
-        entry.fill = shares.map(|(used, limit)| used as f32 / limit.capacity() as f32).fold(0.0, f32::max);
-        let is_denial = charge.policy.limits.iter().any(|limit| limit.capacity() == 0);
+        entry.fill = shares
+            .map(|(used, limit)| used as f32 / limit.capacity() as f32)
+            .fold(0.0, f32::max);
+        let is_denial = charge
+            .policy
+            .limits
+            .iter()
+            .any(|limit| limit.capacity() == 0);
         entry.refusing = charge.is_over() && !is_denial && !charge.role.shadow;
     }
 }
@@ -149,7 +178,10 @@ mod tests {
     use crate::{algorithm::tests::START, testing::plain_charge};
 
     fn hit(memory: &Memory, key: &str, addend: u64, now: Micros) -> Charge {
-        let mut charge = Charge { now, ..plain_charge(key, 5, Op::Hit(addend)) };
+        let mut charge = Charge {
+            now,
+            ..plain_charge(key, 5, Op::Hit(addend))
+        };
         memory.apply(&mut charge);
         charge
     }
@@ -160,7 +192,11 @@ mod tests {
         assert!(hit(&memory, "refused", 6, START).is_over());
         hit(&memory, "busy", 4, START);
         for client in 0..10_000 {
-            assert!(hit(&memory, &client.to_string(), 1, START).tally().is_some());
+            assert!(
+                hit(&memory, &client.to_string(), 1, START)
+                    .tally()
+                    .is_some()
+            );
             assert!(memory.len() <= 64);
         }
         assert!(hit(&memory, "refused", 1, START).is_over());
@@ -175,7 +211,11 @@ mod tests {
         }
         let failure = hit(&memory, "new", 1, START).outcome.unwrap().unwrap_err();
         assert!(failure.to_string().contains("MEMORY_MAX_KEYS"));
-        assert!(hit(&memory, "new", 1, START + 2 * 86_400 * SECOND).tally().is_some());
+        assert!(
+            hit(&memory, "new", 1, START + 2 * 86_400 * SECOND)
+                .tally()
+                .is_some()
+        );
         assert_eq!(memory.len(), 1);
     }
 
@@ -186,11 +226,18 @@ mod tests {
             hit(&memory, &client.to_string(), 6, START);
         }
         for client in 1_000..3_000 {
-            let mut charge = Charge { now: START, ..plain_charge(&client.to_string(), client % 2, Op::Hit(6)) };
+            let mut charge = Charge {
+                now: START,
+                ..plain_charge(&client.to_string(), client % 2, Op::Hit(6))
+            };
             charge.role.shadow = client % 2 == 1;
             memory.apply(&mut charge);
         }
-        assert!((3_000..4_000).all(|client| hit(&memory, &client.to_string(), 1, START).tally().is_some()));
+        assert!((3_000..4_000).all(|client| {
+            hit(&memory, &client.to_string(), 1, START)
+                .tally()
+                .is_some()
+        }));
     }
 
     #[tokio::test(start_paused = true)]

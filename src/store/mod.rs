@@ -44,11 +44,17 @@ pub(crate) struct StoreError {
 
 impl StoreError {
     pub fn not_counted(message: impl Into<Arc<str>>) -> Self {
-        Self { message: message.into(), maybe_counted: false }
+        Self {
+            message: message.into(),
+            maybe_counted: false,
+        }
     }
 
     pub fn maybe_counted(message: impl Into<Arc<str>>) -> Self {
-        Self { message: message.into(), maybe_counted: true }
+        Self {
+            message: message.into(),
+            maybe_counted: true,
+        }
     }
 }
 
@@ -60,7 +66,10 @@ impl Default for KeyHasher {
     fn default() -> Self {
         use std::hash::{BuildHasher, RandomState};
         let random = RandomState::new();
-        Self(siphasher::sip128::SipHasher13::new_with_keys(random.hash_one(0), random.hash_one(1)))
+        Self(siphasher::sip128::SipHasher13::new_with_keys(
+            random.hash_one(0),
+            random.hash_one(1),
+        ))
     }
 }
 

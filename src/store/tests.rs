@@ -27,18 +27,36 @@ struct Fixture {
 }
 
 impl Fixture {
-    fn new(server: Option<Server>, start: impl FnOnce(Option<&Server>, NodeOptions) -> Arc<dyn Store>) -> Self {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    fn new(
+        server: Option<Server>,
+        start: impl FnOnce(Option<&Server>, NodeOptions) -> Arc<dyn Store>,
+    ) -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap();
         // A busy machine must not look like a store that is down.
-        let node = NodeOptions { patience: std::time::Duration::from_secs(30), ..NodeOptions::default() };
-        Self { store: runtime.block_on(async { start(server.as_ref(), node) }), runtime, server }
+        let node = NodeOptions {
+            patience: std::time::Duration::from_secs(30),
+            ..NodeOptions::default()
+        };
+        Self {
+            store: runtime.block_on(async { start(server.as_ref(), node) }),
+            runtime,
+            server,
+        }
     }
 
     fn redis() -> Self {
         Self::new(Some(Server::redis()), |server, node| {
             let topology = Topology::Single(server.unwrap().address());
             Arc::new(Redis::start(
-                &RedisOptions { topology, connector: Connector::default(), node, key_prefix: String::new() },
+                &RedisOptions {
+                    topology,
+                    connector: Connector::default(),
+                    node,
+                    key_prefix: String::new(),
+                },
                 None,
             ))
         })
@@ -52,12 +70,18 @@ impl Fixture {
                 node,
             })
         });
-        [Self::new(None, |_, _| Arc::new(Memory::new(100_000))), Self::redis(), memcached]
+        [
+            Self::new(None, |_, _| Arc::new(Memory::new(100_000))),
+            Self::redis(),
+            memcached,
+        ]
     }
 
     /// Sends the requests at once, so that they share a batch, and gives what each charge read.
     fn settle(&self, store: &dyn Store, mut requests: Vec<Vec<Charge>>) -> Vec<Vec<Charge>> {
-        self.runtime.block_on(join_all(requests.iter_mut().map(|charges| store.settle(charges))));
+        self.runtime.block_on(join_all(
+            requests.iter_mut().map(|charges| store.settle(charges)),
+        ));
         requests
     }
 
@@ -67,23 +91,37 @@ impl Fixture {
 }
 
 fn used(requests: &[Vec<Charge>]) -> Vec<u64> {
-    requests.iter().flatten().map(|charge| charge.outcome.clone().unwrap().unwrap()[0].used).collect()
+    requests
+        .iter()
+        .flatten()
+        .map(|charge| charge.outcome.clone().unwrap().unwrap()[0].used)
+        .collect()
 }
 
 /// Requests of up to three charges, on keys that no other case has used.
-fn requests(fewest: usize, op: impl Strategy<Value = Op>) -> impl Strategy<Value = Vec<Vec<Charge>>> {
-    prop::collection::vec(prop::collection::vec((0..3, op), fewest..4), 1..30).prop_map(|requests| {
-        let (case, now) = (fastrand::u64(..), plain_charge("", LIMIT, Op::LOOK).now);
-        let charge = |(key, op)| Charge { now, ..plain_charge(&format!("{case}_{key}"), LIMIT, op) };
-        requests.into_iter().map(|charges| charges.into_iter().map(charge).collect()).collect()
-    })
+fn requests(
+    fewest: usize,
+    op: impl Strategy<Value = Op>,
+) -> impl Strategy<Value = Vec<Vec<Charge>>> {
+    prop::collection::vec(prop::collection::vec((0..3, op), fewest..4), 1..30).prop_map(
+        |requests| {
+            let (case, now) = (fastrand::u64(..), plain_charge("", LIMIT, Op::LOOK).now);
+            let charge = |(key, op)| Charge {
+                now,
+                ..plain_charge(&format!("{case}_{key}"), LIMIT, op)
+            };
+            requests
+                .into_iter()
+                .map(|charges| charges.into_iter().map(charge).collect())
+                .collect()
+        },
+    )
 }
 
 #[test]
 fn a_batch_reads_what_one_by_one_would() {
     for fixture in Fixture::all() {
-        let op =
-            prop_oneof![8 => (0..4u64).prop_map(Op::Hit), 2 => (1..6u64).prop_map(Op::Refund), 1 => Just(Op::Reset)];
+        let op = prop_oneof![8 => (0..4u64).prop_map(Op::Hit), 2 => (1..6u64).prop_map(Op::Refund), 1 => Just(Op::Reset)];
         proptest!(seeded(100), |(requests in requests(1, op))| {
             let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
             model.iter_mut().flatten().for_each(|charge| charge.apply_to(counters.entry(charge.key.clone()).or_default()));
@@ -127,20 +165,41 @@ fn a_batch_under_stop_increment_decides_as_one_by_one_would() {
 fn under_stop_increment_a_read_allows_for_a_lone_hit_that_overtakes_it() {
     for fixture in Fixture::all() {
         let hit = |key, addend| plain_charge(key, LIMIT, Op::Hit(addend));
-        let requests = vec![vec![hit("shared", 1), hit("own", 1)], vec![hit("shared", LIMIT)]];
+        let requests = vec![
+            vec![hit("shared", 1), hit("own", 1)],
+            vec![hit("shared", LIMIT)],
+        ];
         let settled = fixture.settle(&StopIncrement::new(fixture.store.clone()), requests);
         assert_ne!(settled[0][0].is_over(), settled[1][0].is_over());
-        assert_eq!(fixture.used("own", Op::LOOK), u64::from(!settled[0][0].is_over()));
+        assert_eq!(
+            fixture.used("own", Op::LOOK),
+            u64::from(!settled[0][0].is_over())
+        );
     }
 }
 
 #[test]
 fn a_batch_across_the_edge_of_a_long_window_counts_in_both() {
     let [.., memcached] = Fixture::all();
-    let policy = Arc::new(Policy::new([Limit { multiplier: 2, ..Limit::fixed(LIMIT, Unit::Day) }], None));
-    let first = Charge { policy, ..plain_charge("key", LIMIT, Op::Hit(1)) };
-    let next = Charge { now: first.window().end, ..first.clone() };
-    assert_eq!(used(&memcached.settle(&*memcached.store, vec![vec![first.clone(), next, first]])), [0, 0, 1]);
+    let policy = Arc::new(Policy::new(
+        [Limit {
+            multiplier: 2,
+            ..Limit::fixed(LIMIT, Unit::Day)
+        }],
+        None,
+    ));
+    let first = Charge {
+        policy,
+        ..plain_charge("key", LIMIT, Op::Hit(1))
+    };
+    let next = Charge {
+        now: first.window().end,
+        ..first.clone()
+    };
+    assert_eq!(
+        used(&memcached.settle(&*memcached.store, vec![vec![first.clone(), next, first]])),
+        [0, 0, 1]
+    );
 }
 
 #[test]
@@ -150,9 +209,14 @@ fn counts_saturate_and_fail_no_neighbour() {
         for _ in 0..2_100 {
             fixture.used("huge", Op::Hit(CEILING));
         }
-        let beside =
-            vec![vec![plain_charge("huge", LIMIT, Op::Hit(CEILING))], vec![plain_charge("small", LIMIT, Op::Hit(1))]];
-        assert!(matches!(used(&fixture.settle(&*fixture.store, beside))[..], [CEILING, 0]));
+        let beside = vec![
+            vec![plain_charge("huge", LIMIT, Op::Hit(CEILING))],
+            vec![plain_charge("small", LIMIT, Op::Hit(1))],
+        ];
+        assert!(matches!(
+            used(&fixture.settle(&*fixture.store, beside))[..],
+            [CEILING, 0]
+        ));
         assert_eq!(fixture.used("huge", Op::Hit(1)), CEILING);
         assert_eq!(fixture.used("huge", Op::Refund(CEILING - 3)), 3);
     }
@@ -162,7 +226,15 @@ fn counts_saturate_and_fail_no_neighbour() {
 fn awkward_keys_are_counted_apart() {
     let long = "x".repeat(100_000);
     for fixture in Fixture::all() {
-        let keys = ["a b", "a\r\nflush_all\r\n", "*1\r\n$8\r\nFLUSHALL\r\n", "a\0b", "{é}", &long, &format!("{long}y")];
+        let keys = [
+            "a b",
+            "a\r\nflush_all\r\n",
+            "*1\r\n$8\r\nFLUSHALL\r\n",
+            "a\0b",
+            "{é}",
+            &long,
+            &format!("{long}y"),
+        ];
         for round in 0..2 {
             assert_eq!(keys.map(|key| fixture.used(key, Op::Hit(1))), [round; 7]);
         }
@@ -172,9 +244,18 @@ fn awkward_keys_are_counted_apart() {
 #[test]
 fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
     let fixture = Fixture::redis();
-    fixture.settle(&*fixture.store, vec![vec![plain_charge("key", LIMIT, Op::Hit(2))]; 100]);
+    fixture.settle(
+        &*fixture.store,
+        vec![vec![plain_charge("key", LIMIT, Op::Hit(2))]; 100],
+    );
     let mut redis = fixture.server.as_ref().unwrap().client();
-    let calls: String = ::redis::cmd("INFO").arg("commandstats").query(&mut redis).unwrap();
-    assert!(calls.contains("cmdstat_incrby:calls=1,") && calls.contains("cmdstat_expire:calls=1,"), "{calls}");
+    let calls: String = ::redis::cmd("INFO")
+        .arg("commandstats")
+        .query(&mut redis)
+        .unwrap();
+    assert!(
+        calls.contains("cmdstat_incrby:calls=1,") && calls.contains("cmdstat_expire:calls=1,"),
+        "{calls}"
+    );
     assert_eq!(::redis::cmd("GET").arg("key").query(&mut redis), Ok(200));
 }

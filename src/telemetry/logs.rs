@@ -47,8 +47,14 @@ impl Throttle {
     }
 
     pub fn allows(&self) -> bool {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs());
-        self.0.fetch_update(Relaxed, Relaxed, |last| (last.abs_diff(now) >= THROTTLE_SECONDS).then_some(now)).is_ok()
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |elapsed| elapsed.as_secs());
+        self.0
+            .fetch_update(Relaxed, Relaxed, |last| {
+                (last.abs_diff(now) >= THROTTLE_SECONDS).then_some(now)
+            })
+            .is_ok()
     }
 }
 
@@ -79,17 +85,25 @@ impl Drop for Logs {
 /// Libraries are left out at every level: they log each frame, and headers that may hold secrets.
 pub(crate) fn install(level: LevelFilter, format: LogFormat) -> Logs {
     let (queue, messages) = mpsc::sync_channel(QUEUED_LINES);
-    let writer = std::thread::Builder::new().name("logs".into()).spawn(move || {
-        for message in messages {
-            match message {
-                Message::Line(line) => _ = std::io::stderr().write_all(line.as_bytes()),
-                Message::Flush(done) => _ = done.send(()),
+    let writer = std::thread::Builder::new()
+        .name("logs".into())
+        .spawn(move || {
+            for message in messages {
+                match message {
+                    Message::Line(line) => _ = std::io::stderr().write_all(line.as_bytes()),
+                    Message::Flush(done) => _ = done.send(()),
+                }
             }
-        }
-    });
-    let targets =
-        Targets::new().with_target(env!("CARGO_CRATE_NAME"), level).with_target(REFUSAL_LOG_TARGET, LevelFilter::INFO);
-    let subscriber = tracing_subscriber::registry().with(Lines { format, queue: queue.clone() }).with(targets);
+        });
+    let targets = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), level)
+        .with_target(REFUSAL_LOG_TARGET, LevelFilter::INFO);
+    let subscriber = tracing_subscriber::registry()
+        .with(Lines {
+            format,
+            queue: queue.clone(),
+        })
+        .with(targets);
     if writer.is_err() || tracing::subscriber::set_global_default(subscriber).is_err() {
         eprintln!("cannot set up logging");
     }
@@ -107,7 +121,10 @@ impl<S: Subscriber> Layer<S> for Lines {
         event.record(&mut fields);
         let now = OffsetDateTime::now_utc();
         let (hour, minute, second, milli) = now.to_hms_milli();
-        let time = format!("{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z", now.date());
+        let time = format!(
+            "{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z",
+            now.date()
+        );
         let level = match *event.metadata().level() {
             // As the reference spells it.
             Level::WARN => "warning".to_owned(),
@@ -115,13 +132,34 @@ impl<S: Subscriber> Layer<S> for Lines {
         };
         let line = match self.format {
             LogFormat::Text => {
-                let others: String = fields.others.iter().map(|(name, value)| format!(" {name}={value}")).collect();
-                format!("{time} {level} {}{}\n", on_one_line(&fields.message), on_one_line(&others))
+                let others: String = fields
+                    .others
+                    .iter()
+                    .map(|(name, value)| format!(" {name}={value}"))
+                    .collect();
+                format!(
+                    "{time} {level} {}{}\n",
+                    on_one_line(&fields.message),
+                    on_one_line(&others)
+                )
             }
             LogFormat::Json => {
-                let own = [("@timestamp", time), ("level", level), ("@message", fields.message)];
-                let all = own.into_iter().map(|(name, text)| (name, Value::String(text))).chain(fields.others);
-                format!("{}\n", Value::Object(all.map(|(name, value)| (name.to_owned(), value)).collect::<Map<_, _>>()))
+                let own = [
+                    ("@timestamp", time),
+                    ("level", level),
+                    ("@message", fields.message),
+                ];
+                let all = own
+                    .into_iter()
+                    .map(|(name, text)| (name, Value::String(text)))
+                    .chain(fields.others);
+                format!(
+                    "{}\n",
+                    Value::Object(
+                        all.map(|(name, value)| (name.to_owned(), value))
+                            .collect::<Map<_, _>>()
+                    )
+                )
             }
         };
         _ = self.queue.try_send(Message::Line(line));
@@ -158,7 +196,11 @@ impl Visit for Fields {
         } else {
             text.to_owned()
         };
-        if field.name() == "message" { self.message = text } else { self.others.push((field.name(), text.into())) }
+        if field.name() == "message" {
+            self.message = text
+        } else {
+            self.others.push((field.name(), text.into()))
+        }
     }
 
     fn record_bool(&mut self, field: &Field, value: bool) {

@@ -58,18 +58,28 @@ impl Series {
     }
 
     pub(super) fn visit(&self, visit: &mut Visitor) {
-        let from_zero =
-            if self.is_capped || self.counts[RuleStat::TotalHits as usize].get() == 0 { 0 } else { ALWAYS_REPORTED };
+        let from_zero = if self.is_capped || self.counts[RuleStat::TotalHits as usize].get() == 0 {
+            0
+        } else {
+            ALWAYS_REPORTED
+        };
         for (index, (count, stat)) in self.counts.iter().zip(STAT_NAMES).enumerate() {
             if index < from_zero || count.get() > 0 {
-                visit(&format!("ratelimit.service.rate_limit.{}.{stat}", self.path), Sample::Counter(count));
+                visit(
+                    &format!("ratelimit.service.rate_limit.{}.{stat}", self.path),
+                    Sample::Counter(count),
+                );
             }
         }
     }
 
     /// Whether nothing was added since this was last asked.
     fn was_idle(&self) -> bool {
-        let sum = self.counts.iter().map(Count::get).fold(1, u64::wrapping_add);
+        let sum = self
+            .counts
+            .iter()
+            .map(Count::get)
+            .fold(1, u64::wrapping_add);
         self.swept_at.swap(sum, Relaxed) == sum
     }
 }
@@ -82,7 +92,11 @@ pub(crate) struct Registry {
 
 impl Registry {
     pub fn new(cap: usize) -> Self {
-        Self { series: DashMap::new(), capped: AtomicUsize::new(0), cap }
+        Self {
+            series: DashMap::new(),
+            capped: AtomicUsize::new(0),
+            cap,
+        }
     }
 
     /// For a name that the rules fix. It stays for as long as it is held.
@@ -112,7 +126,11 @@ impl Registry {
         let path = Arc::<str>::from(path);
         let add = || {
             self.capped.fetch_add(is_capped.into(), Relaxed);
-            Arc::new(Series { path: path.clone(), is_capped, ..Series::default() })
+            Arc::new(Series {
+                path: path.clone(),
+                is_capped,
+                ..Series::default()
+            })
         };
         self.series.entry(path.clone()).or_insert_with(add).clone()
     }
@@ -123,7 +141,10 @@ impl Registry {
 
     /// Taken first, so that a slow reader holds no lock that a call needs.
     pub(super) fn snapshot(&self) -> Vec<Arc<Series>> {
-        self.series.iter().map(|entry| entry.value().clone()).collect()
+        self.series
+            .iter()
+            .map(|entry| entry.value().clone())
+            .collect()
     }
 
     /// Removes, and returns, the series that nobody holds and that were idle since the last sweep.
@@ -143,12 +164,17 @@ impl Registry {
 
 /// `:`, `|` and the dots of an IPv4 address become `_`, as in the reference. So does anything that could end a line.
 fn sanitized(path: &str) -> Cow<'_, str> {
-    static IPV4: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}").ok());
+    static IPV4: LazyLock<Option<Regex>> =
+        LazyLock::new(|| Regex::new(r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}").ok());
     let is_reserved = |c: char| matches!(c, ':' | '|' | '\u{2028}' | '\u{2029}') || c.is_control();
-    let path = IPV4
-        .as_ref()
-        .map_or(path.into(), |ipv4| ipv4.replace_all(path, |found: &regex::Captures| found[0].replace('.', "_")));
-    if path.contains(is_reserved) { path.replace(is_reserved, "_").into() } else { path }
+    let path = IPV4.as_ref().map_or(path.into(), |ipv4| {
+        ipv4.replace_all(path, |found: &regex::Captures| found[0].replace('.', "_"))
+    });
+    if path.contains(is_reserved) {
+        path.replace(is_reserved, "_").into()
+    } else {
+        path
+    }
 }
 
 #[cfg(test)]
@@ -156,8 +182,11 @@ mod tests {
     use super::*;
 
     fn totals(registry: &Registry) -> Vec<(String, u64)> {
-        let mut totals: Vec<_> =
-            registry.snapshot().iter().map(|series| (series.path.to_string(), series.counts[0].get())).collect();
+        let mut totals: Vec<_> = registry
+            .snapshot()
+            .iter()
+            .map(|series| (series.path.to_string(), series.counts[0].get()))
+            .collect();
         totals.sort();
         totals
     }
@@ -168,7 +197,14 @@ mod tests {
         for path in ["d.a", "d.b", "d.c", "d.e", "d.a"] {
             registry.capped(path, Some("d")).add(RuleStat::TotalHits, 1);
         }
-        assert_eq!(totals(&registry), [("d._overflow".into(), 2), ("d.a".into(), 2), ("d.b".into(), 1)]);
+        assert_eq!(
+            totals(&registry),
+            [
+                ("d._overflow".into(), 2),
+                ("d.a".into(), 2),
+                ("d.b".into(), 1)
+            ]
+        );
     }
 
     #[test]
@@ -180,12 +216,18 @@ mod tests {
             registry.capped("d.busy", None).add(RuleStat::TotalHits, 1);
             registry.sweep();
         }
-        assert_eq!(totals(&registry), [("d.busy".into(), 2), ("d.rule".into(), 0)]);
+        assert_eq!(
+            totals(&registry),
+            [("d.busy".into(), 2), ("d.rule".into(), 0)]
+        );
         assert_eq!(registry.capped_len(), 1);
     }
 
     #[test]
     fn a_clients_text_cannot_forge_a_statsd_line() {
-        assert_eq!(sanitized("d.ip_10.0.0.1.v_1.2\nx:9|c"), "d.ip_10_0_0_1.v_1.2_x_9_c");
+        assert_eq!(
+            sanitized("d.ip_10.0.0.1.v_1.2\nx:9|c"),
+            "d.ip_10_0_0_1.v_1.2_x_9_c"
+        );
     }
 }

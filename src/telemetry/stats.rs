@@ -66,7 +66,11 @@ pub(crate) struct Method {
 impl Method {
     fn new(name: &'static str, mapping: &Mapping) -> Self {
         let bounds = mapping.bucket_bounds(&format!("ratelimit_server.{name}.response_time"));
-        Self { name, requests: Count::default(), response_time: Timer::new(bounds) }
+        Self {
+            name,
+            requests: Count::default(),
+            response_time: Timer::new(bounds),
+        }
     }
 
     pub fn record(&self, took: Duration) {
@@ -106,16 +110,40 @@ impl Stats {
     }
 
     pub fn visit(&self, visit: &mut Visitor) {
-        visit("ratelimit.service.config_load_success", Sample::Counter(&self.config_load_success));
-        visit("ratelimit.service.config_load_error", Sample::Counter(&self.config_load_error));
-        visit("ratelimit.service.global_shadow_mode", Sample::Counter(&self.global_shadow_mode));
-        visit("ratelimit.service.call.should_rate_limit.redis_error", Sample::Counter(&self.redis_error));
-        visit("ratelimit.service.call.should_rate_limit.service_error", Sample::Counter(&self.service_error));
+        visit(
+            "ratelimit.service.config_load_success",
+            Sample::Counter(&self.config_load_success),
+        );
+        visit(
+            "ratelimit.service.config_load_error",
+            Sample::Counter(&self.config_load_error),
+        );
+        visit(
+            "ratelimit.service.global_shadow_mode",
+            Sample::Counter(&self.global_shadow_mode),
+        );
+        visit(
+            "ratelimit.service.call.should_rate_limit.redis_error",
+            Sample::Counter(&self.redis_error),
+        );
+        visit(
+            "ratelimit.service.call.should_rate_limit.service_error",
+            Sample::Counter(&self.service_error),
+        );
         for method in [&self.should_rate_limit, &self.health_check] {
-            visit(&format!("ratelimit_server.{}.total_requests", method.name), Sample::Counter(&method.requests));
-            visit(&format!("ratelimit_server.{}.response_time", method.name), Sample::Timer(&method.response_time));
+            visit(
+                &format!("ratelimit_server.{}.total_requests", method.name),
+                Sample::Counter(&method.requests),
+            );
+            visit(
+                &format!("ratelimit_server.{}.response_time", method.name),
+                Sample::Timer(&method.response_time),
+            );
         }
         self.sources.lock().iter().for_each(|source| source(visit));
-        self.rules.iter().flat_map(Registry::snapshot).for_each(|series| series.visit(visit));
+        self.rules
+            .iter()
+            .flat_map(Registry::snapshot)
+            .for_each(|series| series.visit(visit));
     }
 }

@@ -33,7 +33,10 @@ fn millis(nanos: u64) -> f64 {
 
 impl Timer {
     pub(super) fn new(bounds_in_millis: Vec<f64>) -> Self {
-        let bounds: Vec<_> = bounds_in_millis.into_iter().map(|bound| (bound * 1e6).round() as u64).collect();
+        let bounds: Vec<_> = bounds_in_millis
+            .into_iter()
+            .map(|bound| (bound * 1e6).round() as u64)
+            .collect();
         let zeros = |count| (0..count).map(|_| AtomicU64::new(0));
         let (sum, count, flushed) = Default::default();
         Self {
@@ -50,7 +53,10 @@ impl Timer {
         let nanos = took.as_nanos() as u64;
         self.latest[self.count.fetch_add(1, Relaxed) as usize % KEPT_SAMPLES].store(nanos, Relaxed);
         self.sum.fetch_add(nanos, Relaxed);
-        if let Some(bucket) = self.buckets.get(self.bounds.partition_point(|bound| *bound < nanos)) {
+        if let Some(bucket) = self
+            .buckets
+            .get(self.bounds.partition_point(|bound| *bound < nanos))
+        {
             bucket.fetch_add(1, Relaxed);
         }
     }
@@ -73,14 +79,18 @@ impl Timer {
     /// Up to `most` of the samples before the `end`th, in milliseconds.
     fn samples_before(&self, end: u64, most: u64) -> Vec<f64> {
         let first = end - most.min(end).min(KEPT_SAMPLES as u64);
-        (first..end).map(|index| millis(self.latest[index as usize % KEPT_SAMPLES].load(Relaxed))).collect()
+        (first..end)
+            .map(|index| millis(self.latest[index as usize % KEPT_SAMPLES].load(Relaxed)))
+            .collect()
     }
 
     /// A quantile of the latest samples, in milliseconds.
     pub fn recent_quantile(&self, quantile: f64) -> Option<f64> {
         let mut samples = self.samples_before(self.count(), u64::MAX);
         samples.sort_by(f64::total_cmp);
-        samples.get((samples.len().checked_sub(1)? as f64 * quantile).round() as usize).copied()
+        samples
+            .get((samples.len().checked_sub(1)? as f64 * quantile).round() as usize)
+            .copied()
     }
 
     /// The latest samples since the sink last asked, and what share of all the calls they are.

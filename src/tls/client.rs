@@ -37,8 +37,15 @@ pub(crate) struct ClientTls {
 impl ClientTls {
     pub fn new(options: &ClientTlsOptions) -> Result<Arc<Self>, String> {
         let own = options.clone();
-        let config = Reloading::new(options.identity.as_ref(), options.ca.as_ref(), Box::new(move || build(&own)))?;
-        Ok(Arc::new(Self { config, server_name: options.server_name.clone() }))
+        let config = Reloading::new(
+            options.identity.as_ref(),
+            options.ca.as_ref(),
+            Box::new(move || build(&own)),
+        )?;
+        Ok(Arc::new(Self {
+            config,
+            server_name: options.server_name.clone(),
+        }))
     }
 
     pub fn config(&self) -> Arc<ClientConfig> {
@@ -51,14 +58,26 @@ impl ClientTls {
             .clone()
             .map_or_else(|| ServerName::try_from(host.to_owned()), Ok)
             .map_err(io::Error::other)?;
-        Ok(Box::new(TlsConnector::from(self.config()).connect(name, stream).await?))
+        Ok(Box::new(
+            TlsConnector::from(self.config())
+                .connect(name, stream)
+                .await?,
+        ))
     }
 }
 
 fn build(options: &ClientTlsOptions) -> Result<ClientConfig, String> {
-    let trusted = options.ca.as_ref().map(TlsFile::certificates).transpose()?.unwrap_or_default();
+    let trusted = options
+        .ca
+        .as_ref()
+        .map(TlsFile::certificates)
+        .transpose()?
+        .unwrap_or_default();
     let mut roots = RootCertStore::empty();
-    if let (Some(file), (0, _)) = (&options.ca, roots.add_parsable_certificates(trusted.iter().cloned())) {
+    if let (Some(file), (0, _)) = (
+        &options.ca,
+        roots.add_parsable_certificates(trusted.iter().cloned()),
+    ) {
         return Err(format!("{file} holds no usable CA"));
     }
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -71,12 +90,16 @@ fn build(options: &ClientTlsOptions) -> Result<ClientConfig, String> {
     let versions = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| error.to_string())?;
-    let builder = versions.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let builder = versions
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match &options.identity {
         Some(identity) => identity.load(|chain, key| builder.with_client_auth_cert(chain, key))?,
         None => builder.with_no_client_auth(),
     };
-    config.alpn_protocols.extend(options.http2.then(|| b"h2".to_vec()));
+    config
+        .alpn_protocols
+        .extend(options.http2.then(|| b"h2".to_vec()));
     Ok(config)
 }
 
@@ -99,9 +122,18 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let parsed = ParsedCertificate::try_from(leaf)?;
-        let is_current = || x509_parser::parse_x509_certificate(leaf).is_ok_and(|(_, leaf)| leaf.validity().is_valid());
+        let is_current = || {
+            x509_parser::parse_x509_certificate(leaf)
+                .is_ok_and(|(_, leaf)| leaf.validity().is_valid())
+        };
         if !(self.trusted.iter().any(|trusted| trusted == leaf) && is_current()) {
-            verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, self.algorithms.all)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                &self.roots,
+                intermediates,
+                now,
+                self.algorithms.all,
+            )?;
         }
         if !self.skip_name_check {
             verify_server_name(&parsed, name)?;

@@ -32,8 +32,12 @@ impl TlsFile {
     }
 
     pub(super) fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, String> {
-        let certificates = CertificateDer::pem_slice_iter(&self.read()?).collect::<Result<Vec<_>, _>>().ok();
-        certificates.filter(|all| !all.is_empty()).ok_or_else(|| format!("{self} must hold certificates in PEM"))
+        let certificates = CertificateDer::pem_slice_iter(&self.read()?)
+            .collect::<Result<Vec<_>, _>>()
+            .ok();
+        certificates
+            .filter(|all| !all.is_empty())
+            .ok_or_else(|| format!("{self} must hold certificates in PEM"))
     }
 }
 
@@ -48,12 +52,19 @@ impl Identity {
     /// Hands the chain and the key to `install`, which checks that they belong together.
     pub(super) fn load<T>(
         &self,
-        install: impl FnOnce(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>) -> Result<T, rustls::Error>,
+        install: impl FnOnce(
+            Vec<CertificateDer<'static>>,
+            PrivateKeyDer<'static>,
+        ) -> Result<T, rustls::Error>,
     ) -> Result<T, String> {
         let key = PrivateKeyDer::from_pem_slice(&self.key.read()?)
             .map_err(|_| format!("{} must hold an unencrypted private key in PEM", self.key));
-        install(self.certificate.certificates()?, key?)
-            .map_err(|error| format!("{} and {} are not a usable pair: {error}", self.certificate, self.key))
+        install(self.certificate.certificates()?, key?).map_err(|error| {
+            format!(
+                "{} and {} are not a usable pair: {error}",
+                self.certificate, self.key
+            )
+        })
     }
 }
 
@@ -77,7 +88,11 @@ fn contents(files: &[TlsFile]) -> Vec<Option<Vec<u8>>> {
 }
 
 impl<T> Reloading<T> {
-    pub fn new(identity: Option<&Identity>, authority: Option<&TlsFile>, build: Build<T>) -> Result<Self, String> {
+    pub fn new(
+        identity: Option<&Identity>,
+        authority: Option<&TlsFile>,
+        build: Build<T>,
+    ) -> Result<Self, String> {
         let files: Vec<_> = identity
             .into_iter()
             .flat_map(|identity| [&identity.certificate, &identity.key])
@@ -86,7 +101,11 @@ impl<T> Reloading<T> {
             .collect();
         let contents = contents(&files);
         Ok(Self {
-            state: Mutex::new(State { value: Arc::new(build()?), contents, checked: Instant::now() }),
+            state: Mutex::new(State {
+                value: Arc::new(build()?),
+                contents,
+                checked: Instant::now(),
+            }),
             files,
             build,
         })

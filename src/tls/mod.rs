@@ -11,7 +11,10 @@ pub(crate) use files::{Identity, TlsFile};
 use rustls::crypto::CryptoProvider;
 pub(crate) use server::ServerTls;
 
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but the other provider is a far heavier build")]
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but the other provider is a far heavier build"
+)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

@@ -16,19 +16,36 @@ pub(crate) struct ServerTls {
 
 impl ServerTls {
     /// With `client_ca`, clients need a certificate from that CA alone, and one for `client_name` if that is given.
-    pub fn new(identity: &Identity, client_ca: Option<&TlsFile>, client_name: Option<String>) -> Result<Self, String> {
+    pub fn new(
+        identity: &Identity,
+        client_ca: Option<&TlsFile>,
+        client_name: Option<String>,
+    ) -> Result<Self, String> {
         let files = (identity.clone(), client_ca.cloned());
-        let config = Reloading::new(Some(identity), client_ca, Box::new(move || build(&files.0, files.1.as_ref())))?;
-        Ok(Self { config, client_name })
+        let config = Reloading::new(
+            Some(identity),
+            client_ca,
+            Box::new(move || build(&files.0, files.1.as_ref())),
+        )?;
+        Ok(Self {
+            config,
+            client_name,
+        })
     }
 
     pub async fn accept(&self, stream: Stream) -> io::Result<Stream> {
-        let stream = TlsAcceptor::from(self.config.current()).accept(stream).await?;
-        let leaf = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let stream = TlsAcceptor::from(self.config.current())
+            .accept(stream)
+            .await?;
+        let leaf = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(<[_]>::first);
         match &self.client_name {
-            Some(name) if !leaf.is_some_and(|leaf| has_name(leaf, name)) => {
-                Err(io::Error::other(format!("the client's certificate is not for GRPC_CLIENT_TLS_SAN, {name}")))
-            }
+            Some(name) if !leaf.is_some_and(|leaf| has_name(leaf, name)) => Err(io::Error::other(
+                format!("the client's certificate is not for GRPC_CLIENT_TLS_SAN, {name}"),
+            )),
             _ => Ok(Box::new(stream)),
         }
     }
@@ -57,8 +74,12 @@ fn build(identity: &Identity, client_ca: Option<&TlsFile>) -> Result<ServerConfi
 
 /// rustls's own check refuses a wildcard above a single label, which Envoy Gateway issues, and knows no URIs.
 fn has_name(certificate: &[u8], wanted: &str) -> bool {
-    let Ok((_, certificate)) = parse_x509_certificate(certificate) else { return false };
-    let Ok(Some(names)) = certificate.subject_alternative_name() else { return false };
+    let Ok((_, certificate)) = parse_x509_certificate(certificate) else {
+        return false;
+    };
+    let Ok(Some(names)) = certificate.subject_alternative_name() else {
+        return false;
+    };
     names.value.general_names.iter().any(|name| match name {
         GeneralName::DNSName(name) => {
             let parents = name.strip_prefix("*.").zip(wanted.split_once('.'));

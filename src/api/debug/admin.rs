@@ -20,39 +20,77 @@ fn authorize(port: &DebugPort, headers: &HeaderMap) -> Result<(), Refusal> {
             "the admin API is off; start the server with ADMIN_TOKEN or ADMIN_TOKEN_FILE".into(),
         ));
     };
-    let credentials =
-        headers.get(header::AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
+    let credentials = headers
+        .get(header::AUTHORIZATION)
+        .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
     match credentials {
-        Some((scheme, offered)) if scheme.eq_ignore_ascii_case("bearer") && token.matches(offered) => Ok(()),
-        Some(_) => Err(Refusal(StatusCode::UNAUTHORIZED, "the admin token is wrong".into())),
+        Some((scheme, offered))
+            if scheme.eq_ignore_ascii_case("bearer") && token.matches(offered) =>
+        {
+            Ok(())
+        }
+        Some(_) => Err(Refusal(
+            StatusCode::UNAUTHORIZED,
+            "the admin token is wrong".into(),
+        )),
         None => Err(Refusal(
             StatusCode::UNAUTHORIZED,
-            "the admin token is missing; send the server's ADMIN_TOKEN as `Authorization: Bearer`".into(),
+            "the admin token is missing; send the server's ADMIN_TOKEN as `Authorization: Bearer`"
+                .into(),
         )),
     }
 }
 
-async fn counters(port: &DebugPort, headers: &HeaderMap, body: Body, reset: bool) -> Result<Json<Value>, Refusal> {
+async fn counters(
+    port: &DebugPort,
+    headers: &HeaderMap,
+    body: Body,
+    reset: bool,
+) -> Result<Json<Value>, Refusal> {
     authorize(port, headers)?;
     let request = parse_request(&read_body(body).await?, true)?;
-    let usages = port.service.limiter.usage(&request, reset, Instant::now() + STORE_TIMEOUT).await?;
-    for usage in usages.iter().filter(|usage| reset && usage.counter.is_some()) {
-        tracing::warn!(domain = request.domain, descriptor = usage.descriptor, "an operator reset a counter");
+    let usages = port
+        .service
+        .limiter
+        .usage(&request, reset, Instant::now() + STORE_TIMEOUT)
+        .await?;
+    for usage in usages
+        .iter()
+        .filter(|usage| reset && usage.counter.is_some())
+    {
+        tracing::warn!(
+            domain = request.domain,
+            descriptor = usage.descriptor,
+            "an operator reset a counter"
+        );
     }
     Ok(Json(json!({ "descriptors": usages })))
 }
 
-pub(super) async fn usage(State(port): Port, headers: HeaderMap, body: Body) -> Result<Json<Value>, Refusal> {
+pub(super) async fn usage(
+    State(port): Port,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Value>, Refusal> {
     counters(&port, &headers, body, false).await
 }
 
-pub(super) async fn reset(State(port): Port, headers: HeaderMap, body: Body) -> Result<Json<Value>, Refusal> {
+pub(super) async fn reset(
+    State(port): Port,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Value>, Refusal> {
     counters(&port, &headers, body, true).await
 }
 
 pub(super) async fn refused(State(port): Port, headers: HeaderMap) -> Result<Json<Value>, Refusal> {
     authorize(&port, &headers)?;
-    let clients = port.service.limiter.most_refused.iter().flat_map(|table| table.top(MOST_CLIENTS_SHOWN));
+    let clients = port
+        .service
+        .limiter
+        .most_refused
+        .iter()
+        .flat_map(|table| table.top(MOST_CLIENTS_SHOWN));
     let clients = clients.map(|(domain, descriptor, refusals)| {
         json!({ "descriptor": descriptor.to_string(), "request": request_json(&domain, &descriptor), "domain": domain, "refusals": refusals })
     });

@@ -32,7 +32,11 @@ const INDEX: &str = "\
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const PAGE: &str = include_str!("page/index.html");
 const ASSETS: [(&str, &str, &str); 6] = [
-    ("/assets/status.css", "text/css; charset=utf-8", include_str!("page/status.css")),
+    (
+        "/assets/status.css",
+        "text/css; charset=utf-8",
+        include_str!("page/status.css"),
+    ),
     ("/assets/status.js", SCRIPT, include_str!("page/status.js")),
     ("/assets/api.js", SCRIPT, include_str!("page/api.js")),
     ("/assets/rules.js", SCRIPT, include_str!("page/rules.js")),
@@ -63,13 +67,16 @@ impl<E: Into<Failure>> From<E> for Refusal {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let challenge = (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        let challenge =
+            (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
         (self.0, challenge, Json(json!({ "error": self.1 }))).into_response()
     }
 }
 
 /// A page whose cost grows with the rules or the stats, and so must not hold up the accepting of connections.
-fn rendered<R: IntoResponse + 'static>(render: fn(&DebugPort) -> R) -> MethodRouter<Arc<DebugPort>> {
+fn rendered<R: IntoResponse + 'static>(
+    render: fn(&DebugPort) -> R,
+) -> MethodRouter<Arc<DebugPort>> {
     get(async move |State(port): Port| {
         let page = tokio::task::spawn_blocking(move || render(&port).into_response()).await;
         page.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
@@ -80,7 +87,9 @@ impl DebugPort {
     pub fn router(self: &Arc<Self>) -> Router {
         let assets = ASSETS
             .into_iter()
-            .fold(Router::new(), |router, (path, kind, text)| router.route(path, get(async move || asset(kind, text))));
+            .fold(Router::new(), |router, (path, kind, text)| {
+                router.route(path, get(async move || asset(kind, text)))
+            });
         assets
             .route("/", get(index))
             .route("/status", get(async || page()))
@@ -100,18 +109,31 @@ impl DebugPort {
     /// For `PROMETHEUS_ADDR`.
     pub fn metrics_router(self: &Arc<Self>, path: String) -> Router {
         // The path is compared as text, since a route would give braces a meaning.
-        let only_that_path =
-            axum::middleware::from_fn(move |request: axum::extract::Request, next: axum::middleware::Next| {
+        let only_that_path = axum::middleware::from_fn(
+            move |request: axum::extract::Request, next: axum::middleware::Next| {
                 let is_it = request.uri().path() == path;
-                async move { if is_it { next.run(request).await } else { StatusCode::NOT_FOUND.into_response() } }
-            });
-        Router::new().fallback(rendered(Self::metrics)).layer(only_that_path).with_state(self.clone())
+                async move {
+                    if is_it {
+                        next.run(request).await
+                    } else {
+                        StatusCode::NOT_FOUND.into_response()
+                    }
+                }
+            },
+        );
+        Router::new()
+            .fallback(rendered(Self::metrics))
+            .layer(only_that_path)
+            .with_state(self.clone())
     }
 
     fn metrics(&self) -> Response {
         self.service.sample_gauges();
         (
-            [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+            [(
+                header::CONTENT_TYPE,
+                "text/plain; version=0.0.4; charset=utf-8",
+            )],
             self.exposition.render(&self.service.limiter.stats),
         )
             .into_response()
@@ -119,23 +141,37 @@ impl DebugPort {
 
     fn stats(&self) -> String {
         let mut lines = Vec::new();
-        self.service.limiter.stats.visit(&mut |name, sample| match sample {
-            Sample::Counter(count) => lines.push(format!("{}: {}\n", on_one_line(name), count.get())),
-            Sample::Gauge(value) => lines.push(format!("{}: {value}\n", on_one_line(name))),
-            Sample::Timer(_) => {}
-        });
+        self.service
+            .limiter
+            .stats
+            .visit(&mut |name, sample| match sample {
+                Sample::Counter(count) => {
+                    lines.push(format!("{}: {}\n", on_one_line(name), count.get()))
+                }
+                Sample::Gauge(value) => lines.push(format!("{}: {value}\n", on_one_line(name))),
+                Sample::Timer(_) => {}
+            });
         lines.sort_unstable();
         lines.concat()
     }
 
     fn rlconfig(&self) -> String {
-        let Some(active) = self.service.limiter.active.load_full() else { return String::new() };
+        let Some(active) = self.service.limiter.active.load_full() else {
+            return String::new();
+        };
         let mut page = String::new();
         for (id, node) in active.rules.limited() {
             let (path, flags) = (on_one_line(&active.rules.dotted_path(id)), node.flags);
             let mut line = |unit: &str, requests: u64, more: String| {
-                let modes = format!("shadow_mode: {}, quota_mode: {}", flags.shadow_mode, flags.quota_mode);
-                writeln!(page, "{path}: unit={unit} requests_per_unit={requests}, {modes}{more}").ok();
+                let modes = format!(
+                    "shadow_mode: {}, quota_mode: {}",
+                    flags.shadow_mode, flags.quota_mode
+                );
+                writeln!(
+                    page,
+                    "{path}: unit={unit} requests_per_unit={requests}, {modes}{more}"
+                )
+                .ok();
             };
             let Some(policy) = node.policy() else {
                 line("UNKNOWN", 0, String::new());
@@ -145,7 +181,11 @@ impl DebugPort {
                 line(
                     &limit.unit.wire_name(),
                     limit.requests,
-                    if policy.plain { String::new() } else { format!(" ({limit})") },
+                    if policy.plain {
+                        String::new()
+                    } else {
+                        format!(" ({limit})")
+                    },
                 );
             }
         }
@@ -155,8 +195,11 @@ impl DebugPort {
 
 fn asset(kind: &'static str, text: &'static str) -> Response {
     let policy = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
-    let headers =
-        [(header::CONTENT_TYPE, kind), (header::CONTENT_SECURITY_POLICY, policy), (header::CACHE_CONTROL, "no-cache")];
+    let headers = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, policy),
+        (header::CACHE_CONTROL, "no-cache"),
+    ];
     (headers, text).into_response()
 }
 
@@ -169,5 +212,12 @@ async fn index(headers: HeaderMap) -> impl IntoResponse {
         .get(header::ACCEPT)
         .and_then(|accept| accept.to_str().ok())
         .is_some_and(|accept| accept.contains("text/html"));
-    ([(header::VARY, "Accept")], if is_browser { page() } else { INDEX.into_response() })
+    (
+        [(header::VARY, "Accept")],
+        if is_browser {
+            page()
+        } else {
+            INDEX.into_response()
+        },
+    )
 }

@@ -22,7 +22,12 @@ pub(super) fn status(port: &DebugPort) -> Json<Value> {
         FailureMode::Deny => "deny",
         FailureMode::Local { .. } => "local",
     };
-    let nodes: Vec<_> = health.pools.iter().flat_map(|pool| pool.nodes()).map(|node| node.report()).collect();
+    let nodes: Vec<_> = health
+        .pools
+        .iter()
+        .flat_map(|pool| pool.nodes())
+        .map(|node| node.report())
+        .collect();
     let times = &limiter.stats.should_rate_limit.response_time;
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -53,7 +58,9 @@ struct TreeNode {
 }
 
 pub(super) fn rules(port: &DebugPort) -> Json<Tree> {
-    let Some(active) = port.service.limiter.active.load_full() else { return Json::default() };
+    let Some(active) = port.service.limiter.active.load_full() else {
+        return Json::default();
+    };
     let nodes = active.rules.nodes().map(|(id, node)| TreeNode {
         id: id.0,
         parent: node.parent.map(|parent| parent.0),
@@ -63,7 +70,10 @@ pub(super) fn rules(port: &DebugPort) -> Json<Tree> {
         source: node.place.short(),
         limited: !matches!(node.action, Action::Nothing),
     });
-    Json(Tree { generation: active.generation, nodes: nodes.collect() })
+    Json(Tree {
+        generation: active.generation,
+        nodes: nodes.collect(),
+    })
 }
 
 #[derive(Default, Serialize)]
@@ -74,7 +84,9 @@ pub(super) struct Counts {
 }
 
 pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
-    let Some(active) = port.service.limiter.active.load_full() else { return Json::default() };
+    let Some(active) = port.service.limiter.active.load_full() else {
+        return Json::default();
+    };
     let verdicts = active
         .rules
         .limited()
@@ -82,7 +94,9 @@ pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
         .filter(|(_, verdicts)| *verdicts != [0; 3]);
     Json(Counts {
         generation: active.generation,
-        counts: verdicts.map(|(id, [allowed, refused, shadowed])| [id, allowed, refused, shadowed]).collect(),
+        counts: verdicts
+            .map(|(id, [allowed, refused, shadowed])| [id, allowed, refused, shadowed])
+            .collect(),
     })
 }
 
@@ -90,15 +104,24 @@ pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>
     let request = parse_request(&read_body(body).await?, true)?;
     request.check()?;
     if request.descriptors.len() > MOST_EXPLAINED {
-        return Err(Error::BadRequest(format!("at most {MOST_EXPLAINED} descriptors are explained at once")).into());
+        return Err(Error::BadRequest(format!(
+            "at most {MOST_EXPLAINED} descriptors are explained at once"
+        ))
+        .into());
     }
     let limiter = port.service.limiter.clone();
     let active = limiter.active.load_full().ok_or(Error::NoRules)?;
     let explained = tokio::task::spawn_blocking(move || {
-        limiter::explain(&active.rules, &limiter.options, &request, limiter.clock.now())
+        limiter::explain(
+            &active.rules,
+            &limiter.options,
+            &request,
+            limiter.clock.now(),
+        )
     });
-    let explanation =
-        explained.await.map_err(|failure| Refusal(http::StatusCode::INTERNAL_SERVER_ERROR, failure.to_string()))?;
+    let explanation = explained
+        .await
+        .map_err(|failure| Refusal(http::StatusCode::INTERNAL_SERVER_ERROR, failure.to_string()))?;
     let mut document = json!(explanation);
     document["text"] = explanation.to_string().into();
     Ok(Json(document))

@@ -66,13 +66,20 @@ impl Grpc {
             None => stream,
         };
         let mut builder = h2::server::Builder::new();
-        builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(LONGEST_HEADERS);
-        builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(WINDOW_BYTES);
+        builder
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_header_list_size(LONGEST_HEADERS);
+        builder
+            .initial_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES);
         // After a pause, every waiting call has timed out and been reset. That is no attack.
         builder
             .max_pending_accept_reset_streams(16 * MAX_STREAMS as usize)
             .max_concurrent_reset_streams(MAX_STREAMS as usize);
-        builder.handshake(BlankAuthority::new(stream)).await.map_err(|error| error.to_string())
+        builder
+            .handshake(BlankAuthority::new(stream))
+            .await
+            .map_err(|error| error.to_string())
     }
 
     /// All calls run in this one task, so the replies that are ready together leave in one write.
@@ -80,7 +87,10 @@ impl Grpc {
         let budget = Budget::default();
         let mut calls = FuturesUnordered::new();
         // Jitter keeps a fleet's connections from ageing together.
-        let age = self.options.max_age.map(|age| age.mul_f64(0.9 + 0.2 * fastrand::f64()));
+        let age = self
+            .options
+            .max_age
+            .map(|age| age.mul_f64(0.9 + 0.2 * fastrand::f64()));
         let mut go_away = pin!(async {
             tokio::select! {
                 () = sleep_or_never(age) => self.options.max_age_grace,
@@ -92,7 +102,9 @@ impl Grpc {
         let mut drive = |connection: &mut Connection, cx: &mut std::task::Context<'_>| {
             let before = calls.len();
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
-                let Some(Ok((request, respond))) = accepted else { return None };
+                let Some(Ok((request, respond))) = accepted else {
+                    return None;
+                };
                 calls.push(self.call(request, respond, &budget, calls.len() >= BUSY_CALLS));
             }
             let has_work = !calls.is_empty();
@@ -111,7 +123,9 @@ impl Grpc {
         connection.graceful_shutdown();
         let (mut quiet, mut had_work) = (pin!(sleep(QUIET_AFTER_GOAWAY)), false);
         let drain = poll_fn(|cx| {
-            let Some(has_work) = drive(&mut connection, cx) else { return Poll::Ready(()) };
+            let Some(has_work) = drive(&mut connection, cx) else {
+                return Poll::Ready(());
+            };
             if std::mem::replace(&mut had_work, has_work) || has_work {
                 quiet.set(sleep(QUIET_AFTER_GOAWAY));
             }
@@ -133,9 +147,20 @@ impl Grpc {
     ) -> impl Future<Output = ()> + 'a {
         if request.uri().path() == SHOULD_RATE_LIMIT {
             let idle_worker = if is_busy { self.workers.idle() } else { None };
-            Either::Left(hot::serve(&self.service, request, respond, budget, idle_worker))
+            Either::Left(hot::serve(
+                &self.service,
+                request,
+                respond,
+                budget,
+                idle_worker,
+            ))
         } else {
-            Either::Right(Box::pin(others::serve(self.others.clone(), request, respond, budget)))
+            Either::Right(Box::pin(others::serve(
+                self.others.clone(),
+                request,
+                respond,
+                budget,
+            )))
         }
     }
 }

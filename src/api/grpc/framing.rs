@@ -48,10 +48,14 @@ pub(super) fn parse_timeout(value: &HeaderValue) -> Option<Duration> {
 
 /// Whether `received` starts with a whole message.
 fn is_whole(received: &[u8]) -> Result<bool, Failure> {
-    let Some(([_, length @ ..], message)) = received.split_first_chunk::<PREFIX_BYTES>() else { return Ok(false) };
+    let Some(([_, length @ ..], message)) = received.split_first_chunk::<PREFIX_BYTES>() else {
+        return Ok(false);
+    };
     match u32::from_be_bytes(*length) as usize {
         length if length > MAX_REQUEST_BYTES => Err(Failure::TooLarge),
-        length if length < message.len() => Err(Failure::malformed("a unary call has more than one message")),
+        length if length < message.len() => {
+            Err(Failure::malformed("a unary call has more than one message"))
+        }
         length => Ok(length == message.len()),
     }
 }
@@ -61,7 +65,9 @@ fn poll_chunk(body: &mut RecvStream, cx: &mut Context<'_>) -> Poll<Result<Bytes,
         let chunk = chunk
             .ok_or_else(|| Failure::malformed("the stream ended before its message did"))?
             .map_err(Failure::malformed)?;
-        body.flow_control().release_capacity(chunk.len()).map_err(Failure::malformed)?;
+        body.flow_control()
+            .release_capacity(chunk.len())
+            .map_err(Failure::malformed)?;
         Ok(chunk)
     })
 }
@@ -90,7 +96,9 @@ pub(super) async fn receive(
         Ok(received.into())
     };
     let patience = timeout.map_or(BODY_TIMEOUT, |timeout| timeout.min(BODY_TIMEOUT));
-    Box::pin(tokio::time::timeout(patience, rest)).await.unwrap_or(Err(Failure::Expired))
+    Box::pin(tokio::time::timeout(patience, rest))
+        .await
+        .unwrap_or(Err(Failure::Expired))
 }
 
 /// The message in what `receive` gave.
@@ -102,7 +110,9 @@ pub(super) fn unframe(framed: &[u8]) -> Result<Cow<'_, [u8]>, Failure> {
         return Ok(message.into());
     }
     let mut inflated = Vec::new();
-    let read = flate2::read::GzDecoder::new(message).take(MAX_REQUEST_BYTES as u64 + 1).read_to_end(&mut inflated);
+    let read = flate2::read::GzDecoder::new(message)
+        .take(MAX_REQUEST_BYTES as u64 + 1)
+        .read_to_end(&mut inflated);
     match read.map_err(|_| Failure::Unsupported("the request is compressed, but not with gzip"))? {
         0..=MAX_REQUEST_BYTES => Ok(inflated.into()),
         _ => Err(Failure::TooLarge),
@@ -132,18 +142,29 @@ pub(super) async fn reply(
     budget: &Budget,
 ) -> Result<(), h2::Error> {
     let counted = outcome.and_then(|framed| {
-        Ok(((framed.len() > LONGEST_UNCOUNTED_REPLY).then(|| budget.hold(framed.len())).transpose()?, framed))
+        Ok((
+            (framed.len() > LONGEST_UNCOUNTED_REPLY)
+                .then(|| budget.hold(framed.len()))
+                .transpose()?,
+            framed,
+        ))
     });
     let (held, framed) = match counted {
         Ok(counted) => counted,
         Err(failure) => {
             return respond
-                .send_response(tonic::Status::new(failure.codes().0, failure.to_string()).into_http(), true)
+                .send_response(
+                    tonic::Status::new(failure.codes().0, failure.to_string()).into_http(),
+                    true,
+                )
                 .map(drop);
         }
     };
     let mut head = http::Response::new(());
-    *head.headers_mut() = one_header(header::CONTENT_TYPE, const { HeaderValue::from_static("application/grpc") });
+    *head.headers_mut() = one_header(
+        header::CONTENT_TYPE,
+        const { HeaderValue::from_static("application/grpc") },
+    );
     let mut stream = respond.send_response(head, false)?;
     match held {
         None => stream.send_data(framed, false)?,
@@ -152,19 +173,26 @@ pub(super) async fn reply(
     stream.send_trailers(one_header(STATUS, const { HeaderValue::from_static("0") }))
 }
 
-pub(super) async fn send_as_it_is_read(stream: &mut SendStream<Bytes>, mut data: Bytes) -> Result<(), h2::Error> {
+pub(super) async fn send_as_it_is_read(
+    stream: &mut SendStream<Bytes>,
+    mut data: Bytes,
+) -> Result<(), h2::Error> {
     let send = async {
         while !data.is_empty() {
             stream.reserve_capacity(data.len());
             let room = match stream.capacity() {
-                0 => poll_fn(|cx| stream.poll_capacity(cx)).await.ok_or(h2::Reason::CANCEL)??,
+                0 => poll_fn(|cx| stream.poll_capacity(cx))
+                    .await
+                    .ok_or(h2::Reason::CANCEL)??,
                 room => room,
             };
             stream.send_data(data.split_to(room.min(data.len())), false)?;
         }
         Ok(())
     };
-    tokio::time::timeout(BODY_TIMEOUT, send).await.unwrap_or_else(|_| Err(h2::Reason::CANCEL.into()))
+    tokio::time::timeout(BODY_TIMEOUT, send)
+        .await
+        .unwrap_or_else(|_| Err(h2::Reason::CANCEL.into()))
 }
 
 #[cfg(test)]
@@ -173,12 +201,24 @@ mod tests {
 
     #[test]
     fn timeouts_take_every_unit_and_nothing_else() {
-        let parse = |text| parse_timeout(&HeaderValue::from_static(text)).map(|timeout| timeout.as_nanos());
+        let parse =
+            |text| parse_timeout(&HeaderValue::from_static(text)).map(|timeout| timeout.as_nanos());
         assert_eq!(
             ["1H", "1M", "1S", "20m", "7u", "0n"].map(parse),
-            [3_600_000_000_000, 60_000_000_000, 1_000_000_000, 20_000_000, 7_000, 0].map(Some)
+            [
+                3_600_000_000_000,
+                60_000_000_000,
+                1_000_000_000,
+                20_000_000,
+                7_000,
+                0
+            ]
+            .map(Some)
         );
-        assert_eq!(["", "m", "20", "-1S", "1s", "99999999999999999999H"].map(parse), [None; 6]);
+        assert_eq!(
+            ["", "m", "20", "-1S", "1s", "99999999999999999999H"].map(parse),
+            [None; 6]
+        );
     }
 
     #[test]
@@ -187,7 +227,10 @@ mod tests {
         assert!((0..framed.len()).all(|length| !is_whole(&framed[..length]).unwrap()));
         assert!(is_whole(&framed).unwrap());
         assert!(is_whole(&[&framed[..], &[0]].concat()).is_err());
-        assert!(matches!(is_whole(&[0, 0, 0x40, 0, 1]), Err(Failure::TooLarge)));
+        assert!(matches!(
+            is_whole(&[0, 0, 0x40, 0, 1]),
+            Err(Failure::TooLarge)
+        ));
     }
 
     #[test]
@@ -200,6 +243,9 @@ mod tests {
             framed
         };
         assert_eq!(unframe(&compressed(100)).unwrap().len(), 100);
-        assert!(matches!(unframe(&compressed(MAX_REQUEST_BYTES + 1)), Err(Failure::TooLarge)));
+        assert!(matches!(
+            unframe(&compressed(MAX_REQUEST_BYTES + 1)),
+            Err(Failure::TooLarge)
+        ));
     }
 }

@@ -6,12 +6,18 @@ use futures_util::{StreamExt, stream::BoxStream};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
-use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server};
+use tonic_health::pb::{
+    HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server,
+};
 
 use crate::api::Service;
 
 /// The reference's name for itself, the whole server, and the gRPC service.
-const NAMES: [&str; 3] = ["ratelimit", "", "envoy.service.ratelimit.v3.RateLimitService"];
+const NAMES: [&str; 3] = [
+    "ratelimit",
+    "",
+    "envoy.service.ratelimit.v3.RateLimitService",
+];
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -48,22 +54,41 @@ impl HealthService {
 impl health_server::Health for HealthService {
     type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
 
-    async fn check(&self, request: Request<HealthCheckRequest>) -> Result<Response<HealthCheckResponse>, Status> {
+    async fn check(
+        &self,
+        request: Request<HealthCheckRequest>,
+    ) -> Result<Response<HealthCheckResponse>, Status> {
         let started = Instant::now();
         let status = self.status(&request.get_ref().service);
-        self.service.limiter.stats.health_check.record(started.elapsed());
+        self.service
+            .limiter
+            .stats
+            .health_check
+            .record(started.elapsed());
         match status {
-            ServingStatus::ServiceUnknown => Err(Status::not_found("unknown service; ask for `ratelimit`")),
-            status => Ok(Response::new(HealthCheckResponse { status: status.into() })),
+            ServingStatus::ServiceUnknown => {
+                Err(Status::not_found("unknown service; ask for `ratelimit`"))
+            }
+            status => Ok(Response::new(HealthCheckResponse {
+                status: status.into(),
+            })),
         }
     }
 
-    async fn watch(&self, request: Request<HealthCheckRequest>) -> Result<Response<Self::WatchStream>, Status> {
+    async fn watch(
+        &self,
+        request: Request<HealthCheckRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
         let statuses = futures_util::stream::unfold(
             (self.clone(), request.into_inner().service, None),
             async |(health, name, told)| {
                 let status = health.next_status(&name, told).await?;
-                Some((Ok(HealthCheckResponse { status: status.into() }), (health, name, Some(status))))
+                Some((
+                    Ok(HealthCheckResponse {
+                        status: status.into(),
+                    }),
+                    (health, name, Some(status)),
+                ))
             },
         );
         Ok(Response::new(statuses.boxed()))

@@ -26,8 +26,13 @@ pub(super) fn serve<'a>(
     budget: &'a Budget,
     idle_worker: Option<&'a Handle>,
 ) -> impl Future<Output = ()> + 'a {
-    let call =
-        service.begin(request.headers(), request.headers().get(framing::TIMEOUT).and_then(framing::parse_timeout));
+    let call = service.begin(
+        request.headers(),
+        request
+            .headers()
+            .get(framing::TIMEOUT)
+            .and_then(framing::parse_timeout),
+    );
     let mut body = request.into_body();
     async move {
         let framed = framing::receive(&mut body, budget, call.timeout).await;
@@ -51,12 +56,22 @@ async fn answer_on(
     framed: Result<Bytes, Failure>,
     call: Call,
 ) -> Result<Bytes, Failure> {
-    let answered = AbortOnDropHandle::new(worker.spawn(async move { answer(&service, framed, call).await }));
-    answered.await.unwrap_or(Err(Failure::Shed("it is shutting down")))
+    let answered =
+        AbortOnDropHandle::new(worker.spawn(async move { answer(&service, framed, call).await }));
+    answered
+        .await
+        .unwrap_or(Err(Failure::Shed("it is shutting down")))
 }
 
-async fn answer(service: &Service, framed: Result<Bytes, Failure>, call: Call) -> Result<Bytes, Failure> {
+async fn answer(
+    service: &Service,
+    framed: Result<Bytes, Failure>,
+    call: Call,
+) -> Result<Bytes, Failure> {
     let request = framed.and_then(|framed| wire::decode_request(&framing::unframe(&framed)?));
     let decision = service.decide(request, call).await?;
-    Ok(framing::frame(&wire::response(decision, service.headers.as_ref())))
+    Ok(framing::frame(&wire::response(
+        decision,
+        service.headers.as_ref(),
+    )))
 }

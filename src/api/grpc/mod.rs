@@ -16,7 +16,8 @@ use tonic::service::Routes;
 use super::Service;
 use crate::{server::Workers, tls::ServerTls};
 
-pub(crate) const SHOULD_RATE_LIMIT: &str = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
+pub(crate) const SHOULD_RATE_LIMIT: &str =
+    "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";
 
 pub(crate) struct GrpcOptions {
     pub tls: Option<Arc<ServerTls>>,
@@ -39,7 +40,15 @@ impl Grpc {
         workers: Arc<Workers>,
         stopping: CancellationToken,
     ) -> Result<Arc<Self>, String> {
-        let others = others::routes(health::HealthService { service: service.clone(), stopping })?;
-        Ok(Arc::new(Self { options, service, workers, others }))
+        let others = others::routes(health::HealthService {
+            service: service.clone(),
+            stopping,
+        })?;
+        Ok(Arc::new(Self {
+            options,
+            service,
+            workers,
+            others,
+        }))
     }
 }

@@ -27,8 +27,14 @@ pub(super) fn routes(health: HealthService) -> Result<Routes, String> {
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     let described = |error| format!("cannot serve gRPC reflection: {error}");
-    let (v1, v1alpha) = (reflection().build_v1().map_err(described)?, reflection().build_v1alpha().map_err(described)?);
-    Ok(Routes::new(HealthServer::new(health)).add_service(v1).add_service(v1alpha).prepare())
+    let (v1, v1alpha) = (
+        reflection().build_v1().map_err(described)?,
+        reflection().build_v1alpha().map_err(described)?,
+    );
+    Ok(Routes::new(HealthServer::new(health))
+        .add_service(v1)
+        .add_service(v1alpha)
+        .prepare())
 }
 
 struct Incoming(RecvStream);
@@ -37,10 +43,18 @@ impl http_body::Body for Incoming {
     type Data = Bytes;
     type Error = h2::Error;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
         let chunk = std::task::ready!(self.0.poll_data(cx));
         Poll::Ready(chunk.map(|chunk| {
-            chunk.and_then(|chunk| self.0.flow_control().release_capacity(chunk.len()).map(|()| Frame::data(chunk)))
+            chunk.and_then(|chunk| {
+                self.0
+                    .flow_control()
+                    .release_capacity(chunk.len())
+                    .map(|()| Frame::data(chunk))
+            })
         }))
     }
 }
@@ -53,7 +67,11 @@ pub(super) async fn serve(
 ) {
     let _held = match budget.hold(LONGEST_STREAM) {
         Ok(held) => held,
-        Err(failure) => return framing::reply(respond, Err(failure), budget).await.unwrap_or(()),
+        Err(failure) => {
+            return framing::reply(respond, Err(failure), budget)
+                .await
+                .unwrap_or(());
+        }
     };
     let response = tokio::select! {
         Ok(response) = routes.oneshot(request.map(|body| Limited::new(Incoming(body), LONGEST_STREAM))) => response,
@@ -63,7 +81,10 @@ pub(super) async fn serve(
     relay(response, respond).await.ok();
 }
 
-async fn relay(response: http::Response<tonic::body::Body>, mut respond: SendResponse<Bytes>) -> Result<(), h2::Error> {
+async fn relay(
+    response: http::Response<tonic::body::Body>,
+    mut respond: SendResponse<Bytes>,
+) -> Result<(), h2::Error> {
     let (head, mut body) = response.into_parts();
     let is_over = http_body::Body::is_end_stream(&body);
     let mut stream = respond.send_response(http::Response::from_parts(head, ()), is_over)?;
@@ -75,9 +96,15 @@ async fn relay(response: http::Response<tonic::body::Body>, mut respond: SendRes
             frame = body.frame() => frame,
             reason = poll_fn(|cx| stream.poll_reset(cx)) => return reason.map(drop),
         };
-        match frame.transpose().map_err(|_| h2::Reason::INTERNAL_ERROR)?.map(Frame::into_data) {
+        match frame
+            .transpose()
+            .map_err(|_| h2::Reason::INTERNAL_ERROR)?
+            .map(Frame::into_data)
+        {
             Some(Ok(data)) => framing::send_as_it_is_read(&mut stream, data).await?,
-            Some(Err(trailers)) => return stream.send_trailers(trailers.into_trailers().unwrap_or_default()),
+            Some(Err(trailers)) => {
+                return stream.send_trailers(trailers.into_trailers().unwrap_or_default());
+            }
             None => return stream.send_data(Bytes::new(), true),
         }
     }

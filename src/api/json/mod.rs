@@ -26,24 +26,49 @@ use super::{
 use crate::limiter::MAX_REQUEST_BYTES;
 
 pub(crate) fn router(service: Arc<Service>) -> Router {
-    Router::new().route("/json", any(decide)).route("/healthcheck", any(health)).with_state(service)
+    Router::new()
+        .route("/json", any(decide))
+        .route("/healthcheck", any(health))
+        .with_state(service)
 }
 
 async fn health(State(service): State<Arc<Service>>) -> (StatusCode, &'static str) {
-    service.health.problem().map_or((StatusCode::OK, "OK"), |problem| (StatusCode::INTERNAL_SERVER_ERROR, problem))
+    service
+        .health
+        .problem()
+        .map_or((StatusCode::OK, "OK"), |problem| {
+            (StatusCode::INTERNAL_SERVER_ERROR, problem)
+        })
 }
 
 async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: Body) -> Response {
     let call = service.begin(&headers, None);
-    let request = read_body(body).await.and_then(|body| parse_request(&body, false));
+    let request = read_body(body)
+        .await
+        .and_then(|body| parse_request(&body, false));
     let decision = match service.decide(request, call).await {
         Ok(decision) => decision,
         Err(failure) => return (failure.codes().1, format!("{failure}\n")).into_response(),
     };
-    let status = if decision.over_limit { StatusCode::TOO_MANY_REQUESTS } else { StatusCode::OK };
-    let retry_after =
-        decision.retry_after().map(|wait| [(header::RETRY_AFTER, wait.max(Duration::from_secs(1)).as_secs())]);
-    (status, retry_after, axum::Json(reply::Reply::from(wire::response(decision, service.headers.as_ref()))))
+    let status = if decision.over_limit {
+        StatusCode::TOO_MANY_REQUESTS
+    } else {
+        StatusCode::OK
+    };
+    let retry_after = decision.retry_after().map(|wait| {
+        [(
+            header::RETRY_AFTER,
+            wait.max(Duration::from_secs(1)).as_secs(),
+        )]
+    });
+    (
+        status,
+        retry_after,
+        axum::Json(reply::Reply::from(wire::response(
+            decision,
+            service.headers.as_ref(),
+        ))),
+    )
         .into_response()
 }
 
@@ -52,7 +77,9 @@ pub(super) async fn read_body(mut body: Body) -> Result<Bytes, Failure> {
     let read = async {
         let (mut held, mut bytes) = (budget.hold(0)?, Vec::new());
         while let Some(frame) = body.frame().await {
-            let Ok(chunk) = frame.map_err(Failure::malformed)?.into_data() else { continue };
+            let Ok(chunk) = frame.map_err(Failure::malformed)?.into_data() else {
+                continue;
+            };
             if bytes.len() + chunk.len() > MAX_REQUEST_BYTES {
                 return Err(Failure::TooLarge);
             }
@@ -61,12 +88,16 @@ pub(super) async fn read_body(mut body: Body) -> Result<Bytes, Failure> {
         }
         Ok(bytes.into())
     };
-    let bytes = tokio::time::timeout(BODY_TIMEOUT, read).await.unwrap_or(Err(Failure::Expired));
+    let bytes = tokio::time::timeout(BODY_TIMEOUT, read)
+        .await
+        .unwrap_or(Err(Failure::Expired));
     if matches!(bytes, Err(Failure::TooLarge)) {
         // A client that is still sending when its connection closes never sees the answer.
-        tokio::time::timeout(Duration::from_secs(1), async { while let Some(Ok(_)) = body.frame().await {} })
-            .await
-            .ok();
+        tokio::time::timeout(Duration::from_secs(1), async {
+            while let Some(Ok(_)) = body.frame().await {}
+        })
+        .await
+        .ok();
     }
     bytes
 }

@@ -58,7 +58,10 @@ struct Header {
 impl From<RateLimitResponse> for Reply {
     fn from(response: RateLimitResponse) -> Self {
         let headers = |headers: Vec<HeaderValue>| {
-            headers.into_iter().map(|HeaderValue { key, value }| Header { key, value }).collect()
+            headers
+                .into_iter()
+                .map(|HeaderValue { key, value }| Header { key, value })
+                .collect()
         };
         Self {
             overall_code: response.overall_code().as_str_name(),
@@ -76,7 +79,9 @@ impl From<DescriptorStatus> for Status {
             code: status.code().as_str_name(),
             current_limit: status.current_limit.map(Limit::from),
             limit_remaining: status.limit_remaining,
-            duration_until_reset: status.duration_until_reset.map(|reset| format!("{}s", reset.seconds)),
+            duration_until_reset: status
+                .duration_until_reset
+                .map(|reset| format!("{}s", reset.seconds)),
         }
     }
 }

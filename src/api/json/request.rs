@@ -59,8 +59,10 @@ impl<T: TryFrom<u64>> TryFrom<Value> for Number<T> {
     type Error = String;
 
     fn try_from(value: Value) -> Result<Self, String> {
-        let whole =
-            |number: f64| (number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&number)).then_some(number as u64);
+        let whole = |number: f64| {
+            (number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&number))
+                .then_some(number as u64)
+        };
         let number = match &value {
             Value::String(text) => text.parse().ok().or_else(|| whole(text.parse().ok()?)),
             other => other.as_u64().or_else(|| whole(other.as_f64()?)),
@@ -83,11 +85,20 @@ impl TryFrom<Value> for JsonUnit {
     fn try_from(value: Value) -> Result<Self, String> {
         let unit = match value.as_str() {
             Some("UNKNOWN") => Some(None),
-            Some(name) => Unit::ALL.into_iter().find(|unit| unit.wire_name() == name).map(Some),
-            None => value.as_i64().and_then(|number| number.try_into().ok()).map(Unit::from_wire),
+            Some(name) => Unit::ALL
+                .into_iter()
+                .find(|unit| unit.wire_name() == name)
+                .map(Some),
+            None => value
+                .as_i64()
+                .and_then(|number| number.try_into().ok())
+                .map(Unit::from_wire),
         };
         unit.map(Self).ok_or_else(|| {
-            format!("{value} is not a unit; expected one of {}", Unit::ALL.map(Unit::wire_name).join(", "))
+            format!(
+                "{value} is not a unit; expected one of {}",
+                Unit::ALL.map(Unit::wire_name).join(", ")
+            )
         })
     }
 }
@@ -134,8 +145,14 @@ impl<'de, T: Deserialize<'de>, const MOST: usize> Visitor<'de> for List<T, MOST>
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
         while let Some(Object(item)) = items.next_element()? {
             if self.0.len() == MOST {
-                let noun = if MOST == MAX_DESCRIPTORS { "descriptors" } else { "entries" };
-                return Err(de::Error::custom(format!("the list has more than the limit of {MOST} {noun}")));
+                let noun = if MOST == MAX_DESCRIPTORS {
+                    "descriptors"
+                } else {
+                    "entries"
+                };
+                return Err(de::Error::custom(format!(
+                    "the list has more than the limit of {MOST} {noun}"
+                )));
             }
             self.0.push(item);
         }
@@ -148,7 +165,10 @@ impl From<JsonDescriptor> for Descriptor {
         let entries = descriptor.entries.into_iter().flat_map(|list| list.0);
         Self {
             entries: entries
-                .map(|entry| Entry { key: entry.key.unwrap_or_default(), value: entry.value.unwrap_or_default() })
+                .map(|entry| Entry {
+                    key: entry.key.unwrap_or_default(),
+                    value: entry.value.unwrap_or_default(),
+                })
                 .collect(),
             limit: descriptor.limit.map(|Object(limit)| Override {
                 requests: limit.requests_per_unit.map_or(0, |number| number.0),
@@ -174,28 +194,55 @@ pub(crate) fn parse_request(body: &[u8], takes_text: bool) -> Result<Request, Fa
     // Windows tools put a byte-order mark first.
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     if body.iter().take(2).any(|byte| matches!(byte, 0 | 0xFF)) {
-        return Err(Failure::malformed("it looks like UTF-16, and JSON must be UTF-8"));
+        return Err(Failure::malformed(
+            "it looks like UTF-16, and JSON must be UTF-8",
+        ));
     }
-    if takes_text && let Ok(TextRequest { domain, descriptors }) = serde_json::from_slice(body) {
-        return Ok(Request::new(domain, descriptors.iter().map(|text| text.parse()).collect::<Result<Vec<_>, _>>()?));
+    if takes_text
+        && let Ok(TextRequest {
+            domain,
+            descriptors,
+        }) = serde_json::from_slice(body)
+    {
+        return Ok(Request::new(
+            domain,
+            descriptors
+                .iter()
+                .map(|text| text.parse())
+                .collect::<Result<Vec<_>, _>>()?,
+        ));
     }
     let Object::<JsonRequest>(request) = serde_json::from_slice(body).map_err(|error| {
         // The message quotes the input, which can be of any length.
-        let (cause, place) = (error.to_string(), format!(" at line {} column {}", error.line(), error.column()));
+        let (cause, place) = (
+            error.to_string(),
+            format!(" at line {} column {}", error.line(), error.column()),
+        );
         let cause = cause.strip_suffix(&place).unwrap_or(&cause);
-        Failure::malformed(format!("{}{place}", &cause[..cause.floor_char_boundary(300)]))
+        Failure::malformed(format!(
+            "{}{place}",
+            &cause[..cause.floor_char_boundary(300)]
+        ))
     })?;
     Ok(Request {
         domain: request.domain.unwrap_or_default(),
-        descriptors: request.descriptors.into_iter().flat_map(|list| list.0).map(Descriptor::from).collect(),
+        descriptors: request
+            .descriptors
+            .into_iter()
+            .flat_map(|list| list.0)
+            .map(Descriptor::from)
+            .collect(),
         hits: request.hits_addend.map_or(0, |number| number.0),
     })
 }
 
 /// The request that names one descriptor's counter.
 pub(crate) fn request_json(domain: &str, descriptor: &Descriptor) -> Value {
-    let entries: Value =
-        descriptor.entries.iter().map(|entry| json!({ "key": entry.key, "value": entry.value })).collect();
+    let entries: Value = descriptor
+        .entries
+        .iter()
+        .map(|entry| json!({ "key": entry.key, "value": entry.value }))
+        .collect();
     let limit = descriptor.limit.map(|limit| json!({ "requestsPerUnit": limit.requests, "unit": limit.unit.map(Unit::wire_name), "unitMultiplier": limit.multiplier }));
     json!({ "domain": domain, "descriptors": [{ "entries": entries, "limit": limit }] })
 }
@@ -218,27 +265,60 @@ mod tests {
 
     #[test]
     fn every_spelling_gives_the_same_request() {
-        let limit = Some(Override { requests: 5, unit: Some(Unit::Hour), multiplier: Some(3) });
-        let expected =
-            Request { hits: 2, ..Request::new("d", [Descriptor { limit, ..Descriptor::new([("k", "v")]).refund(7) }]) };
+        let limit = Some(Override {
+            requests: 5,
+            unit: Some(Unit::Hour),
+            multiplier: Some(3),
+        });
+        let expected = Request {
+            hits: 2,
+            ..Request::new(
+                "d",
+                [Descriptor {
+                    limit,
+                    ..Descriptor::new([("k", "v")]).refund(7)
+                }],
+            )
+        };
         for body in [CAMEL, SNAKE, &format!("\u{feff}{CAMEL}")] {
             assert_eq!(parse(body), Ok(expected.clone()));
         }
-        let counter = Descriptor { limit, ..Descriptor::new([("k", "v")]) };
-        assert_eq!(parse(&request_json("d", &counter).to_string()), Ok(Request::new("d", [counter])));
+        let counter = Descriptor {
+            limit,
+            ..Descriptor::new([("k", "v")])
+        };
+        assert_eq!(
+            parse(&request_json("d", &counter).to_string()),
+            Ok(Request::new("d", [counter]))
+        );
     }
 
     #[test]
     fn a_mistake_is_named_with_its_place() {
         for (body, cause) in [
             (r#"{"domian":"d"}"#, "unknown field `domian`"),
-            (r#"{"hitsAddend":-1}"#, "-1 is not a whole number from 0 to 2^32-1"),
-            (r#"{"descriptors":[{"limit":{"unit":"hour"}}]}"#, "expected one of SECOND"),
+            (
+                r#"{"hitsAddend":-1}"#,
+                "-1 is not a whole number from 0 to 2^32-1",
+            ),
+            (
+                r#"{"descriptors":[{"limit":{"unit":"hour"}}]}"#,
+                "expected one of SECOND",
+            ),
             (r#"{"descriptors":[["a"]]}"#, "expected an object"),
-            (&format!(r#"{{"descriptors":[{}{{}}]}}"#, "{},".repeat(MAX_DESCRIPTORS)), "limit of 10000 descriptors"),
+            (
+                &format!(
+                    r#"{{"descriptors":[{}{{}}]}}"#,
+                    "{},".repeat(MAX_DESCRIPTORS)
+                ),
+                "limit of 10000 descriptors",
+            ),
         ] {
             let message = parse(body).unwrap_err();
-            assert!(message.contains(cause) && message.contains("line 1 column"), "{message}");
+            assert!(
+                message.contains(cause) && message.contains("line 1 column"),
+                "{message}"
+            );
         }
     }
 

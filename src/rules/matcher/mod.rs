@@ -60,7 +60,9 @@ impl Matcher {
     pub fn canonical<'v>(&self, value: &'v str) -> Cow<'v, str> {
         match self {
             Self::Path => path::without_query(value).into(),
-            Self::Cidr(_) => range::address(value).map_or(value.into(), |address| address.to_string().into()),
+            Self::Cidr(_) => {
+                range::address(value).map_or(value.into(), |address| address.to_string().into())
+            }
             _ => value.into(),
         }
     }
@@ -80,7 +82,16 @@ fn with_ascii_classes(pattern: &str) -> String {
                 continue;
             }
         };
-        ascii.extend(["[[:", if escaped.is_some_and(char::is_uppercase) { "^" } else { "" }, class, ":]]"]);
+        ascii.extend([
+            "[[:",
+            if escaped.is_some_and(char::is_uppercase) {
+                "^"
+            } else {
+                ""
+            },
+            class,
+            ":]]",
+        ]);
     }
     ascii
 }
@@ -89,11 +100,16 @@ fn anchored(pattern: &str) -> Result<Regex, String> {
     let build = |pattern: &str| RegexBuilder::new(pattern).size_limit(REGEX_BYTES).build();
     let ascii = with_ascii_classes(pattern);
     // Checked alone first, so that `a)|(b` cannot break out of the anchors.
-    build(&ascii).and_then(|_| build(&format!(r"\A(?:{ascii})\z"))).map_err(|error| {
-        let text = error.to_string();
-        let cause = text.lines().last().unwrap_or_default();
-        format!("invalid regex `{pattern}`: {}", cause.strip_prefix("error: ").unwrap_or(cause))
-    })
+    build(&ascii)
+        .and_then(|_| build(&format!(r"\A(?:{ascii})\z")))
+        .map_err(|error| {
+            let text = error.to_string();
+            let cause = text.lines().last().unwrap_or_default();
+            format!(
+                "invalid regex `{pattern}`: {}",
+                cause.strip_prefix("error: ").unwrap_or(cause)
+            )
+        })
 }
 
 /// The rules of one level, indexed.
@@ -116,7 +132,13 @@ struct Values {
 
 impl Level {
     /// Adds a rule. If an earlier one means the same in another spelling, that one stays, and is returned.
-    pub fn insert(&mut self, id: NodeId, key: &str, value: &str, matcher: &Matcher) -> Option<NodeId> {
+    pub fn insert(
+        &mut self,
+        id: NodeId,
+        key: &str,
+        value: &str,
+        matcher: &Matcher,
+    ) -> Option<NodeId> {
         if matches!(matcher, Matcher::WildcardKey) {
             self.wildcard_keys.push(id);
             return None;
@@ -128,7 +150,9 @@ impl Level {
         }
         match matcher {
             Matcher::Path => return values.paths.get_or_insert_default().insert(value, id),
-            Matcher::Cidr(range) => return values.ranges.get_or_insert_default().insert(*range, id),
+            Matcher::Cidr(range) => {
+                return values.ranges.get_or_insert_default().insert(*range, id);
+            }
             Matcher::Wildcard | Matcher::Regex(_) => values.patterns.push(id),
             Matcher::Any => values.any = Some(id),
             Matcher::Exact | Matcher::WildcardKey => {}
@@ -139,12 +163,19 @@ impl Level {
     /// `fits` says whether a wildcard or regex rule takes the entry.
     pub fn find(&self, key: &str, value: &str, fits: impl Fn(NodeId) -> bool) -> Option<NodeId> {
         let first_fit = |ids: &[NodeId]| ids.iter().copied().find(|id| fits(*id));
-        let Some(values) = self.by_key.get(key) else { return first_fit(&self.wildcard_keys) };
+        let Some(values) = self.by_key.get(key) else {
+            return first_fit(&self.wildcard_keys);
+        };
         (values.exact.get(value).copied())
             .or_else(|| values.paths.as_ref()?.find(value))
             .or_else(|| values.ranges.as_ref()?.find(value))
             // Ids grow in file order.
-            .or_else(|| first_fit(&values.patterns).into_iter().chain(first_fit(&self.wildcard_keys)).min())
+            .or_else(|| {
+                first_fit(&values.patterns)
+                    .into_iter()
+                    .chain(first_fit(&self.wildcard_keys))
+                    .min()
+            })
             .or(values.any)
     }
 }

@@ -10,18 +10,27 @@ pub(super) fn without_query(path: &str) -> &str {
 }
 
 fn is_parameter(segment: &str) -> bool {
-    let name = segment.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
+    let name = segment
+        .strip_prefix('{')
+        .and_then(|rest| rest.strip_suffix('}'));
     name.is_some_and(|name| !name.is_empty() && !name.contains(['{', '}']))
 }
 
 pub(in crate::rules) fn check(template: &str) -> Result<(), String> {
     if without_query(template) != template {
-        return Err(format!("the path `{template}` can never match: a request's query is ignored, so leave it out"));
+        return Err(format!(
+            "the path `{template}` can never match: a request's query is ignored, so leave it out"
+        ));
     }
     if template.split('/').count() > MAX_SEGMENTS {
-        return Err(format!("the path has more than the limit of {MAX_SEGMENTS} segments"));
+        return Err(format!(
+            "the path has more than the limit of {MAX_SEGMENTS} segments"
+        ));
     }
-    match template.split('/').find(|segment| segment.contains(['{', '}']) && !is_parameter(segment)) {
+    match template
+        .split('/')
+        .find(|segment| segment.contains(['{', '}']) && !is_parameter(segment))
+    {
         Some(segment) => Err(format!(
             "`{segment}` in the path `{template}`: a parameter is one whole segment, as in `/orders/{{id}}`"
         )),
@@ -38,7 +47,11 @@ pub(in crate::rules) struct Templates<Id> {
 
 impl<Id> Default for Templates<Id> {
     fn default() -> Self {
-        Self { rule: None, literals: HashMap::default(), parameter: None }
+        Self {
+            rule: None,
+            literals: HashMap::default(),
+            parameter: None,
+        }
     }
 }
 
@@ -59,9 +72,19 @@ impl<Id: Copy + PartialEq> Templates<Id> {
     }
 
     fn descend(&self, mut segments: std::str::Split<'_, char>) -> Option<Id> {
-        let Some(segment) = segments.next() else { return self.rule };
-        let by_literal = self.literals.get(segment).and_then(|next| next.descend(segments.clone()));
-        by_literal.or_else(|| self.parameter.as_ref().filter(|_| !segment.is_empty())?.descend(segments))
+        let Some(segment) = segments.next() else {
+            return self.rule;
+        };
+        let by_literal = self
+            .literals
+            .get(segment)
+            .and_then(|next| next.descend(segments.clone()));
+        by_literal.or_else(|| {
+            self.parameter
+                .as_ref()
+                .filter(|_| !segment.is_empty())?
+                .descend(segments)
+        })
     }
 
     /// The templates that take some of `template`'s paths away from it.
@@ -77,10 +100,19 @@ impl<Id: Copy + PartialEq> Templates<Id> {
                 } else {
                     next.extend(node.literals.get(segment).map(|node| (node, is_ahead)));
                 }
-                next.extend(node.parameter.as_deref().filter(|_| is_open || is_ahead).map(|node| (node, is_ahead)));
+                next.extend(
+                    node.parameter
+                        .as_deref()
+                        .filter(|_| is_open || is_ahead)
+                        .map(|node| (node, is_ahead)),
+                );
             }
             reached = next;
         }
-        reached.into_iter().filter(|(_, is_ahead)| *is_ahead).filter_map(|(node, _)| node.rule).collect()
+        reached
+            .into_iter()
+            .filter(|(_, is_ahead)| *is_ahead)
+            .filter_map(|(node, _)| node.rule)
+            .collect()
     }
 }

@@ -34,8 +34,12 @@ pub(super) struct Taken {
 
 impl Lane {
     pub fn new(policy: &Policy, limit: &Limit) -> Self {
-        let unbounded =
-            Limit { requests: Limit::MAX_REQUESTS, charging: Charging::Always, name: None, ..limit.clone() };
+        let unbounded = Limit {
+            requests: Limit::MAX_REQUESTS,
+            charging: Charging::Always,
+            name: None,
+            ..limit.clone()
+        };
         Self {
             exchange_policy: Arc::new(policy.with_limits([unbounded])),
             seen: 0,
@@ -73,7 +77,9 @@ impl Lane {
     pub fn advance(&mut self, now: Micros, calendar_months: bool) {
         let horizon = self.horizon(now, calendar_months);
         // While the store is out of reach nothing lowers the count, so a sliding window turns over as a fixed one does.
-        if now >= self.until || (!self.is_fixed() && self.unsent_hits > 0 && now >= self.unsent_until) {
+        if now >= self.until
+            || (!self.is_fixed() && self.unsent_hits > 0 && now >= self.unsent_until)
+        {
             (self.seen, self.unsent_hits, self.unsent_refund) = (0, 0, 0);
             (self.until, self.wanted, self.falls_to) = (horizon, None, None);
         } else if self.until > horizon + self.limit().window() {
@@ -100,7 +106,11 @@ impl Lane {
 
     /// The time until the allowance is whole.
     pub fn wait(&self, now: Micros) -> Micros {
-        if self.is_fixed() || self.used() > 0 { self.until.saturating_sub(now) } else { 0 }
+        if self.is_fixed() || self.used() > 0 {
+            self.until.saturating_sub(now)
+        } else {
+            0
+        }
     }
 
     /// The time until at most `count` is in use. Only the store knows the slices, so until an exchange
@@ -113,13 +123,28 @@ impl Lane {
 
     /// A limit that refuses a look for as long as the last refused hit has to wait.
     pub fn take_question(&mut self) -> Option<Arc<Policy>> {
-        let limit = Limit { requests: self.wanted.take()?, ..self.limit().clone() };
+        let limit = Limit {
+            requests: self.wanted.take()?,
+            ..self.limit().clone()
+        };
         Some(Arc::new(self.exchange_policy.with_limits([limit])))
     }
 
     pub fn learn_answer(&mut self, look: &Charge, now: Micros) {
-        if let Some((limit, reading)) = look.policy.limits.first().zip(look.tally().and_then(|tally| tally.first())) {
-            self.falls_to = Some((limit.requests, if look.is_over() { now + reading.wait } else { now }));
+        if let Some((limit, reading)) = look
+            .policy
+            .limits
+            .first()
+            .zip(look.tally().and_then(|tally| tally.first()))
+        {
+            self.falls_to = Some((
+                limit.requests,
+                if look.is_over() {
+                    now + reading.wait
+                } else {
+                    now
+                },
+            ));
         }
     }
 
@@ -142,10 +167,16 @@ impl Lane {
 
     /// Starts an exchange, which only looks unless `sending`.
     pub fn take(&mut self, sending: bool) -> Taken {
-        let mut taken = Taken { hits: 0, refund: 0, until: self.until };
+        let mut taken = Taken {
+            hits: 0,
+            refund: 0,
+            until: self.until,
+        };
         if sending {
-            (taken.hits, taken.refund) =
-                (std::mem::take(&mut self.unsent_hits), std::mem::take(&mut self.unsent_refund));
+            (taken.hits, taken.refund) = (
+                std::mem::take(&mut self.unsent_hits),
+                std::mem::take(&mut self.unsent_refund),
+            );
             self.seen = add(self.seen, taken.hits);
         }
         taken
@@ -161,7 +192,11 @@ impl Lane {
                 let Reading { used, wait } = tally.first().copied().unwrap_or_default();
                 self.seen = add(used, hits).saturating_sub(self.unsent_refund);
                 if !self.is_fixed() {
-                    self.until = if self.has_unsent() { self.until.max(now + wait) } else { now + wait };
+                    self.until = if self.has_unsent() {
+                        self.until.max(now + wait)
+                    } else {
+                        now + wait
+                    };
                 }
             }
             // What certainly never arrived is sent next time. What may have is never sent again.

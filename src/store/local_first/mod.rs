@@ -60,7 +60,9 @@ impl Entry {
 
     fn is_spent(&self) -> bool {
         let spent = |limit: &crate::algorithm::Limit| {
-            self.lanes.iter().any(|lane| lane.is_for(limit) && lane.used() >= limit.requests.max(1))
+            self.lanes
+                .iter()
+                .any(|lane| lane.is_for(limit) && lane.used() >= limit.requests.max(1))
         };
         self.latest.policy.limits.iter().any(spent)
     }
@@ -68,25 +70,40 @@ impl Entry {
     fn decide(&mut self, charge: &Charge) -> Tally {
         let mut lanes = SmallVec::<[usize; 4]>::new();
         for limit in &charge.policy.limits {
-            let index = self.lanes.iter().position(|lane| lane.is_for(limit)).unwrap_or_else(|| {
-                self.lanes.push(Lane::new(&charge.policy, limit));
-                self.lanes.len() - 1
-            });
+            let index = self
+                .lanes
+                .iter()
+                .position(|lane| lane.is_for(limit))
+                .unwrap_or_else(|| {
+                    self.lanes.push(Lane::new(&charge.policy, limit));
+                    self.lanes.len() - 1
+                });
             self.lanes[index].advance(charge.now, charge.calendar_months);
             if let Op::Refund(amount) = charge.op {
                 self.lanes[index].refund(amount);
             }
             lanes.push(index);
         }
-        let mut tally: Tally = lanes.iter().map(|index| Reading { used: self.lanes[*index].used(), wait: 0 }).collect();
-        let (addend, admitted) = (charge.op.addend(), !charge.policy.refuses(&tally, charge.op));
+        let mut tally: Tally = lanes
+            .iter()
+            .map(|index| Reading {
+                used: self.lanes[*index].used(),
+                wait: 0,
+            })
+            .collect();
+        let (addend, admitted) = (
+            charge.op.addend(),
+            !charge.policy.refuses(&tally, charge.op),
+        );
         for ((limit, reading), index) in charge.policy.limits.iter().zip(&mut tally).zip(lanes) {
             let lane = &mut self.lanes[index];
             if admitted || limit.charging == Charging::Always {
                 lane.charge(addend, charge.now);
             }
             reading.wait = match limit.requests.checked_sub(addend) {
-                _ if limit.is_fixed() || !limit.refuses(reading.used, charge.op) => lane.wait(charge.now),
+                _ if limit.is_fixed() || !limit.refuses(reading.used, charge.op) => {
+                    lane.wait(charge.now)
+                }
                 Some(count) => lane.wait_to_fall_to(count, charge.now),
                 None => limit.window(),
             };
@@ -134,8 +151,12 @@ impl LocalFirst {
     /// Sends every hit that is still unsent.
     pub async fn flush(&self) {
         let _exchanging = self.exchanging.lock().await;
-        let keys: Vec<_> =
-            self.entries.iter().filter(|entry| entry.has_unsent()).map(|entry| entry.key().clone()).collect();
+        let keys: Vec<_> = self
+            .entries
+            .iter()
+            .filter(|entry| entry.has_unsent())
+            .map(|entry| entry.key().clone())
+            .collect();
         for keys in keys.chunks(KEYS_PER_EXCHANGE) {
             self.exchange(keys, Duration::MAX).await;
         }
@@ -144,10 +165,16 @@ impl LocalFirst {
     fn schedule(&self, entry: &mut Entry, due: Duration) {
         entry.due = due;
         let mut schedule = self.schedule.lock();
-        if schedule.first_key_value().is_none_or(|(earliest, _)| due < *earliest) {
+        if schedule
+            .first_key_value()
+            .is_none_or(|(earliest, _)| due < *earliest)
+        {
             self.rescheduled.notify_one();
         }
-        schedule.entry(due).or_default().push(entry.latest.key.clone());
+        schedule
+            .entry(due)
+            .or_default()
+            .push(entry.latest.key.clone());
     }
 
     /// `None` if the charge has to go to the store.
@@ -166,7 +193,10 @@ impl LocalFirst {
                     self.len.fetch_add(1, Relaxed);
                     let never = Duration::MAX;
                     Entry {
-                        latest: Charge { key, ..charge.with_op(Op::LOOK) },
+                        latest: Charge {
+                            key,
+                            ..charge.with_op(Op::LOOK)
+                        },
                         lanes: SmallVec::new(),
                         used_at: never,
                         send_at: never,
@@ -176,7 +206,8 @@ impl LocalFirst {
             }
         };
         let elapsed = self.started.elapsed();
-        (entry.latest.policy, entry.latest.now, entry.used_at) = (charge.policy.clone(), charge.now, elapsed);
+        (entry.latest.policy, entry.latest.now, entry.used_at) =
+            (charge.policy.clone(), charge.now, elapsed);
         entry.send_at = entry.send_at.min(next_tick(elapsed, interval));
         let due = entry.send_at.min(next_tick(elapsed, RECHECK));
         if due < entry.due {
@@ -190,25 +221,43 @@ impl LocalFirst {
         let now = self.clock.now();
         let (mut charges, mut origins) = (Vec::new(), Vec::new());
         for key in keys {
-            let Some(mut entry) = self.entries.get_mut(key) else { continue };
-            let Entry { latest, lanes, send_at, .. } = &mut *entry;
+            let Some(mut entry) = self.entries.get_mut(key) else {
+                continue;
+            };
+            let Entry {
+                latest,
+                lanes,
+                send_at,
+                ..
+            } = &mut *entry;
             let sending = *send_at <= elapsed;
             if sending {
                 *send_at = Duration::MAX;
             }
             // A plain key names its window, so late hits can still go to it. In a script, they would count in the next one.
-            for (index, lane) in
-                lanes.iter_mut().enumerate().filter(|(_, lane)| latest.policy.plain || !lane.has_ended(now))
+            for (index, lane) in lanes
+                .iter_mut()
+                .enumerate()
+                .filter(|(_, lane)| latest.policy.plain || !lane.has_ended(now))
             {
                 let taken = lane.take(sending);
-                for op in
-                    (taken.refund > 0).then_some(Op::Refund(taken.refund)).into_iter().chain([Op::Hit(taken.hits)])
+                for op in (taken.refund > 0)
+                    .then_some(Op::Refund(taken.refund))
+                    .into_iter()
+                    .chain([Op::Hit(taken.hits)])
                 {
-                    charges.push(Charge { policy: lane.exchange_policy.clone(), ..latest.with_op(op) });
+                    charges.push(Charge {
+                        policy: lane.exchange_policy.clone(),
+                        ..latest.with_op(op)
+                    });
                     origins.push((index, Some(taken)));
                 }
                 if let Some(policy) = lane.take_question() {
-                    charges.push(Charge { policy, now, ..latest.with_op(Op::LOOK) });
+                    charges.push(Charge {
+                        policy,
+                        now,
+                        ..latest.with_op(Op::LOOK)
+                    });
                     origins.push((index, None));
                 }
             }
@@ -276,13 +325,22 @@ impl LocalFirst {
 
     /// Brings what is kept here in line with a charge that went to the store.
     fn reconcile(&self, charge: &mut Charge) {
-        let Some(Ok(tally)) = &mut charge.outcome else { return };
+        let Some(Ok(tally)) = &mut charge.outcome else {
+            return;
+        };
         if charge.op == Op::Reset {
-            self.len.fetch_sub(self.entries.remove(&charge.key).into_iter().count(), Relaxed);
+            self.len.fetch_sub(
+                self.entries.remove(&charge.key).into_iter().count(),
+                Relaxed,
+            );
         } else if let Some(entry) = self.entries.get(&charge.key) {
             for (limit, reading) in charge.policy.limits.iter().zip(tally) {
-                let lane = entry.lanes.iter().find(|lane| lane.is_for(limit) && !lane.has_ended(charge.now));
-                reading.used = crate::algorithm::add(reading.used, lane.map_or(0, Lane::unsent_hits));
+                let lane = entry
+                    .lanes
+                    .iter()
+                    .find(|lane| lane.is_for(limit) && !lane.has_ended(charge.now));
+                reading.used =
+                    crate::algorithm::add(reading.used, lane.map_or(0, Lane::unsent_hits));
             }
         }
     }
@@ -290,7 +348,10 @@ impl LocalFirst {
 
 async fn run(store: Weak<LocalFirst>, rescheduled: Arc<Notify>) {
     while let Some(store) = store.upgrade() {
-        let next = store.exchange_due().await.unwrap_or_else(|| Instant::now() + FORGET_AFTER);
+        let next = store
+            .exchange_due()
+            .await
+            .unwrap_or_else(|| Instant::now() + FORGET_AFTER);
         drop(store);
         _ = tokio::time::timeout_at(next, rescheduled.notified()).await;
     }
@@ -306,7 +367,11 @@ struct Remote<'a> {
 
 impl Drop for Remote<'_> {
     fn drop(&mut self) {
-        for (charge, sent) in self.charges.iter_mut().filter(|charge| charge.outcome.is_none()).zip(self.sent.drain(..))
+        for (charge, sent) in self
+            .charges
+            .iter_mut()
+            .filter(|charge| charge.outcome.is_none())
+            .zip(self.sent.drain(..))
         {
             charge.outcome = sent.outcome;
             self.store.reconcile(charge);
@@ -316,18 +381,33 @@ impl Drop for Remote<'_> {
 
 impl Store for LocalFirst {
     fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
-        if charges.iter().all(|charge| charge.policy.sync_interval.is_none()) {
+        if charges
+            .iter()
+            .all(|charge| charge.policy.sync_interval.is_none())
+        {
             return self.inner.settle(charges);
         }
         Box::pin(async move {
             for charge in &mut *charges {
                 charge.outcome = self.decide(charge).map(Ok);
             }
-            let sent = charges.iter().filter(|charge| charge.outcome.is_none()).cloned().collect();
-            let mut remote = Remote { store: self, charges, sent };
+            let sent = charges
+                .iter()
+                .filter(|charge| charge.outcome.is_none())
+                .cloned()
+                .collect();
+            let mut remote = Remote {
+                store: self,
+                charges,
+                sent,
+            };
             // Hits on their way to the store would be missed by an operator's look, and would outlive a reset.
             let is_operators = remote.sent.iter().any(|charge| charge.must_ask);
-            let _no_exchange = if is_operators { Some(self.exchanging.lock().await) } else { None };
+            let _no_exchange = if is_operators {
+                Some(self.exchanging.lock().await)
+            } else {
+                None
+            };
             if !remote.sent.is_empty() {
                 self.inner.settle(&mut remote.sent).await;
             }

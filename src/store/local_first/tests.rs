@@ -11,7 +11,10 @@ use crate::{
 
 const LIMIT: u64 = 10;
 const INTERVAL: Duration = Duration::from_millis(250);
-const ALGORITHMS: [Algorithm; 2] = [Algorithm::FixedWindow, Algorithm::SlidingWindow { slices: 12 }];
+const ALGORITHMS: [Algorithm; 2] = [
+    Algorithm::FixedWindow,
+    Algorithm::SlidingWindow { slices: 12 },
+];
 
 struct Fleet {
     shared: Arc<Memory>,
@@ -23,7 +26,10 @@ struct Fleet {
 impl Fleet {
     fn new(algorithm: Algorithm, max_keys: usize) -> Self {
         let (shared, clock) = (Arc::new(Memory::new(100)), Clock::fake(START));
-        let policy = Arc::new(Policy::new([limit(algorithm, LIMIT, Unit::Hour)], Some(INTERVAL)));
+        let policy = Arc::new(Policy::new(
+            [limit(algorithm, LIMIT, Unit::Hour)],
+            Some(INTERVAL),
+        ));
         Self {
             replicas: [(); 3].map(|()| LocalFirst::start(shared.clone(), max_keys, clock.clone())),
             shared,
@@ -33,7 +39,12 @@ impl Fleet {
     }
 
     async fn send(&self, store: &dyn Store, key: &'static str, op: Op) -> Charge {
-        let mut charges = [Charge::new(key.into(), self.policy.clone(), op, self.clock.now())];
+        let mut charges = [Charge::new(
+            key.into(),
+            self.policy.clone(),
+            op,
+            self.clock.now(),
+        )];
         store.settle(&mut charges).await;
         let [charge] = charges;
         charge
@@ -42,13 +53,22 @@ impl Fleet {
     async fn admitted(&self, replica: usize, hits: u64) -> u64 {
         let mut admitted = 0;
         for _ in 0..hits {
-            admitted += u64::from(!self.send(&*self.replicas[replica], "key", Op::Hit(1)).await.is_over());
+            admitted += u64::from(
+                !self
+                    .send(&*self.replicas[replica], "key", Op::Hit(1))
+                    .await
+                    .is_over(),
+            );
         }
         admitted
     }
 
     async fn shared_count(&self, key: &'static str) -> u64 {
-        self.send(&*self.shared, key, Op::LOOK).await.tally().unwrap()[0].used
+        self.send(&*self.shared, key, Op::LOOK)
+            .await
+            .tally()
+            .unwrap()[0]
+            .used
     }
 
     async fn pass(&self, time: Duration) {
@@ -112,7 +132,13 @@ async fn past_the_cap_hits_go_to_the_store_until_a_window_ends() {
     let fleet = Fleet::new(Algorithm::FixedWindow, 1);
     fleet.admitted(0, 1).await;
     fleet.send(&*fleet.replicas[0], "other", Op::Hit(1)).await;
-    assert_eq!((fleet.shared_count("key").await, fleet.shared_count("other").await), (0, 1));
+    assert_eq!(
+        (
+            fleet.shared_count("key").await,
+            fleet.shared_count("other").await
+        ),
+        (0, 1)
+    );
     fleet.clock.advance(3_600 * SECOND);
     fleet.pass(2 * RECHECK).await;
     assert_eq!(fleet.replicas[0].len.load(Relaxed), 0);
@@ -128,8 +154,10 @@ async fn a_sliding_windows_refusal_learns_its_true_wait() {
     }
     assert_eq!(fleet.admitted(0, 1).await, 0);
     fleet.pass(2 * INTERVAL).await;
-    let (local, shared) =
-        (fleet.send(&*fleet.replicas[0], "key", Op::Hit(1)).await, fleet.send(&*fleet.shared, "key", Op::Hit(1)).await);
+    let (local, shared) = (
+        fleet.send(&*fleet.replicas[0], "key", Op::Hit(1)).await,
+        fleet.send(&*fleet.shared, "key", Op::Hit(1)).await,
+    );
     assert_eq!(local.tally(), shared.tally());
 }
 

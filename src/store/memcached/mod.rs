@@ -26,7 +26,11 @@ const FIRST_LOOKUP_RETRY: Duration = Duration::from_millis(500);
 #[derive(Clone, Debug)]
 pub(crate) enum Servers {
     Listed(Vec<Address>),
-    Srv { name: String, refresh: Option<Duration>, name_server: Option<SocketAddr> },
+    Srv {
+        name: String,
+        refresh: Option<Duration>,
+        name_server: Option<SocketAddr>,
+    },
 }
 
 #[derive(Clone)]
@@ -40,7 +44,14 @@ impl MemcachedOptions {
     pub fn describe(&self) -> String {
         match &self.servers {
             Servers::Listed(addresses) => {
-                format!("memcached at {}", addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "))
+                format!(
+                    "memcached at {}",
+                    addresses
+                        .iter()
+                        .map(ToString::to_string)
+                        .collect::<Vec<_>>()
+                        .join(", ")
+                )
             }
             Servers::Srv { name, .. } => format!("memcached at the SRV record {name}"),
         }
@@ -56,12 +67,24 @@ pub(crate) struct Memcached {
 impl Memcached {
     /// Starts connecting, on the current runtime, and returns at once.
     pub fn start(options: &MemcachedOptions) -> Arc<Self> {
-        let store =
-            Arc::new(Self { options: options.clone(), pool: Pool::new("memcache_pool"), nodes: ArcSwap::default() });
+        let store = Arc::new(Self {
+            options: options.clone(),
+            pool: Pool::new("memcache_pool"),
+            nodes: ArcSwap::default(),
+        });
         match options.servers.clone() {
             Servers::Listed(addresses) => store.set_servers(addresses),
-            Servers::Srv { name, refresh, name_server } => {
-                _ = tokio::spawn(follow_srv(Arc::downgrade(&store), name, refresh, name_server))
+            Servers::Srv {
+                name,
+                refresh,
+                name_server,
+            } => {
+                _ = tokio::spawn(follow_srv(
+                    Arc::downgrade(&store),
+                    name,
+                    refresh,
+                    name_server,
+                ))
             }
         }
         store
@@ -72,16 +95,30 @@ impl Memcached {
         let mut known: foldhash::HashMap<_, _> = self.nodes.load().iter().cloned().collect();
         let node_at = |address: Address| {
             let node = known.entry(address.clone()).or_insert_with(|| {
-                let protocol = MemcachedProtocol::new(address.clone(), self.options.tls.clone(), self.options.node);
-                Node::spawn(protocol, self.pool.add_node(format!("memcached at {address}")), self.options.node)
+                let protocol = MemcachedProtocol::new(
+                    address.clone(),
+                    self.options.tls.clone(),
+                    self.options.node,
+                );
+                Node::spawn(
+                    protocol,
+                    self.pool.add_node(format!("memcached at {address}")),
+                    self.options.node,
+                )
             });
             (address, node.clone())
         };
-        self.nodes.store(Arc::new(addresses.into_iter().map(node_at).collect()));
+        self.nodes
+            .store(Arc::new(addresses.into_iter().map(node_at).collect()));
     }
 }
 
-async fn follow_srv(store: Weak<Memcached>, name: String, refresh: Option<Duration>, name_server: Option<SocketAddr>) {
+async fn follow_srv(
+    store: Weak<Memcached>,
+    name: String,
+    refresh: Option<Duration>,
+    name_server: Option<SocketAddr>,
+) {
     let mut pause = Some(FIRST_LOOKUP_RETRY);
     while let Some(store) = store.upgrade() {
         match srv::lookup(&name, name_server).await {
@@ -90,7 +127,10 @@ async fn follow_srv(store: Weak<Memcached>, name: String, refresh: Option<Durati
                 pause = refresh;
             }
             Err(cause) => {
-                throttled!(error, "cannot look up MEMCACHE_SRV {name}, so the servers stay as they are: {cause}")
+                throttled!(
+                    error,
+                    "cannot look up MEMCACHE_SRV {name}, so the servers stay as they are: {cause}"
+                )
             }
         }
         let Some(pause) = pause else { return };

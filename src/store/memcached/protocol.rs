@@ -24,12 +24,16 @@ pub(super) fn key_of(charge: &Charge) -> Cow<'_, [u8]> {
     if !charge.policy.plain {
         // With no script to keep the window, the key names it.
         let window = charge.window();
-        key.to_mut().extend(format!("{}-{}", window.start / SECOND, window.end / SECOND).bytes());
+        key.to_mut()
+            .extend(format!("{}-{}", window.start / SECOND, window.end / SECOND).bytes());
     }
     if key.len() > LONGEST_KEY || key.iter().any(|byte| *byte <= b' ' || *byte == 0x7F) {
-        key = format!("sha256:{}", crate::hex(ring::digest::digest(&ring::digest::SHA256, &key).as_ref()))
-            .into_bytes()
-            .into();
+        key = format!(
+            "sha256:{}",
+            crate::hex(ring::digest::digest(&ring::digest::SHA256, &key).as_ref())
+        )
+        .into_bytes()
+        .into();
     }
     key
 }
@@ -52,7 +56,9 @@ fn parse(input: &[u8]) -> Parsed<Reply> {
         Some(line.trim_ascii_end())
     };
     let number = |text: &[u8]| str::from_utf8(text).ok()?.parse().ok().map(Reply::Number);
-    let Some(line) = next() else { return Parsed::Partial };
+    let Some(line) = next() else {
+        return Parsed::Partial;
+    };
     let reply = match line.split(|byte| *byte == b' ').next().unwrap_or_default() {
         b"VALUE" => match (next(), next()) {
             (Some(value), Some(b"END")) => {
@@ -63,7 +69,9 @@ fn parse(input: &[u8]) -> Parsed<Reply> {
         },
         b"END" | b"NOT_FOUND" => Reply::Missing,
         b"STORED" | b"NOT_STORED" | b"DELETED" => Reply::Done,
-        b"ERROR" | b"CLIENT_ERROR" | b"SERVER_ERROR" => Reply::Error(String::from_utf8_lossy(line).into_owned()),
+        b"ERROR" | b"CLIENT_ERROR" | b"SERVER_ERROR" => {
+            Reply::Error(String::from_utf8_lossy(line).into_owned())
+        }
         _ => match number(line) {
             Some(reply) => reply,
             None => return Parsed::Garbled,
@@ -89,13 +97,24 @@ pub(super) struct MemcachedProtocol {
 
 impl MemcachedProtocol {
     pub fn new(address: Address, tls: Option<Arc<ClientTls>>, options: NodeOptions) -> Self {
-        Self { address, tls, options, replies: Vec::new() }
+        Self {
+            address,
+            tls,
+            options,
+            replies: Vec::new(),
+        }
     }
 
     fn expiry(&self, step: &Step, charge: &Charge) -> u64 {
-        let seconds = step.window_seconds + EXPIRY_MARGIN + fastrand::u64(..self.options.expiry_jitter_seconds.max(1));
+        let seconds = step.window_seconds
+            + EXPIRY_MARGIN
+            + fastrand::u64(..self.options.expiry_jitter_seconds.max(1));
         // memcached keeps the time in 32 signed bits.
-        if seconds > LONGEST_RELATIVE_EXPIRY { (charge.now / SECOND + seconds).min(i32::MAX as u64) } else { seconds }
+        if seconds > LONGEST_RELATIVE_EXPIRY {
+            (charge.now / SECOND + seconds).min(i32::MAX as u64)
+        } else {
+            seconds
+        }
     }
 
     /// Returns how many replies the step will get.
@@ -105,7 +124,12 @@ impl MemcachedProtocol {
             StepKind::Add(0) => command(out, "get", &key, format_args!("")),
             StepKind::Add(sum) => {
                 // `add` leaves an existing counter alone, so the pair is exact in one round trip.
-                command(out, "add", &key, format_args!(" 0 {} 1\r\n0", self.expiry(step, charge)));
+                command(
+                    out,
+                    "add",
+                    &key,
+                    format_args!(" 0 {} 1\r\n0", self.expiry(step, charge)),
+                );
                 command(out, "incr", &key, format_args!(" {sum}"));
                 return 2;
             }
@@ -123,15 +147,25 @@ impl Protocol for MemcachedProtocol {
     }
 
     async fn connect(&mut self) -> Result<Wire, String> {
-        let mut wire = Wire::new(dial(&self.address, self.tls.as_deref()).await?, self.options.patience);
-        self.probe(&mut wire).await.map_err(|fault| fault.to_string())??;
+        let mut wire = Wire::new(
+            dial(&self.address, self.tls.as_deref()).await?,
+            self.options.patience,
+        );
+        self.probe(&mut wire)
+            .await
+            .map_err(|fault| fault.to_string())??;
         Ok(wire)
     }
 
     async fn execute(&mut self, wire: &mut Wire, batch: &mut Batch) -> Result<(), Fault> {
-        let counts: Vec<_> =
-            batch.steps.iter().map(|step| self.encode(&mut wire.out, step, &batch.charges[step.charge])).collect();
-        let exchanged = wire.exchange(counts.iter().sum(), parse, &mut self.replies).await;
+        let counts: Vec<_> = batch
+            .steps
+            .iter()
+            .map(|step| self.encode(&mut wire.out, step, &batch.charges[step.charge]))
+            .collect();
+        let exchanged = wire
+            .exchange(counts.iter().sum(), parse, &mut self.replies)
+            .await;
 
         let mut replies = std::mem::take(&mut self.replies);
         let mut arrived = replies.drain(..);
@@ -144,7 +178,9 @@ impl Protocol for MemcachedProtocol {
                 )));
                 continue;
             };
-            let Some(reply) = arrived.nth(last) else { break };
+            let Some(reply) = arrived.nth(last) else {
+                break;
+            };
             match reply {
                 Reply::Number(total) if total > CEILING => {
                     _ = past_ceiling.insert(key_of(charge), self.expiry(step, charge))
@@ -153,10 +189,12 @@ impl Protocol for MemcachedProtocol {
                 _ => {}
             }
             match (step.kind, reply) {
-                (_, Reply::Error(message)) => {
-                    step.set_miss(Miss::Failed(StoreError::not_counted(format!("memcached answered: {message}"))))
+                (_, Reply::Error(message)) => step.set_miss(Miss::Failed(StoreError::not_counted(
+                    format!("memcached answered: {message}"),
+                ))),
+                (StepKind::Add(sum), Reply::Number(total)) => {
+                    step.set_count(total.saturating_sub(sum))
                 }
-                (StepKind::Add(sum), Reply::Number(total)) => step.set_count(total.saturating_sub(sum)),
                 (StepKind::Add(1..), _) => step.set_miss(Miss::Again(StoreError::not_counted(
                     "memcached could not keep the counter; is it out of memory?",
                 ))),
@@ -174,16 +212,26 @@ impl Protocol for MemcachedProtocol {
         }
         let ceiling = CEILING.to_string();
         for (key, expiry) in &past_ceiling {
-            command(&mut wire.out, "set", key, format_args!(" 0 {expiry} {}\r\n{ceiling}", ceiling.len()));
+            command(
+                &mut wire.out,
+                "set",
+                key,
+                format_args!(" 0 {expiry} {}\r\n{ceiling}", ceiling.len()),
+            );
         }
-        wire.exchange(past_ceiling.len(), parse, &mut self.replies).await
+        wire.exchange(past_ceiling.len(), parse, &mut self.replies)
+            .await
     }
 
     async fn probe(&mut self, wire: &mut Wire) -> Result<Result<(), String>, Fault> {
         // Unlike `version`, this passes through every proxy.
         command(&mut wire.out, "get", b"headgate_probe", format_args!(""));
         wire.exchange(1, parse, &mut self.replies).await?;
-        Ok(if let Some(Reply::Error(message)) = self.replies.pop() { Err(message) } else { Ok(()) })
+        Ok(if let Some(Reply::Error(message)) = self.replies.pop() {
+            Err(message)
+        } else {
+            Ok(())
+        })
     }
 }
 
@@ -197,8 +245,13 @@ mod tests {
         testing::{assert_parses_when_whole, mutated, plain_charge, seeded},
     };
 
-    const SAMPLES: [&[u8]; 5] =
-        [b"17\r\n", b"VALUE k 0 3\r\n9  \r\nEND\r\n", b"END\r\n", b"NOT_STORED\r\n", b"SERVER_ERROR full\r\n"];
+    const SAMPLES: [&[u8]; 5] = [
+        b"17\r\n",
+        b"VALUE k 0 3\r\n9  \r\nEND\r\n",
+        b"END\r\n",
+        b"NOT_STORED\r\n",
+        b"SERVER_ERROR full\r\n",
+    ];
 
     #[test]
     fn a_reply_is_partial_until_its_last_byte() {
@@ -216,9 +269,14 @@ mod tests {
 
     #[test]
     fn the_hashed_key_format_is_pinned() {
-        let key = |text| String::from_utf8(key_of(&plain_charge(text, 1, Op::LOOK)).into_owned()).unwrap();
+        let key = |text| {
+            String::from_utf8(key_of(&plain_charge(text, 1, Op::LOOK)).into_owned()).unwrap()
+        };
         assert_eq!(key("d_user_é_0"), "d_user_é_0");
-        assert_eq!(key("a b"), "sha256:c8687a08aa5d6ed2044328fa6a697ab8e96dc34291e8c2034ae8c38e6fcc6d65");
+        assert_eq!(
+            key("a b"),
+            "sha256:c8687a08aa5d6ed2044328fa6a697ab8e96dc34291e8c2034ae8c38e6fcc6d65"
+        );
     }
 
     proptest! {

@@ -105,33 +105,53 @@ impl Batch {
             let window = charge.window();
             let window_seconds = (window.end - window.start) / SECOND;
             // A plain key names its window, and memcached adds it to any other.
-            let counter = (&*charge.key, if charge.policy.plain { 0 } else { window.end });
+            let counter = (
+                &*charge.key,
+                if charge.policy.plain { 0 } else { window.end },
+            );
             let mut step = self.steps.len();
             match kind {
-                StepKind::Add(_) if merging && !mode.asking => step = *open_adds.entry(counter).or_insert(step),
+                StepKind::Add(_) if merging && !mode.asking => {
+                    step = *open_adds.entry(counter).or_insert(step)
+                }
                 // Anything else must see the hits before it, and none of those after it.
                 _ => _ = open_adds.remove(&counter),
             }
             match self.steps.get_mut(step) {
-                Some(Step { kind: StepKind::Add(sum), window_seconds: longest, .. }) => {
+                Some(Step {
+                    kind: StepKind::Add(sum),
+                    window_seconds: longest,
+                    ..
+                }) => {
                     *sum = add(*sum, charge.op.addend());
                     *longest = window_seconds.max(*longest);
                 }
-                _ => self.steps.push(Step { kind, charge: index, asking: mode.asking, window_seconds, result: None }),
+                _ => self.steps.push(Step {
+                    kind,
+                    charge: index,
+                    asking: mode.asking,
+                    window_seconds,
+                    result: None,
+                }),
             }
             self.step_of_charge.push(step);
         }
     }
 
     pub(super) fn all_failed(&self) -> bool {
-        self.steps.iter().all(|step| matches!(step.result, Some(Err(Miss::Failed(_)))))
+        self.steps
+            .iter()
+            .all(|step| matches!(step.result, Some(Err(Miss::Failed(_)))))
     }
 
     /// Answers every caller, with `lost` for the steps that got no reply, and empties the batch.
     pub(super) fn deliver(&mut self, lost: &StoreError) {
         let mut planned = self.charges.iter().zip(&self.step_of_charge);
         for (caller, count) in self.callers.drain(..) {
-            let answers = planned.by_ref().take(count).map(|(charge, step)| self.steps[*step].answer(charge, lost));
+            let answers = planned
+                .by_ref()
+                .take(count)
+                .map(|(charge, step)| self.steps[*step].answer(charge, lost));
             // A caller that has left was still charged, so the running counts move all the same.
             _ = caller.send(answers.collect());
         }

@@ -43,10 +43,17 @@ pub(in crate::store) trait Protocol: Send + 'static {
     fn connect(&mut self) -> impl Future<Output = Result<Wire, String>> + Send;
 
     /// Runs the batch's steps in order, and records what each gave.
-    fn execute(&mut self, wire: &mut Wire, batch: &mut Batch) -> impl Future<Output = Result<(), Fault>> + Send;
+    fn execute(
+        &mut self,
+        wire: &mut Wire,
+        batch: &mut Batch,
+    ) -> impl Future<Output = Result<(), Fault>> + Send;
 
     /// Checks that the node takes writes. The inner error is its refusal.
-    fn probe(&mut self, wire: &mut Wire) -> impl Future<Output = Result<Result<(), String>, Fault>> + Send;
+    fn probe(
+        &mut self,
+        wire: &mut Wire,
+    ) -> impl Future<Output = Result<Result<(), String>, Fault>> + Send;
 
     /// Resolves when the node is known to have a new address.
     fn moved(&mut self) -> impl Future<Output = ()> + Send {
@@ -66,7 +73,12 @@ struct Driver<P> {
     startup_pause: Option<Duration>,
 }
 
-pub(super) async fn run(protocol: impl Protocol, jobs: Receiver<Job>, health: Arc<NodeHealth>, options: NodeOptions) {
+pub(super) async fn run(
+    protocol: impl Protocol,
+    jobs: Receiver<Job>,
+    health: Arc<NodeHealth>,
+    options: NodeOptions,
+) {
     let pool = health.pool.clone();
     let mut driver = Driver {
         protocol,
@@ -76,7 +88,10 @@ pub(super) async fn run(protocol: impl Protocol, jobs: Receiver<Job>, health: Ar
         batch: Batch::default(),
         needs_probe: options.always_probe,
         last_dial: Instant::now() - SHORTEST_DIAL_GAP,
-        startup_pause: options.startup_pauses.map(|(first, _)| first).filter(|_| !pool.has_worked()),
+        startup_pause: options
+            .startup_pauses
+            .map(|(first, _)| first)
+            .filter(|_| !pool.has_worked()),
     };
     while let Some(mut wire) = driver.connect().await {
         pool.connections_made.add(1);
@@ -86,16 +101,24 @@ pub(super) async fn run(protocol: impl Protocol, jobs: Receiver<Job>, health: Ar
         pool.connections_closed.add(1);
         match fault {
             None => return,
-            Some(Fault::Lost(cause)) => tracing::debug!("reconnecting to {}: {cause}", driver.health.name),
+            Some(Fault::Lost(cause)) => {
+                tracing::debug!("reconnecting to {}: {cause}", driver.health.name)
+            }
             Some(Fault::Unusable(_) | Fault::Stalled(_)) => driver.needs_probe = true,
         }
     }
 }
 
 /// Runs `work`, failing the jobs that arrive meanwhile if the node is down. `None` once no handle is left.
-async fn turning_away<T>(jobs: &mut Receiver<Job>, health: &NodeHealth, work: impl Future<Output = T>) -> Option<T> {
+async fn turning_away<T>(
+    jobs: &mut Receiver<Job>,
+    health: &NodeHealth,
+    work: impl Future<Output = T>,
+) -> Option<T> {
     let mut work = pin!(work);
-    let Some(outage) = health.outage() else { return Some(work.await) };
+    let Some(outage) = health.outage() else {
+        return Some(work.await);
+    };
     loop {
         tokio::select! {
             done = &mut work => return Some(done),
@@ -122,8 +145,10 @@ impl<P: Protocol> Driver<P> {
                 Err(cause) => self.health.set_down(&cause),
             }
             let pause = self.startup_pause.unwrap_or(REDIAL_PAUSE);
-            self.startup_pause =
-                self.startup_pause.zip(self.options.startup_pauses).map(|(pause, (_, longest))| longest.min(2 * pause));
+            self.startup_pause = self
+                .startup_pause
+                .zip(self.options.startup_pauses)
+                .map(|(pause, (_, longest))| longest.min(2 * pause));
             turning_away(&mut self.jobs, &self.health, sleep(pause)).await?;
         }
     }
@@ -133,14 +158,19 @@ impl<P: Protocol> Driver<P> {
         let mut attempt = pin!(async {
             let mut wire = self.protocol.connect().await?;
             if self.needs_probe {
-                self.protocol.probe(&mut wire).await.map_err(|fault| fault.to_string())??;
+                self.protocol
+                    .probe(&mut wire)
+                    .await
+                    .map_err(|fault| fault.to_string())??;
             }
             Ok(wire)
         });
         if self.health.outage().is_none() {
             match tokio::time::timeout(self.options.patience, &mut attempt).await {
                 Ok(result) => return Some(result),
-                Err(_) => self.health.set_down(&format!("no connection within {:?}", self.options.patience)),
+                Err(_) => self
+                    .health
+                    .set_down(&format!("no connection within {:?}", self.options.patience)),
             }
         }
         turning_away(&mut self.jobs, &self.health, attempt).await
@@ -171,7 +201,10 @@ impl<P: Protocol> Driver<P> {
             if let Fault::Stalled(cause) = &fault {
                 self.health.set_down(cause);
             }
-            self.batch.deliver(&StoreError::maybe_counted(format!("{} failed: {fault}", self.health.name)));
+            self.batch.deliver(&StoreError::maybe_counted(format!(
+                "{} failed: {fault}",
+                self.health.name
+            )));
             return Some(fault);
         }
     }
@@ -186,7 +219,11 @@ impl<P: Protocol> Driver<P> {
         self.batch.plan(P::is_integer);
     }
 
-    async fn execute(&mut self, wire: &mut Wire, round_trips: &metrics::Histogram) -> Result<(), Fault> {
+    async fn execute(
+        &mut self,
+        wire: &mut Wire,
+        round_trips: &metrics::Histogram,
+    ) -> Result<(), Fault> {
         if self.batch.steps.is_empty() {
             return Ok(());
         }

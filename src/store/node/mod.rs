@@ -41,7 +41,12 @@ pub(crate) struct NodeOptions {
 
 impl Default for NodeOptions {
     fn default() -> Self {
-        Self { patience: PATIENCE, always_probe: false, startup_pauses: None, expiry_jitter_seconds: 0 }
+        Self {
+            patience: PATIENCE,
+            always_probe: false,
+            startup_pauses: None,
+            expiry_jitter_seconds: 0,
+        }
     }
 }
 
@@ -81,21 +86,33 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub fn spawn(protocol: impl Protocol, health: Arc<NodeHealth>, options: NodeOptions) -> Arc<Self> {
+    pub fn spawn(
+        protocol: impl Protocol,
+        health: Arc<NodeHealth>,
+        options: NodeOptions,
+    ) -> Arc<Self> {
         let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
         tokio::spawn(driver::run(protocol, jobs, health.clone(), options));
         Arc::new(Self { queue, health })
     }
 
-    fn submit(&self, charges: SmallVec<[Charge; 1]>, mode: Mode) -> Result<oneshot::Receiver<Answers>, StoreError> {
+    fn submit(
+        &self,
+        charges: SmallVec<[Charge; 1]>,
+        mode: Mode,
+    ) -> Result<oneshot::Receiver<Answers>, StoreError> {
         if let Some(outage) = self.health.outage() {
             return Err(outage);
         }
         let (reply, answers) = oneshot::channel();
-        let queued = self.queue.try_send(Job { charges, mode, reply });
-        queued
-            .map(|()| answers)
-            .map_err(|_| StoreError::not_counted(format!("the queue for {} is full", self.health.name)))
+        let queued = self.queue.try_send(Job {
+            charges,
+            mode,
+            reply,
+        });
+        queued.map(|()| answers).map_err(|_| {
+            StoreError::not_counted(format!("the queue for {} is full", self.health.name))
+        })
     }
 }
 
@@ -117,12 +134,25 @@ struct Parcel {
 
 type Parcels = SmallVec<[Parcel; 1]>;
 
-fn pack(parcels: &mut Parcels, node: Result<Arc<Node>, StoreError>, mode: Mode, position: usize, charge: &mut Charge) {
+fn pack(
+    parcels: &mut Parcels,
+    node: Result<Arc<Node>, StoreError>,
+    mode: Mode,
+    position: usize,
+    charge: &mut Charge,
+) {
     match node {
         Err(error) => charge.outcome = Some(Err(error)),
-        Ok(node) => match parcels.iter_mut().find(|parcel| Arc::ptr_eq(&parcel.node, &node) && parcel.mode == mode) {
+        Ok(node) => match parcels
+            .iter_mut()
+            .find(|parcel| Arc::ptr_eq(&parcel.node, &node) && parcel.mode == mode)
+        {
             Some(parcel) => parcel.positions.push(position),
-            None => parcels.push(Parcel { node, mode, positions: smallvec::smallvec![position] }),
+            None => parcels.push(Parcel {
+                node,
+                mode,
+                positions: smallvec::smallvec![position],
+            }),
         },
     }
 }
@@ -132,21 +162,39 @@ fn pack(parcels: &mut Parcels, node: Result<Arc<Node>, StoreError>, mode: Mode, 
 pub(super) async fn settle(router: &impl Router, charges: &mut [Charge], mode: Mode) {
     let mut parcels = Parcels::new();
     for (position, charge) in charges.iter_mut().enumerate() {
-        pack(&mut parcels, router.node_for(charge), mode, position, charge);
+        pack(
+            &mut parcels,
+            router.node_for(charge),
+            mode,
+            position,
+            charge,
+        );
     }
     for attempt in 1..=MOST_ATTEMPTS {
         let mut retries = Parcels::new();
         let send = |parcel: Parcel, charges: &[Charge]| {
-            let sent = parcel
-                .node
-                .submit(parcel.positions.iter().map(|at| charges[*at].with_op(charges[*at].op)).collect(), parcel.mode);
+            let sent = parcel.node.submit(
+                parcel
+                    .positions
+                    .iter()
+                    .map(|at| charges[*at].with_op(charges[*at].op))
+                    .collect(),
+                parcel.mode,
+            );
             async move {
-                let answers = async { sent?.await.map_err(|_| StoreError::maybe_counted("the store has shut down")) };
+                let answers = async {
+                    sent?
+                        .await
+                        .map_err(|_| StoreError::maybe_counted("the store has shut down"))
+                };
                 (parcel.positions, answers.await)
             }
         };
         if parcels.len() > 1 {
-            let mut waiting: FuturesUnordered<_> = parcels.drain(..).map(|parcel| send(parcel, charges)).collect();
+            let mut waiting: FuturesUnordered<_> = parcels
+                .drain(..)
+                .map(|parcel| send(parcel, charges))
+                .collect();
             while let Some((positions, answers)) = waiting.next().await {
                 record(router, charges, &positions, answers, mode, &mut retries);
             }
@@ -172,7 +220,12 @@ fn record(
     mode: Mode,
     retries: &mut Parcels,
 ) {
-    let answers = answers.unwrap_or_else(|error| positions.iter().map(|_| Err(Miss::Failed(error.clone()))).collect());
+    let answers = answers.unwrap_or_else(|error| {
+        positions
+            .iter()
+            .map(|_| Err(Miss::Failed(error.clone())))
+            .collect()
+    });
     for (&position, answer) in positions.iter().zip(answers) {
         let charge = &mut charges[position];
         // A charge that will be sent again keeps this error only if no later attempt ends.
@@ -184,9 +237,16 @@ fn record(
                 pack(retries, router.node_for(charge), mode, position, charge);
             }
             Err(Miss::Redirected { to, asking }) => {
-                charge.outcome =
-                    Some(Err(StoreError::not_counted(format!("the cluster keeps redirecting the key, last to {to}"))));
-                pack(retries, router.node_at(charge, &to), Mode { asking, ..mode }, position, charge);
+                charge.outcome = Some(Err(StoreError::not_counted(format!(
+                    "the cluster keeps redirecting the key, last to {to}"
+                ))));
+                pack(
+                    retries,
+                    router.node_at(charge, &to),
+                    Mode { asking, ..mode },
+                    position,
+                    charge,
+                );
             }
         }
     }

@@ -122,10 +122,12 @@ impl Wire {
 
     fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
         self.received.reserve(READ_CHUNK);
-        pin!(self.stream.read_buf(&mut self.received)).poll(cx).map(|read| match read {
-            Ok(0) => Err(Fault::Lost("it closed the connection".into())),
-            Ok(_) => Ok(()),
-            Err(error) => Err(Fault::Lost(error.to_string())),
-        })
+        pin!(self.stream.read_buf(&mut self.received))
+            .poll(cx)
+            .map(|read| match read {
+                Ok(0) => Err(Fault::Lost("it closed the connection".into())),
+                Ok(_) => Ok(()),
+                Err(error) => Err(Fault::Lost(error.to_string())),
+            })
     }
 }

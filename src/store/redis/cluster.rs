@@ -23,9 +23,15 @@ const SHORTEST_GAP: Duration = Duration::from_millis(50);
 const HEAD_START: Duration = Duration::from_millis(100);
 
 pub(super) fn slot_of(key: &[u8]) -> usize {
-    let after_brace = key.iter().position(|byte| *byte == b'{').map(|open| &key[open + 1..]);
-    let tag = after_brace.and_then(|rest| Some(&rest[..rest.iter().position(|byte| *byte == b'}')?]));
-    usize::from(crc16::State::<crc16::XMODEM>::calculate(tag.filter(|tag| !tag.is_empty()).unwrap_or(key))) % SLOTS
+    let after_brace = key
+        .iter()
+        .position(|byte| *byte == b'{')
+        .map(|open| &key[open + 1..]);
+    let tag =
+        after_brace.and_then(|rest| Some(&rest[..rest.iter().position(|byte| *byte == b'}')?]));
+    usize::from(crc16::State::<crc16::XMODEM>::calculate(
+        tag.filter(|tag| !tag.is_empty()).unwrap_or(key),
+    )) % SLOTS
 }
 
 struct Range {
@@ -41,10 +47,23 @@ fn range(entry: Vec<Value>, teller: &Address) -> Option<Range> {
     let (first, last) = (slot()?, slot()?);
     let mut nodes = items.map(|node| {
         let mut fields = node.into_sequence().ok()?.into_iter();
-        let host = redis::from_redis_value::<Option<String>>(fields.next()?).ok()?.unwrap_or_default();
-        Some(Address::Tcp { host, port: redis::from_redis_value(fields.next()?).ok()? }.or_host_of(teller))
+        let host = redis::from_redis_value::<Option<String>>(fields.next()?)
+            .ok()?
+            .unwrap_or_default();
+        Some(
+            Address::Tcp {
+                host,
+                port: redis::from_redis_value(fields.next()?).ok()?,
+            }
+            .or_host_of(teller),
+        )
     });
-    Some(Range { first, last, master: nodes.next()??, replicas: nodes.flatten().collect() })
+    Some(Range {
+        first,
+        last,
+        master: nodes.next()??,
+        replicas: nodes.flatten().collect(),
+    })
 }
 
 /// Runs for as long as the instance lives. Unless told that it is a cluster, it waits for a redirect first.
@@ -53,20 +72,37 @@ pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>, mut is
     let mut refreshed: Option<Instant> = None;
     let mut stale = is_cluster;
     while let Some(instance) = instance.upgrade() {
-        let has_trouble = || instance.routes.load().nodes.iter().any(|node| !node.health.is_working());
-        if stale || (is_cluster && (has_trouble() || refreshed.is_none_or(|at| at.elapsed() > ROUTINE_REFRESH))) {
+        let has_trouble = || {
+            instance
+                .routes
+                .load()
+                .nodes
+                .iter()
+                .any(|node| !node.health.is_working())
+        };
+        if stale
+            || (is_cluster
+                && (has_trouble() || refreshed.is_none_or(|at| at.elapsed() > ROUTINE_REFRESH)))
+        {
             match ask_any(&instance, &mut informants).await {
                 Ok(ranges) => {
-                    let members = ranges.iter().flat_map(|range| range.replicas.iter().chain([&range.master]));
+                    let members = ranges
+                        .iter()
+                        .flat_map(|range| range.replicas.iter().chain([&range.master]));
                     update_informants(&mut informants, members.chain(&seeds).collect());
                     install(&instance, &ranges);
                     refreshed = Some(Instant::now());
                 }
-                Err(cause) => crate::telemetry::throttled!(warn, "cannot read the Redis cluster's slots: {cause}"),
+                Err(cause) => crate::telemetry::throttled!(
+                    warn,
+                    "cannot read the Redis cluster's slots: {cause}"
+                ),
             }
             sleep(SHORTEST_GAP).await;
         }
-        stale = timeout(CHECK_INTERVAL, instance.shared.topology_is_stale.notified()).await.is_ok();
+        stale = timeout(CHECK_INTERVAL, instance.shared.topology_is_stale.notified())
+            .await
+            .is_ok();
         if stale && !std::mem::replace(&mut is_cluster, true) {
             tracing::warn!(
                 "Redis is a cluster, and will be used as one; set REDIS_TYPE=cluster and list several nodes in REDIS_URL"
@@ -84,13 +120,24 @@ fn update_informants(informants: &mut Vec<Informant>, mut wanted: foldhash::Hash
 async fn ask_any(instance: &Instance, informants: &mut [Informant]) -> Result<Vec<Range>, String> {
     let ask = async |(turn, informant): (usize, &mut Informant)| {
         sleep(HEAD_START * turn as u32).await;
-        let entries: Result<Vec<Vec<Value>>, _> =
-            informant.ask(&instance.shared.connector, redis::cmd("CLUSTER").arg("SLOTS")).await;
+        let entries: Result<Vec<Vec<Value>>, _> = informant
+            .ask(
+                &instance.shared.connector,
+                redis::cmd("CLUSTER").arg("SLOTS"),
+            )
+            .await;
         let ranges = entries.and_then(|entries| {
-            let ranges: Option<Vec<_>> = entries.into_iter().map(|entry| range(entry, &informant.address)).collect();
-            ranges.filter(|ranges| !ranges.is_empty()).ok_or_else(|| "no slot is assigned".to_owned())
+            let ranges: Option<Vec<_>> = entries
+                .into_iter()
+                .map(|entry| range(entry, &informant.address))
+                .collect();
+            ranges
+                .filter(|ranges| !ranges.is_empty())
+                .ok_or_else(|| "no slot is assigned".to_owned())
         });
-        ranges.map(|ranges| (turn, ranges)).map_err(|cause| format!("{}: {cause}", informant.address))
+        ranges
+            .map(|ranges| (turn, ranges))
+            .map_err(|cause| format!("{}: {cause}", informant.address))
     };
     let mut answers = FuturesUnordered::new();
     for informant in informants.iter_mut().enumerate() {
@@ -109,20 +156,31 @@ async fn ask_any(instance: &Instance, informants: &mut [Informant]) -> Result<Ve
 }
 
 fn install(instance: &Instance, ranges: &[Range]) {
-    instance.nodes.lock().retain(|address, _| ranges.iter().any(|range| range.master == *address));
+    instance
+        .nodes
+        .lock()
+        .retain(|address, _| ranges.iter().any(|range| range.master == *address));
     let mut nodes: Vec<Arc<_>> = Vec::new();
     let mut owners = vec![u16::MAX; SLOTS];
     for range in ranges {
-        let Ok(node) = instance.node_at(&range.master) else { continue };
-        let index = nodes.iter().position(|known| Arc::ptr_eq(known, &node)).unwrap_or_else(|| {
-            nodes.push(node);
-            nodes.len() - 1
-        });
+        let Ok(node) = instance.node_at(&range.master) else {
+            continue;
+        };
+        let index = nodes
+            .iter()
+            .position(|known| Arc::ptr_eq(known, &node))
+            .unwrap_or_else(|| {
+                nodes.push(node);
+                nodes.len() - 1
+            });
         if let Some(slots) = owners.get_mut(range.first..=range.last) {
             slots.fill(index as u16);
         }
     }
-    instance.routes.store(Arc::new(Routes { nodes, owners: Some(owners.into()) }));
+    instance.routes.store(Arc::new(Routes {
+        nodes,
+        owners: Some(owners.into()),
+    }));
 }
 
 #[cfg(test)]

@@ -40,16 +40,26 @@ impl Credentials {
         let password = match &self.password {
             Password::None => return Ok(Vec::new()),
             Password::Exact(secret) | Password::Combined(secret) => secret.clone(),
-            Password::File(path) => Secret::read(path)
-                .map_err(|error| format!("cannot read the password file {}: {error}", path.display()))?,
+            Password::File(path) => Secret::read(path).map_err(|error| {
+                format!("cannot read the password file {}: {error}", path.display())
+            })?,
         };
-        let whole = self.username.iter().cloned().chain([password.expose().to_owned()]).collect();
+        let whole = self
+            .username
+            .iter()
+            .cloned()
+            .chain([password.expose().to_owned()])
+            .collect();
         // A colon usually parts the user from the password, but a password may hold one too.
         let may_hold_user = self.username.is_none() && !matches!(self.password, Password::Exact(_));
-        let split = password.expose().split_once(':').filter(|_| may_hold_user).map(|(user, password)| match user {
-            "" => vec![password.to_owned()],
-            _ => vec![user.to_owned(), password.to_owned()],
-        });
+        let split = password
+            .expose()
+            .split_once(':')
+            .filter(|_| may_hold_user)
+            .map(|(user, password)| match user {
+                "" => vec![password.to_owned()],
+                _ => vec![user.to_owned(), password.to_owned()],
+            });
         Ok(split.into_iter().chain([whole]).collect())
     }
 }
@@ -68,14 +78,28 @@ async fn send(wire: &mut Wire, name: &str, arguments: &[String]) -> Result<Optio
         commands.bytes(argument.as_bytes());
     }
     let mut replies = Vec::new();
-    wire.exchange(1, resp::parse, &mut replies).await.map_err(|fault| fault.to_string())?;
-    Ok(if let Some(Reply::Error(message)) = replies.pop() { Some(message) } else { None })
+    wire.exchange(1, resp::parse, &mut replies)
+        .await
+        .map_err(|fault| fault.to_string())?;
+    Ok(if let Some(Reply::Error(message)) = replies.pop() {
+        Some(message)
+    } else {
+        None
+    })
 }
 
 /// Whether an error means that the node takes no writes at all. A script's error holds the code further in.
 pub(super) fn is_outage(message: &str) -> bool {
-    const CODES: [&str; 8] =
-        ["READONLY ", "OOM ", "NOAUTH ", "MISCONF ", "LOADING ", "MASTERDOWN ", "BUSY ", "NOREPLICAS "];
+    const CODES: [&str; 8] = [
+        "READONLY ",
+        "OOM ",
+        "NOAUTH ",
+        "MISCONF ",
+        "LOADING ",
+        "MASTERDOWN ",
+        "BUSY ",
+        "NOREPLICAS ",
+    ];
     let inner = message
         .strip_prefix("ERR Error running script")
         .and_then(|rest| rest.rsplit_once(": -"))
@@ -85,7 +109,11 @@ pub(super) fn is_outage(message: &str) -> bool {
 
 impl Connector {
     /// Sends nothing that a proxy lacks: no HELLO, and no CLIENT.
-    pub(super) async fn connect(&self, address: &Address, patience: Duration) -> Result<Wire, String> {
+    pub(super) async fn connect(
+        &self,
+        address: &Address,
+        patience: Duration,
+    ) -> Result<Wire, String> {
         let mut wire = Wire::new(dial(address, self.tls.as_deref()).await?, patience);
         self.log_in(&mut wire).await?;
         if self.database != 0
@@ -97,7 +125,9 @@ impl Connector {
             Some(error) if error.starts_with("NOAUTH") => {
                 Err("it requires authentication, and no password is set (NOAUTH)".into())
             }
-            Some(error) if is_outage(&error) || error.contains("max number of clients") => Err(error),
+            Some(error) if is_outage(&error) || error.contains("max number of clients") => {
+                Err(error)
+            }
             _ => Ok(wire),
         }
     }
@@ -105,13 +135,18 @@ impl Connector {
     async fn log_in(&self, wire: &mut Wire) -> Result<(), String> {
         let mut outcome = Ok(());
         for arguments in self.credentials.candidates()? {
-            let Some(error) = send(wire, "AUTH", &arguments).await? else { return Ok(()) };
+            let Some(error) = send(wire, "AUTH", &arguments).await? else {
+                return Ok(());
+            };
             // The server's own words are left out, since some errors echo the arguments.
-            outcome = Err(if error.contains("without any password") || error.contains("no password is set") {
-                "authentication failed: a password is set here, but the server has none".to_owned()
-            } else {
-                "authentication failed: wrong password or user name".to_owned()
-            });
+            outcome = Err(
+                if error.contains("without any password") || error.contains("no password is set") {
+                    "authentication failed: a password is set here, but the server has none"
+                        .to_owned()
+                } else {
+                    "authentication failed: wrong password or user name".to_owned()
+                },
+            );
         }
         outcome
     }
@@ -125,24 +160,38 @@ pub(super) struct Informant {
 
 impl Informant {
     pub fn new(address: Address) -> Self {
-        Self { address, connection: None }
+        Self {
+            address,
+            connection: None,
+        }
     }
 
-    pub async fn ask<T: FromRedisValue>(&mut self, connector: &Connector, question: &redis::Cmd) -> Result<T, String> {
+    pub async fn ask<T: FromRedisValue>(
+        &mut self,
+        connector: &Connector,
+        question: &redis::Cmd,
+    ) -> Result<T, String> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => {
-                let stream = connector.connect(&self.address, PATIENCE).await?.into_stream();
+                let stream = connector
+                    .connect(&self.address, PATIENCE)
+                    .await?
+                    .into_stream();
                 static OPENING: LazyLock<RedisConnectionInfo> =
                     LazyLock::new(|| RedisConnectionInfo::default().set_skip_set_lib_name());
-                let (mut connection, driver) =
-                    MultiplexedConnection::new(&OPENING, stream).await.map_err(|error| error.to_string())?;
+                let (mut connection, driver) = MultiplexedConnection::new(&OPENING, stream)
+                    .await
+                    .map_err(|error| error.to_string())?;
                 connection.set_response_timeout(PATIENCE);
                 tokio::spawn(driver);
                 connection
             }
         };
-        let answer = question.query_async(&mut connection).await.map_err(|error| error.to_string())?;
+        let answer = question
+            .query_async(&mut connection)
+            .await
+            .map_err(|error| error.to_string())?;
         self.connection = Some(connection);
         Ok(answer)
     }

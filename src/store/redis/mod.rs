@@ -61,10 +61,18 @@ pub(crate) struct RedisOptions {
 impl RedisOptions {
     /// Where Redis is, with no secret.
     pub fn describe(&self) -> String {
-        let listed = |addresses: &[Address]| addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+        let listed = |addresses: &[Address]| {
+            addresses
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
         match &self.topology {
             Topology::Single(address) => format!("Redis at {address}"),
-            Topology::Sentinel { master, sentinels, .. } => {
+            Topology::Sentinel {
+                master, sentinels, ..
+            } => {
                 format!("Redis master {master} (sentinels {})", listed(sentinels))
             }
             Topology::Cluster(seeds) => format!("Redis cluster at {}", listed(seeds)),
@@ -124,17 +132,28 @@ impl Instance {
             nodes: Mutex::default(),
         });
         let from_seeds = |seeds: &[Address], is_cluster| {
-            tokio::spawn(cluster::follow(Arc::downgrade(&instance), seeds.to_vec(), is_cluster));
+            tokio::spawn(cluster::follow(
+                Arc::downgrade(&instance),
+                seeds.to_vec(),
+                is_cluster,
+            ));
             // Until the slots are known, the first seed redirects what is not its own.
             seeds.first().and_then(|seed| instance.node_at(seed).ok())
         };
         let first = match &options.topology {
             Topology::Single(address) => from_seeds(std::slice::from_ref(address), false),
             Topology::Cluster(seeds) => from_seeds(seeds, true),
-            Topology::Sentinel { master, sentinels, credentials } => {
+            Topology::Sentinel {
+                master,
+                sentinels,
+                credentials,
+            } => {
                 let (sender, whereabouts) = watch::channel(None);
-                let connector =
-                    Connector { credentials: credentials.clone(), database: 0, tls: options.connector.tls.clone() };
+                let connector = Connector {
+                    credentials: credentials.clone(),
+                    database: 0,
+                    tls: options.connector.tls.clone(),
+                };
                 tokio::spawn(sentinel::follow(
                     master.clone(),
                     sentinels.clone(),
@@ -145,14 +164,21 @@ impl Instance {
                 Some(instance.spawn_node(options.describe(), whereabouts))
             }
         };
-        instance.routes.store(Arc::new(Routes { nodes: first.into_iter().collect(), owners: None }));
+        instance.routes.store(Arc::new(Routes {
+            nodes: first.into_iter().collect(),
+            owners: None,
+        }));
         tokio::spawn(resend_expiries(Arc::downgrade(&instance), to_expire));
         instance
     }
 
     fn spawn_node(&self, name: String, whereabouts: watch::Receiver<Whereabouts>) -> Arc<Node> {
         let _on_the_stores_runtime = self.runtime.enter();
-        Node::spawn(RedisProtocol::new(self.shared.clone(), whereabouts), self.pool.add_node(name), self.shared.options)
+        Node::spawn(
+            RedisProtocol::new(self.shared.clone(), whereabouts),
+            self.pool.add_node(name),
+            self.shared.options,
+        )
     }
 
     fn node_at(&self, address: &Address) -> Result<Arc<Node>, StoreError> {
@@ -162,7 +188,12 @@ impl Instance {
                 "the Redis cluster has more than the limit of {MAX_NODES} masters"
             )));
         }
-        let spawn = || self.spawn_node(format!("Redis at {address}"), watch::channel(Some(Ok(address.clone()))).1);
+        let spawn = || {
+            self.spawn_node(
+                format!("Redis at {address}"),
+                watch::channel(Some(Ok(address.clone()))).1,
+            )
+        };
         Ok(nodes.entry(address.clone()).or_insert_with(spawn).clone())
     }
 }
@@ -170,11 +201,18 @@ impl Instance {
 impl Router for Instance {
     fn node_for(&self, charge: &Charge) -> Result<Arc<Node>, StoreError> {
         let routes = self.routes.load();
-        let index = routes.owners.as_ref().map_or(0, |owners| owners[cluster::slot_of(&charge.key)]);
-        routes.nodes.get(usize::from(index)).cloned().ok_or_else(|| {
-            self.shared.topology_is_stale.notify_one();
-            StoreError::not_counted("no node of the Redis cluster serves the key's slot")
-        })
+        let index = routes
+            .owners
+            .as_ref()
+            .map_or(0, |owners| owners[cluster::slot_of(&charge.key)]);
+        routes
+            .nodes
+            .get(usize::from(index))
+            .cloned()
+            .ok_or_else(|| {
+                self.shared.topology_is_stale.notify_one();
+                StoreError::not_counted("no node of the Redis cluster serves the key's slot")
+            })
     }
 
     fn node_at(&self, _: &Charge, address: &Address) -> Result<Arc<Node>, StoreError> {
@@ -187,11 +225,24 @@ async fn resend_expiries(instance: Weak<Instance>, mut queue: mpsc::Receiver<Cha
     let mut pending = Vec::new();
     loop {
         let room = MAX_UNEXPIRED.saturating_sub(pending.len());
-        if (pending.is_empty() || !queue.is_empty()) && queue.recv_many(&mut pending, room).await == 0 && room > 0 {
+        if (pending.is_empty() || !queue.is_empty())
+            && queue.recv_many(&mut pending, room).await == 0
+            && room > 0
+        {
             return;
         }
-        let Some(instance) = instance.upgrade() else { return };
-        node::settle(&*instance, &mut pending, Mode { expire_only: true, asking: false }).await;
+        let Some(instance) = instance.upgrade() else {
+            return;
+        };
+        node::settle(
+            &*instance,
+            &mut pending,
+            Mode {
+                expire_only: true,
+                asking: false,
+            },
+        )
+        .await;
         pending.retain(|charge| charge.tally().is_none());
         if !pending.is_empty() {
             tokio::time::sleep(EXPIRE_RETRY_PAUSE).await;
@@ -209,16 +260,24 @@ impl Redis {
     pub fn start(main: &RedisOptions, per_second: Option<&RedisOptions>) -> Self {
         Self {
             main: Instance::start(main, Pool::new("redis_pool")),
-            per_second: per_second.map(|options| Instance::start(options, Pool::new("redis_per_second_pool"))),
+            per_second: per_second
+                .map(|options| Instance::start(options, Pool::new("redis_per_second_pool"))),
         }
     }
 
     pub fn pools(&self) -> Vec<Arc<Pool>> {
-        self.per_second.iter().chain([&self.main]).map(|instance| instance.pool.clone()).collect()
+        self.per_second
+            .iter()
+            .chain([&self.main])
+            .map(|instance| instance.pool.clone())
+            .collect()
     }
 
     fn instance_for(&self, charge: &Charge) -> &Instance {
-        self.per_second.as_ref().filter(|_| charge.policy.per_second).unwrap_or(&self.main)
+        self.per_second
+            .as_ref()
+            .filter(|_| charge.policy.per_second)
+            .unwrap_or(&self.main)
     }
 }
 

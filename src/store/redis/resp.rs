@@ -47,7 +47,8 @@ impl<'a> Commands<'a> {
 
     fn header(&mut self, kind: u8, length: usize) -> &mut Self {
         self.out.push(kind);
-        self.out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+        self.out
+            .extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
         self.out.extend_from_slice(b"\r\n");
         self
     }
@@ -72,9 +73,13 @@ fn reply(input: &mut &[u8]) -> Result<Reply, Parsed<Reply>> {
         b'+' => Ok(Reply::Text),
         b'-' => Ok(Reply::Error(String::from_utf8_lossy(body).into_owned())),
         _ => {
-            let Ok(length) = usize::try_from(number()?) else { return Ok(Reply::Nil) };
+            let Ok(length) = usize::try_from(number()?) else {
+                return Ok(Reply::Nil);
+            };
             if kind == b'$' {
-                let (text, rest) = input.split_at_checked(length.saturating_add(2)).ok_or(Parsed::Partial)?;
+                let (text, rest) = input
+                    .split_at_checked(length.saturating_add(2))
+                    .ok_or(Parsed::Partial)?;
                 *input = rest;
                 let text = text.strip_suffix(b"\r\n").ok_or(Parsed::Garbled)?;
                 return Ok(integer(text).map_or(Reply::Text, Reply::Integer));
@@ -82,15 +87,26 @@ fn reply(input: &mut &[u8]) -> Result<Reply, Parsed<Reply>> {
             if length > LONGEST_ARRAY {
                 return Err(Parsed::Garbled);
             }
-            let item =
-                |_| line(input).and_then(|(kind, body)| integer(body).filter(|_| kind == b':').ok_or(Parsed::Garbled));
-            (0..length).map(item).collect::<Result<_, _>>().map(Reply::Integers)
+            let item = |_| {
+                line(input).and_then(|(kind, body)| {
+                    integer(body)
+                        .filter(|_| kind == b':')
+                        .ok_or(Parsed::Garbled)
+                })
+            };
+            (0..length)
+                .map(item)
+                .collect::<Result<_, _>>()
+                .map(Reply::Integers)
         }
     }
 }
 
 fn line<'a>(input: &mut &'a [u8]) -> Result<(u8, &'a [u8]), Parsed<Reply>> {
-    let end = input.iter().position(|byte| *byte == b'\n').ok_or(Parsed::Partial)?;
+    let end = input
+        .iter()
+        .position(|byte| *byte == b'\n')
+        .ok_or(Parsed::Partial)?;
     let (line, rest) = input.split_at(end + 1);
     *input = rest;
     match line {
@@ -110,8 +126,14 @@ mod tests {
     use super::*;
     use crate::testing::{assert_parses_when_whole, mutated, seeded};
 
-    const SAMPLES: [&[u8]; 6] =
-        [b":-12\r\n", b"$2\r\n42\r\n", b"$-1\r\n", b"+OK\r\n", b"-ERR no\r\n", b"*2\r\n:1\r\n:2\r\n"];
+    const SAMPLES: [&[u8]; 6] = [
+        b":-12\r\n",
+        b"$2\r\n42\r\n",
+        b"$-1\r\n",
+        b"+OK\r\n",
+        b"-ERR no\r\n",
+        b"*2\r\n:1\r\n:2\r\n",
+    ];
 
     #[test]
     fn a_reply_is_partial_until_its_last_byte() {

@@ -28,16 +28,33 @@ pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| Script::with_clo
 impl Script {
     pub fn with_clock(clock: &str) -> Self {
         let source = format!("{clock}\n{COUNT}");
-        let digest = ring::digest::digest(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY, source.as_bytes());
-        Self { digest: crate::hex(digest.as_ref()), source }
+        let digest =
+            ring::digest::digest(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY, source.as_bytes());
+        Self {
+            digest: crate::hex(digest.as_ref()),
+            source,
+        }
     }
 
     /// `with_source` sends the whole text, which also loads it. Proxies do not pass SCRIPT LOAD on.
     pub fn call(&self, commands: &mut Commands, charge: &Charge, with_source: bool) {
-        let (name, script) = if with_source { ("EVAL", &self.source) } else { ("EVALSHA", &self.digest) };
-        let refund = if let Op::Refund(amount) = charge.op { amount } else { 0 };
+        let (name, script) = if with_source {
+            ("EVAL", &self.source)
+        } else {
+            ("EVALSHA", &self.digest)
+        };
+        let refund = if let Op::Refund(amount) = charge.op {
+            amount
+        } else {
+            0
+        };
         commands.start(name, 5 + 6 * charge.policy.limits.len());
-        commands.bytes(script.as_bytes()).number(1).bytes(&charge.key).number(charge.op.addend()).number(refund);
+        commands
+            .bytes(script.as_bytes())
+            .number(1)
+            .bytes(&charge.key)
+            .number(charge.op.addend())
+            .number(refund);
         for limit in &charge.policy.limits {
             let (kind, size) = match limit.algorithm {
                 Algorithm::FixedWindow => (b"f", 0),
@@ -45,22 +62,49 @@ impl Script {
                 Algorithm::SlidingWindow { slices } => (b"w", slices.into()),
                 Algorithm::Gcra { burst } => (b"g", burst),
             };
-            let months = if charge.calendar_months && limit.unit == Unit::Month { limit.multiplier } else { 0 };
-            commands.bytes(kind).number(limit.window() / SECOND).number(limit.requests).number(size);
-            commands.number((limit.charging == Charging::Always).into()).number(months.into());
+            let months = if charge.calendar_months && limit.unit == Unit::Month {
+                limit.multiplier
+            } else {
+                0
+            };
+            commands
+                .bytes(kind)
+                .number(limit.window() / SECOND)
+                .number(limit.requests)
+                .number(size);
+            commands
+                .number((limit.charging == Charging::Always).into())
+                .number(months.into());
         }
     }
 }
 
 pub(super) fn refund(commands: &mut Commands, key: &[u8], amount: u64, expiry_seconds: u64) {
-    commands.start("EVAL", 5).bytes(REFUND.as_bytes()).number(1).bytes(key).number(amount).number(expiry_seconds);
+    commands
+        .start("EVAL", 5)
+        .bytes(REFUND.as_bytes())
+        .number(1)
+        .bytes(key)
+        .number(amount)
+        .number(expiry_seconds);
 }
 
 /// The counting script's reply, if it has a reading for each limit.
 pub(super) fn tally(numbers: &[i64], charge: &Charge) -> Option<Tally> {
-    let (pairs, []) = numbers.as_chunks() else { return None };
-    let reading = |&[used, wait]: &[i64; 2]| Some(Reading { used: used.try_into().ok()?, wait: wait.try_into().ok()? });
-    pairs.iter().map(reading).collect::<Option<Tally>>().filter(|tally| tally.len() == charge.policy.limits.len())
+    let (pairs, []) = numbers.as_chunks() else {
+        return None;
+    };
+    let reading = |&[used, wait]: &[i64; 2]| {
+        Some(Reading {
+            used: used.try_into().ok()?,
+            wait: wait.try_into().ok()?,
+        })
+    };
+    pairs
+        .iter()
+        .map(reading)
+        .collect::<Option<Tally>>()
+        .filter(|tally| tally.len() == charge.policy.limits.len())
 }
 
 #[cfg(test)]
@@ -84,19 +128,31 @@ mod tests {
     fn run_in_lua(connection: &mut redis::Connection, script: &Script, charge: &Charge) -> Tally {
         let mut out = Vec::new();
         script.call(&mut Commands::new(&mut out), charge, true);
-        let redis::Value::Array(parts) = redis::parse_redis_value(&out).unwrap() else { panic!("not a command") };
+        let redis::Value::Array(parts) = redis::parse_redis_value(&out).unwrap() else {
+            panic!("not a command")
+        };
         let mut command = redis::Cmd::new();
         for part in parts {
             command.arg(redis::from_redis_value::<Vec<u8>>(part).unwrap().as_slice());
         }
-        tally(&command.arg(charge.now).query::<Vec<i64>>(connection).unwrap(), charge).unwrap()
+        tally(
+            &command
+                .arg(charge.now)
+                .query::<Vec<i64>>(connection)
+                .unwrap(),
+            charge,
+        )
+        .unwrap()
     }
 
     fn policies(unit: Unit, sizes: BoxedStrategy<u64>) -> impl Strategy<Value = Policy> {
         prop::collection::vec(any_limit(unit, sizes), 1..4).prop_map(|mut limits| {
             limits.sort_by_key(|limit| (limit.algorithm.name(), limit.window()));
             limits.dedup_by_key(|limit| (limit.algorithm.name(), limit.window()));
-            Policy { plain: false, ..Policy::new(limits, None) }
+            Policy {
+                plain: false,
+                ..Policy::new(limits, None)
+            }
         })
     }
 
@@ -107,11 +163,18 @@ mod tests {
         let script = Script::with_clock(FAKE_CLOCK);
         let small = || (1..12u64).boxed();
         let large = || prop_oneof![1..12u64, 1..CEILING, Just(Limit::MAX_REQUESTS)].boxed();
-        for (unit, sizes) in
-            [(Unit::Second, small()), (Unit::Minute, small()), (Unit::Month, small()), (Unit::Year, large())]
-        {
+        for (unit, sizes) in [
+            (Unit::Second, small()),
+            (Unit::Minute, small()),
+            (Unit::Month, small()),
+            (Unit::Year, large()),
+        ] {
             let window = unit.seconds() * SECOND;
-            let pause = prop_oneof![Just(0), 0..window / 5, (0..5u64).prop_map(move |n| n * window / 4)];
+            let pause = prop_oneof![
+                Just(0),
+                0..window / 5,
+                (0..5u64).prop_map(move |n| n * window / 4)
+            ];
             let op = prop_oneof![
                 4 => Just(Op::Hit(1)),
                 2 => sizes.clone().prop_map(Op::Hit),
@@ -165,19 +228,29 @@ mod tests {
             Algorithm::SlidingWindow { slices: 2 },
             Algorithm::Gcra { burst: 9 },
         ];
-        let policy =
-            Policy::new(algorithms.map(|algorithm| Limit { algorithm, ..Limit::fixed(5, Unit::Minute) }), None);
+        let policy = Policy::new(
+            algorithms.map(|algorithm| Limit {
+                algorithm,
+                ..Limit::fixed(5, Unit::Minute)
+            }),
+            None,
+        );
         run_in_lua(
             &mut connection,
             &Script::with_clock(FAKE_CLOCK),
             &Charge::new("key".into(), Arc::new(policy), Op::Hit(3), START),
         );
-        let fields: std::collections::BTreeMap<String, Vec<u8>> =
-            redis::cmd("HGETALL").arg("key").query(&mut connection).unwrap();
+        let fields: std::collections::BTreeMap<String, Vec<u8>> = redis::cmd("HGETALL")
+            .arg("key")
+            .query(&mut connection)
+            .unwrap();
         let mut stored = Vec::new();
         for (field, value) in fields {
             writeln!(stored, "{field} {}", crate::hex(&value)).unwrap();
         }
-        assert_eq!(String::from_utf8(stored).unwrap(), include_str!("stored-format.txt"));
+        assert_eq!(
+            String::from_utf8(stored).unwrap(),
+            include_str!("stored-format.txt")
+        );
     }
 }

@@ -27,7 +27,8 @@ pub(super) async fn follow(
         let answer = ask_in_turn(&mut sentinels, &connector, &question, &master).await;
         whereabouts.send_if_modified(|known| {
             // While no sentinel answers, the last master is still the best guess.
-            let changed = known.as_ref() != Some(&answer) && (answer.is_ok() || !matches!(known, Some(Ok(_))));
+            let changed = known.as_ref() != Some(&answer)
+                && (answer.is_ok() || !matches!(known, Some(Ok(_))));
             if changed {
                 if let (Some(Ok(_)), Ok(address)) = (&known, &answer) {
                     tracing::warn!("the Redis master {master} has moved to {address}");
@@ -54,12 +55,21 @@ async fn ask_in_turn(
     let mut failures = Vec::new();
     for _ in 0..sentinels.len() {
         let sentinel = &mut sentinels[0];
-        match sentinel.ask::<Option<(String, u16)>>(connector, question).await {
+        match sentinel
+            .ask::<Option<(String, u16)>>(connector, question)
+            .await
+        {
             Ok(Some((host, port))) => return Ok(Address::Tcp { host, port }),
-            Ok(None) => failures.push(format!("{} knows no master named {master}", sentinel.address)),
+            Ok(None) => failures.push(format!(
+                "{} knows no master named {master}",
+                sentinel.address
+            )),
             Err(cause) => failures.push(format!("{}: {cause}", sentinel.address)),
         }
         sentinels.rotate_left(1);
     }
-    Err(format!("no sentinel names the master: {}", failures.join("; ")))
+    Err(format!(
+        "no sentinel names the master: {}",
+        failures.join("; ")
+    ))
 }

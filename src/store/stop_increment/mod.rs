@@ -37,7 +37,10 @@ impl Read<'_> {
             let mut count = charge.outcome.take().and_then(Result::ok);
             ledger.end_read(&mark, count.as_mut());
             charge.op = op;
-            charge.outcome = count.clone().filter(|count| charge.policy.refuses(count, op)).map(Ok);
+            charge.outcome = count
+                .clone()
+                .filter(|count| charge.policy.refuses(count, op))
+                .map(Ok);
             counts.extend(count.map(|count| (mark.id, count)));
         }
         counts
@@ -55,21 +58,35 @@ impl Drop for Read<'_> {
 
 impl StopIncrement {
     pub fn new(inner: Arc<dyn Store>) -> Self {
-        Self { inner, ledger: Mutex::default() }
+        Self {
+            inner,
+            ledger: Mutex::default(),
+        }
     }
 
     /// Queues the charges before it returns. The future waits for their answers.
     fn send<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
         let mut settling = self.inner.settle(charges);
-        if (&mut settling).now_or_never().is_some() { Box::pin(async {}) } else { settling }
+        if (&mut settling).now_or_never().is_some() {
+            Box::pin(async {})
+        } else {
+            settling
+        }
     }
 
     async fn read_and_charge(&self, charges: &mut [Charge]) {
-        let mut read = Read { ledger: &self.ledger, charges, asked: Vec::new() };
+        let mut read = Read {
+            ledger: &self.ledger,
+            charges,
+            asked: Vec::new(),
+        };
         let looking = {
             let mut ledger = self.ledger.lock();
             for charge in &mut *read.charges {
-                read.asked.push((std::mem::replace(&mut charge.op, Op::LOOK), ledger.begin_read(charge)));
+                read.asked.push((
+                    std::mem::replace(&mut charge.op, Op::LOOK),
+                    ledger.begin_read(charge),
+                ));
             }
             self.send(read.charges)
         };
@@ -81,7 +98,10 @@ impl StopIncrement {
             let refusals = hold_back(read.charges);
             for charge in &*read.charges {
                 let id = CountId::of(charge);
-                counts.get_mut(&id).into_iter().for_each(|count| ledger.record(&id, charge, count));
+                counts
+                    .get_mut(&id)
+                    .into_iter()
+                    .for_each(|count| ledger.record(&id, charge, count));
             }
             (refusals, self.send(read.charges))
         };
@@ -102,7 +122,11 @@ impl StopIncrement {
 fn hold_back(charges: &mut [Charge]) -> Vec<Option<Tally>> {
     let is_refused = refuses_request(charges.iter().map(|charge| (charge.role, charge.is_over())));
     let refusal = |charge: &mut Charge| {
-        let refusal = charge.outcome.take().and_then(Result::ok).filter(|_| is_refused);
+        let refusal = charge
+            .outcome
+            .take()
+            .and_then(Result::ok)
+            .filter(|_| is_refused);
         if is_refused && refusal.is_none() && matches!(charge.op, Op::Hit(_)) {
             charge.op = Op::LOOK;
         }

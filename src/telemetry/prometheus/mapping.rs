@@ -7,8 +7,10 @@ use regex::Regex;
 use serde::Deserialize;
 
 /// Prometheus's usual buckets, after five that show calls faster than 5 ms.
-const DEFAULT_BUCKETS: [f64; 16] =
-    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+const DEFAULT_BUCKETS: [f64; 16] = [
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
+    5.0, 10.0,
+];
 const DEFAULT_QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -84,19 +86,36 @@ struct Quantile {
 impl Entry {
     fn observer(&self, defaults: &Self) -> Observer {
         let both = [self, defaults];
-        if both.iter().find_map(|entry| entry.observer_type.or(entry.timer_type)) == Some(ObserverType::Histogram) {
-            let stated =
-                both.iter().find_map(|entry| entry.histogram_options.buckets.clone().or_else(|| entry.buckets.clone()));
+        if both
+            .iter()
+            .find_map(|entry| entry.observer_type.or(entry.timer_type))
+            == Some(ObserverType::Histogram)
+        {
+            let stated = both.iter().find_map(|entry| {
+                entry
+                    .histogram_options
+                    .buckets
+                    .clone()
+                    .or_else(|| entry.buckets.clone())
+            });
             let mut bounds = stated.unwrap_or(DEFAULT_BUCKETS.into());
             bounds.retain(|bound| bound.is_finite());
             bounds.sort_by(f64::total_cmp);
             bounds.dedup();
             return Observer::Histogram(bounds);
         }
-        let stated =
-            both.iter().find_map(|entry| entry.summary_options.quantiles.as_ref().or(entry.quantiles.as_ref()));
+        let stated = both.iter().find_map(|entry| {
+            entry
+                .summary_options
+                .quantiles
+                .as_ref()
+                .or(entry.quantiles.as_ref())
+        });
         Observer::Summary(stated.map_or(DEFAULT_QUANTILES.into(), |stated| {
-            stated.iter().map(|each| each.quantile.clamp(0.0, 1.0)).collect()
+            stated
+                .iter()
+                .map(|each| each.quantile.clamp(0.0, 1.0))
+                .collect()
         }))
     }
 }
@@ -131,7 +150,8 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     pub fn parse(yaml: &str) -> Result<Self, String> {
-        let document: Document = serde_saphyr::from_str(yaml).map_err(|error| error.without_snippet().to_string())?;
+        let document: Document =
+            serde_saphyr::from_str(yaml).map_err(|error| error.without_snippet().to_string())?;
         if document.mappings.is_none() {
             return Err("it has no `mappings`".into());
         }
@@ -143,13 +163,29 @@ impl Mapping {
         let entry = |pattern: &str, name: &str, labels: &[&str]| Entry {
             pattern: pattern.into(),
             name: format!("ratelimit_service_{name}"),
-            labels: labels.iter().zip(1..).map(|(label, group)| ((*label).to_owned(), format!("${group}"))).collect(),
+            labels: labels
+                .iter()
+                .zip(1..)
+                .map(|(label, group)| ((*label).to_owned(), format!("${group}")))
+                .collect(),
             ..Entry::default()
         };
-        let response_time = entry("ratelimit_server.*.response_time", "response_time_seconds", &["grpc_method"]);
+        let response_time = entry(
+            "ratelimit_server.*.response_time",
+            "response_time_seconds",
+            &["grpc_method"],
+        );
         let mut mappings = vec![
-            entry("ratelimit.service.call.should_rate_limit.*", "should_rate_limit_error", &["err_type"]),
-            entry("ratelimit_server.*.total_requests", "total_requests", &["grpc_method"]),
+            entry(
+                "ratelimit.service.call.should_rate_limit.*",
+                "should_rate_limit_error",
+                &["err_type"],
+            ),
+            entry(
+                "ratelimit_server.*.total_requests",
+                "total_requests",
+                &["grpc_method"],
+            ),
             Entry {
                 observer_type: Some(ObserverType::Histogram),
                 scale: (!timer_in_millis).then_some(0.001),
@@ -162,37 +198,76 @@ impl Mapping {
             match_type: Some(MatchType::Regex),
             ..entry(per_rule, "rate_limit_$4", &["domain", "key1", "key2"])
         });
-        let unmapped = || Self { rules: Vec::new(), unmapped_observer: Observer::Summary(Vec::new()) };
-        Self::compile(Document { defaults: Entry::default(), mappings: Some(mappings) }).unwrap_or_else(|_| unmapped())
+        let unmapped = || Self {
+            rules: Vec::new(),
+            unmapped_observer: Observer::Summary(Vec::new()),
+        };
+        Self::compile(Document {
+            defaults: Entry::default(),
+            mappings: Some(mappings),
+        })
+        .unwrap_or_else(|_| unmapped())
     }
 
     fn compile(Document { defaults, mappings }: Document) -> Result<Self, String> {
-        let is_regex = |entry: &Entry| entry.match_type.or(defaults.match_type) == Some(MatchType::Regex);
+        let is_regex =
+            |entry: &Entry| entry.match_type.or(defaults.match_type) == Some(MatchType::Regex);
         let mut rules = Vec::new();
         for (entry, number) in mappings.into_iter().flatten().zip(1..) {
             let mistake = |what: &str| format!("mapping {number} ({:?}) {what}", entry.pattern);
             if entry.pattern.is_empty() || (entry.name.is_empty() && entry.action == Action::Map) {
                 return Err(mistake("needs both `match` and `name`"));
             }
-            if entry.scale.is_some_and(|scale| !(scale.is_finite() && scale > 0.0)) {
+            if entry
+                .scale
+                .is_some_and(|scale| !(scale.is_finite() && scale > 0.0))
+            {
                 return Err(mistake("has a `scale` that is not above 0"));
             }
-            let glob =
-                || format!("^{}$", entry.pattern.split('*').map(regex::escape).collect::<Vec<_>>().join("([^.]*)"));
-            let pattern = Regex::new(&if is_regex(&entry) { entry.pattern.clone() } else { glob() });
+            let glob = || {
+                format!(
+                    "^{}$",
+                    entry
+                        .pattern
+                        .split('*')
+                        .map(regex::escape)
+                        .collect::<Vec<_>>()
+                        .join("([^.]*)")
+                )
+            };
+            let pattern = Regex::new(&if is_regex(&entry) {
+                entry.pattern.clone()
+            } else {
+                glob()
+            });
             let pattern = pattern.map_err(|error| {
-                mistake(&format!("is not a valid regex: {}", error.to_string().lines().last().unwrap_or_default()))
+                mistake(&format!(
+                    "is not a valid regex: {}",
+                    error.to_string().lines().last().unwrap_or_default()
+                ))
             })?;
-            rules.push(Rule { pattern, observer: entry.observer(&defaults), entry });
+            rules.push(Rule {
+                pattern,
+                observer: entry.observer(&defaults),
+                entry,
+            });
         }
         rules.sort_by_key(|rule| is_regex(&rule.entry));
-        Ok(Self { rules, unmapped_observer: defaults.observer(&defaults) })
+        Ok(Self {
+            rules,
+            unmapped_observer: defaults.observer(&defaults),
+        })
     }
 
     /// `None` if the stat is dropped.
     pub(super) fn map(&self, stat: &str, kind: Kind) -> Option<Mapped<'_>> {
-        let mut fitting = self.rules.iter().filter(|rule| rule.entry.match_metric_type.is_none_or(|only| only == kind));
-        let Some((rule, captures)) = fitting.find_map(|rule| Some((rule, rule.pattern.captures(stat)?))) else {
+        let mut fitting = self
+            .rules
+            .iter()
+            .filter(|rule| rule.entry.match_metric_type.is_none_or(|only| only == kind));
+        let Some((rule, captures)) =
+            fitting.find_map(|rule| Some((rule, rule.pattern.captures(stat)?)))
+        else {
             return Some(Mapped {
                 name: sanitize_metric_name(stat),
                 labels: BTreeMap::new(),
@@ -205,10 +280,16 @@ impl Mapping {
             captures.expand(template, &mut text);
             text
         };
-        let labels = rule.entry.labels.iter().map(|(label, template)| (sanitize_label_key(label), expand(template)));
+        let labels = rule
+            .entry
+            .labels
+            .iter()
+            .map(|(label, template)| (sanitize_label_key(label), expand(template)));
         let mapped = Mapped {
             name: sanitize_metric_name(&expand(&rule.entry.name)),
-            labels: labels.filter(|(label, value)| !label.is_empty() && !value.is_empty()).collect(),
+            labels: labels
+                .filter(|(label, value)| !label.is_empty() && !value.is_empty())
+                .collect(),
             scale: rule.entry.scale.unwrap_or(1.0),
             observer: &rule.observer,
         };
@@ -218,9 +299,11 @@ impl Mapping {
     /// The bucket bounds of a timer, in its own milliseconds.
     pub(in crate::telemetry) fn bucket_bounds(&self, timer: &str) -> Vec<f64> {
         match self.map(timer, Kind::Observer) {
-            Some(Mapped { observer: Observer::Histogram(bounds), scale, .. }) => {
-                bounds.iter().map(|bound| bound / scale).collect()
-            }
+            Some(Mapped {
+                observer: Observer::Histogram(bounds),
+                scale,
+                ..
+            }) => bounds.iter().map(|bound| bound / scale).collect(),
             _ => Vec::new(),
         }
     }
@@ -243,26 +326,44 @@ mappings:
 "#;
 
     fn series(mapping: &Mapping, stat: &str, kind: Kind) -> Option<String> {
-        mapping.map(stat, kind).map(|mapped| format!("{}{:?}", mapped.name, mapped.labels))
+        mapping
+            .map(stat, kind)
+            .map(|mapped| format!("{}{:?}", mapped.name, mapped.labels))
     }
 
     #[test]
     fn globs_come_before_regexes_and_may_be_for_one_kind() {
         let mapping = Mapping::parse(SAMPLE).unwrap();
-        assert_eq!(series(&mapping, "a.b.c", Kind::Counter).unwrap(), "glob_b_total{}");
-        assert_eq!(series(&mapping, "a.b.c", Kind::Gauge).unwrap(), r#"by_regex{"fixed": "7", "rest": "b.c"}"#);
+        assert_eq!(
+            series(&mapping, "a.b.c", Kind::Counter).unwrap(),
+            "glob_b_total{}"
+        );
+        assert_eq!(
+            series(&mapping, "a.b.c", Kind::Gauge).unwrap(),
+            r#"by_regex{"fixed": "7", "rest": "b.c"}"#
+        );
         assert_eq!(series(&mapping, "x.y", Kind::Counter), None);
-        assert_eq!(series(&mapping, "no.rule-here", Kind::Counter).unwrap(), "no_rule_here{}");
+        assert_eq!(
+            series(&mapping, "no.rule-here", Kind::Counter).unwrap(),
+            "no_rule_here{}"
+        );
         assert_eq!(mapping.bucket_bounds("t.call"), [1_000.0, 2_000.0]);
     }
 
     #[test]
     fn the_standard_mapping_keeps_two_levels() {
         let labels = |path| {
-            series(&Mapping::standard(false), &format!("ratelimit.service.rate_limit.{path}.over_limit"), Kind::Counter)
-                .unwrap()
+            series(
+                &Mapping::standard(false),
+                &format!("ratelimit.service.rate_limit.{path}.over_limit"),
+                Kind::Counter,
+            )
+            .unwrap()
         };
-        assert_eq!(labels("d.a"), r#"ratelimit_service_rate_limit_over_limit{"domain": "d", "key1": "a"}"#);
+        assert_eq!(
+            labels("d.a"),
+            r#"ratelimit_service_rate_limit_over_limit{"domain": "d", "key1": "a"}"#
+        );
         assert_eq!(
             labels("d.a.b.c"),
             r#"ratelimit_service_rate_limit_over_limit{"domain": "d", "key1": "a", "key2": "b"}"#

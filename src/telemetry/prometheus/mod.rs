@@ -29,9 +29,22 @@ struct Families(BTreeMap<String, Family>);
 
 impl Families {
     /// A name keeps the type that it first had. Prometheus would refuse the whole page otherwise.
-    fn add(&mut self, name: &str, kind: &'static str, suffix: &'static str, labels: String, value: f64) {
+    fn add(
+        &mut self,
+        name: &str,
+        kind: &'static str,
+        suffix: &'static str,
+        labels: String,
+        value: f64,
+    ) {
         if !self.0.contains_key(name) {
-            self.0.insert(name.to_owned(), Family { kind, series: BTreeMap::new() });
+            self.0.insert(
+                name.to_owned(),
+                Family {
+                    kind,
+                    series: BTreeMap::new(),
+                },
+            );
         }
         if let Some(family) = self.0.get_mut(name).filter(|family| family.kind == kind) {
             *family.series.entry((suffix, labels)).or_default() += value;
@@ -40,26 +53,59 @@ impl Families {
 
     fn add_timer(&mut self, mapped: &Mapped, labels: &str, timer: &Timer) {
         let with = |label: &str, value: &dyn std::fmt::Display| {
-            format!("{labels}{}{label}=\"{value}\"", if labels.is_empty() { "" } else { "," })
+            format!(
+                "{labels}{}{label}=\"{value}\"",
+                if labels.is_empty() { "" } else { "," }
+            )
         };
         let kind = match mapped.observer {
             Observer::Histogram(bounds) => {
                 for (bound, count) in bounds.iter().zip(timer.cumulative_buckets()) {
-                    self.add(&mapped.name, "histogram", "_bucket", with("le", bound), count as f64);
+                    self.add(
+                        &mapped.name,
+                        "histogram",
+                        "_bucket",
+                        with("le", bound),
+                        count as f64,
+                    );
                 }
-                self.add(&mapped.name, "histogram", "_bucket", with("le", &"+Inf"), timer.count() as f64);
+                self.add(
+                    &mapped.name,
+                    "histogram",
+                    "_bucket",
+                    with("le", &"+Inf"),
+                    timer.count() as f64,
+                );
                 "histogram"
             }
             Observer::Summary(quantiles) => {
                 for quantile in quantiles {
                     let millis = timer.recent_quantile(*quantile).unwrap_or(f64::NAN);
-                    self.add(&mapped.name, "summary", "", with("quantile", quantile), millis * mapped.scale);
+                    self.add(
+                        &mapped.name,
+                        "summary",
+                        "",
+                        with("quantile", quantile),
+                        millis * mapped.scale,
+                    );
                 }
                 "summary"
             }
         };
-        self.add(&mapped.name, kind, "_sum", labels.into(), timer.sum_in_millis() * mapped.scale);
-        self.add(&mapped.name, kind, "_count", labels.into(), timer.count() as f64);
+        self.add(
+            &mapped.name,
+            kind,
+            "_sum",
+            labels.into(),
+            timer.sum_in_millis() * mapped.scale,
+        );
+        self.add(
+            &mapped.name,
+            kind,
+            "_count",
+            labels.into(),
+            timer.count() as f64,
+        );
     }
 
     fn write(self, page: &mut String) -> std::fmt::Result {
@@ -72,13 +118,21 @@ impl Families {
                     let (others, bound) = labels.rsplit_once("le=\"").unwrap_or((labels, ""));
                     (
                         others.trim_end_matches(',').to_owned(),
-                        bound.trim_end_matches('"').parse::<f64>().unwrap_or(f64::NAN).to_bits(),
+                        bound
+                            .trim_end_matches('"')
+                            .parse::<f64>()
+                            .unwrap_or(f64::NAN)
+                            .to_bits(),
                     )
                 };
                 series.sort_by_cached_key(|((_, labels), _)| split(labels));
             }
             for ((suffix, labels), value) in series {
-                let (open, close) = if labels.is_empty() { ("", "") } else { ("{", "}") };
+                let (open, close) = if labels.is_empty() {
+                    ("", "")
+                } else {
+                    ("{", "}")
+                };
                 writeln!(page, "{name}{suffix}{open}{labels}{close} {value}")?;
             }
         }
@@ -97,8 +151,16 @@ pub(crate) struct Exposition {
 impl Exposition {
     /// Installs the process-wide recorder, so it can be called once.
     pub fn install(mapping: Mapping, extra_tags: &[(String, String)]) -> Result<Self, String> {
-        let extra_labels = extra_tags.iter().map(|(key, value)| (sanitize_label_key(key), value.clone())).collect();
-        Ok(Self { mapping, extra_labels, own: own::install()?, retired: Mutex::default() })
+        let extra_labels = extra_tags
+            .iter()
+            .map(|(key, value)| (sanitize_label_key(key), value.clone()))
+            .collect();
+        Ok(Self {
+            mapping,
+            extra_labels,
+            own: own::install()?,
+            retired: Mutex::default(),
+        })
     }
 
     /// Folds the recorder's raw samples into its histograms. Without scrapes they would pile up.
@@ -110,18 +172,31 @@ impl Exposition {
     fn map(&self, stat: &str, kind: Kind) -> Option<(Mapped<'_>, String)> {
         let mut mapped = self.mapping.map(stat, kind)?;
         for (label, value) in &self.extra_labels {
-            mapped.labels.entry(label.clone()).or_insert_with(|| value.clone());
+            mapped
+                .labels
+                .entry(label.clone())
+                .or_insert_with(|| value.clone());
         }
-        let escaped = |value: &str| value.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n");
-        let labels: Vec<_> =
-            mapped.labels.iter().map(|(label, value)| format!("{label}=\"{}\"", escaped(value))).collect();
+        let escaped = |value: &str| {
+            value
+                .replace('\\', r"\\")
+                .replace('"', r#"\""#)
+                .replace('\n', r"\n")
+        };
+        let labels: Vec<_> = mapped
+            .labels
+            .iter()
+            .map(|(label, value)| format!("{label}=\"{}\"", escaped(value)))
+            .collect();
         Some((mapped, labels.join(",")))
     }
 
     pub fn retire(&self, series: &Series) {
         let mut retired = self.retired.lock();
         series.visit(&mut |stat, sample| {
-            if let (Sample::Counter(count), Some((mapped, labels))) = (sample, self.map(stat, Kind::Counter)) {
+            if let (Sample::Counter(count), Some((mapped, labels))) =
+                (sample, self.map(stat, Kind::Counter))
+            {
                 let key = (mapped.name, labels);
                 if retired.len() < MOST_RETIRED || retired.contains_key(&key) {
                     *retired.entry(key).or_default() += count.get() as f64 * mapped.scale;
@@ -143,17 +218,32 @@ impl Exposition {
                 Sample::Gauge(_) => Kind::Gauge,
                 Sample::Timer(_) => Kind::Observer,
             };
-            let Some((mapped, labels)) = self.map(stat, kind) else { return };
+            let Some((mapped, labels)) = self.map(stat, kind) else {
+                return;
+            };
             match sample {
-                Sample::Counter(count) => {
-                    families.add(&mapped.name, "counter", "", labels, count.get() as f64 * mapped.scale)
-                }
-                Sample::Gauge(value) => families.add(&mapped.name, "gauge", "", labels, value as f64 * mapped.scale),
+                Sample::Counter(count) => families.add(
+                    &mapped.name,
+                    "counter",
+                    "",
+                    labels,
+                    count.get() as f64 * mapped.scale,
+                ),
+                Sample::Gauge(value) => families.add(
+                    &mapped.name,
+                    "gauge",
+                    "",
+                    labels,
+                    value as f64 * mapped.scale,
+                ),
                 Sample::Timer(timer) => families.add_timer(&mapped, &labels, timer),
             }
         });
         retired.retain(|(name, labels), carried| {
-            let live = families.0.get_mut(name).and_then(|family| family.series.get_mut(&("", labels.clone())));
+            let live = families
+                .0
+                .get_mut(name)
+                .and_then(|family| family.series.get_mut(&("", labels.clone())));
             live.map(|value| *value += *carried).is_some()
         });
         let mut page = self.own.render();

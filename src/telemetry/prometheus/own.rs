@@ -2,34 +2,87 @@
 
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-const ROUND_TRIP_BUCKETS: [f64; 11] = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0];
+const ROUND_TRIP_BUCKETS: [f64; 11] = [
+    0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0,
+];
 
 /// Each starts at zero, so that `increase()` sees its first event.
 const COUNTERS: [(&str, &str); 12] = [
-    ("headgate_store_outages_total", "Times that a node of the store went down."),
-    ("headgate_store_expiries_dropped_total", "Keys whose EXPIRE could not be queued to be sent again."),
-    ("headgate_failure_mode_decisions_total", "Descriptors decided by BACKEND_FAILURE_MODE."),
-    ("headgate_shed_calls_total", "Calls turned away because too much work was in flight."),
-    ("headgate_expired_calls_total", "Calls whose caller had left before they reached the store."),
-    ("headgate_connections_evicted_total", "Idle connections closed to make room for new ones."),
-    ("headgate_accept_errors_total", "Failures to accept a connection, as for want of file descriptors."),
-    ("headgate_memory_evictions_total", "Live counters evicted from a full memory store."),
-    ("headgate_memory_full_total", "Hits failed because the memory store held only refused clients."),
-    ("headgate_sync_bypassed_total", "Hits under sync_interval that went to the store, for want of room."),
-    ("headgate_stats_overflow_total", "Descriptors counted under _overflow, past STATS_MAX_SERIES."),
-    ("headgate_tls_reload_errors_total", "Changes to TLS files that could not be used."),
+    (
+        "headgate_store_outages_total",
+        "Times that a node of the store went down.",
+    ),
+    (
+        "headgate_store_expiries_dropped_total",
+        "Keys whose EXPIRE could not be queued to be sent again.",
+    ),
+    (
+        "headgate_failure_mode_decisions_total",
+        "Descriptors decided by BACKEND_FAILURE_MODE.",
+    ),
+    (
+        "headgate_shed_calls_total",
+        "Calls turned away because too much work was in flight.",
+    ),
+    (
+        "headgate_expired_calls_total",
+        "Calls whose caller had left before they reached the store.",
+    ),
+    (
+        "headgate_connections_evicted_total",
+        "Idle connections closed to make room for new ones.",
+    ),
+    (
+        "headgate_accept_errors_total",
+        "Failures to accept a connection, as for want of file descriptors.",
+    ),
+    (
+        "headgate_memory_evictions_total",
+        "Live counters evicted from a full memory store.",
+    ),
+    (
+        "headgate_memory_full_total",
+        "Hits failed because the memory store held only refused clients.",
+    ),
+    (
+        "headgate_sync_bypassed_total",
+        "Hits under sync_interval that went to the store, for want of room.",
+    ),
+    (
+        "headgate_stats_overflow_total",
+        "Descriptors counted under _overflow, past STATS_MAX_SERIES.",
+    ),
+    (
+        "headgate_tls_reload_errors_total",
+        "Changes to TLS files that could not be used.",
+    ),
 ];
 
 const GAUGES: [(&str, &str); 9] = [
-    ("headgate_store_up", "1 while every node of the store takes commands."),
-    ("headgate_store_nodes_down", "Nodes of the store that do not."),
+    (
+        "headgate_store_up",
+        "1 while every node of the store takes commands.",
+    ),
+    (
+        "headgate_store_nodes_down",
+        "Nodes of the store that do not.",
+    ),
     ("headgate_calls_in_flight", "Calls being decided."),
     ("headgate_connections", "Open client connections."),
     ("headgate_rules", "Rules in force."),
-    ("headgate_rules_stale", "1 while the latest rules have failed to load."),
+    (
+        "headgate_rules_stale",
+        "1 while the latest rules have failed to load.",
+    ),
     ("headgate_memory_keys", "Counters in the memory store."),
-    ("headgate_sync_keys", "Keys decided locally under sync_interval."),
-    ("headgate_stats_series", "Rule paths with stats that count towards STATS_MAX_SERIES."),
+    (
+        "headgate_sync_keys",
+        "Keys decided locally under sync_interval.",
+    ),
+    (
+        "headgate_stats_series",
+        "Rule paths with stats that count towards STATS_MAX_SERIES.",
+    ),
 ];
 
 pub(super) fn install() -> Result<PrometheusHandle, String> {
@@ -59,10 +112,18 @@ pub(super) fn of_process() -> impl Iterator<Item = (&'static str, &'static str, 
         ("process_open_fds", process.open_fds),
         ("process_max_fds", process.max_fds),
         ("process_virtual_memory_bytes", process.virtual_memory_bytes),
-        ("process_resident_memory_bytes", process.resident_memory_bytes),
+        (
+            "process_resident_memory_bytes",
+            process.resident_memory_bytes,
+        ),
         ("process_start_time_seconds", process.start_time_seconds),
         ("process_threads", process.threads),
     ];
-    let cpu = process.cpu_seconds_total.map(|seconds| ("process_cpu_seconds_total", "counter", seconds));
-    gauges.into_iter().filter_map(|(name, value)| Some((name, "gauge", value? as f64))).chain(cpu)
+    let cpu = process
+        .cpu_seconds_total
+        .map(|seconds| ("process_cpu_seconds_total", "counter", seconds));
+    gauges
+        .into_iter()
+        .filter_map(|(name, value)| Some((name, "gauge", value? as f64)))
+        .chain(cpu)
 }

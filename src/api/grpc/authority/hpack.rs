@@ -6,8 +6,10 @@ const AUTHORITY_INDEX: usize = 1;
 const AUTHORITY_IN_HUFFMAN: &[u8] = &[0xb8, 0x3b, 0x53, 0x39, 0xec, 0x32, 0x7d, 0x7f];
 
 /// How many Huffman codes there are of each length, from 1 bit. The code is canonical, so this is enough to count symbols.
-const CODES_OF_LENGTH: [u32; 30] =
-    [0, 0, 0, 0, 10, 26, 32, 6, 0, 5, 3, 2, 6, 2, 3, 0, 0, 0, 3, 8, 13, 26, 29, 12, 4, 15, 19, 29, 0, 4];
+const CODES_OF_LENGTH: [u32; 30] = [
+    0, 0, 0, 0, 10, 26, 32, 6, 0, 5, 3, 2, 6, 2, 3, 0, 0, 0, 3, 8, 13, 26, 29, 12, 4, 15, 19, 29,
+    0, 4,
+];
 /// `a` and `~`, each as its code and its length. They differ by a byte, so a mix of them fills any number of bytes.
 const SHORT_FILLER: (u32, usize) = (0b00011, 5);
 const LONG_FILLER: (u32, usize) = (0x1ffd, 13);
@@ -48,7 +50,10 @@ impl Reader<'_> {
         let is_huffman = *self.block.get(self.at)? >= 0x80;
         let length = self.integer(7)?;
         self.at += length;
-        (self.at <= self.block.len()).then_some(Text { is_huffman, bytes: self.at - length..self.at })
+        (self.at <= self.block.len()).then_some(Text {
+            is_huffman,
+            bytes: self.at - length..self.at,
+        })
     }
 
     /// The next literal value of `:authority`. `None` at the end, or at a fault, which `h2` will report.
@@ -66,7 +71,12 @@ impl Reader<'_> {
             }
             let is_authority = match index {
                 0 => self.text().map(|name| {
-                    self.block[name.bytes] == *if name.is_huffman { AUTHORITY_IN_HUFFMAN } else { b":authority" }
+                    self.block[name.bytes]
+                        == *if name.is_huffman {
+                            AUTHORITY_IN_HUFFMAN
+                        } else {
+                            b":authority"
+                        }
                 })?,
                 index => index == AUTHORITY_INDEX,
             };
@@ -80,8 +90,14 @@ impl Reader<'_> {
 
 pub(super) fn blank_authority(block: &mut [u8]) {
     match (Reader { block, at: 0 }).next_authority() {
-        Some(Text { is_huffman: true, bytes }) => blank_huffman(&mut block[bytes]),
-        Some(Text { is_huffman: false, bytes }) => block[bytes].fill(b'a'),
+        Some(Text {
+            is_huffman: true,
+            bytes,
+        }) => blank_huffman(&mut block[bytes]),
+        Some(Text {
+            is_huffman: false,
+            bytes,
+        }) => block[bytes].fill(b'a'),
         None => {}
     }
 }
@@ -89,9 +105,15 @@ pub(super) fn blank_authority(block: &mut [u8]) {
 fn symbols_in(encoded: &[u8]) -> usize {
     // `rank` is the code's place among those of its length, and of the longer ones' prefixes.
     let (mut symbols, mut length, mut rank) = (0, 0, 0);
-    for bit in encoded.iter().flat_map(|byte| (0..8).rev().map(move |shift| byte >> shift & 1)) {
+    for bit in encoded
+        .iter()
+        .flat_map(|byte| (0..8).rev().map(move |shift| byte >> shift & 1))
+    {
         rank = 2 * rank + u32::from(bit);
-        (symbols, length, rank) = match CODES_OF_LENGTH.get(length).and_then(|codes| rank.checked_sub(*codes)) {
+        (symbols, length, rank) = match CODES_OF_LENGTH
+            .get(length)
+            .and_then(|codes| rank.checked_sub(*codes))
+        {
             Some(beyond) => (symbols, length + 1, beyond),
             None => (symbols + 1, 0, 0),
         };
@@ -102,13 +124,26 @@ fn symbols_in(encoded: &[u8]) -> usize {
 /// Keeps both the number of bytes and the number of symbols.
 fn blank_huffman(encoded: &mut [u8]) {
     let symbols = symbols_in(encoded);
-    let Some(long) = encoded.len().checked_sub((symbols * SHORT_FILLER.1).div_ceil(8)).filter(|long| *long <= symbols)
+    let Some(long) = encoded
+        .len()
+        .checked_sub((symbols * SHORT_FILLER.1).div_ceil(8))
+        .filter(|long| *long <= symbols)
     else {
         return;
     };
-    let codes = (0..symbols).map(|index| if index < long { LONG_FILLER } else { SHORT_FILLER });
+    let codes = (0..symbols).map(|index| {
+        if index < long {
+            LONG_FILLER
+        } else {
+            SHORT_FILLER
+        }
+    });
     // The last byte is padded with ones.
-    let mut bits = codes.flat_map(|(code, length)| (0..length).rev().map(move |shift| (code >> shift & 1) as u8));
+    let mut bits = codes.flat_map(|(code, length)| {
+        (0..length)
+            .rev()
+            .map(move |shift| (code >> shift & 1) as u8)
+    });
     encoded.fill_with(|| (0..8).fold(0, |byte, _| byte << 1 | bits.next().unwrap_or(1)));
 }
 
@@ -117,17 +152,31 @@ mod tests {
     use super::*;
 
     /// `www.example.com`, from appendix C.4.1 of RFC 7541.
-    const EXAMPLE: [u8; 12] = [0xf1, 0xe3, 0xc2, 0xe5, 0xf2, 0x3a, 0x6b, 0xa0, 0xab, 0x90, 0xf4, 0xff];
+    const EXAMPLE: [u8; 12] = [
+        0xf1, 0xe3, 0xc2, 0xe5, 0xf2, 0x3a, 0x6b, 0xa0, 0xab, 0x90, 0xf4, 0xff,
+    ];
 
     #[test]
     fn symbols_are_counted_without_decoding_them() {
-        assert_eq!((symbols_in(&EXAMPLE), symbols_in(AUTHORITY_IN_HUFFMAN), symbols_in(&[])), (15, 10, 0));
+        assert_eq!(
+            (
+                symbols_in(&EXAMPLE),
+                symbols_in(AUTHORITY_IN_HUFFMAN),
+                symbols_in(&[])
+            ),
+            (15, 10, 0)
+        );
         assert_eq!(CODES_OF_LENGTH.iter().sum::<u32>(), 257);
     }
 
     #[test]
     fn a_huffman_value_keeps_its_symbols_under_any_spelling_of_the_name() {
-        for name in [&[0x41][..], &[0x11], b"\x40\x0a:authority", &[&[0x00, 0x88], AUTHORITY_IN_HUFFMAN].concat()] {
+        for name in [
+            &[0x41][..],
+            &[0x11],
+            b"\x40\x0a:authority",
+            &[&[0x00, 0x88], AUTHORITY_IN_HUFFMAN].concat(),
+        ] {
             let mut block = [&[0x3f, 0x01, 0x82], name, &[0x8c], &EXAMPLE].concat();
             blank_authority(&mut block);
             let value = &block[block.len() - EXAMPLE.len()..];

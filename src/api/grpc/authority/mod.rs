@@ -37,16 +37,24 @@ impl Frame {
     fn at(bytes: &[u8], start: usize) -> Option<Self> {
         let [a, b, c, kind, flags, ..] = *bytes.get(start..)?.first_chunk::<FRAME_HEAD_BYTES>()?;
         let start = start + FRAME_HEAD_BYTES;
-        Some(Self { kind, flags, payload: start..start + u32::from_be_bytes([0, a, b, c]) as usize })
+        Some(Self {
+            kind,
+            flags,
+            payload: start..start + u32::from_be_bytes([0, a, b, c]) as usize,
+        })
     }
 
     /// The part of the payload that belongs to the header block.
     fn fragment(&self, bytes: &[u8]) -> Range<usize> {
         let has = |flag: u8| self.kind == HEADERS && self.flags & flag != 0;
-        let padding =
-            bytes[self.payload.clone()].first().filter(|_| has(PADDED)).map_or(0, |length| usize::from(*length));
-        let start =
-            self.payload.end.min(self.payload.start + usize::from(has(PADDED)) + 5 * usize::from(has(PRIORITY)));
+        let padding = bytes[self.payload.clone()]
+            .first()
+            .filter(|_| has(PADDED))
+            .map_or(0, |length| usize::from(*length));
+        let start = self
+            .payload
+            .end
+            .min(self.payload.start + usize::from(has(PADDED)) + 5 * usize::from(has(PRIORITY)));
         start..self.payload.end.saturating_sub(padding).max(start)
     }
 }
@@ -69,9 +77,17 @@ fn blank_block(bytes: &mut [u8], start: usize) -> Option<usize> {
     if let [only] = &fragments[..] {
         hpack::blank_authority(&mut bytes[only.clone()]);
     } else {
-        let mut block: Vec<u8> = fragments.iter().flat_map(|fragment| &bytes[fragment.clone()]).copied().collect();
+        let mut block: Vec<u8> = fragments
+            .iter()
+            .flat_map(|fragment| &bytes[fragment.clone()])
+            .copied()
+            .collect();
         hpack::blank_authority(&mut block);
-        fragments.into_iter().flatten().zip(block).for_each(|(at, byte)| bytes[at] = byte);
+        fragments
+            .into_iter()
+            .flatten()
+            .zip(block)
+            .for_each(|(at, byte)| bytes[at] = byte);
     }
     Some(end)
 }
@@ -86,13 +102,20 @@ pub(super) struct BlankAuthority<S> {
 
 impl<S> BlankAuthority<S> {
     pub fn new(stream: S) -> Self {
-        Self { stream, held: Vec::new(), cleared: PREFACE_BYTES }
+        Self {
+            stream,
+            held: Vec::new(),
+            cleared: PREFACE_BYTES,
+        }
     }
 
     fn scan(&mut self) {
         while let Some(frame) = Frame::at(&self.held, self.cleared) {
-            let end =
-                if frame.kind == HEADERS { blank_block(&mut self.held, self.cleared) } else { Some(frame.payload.end) };
+            let end = if frame.kind == HEADERS {
+                blank_block(&mut self.held, self.cleared)
+            } else {
+                Some(frame.payload.end)
+            };
             match end {
                 Some(end) => self.cleared = end,
                 None if self.held.len() - self.cleared > LONGEST_BLOCK => self.cleared = usize::MAX,
@@ -103,7 +126,11 @@ impl<S> BlankAuthority<S> {
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for BlankAuthority<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let this = &mut *self;
         while this.held.is_empty() || this.cleared == 0 {
             // The caller's buffer serves as scratch space, so an idle connection holds none.
@@ -125,7 +152,11 @@ impl<S: AsyncRead + Unpin> AsyncRead for BlankAuthority<S> {
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for BlankAuthority<S> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(cx, bytes)
     }
 
@@ -148,30 +179,51 @@ mod tests {
     use crate::testing::{mutated, seeded};
 
     fn frame(kind: u8, flags: u8, payload: &[u8]) -> Vec<u8> {
-        [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags, 0, 0, 0, 1], payload].concat()
+        [
+            &(payload.len() as u32).to_be_bytes()[1..],
+            &[kind, flags, 0, 0, 0, 1],
+            payload,
+        ]
+        .concat()
     }
 
     /// One call with padding and priority, whose `:authority` is split over two frames, and then a plain one.
     fn two_calls(authority: &[u8; 3]) -> Vec<u8> {
         let frames = [
             vec![b'P'; PREFACE_BYTES],
-            frame(HEADERS, PADDED | PRIORITY, &[2, 0, 0, 0, 0, 9, 0x83, 0x41, 3, authority[0], b'|', b'|']),
+            frame(
+                HEADERS,
+                PADDED | PRIORITY,
+                &[2, 0, 0, 0, 0, 9, 0x83, 0x41, 3, authority[0], b'|', b'|'],
+            ),
             frame(CONTINUATION, END_HEADERS, &authority[1..]),
             frame(0, 0, b"\x41\x03a|b"),
-            frame(HEADERS, END_HEADERS, &[b"\x01\x03", &authority[..], b"\x00\x01x\x01|"].concat()),
+            frame(
+                HEADERS,
+                END_HEADERS,
+                &[b"\x01\x03", &authority[..], b"\x00\x01x\x01|"].concat(),
+            ),
         ];
         frames.concat()
     }
 
     fn passed_through(sent: &[u8], cuts: &[prop::sample::Index]) -> Vec<u8> {
-        let mut cuts: Vec<_> = cuts.iter().map(|cut| cut.index(sent.len() + 1)).chain([0, sent.len()]).collect();
+        let mut cuts: Vec<_> = cuts
+            .iter()
+            .map(|cut| cut.index(sent.len() + 1))
+            .chain([0, sent.len()])
+            .collect();
         cuts.sort_unstable();
         let mut stream: Box<dyn AsyncRead + Unpin> = Box::new(tokio::io::empty());
         for cut in cuts.windows(2) {
             stream = Box::new(stream.chain(io::Cursor::new(sent[cut[0]..cut[1]].to_vec())));
         }
         let mut received = Vec::new();
-        BlankAuthority::new(stream).read_to_end(&mut received).now_or_never().unwrap().unwrap();
+        BlankAuthority::new(stream)
+            .read_to_end(&mut received)
+            .now_or_never()
+            .unwrap()
+            .unwrap();
         received
     }
 

@@ -22,28 +22,35 @@ mod algorithm;
 mod api;
 mod cli;
 mod clock;
+mod descriptor;
 mod duration;
+mod error;
+mod hex;
 mod limiter;
 mod net;
 mod protobuf;
+mod request;
 mod rules;
 mod secret;
 mod server;
 mod settings;
 mod source;
 mod store;
+mod stream;
 mod telemetry;
 #[cfg(test)]
 mod testing;
 mod tls;
+mod unit;
+mod workers;
 
-pub use algorithm::{Counter, Unit};
+pub use algorithm::Counter;
 #[doc(hidden)]
 pub use cli::run_command_line;
-pub use limiter::{Decision, Descriptor, Error, Limiter, Request, Status};
+pub use descriptor::Descriptor;
+pub use error::Error;
+pub use limiter::{Decision, Limiter, Status};
+pub use request::Request;
 pub use rules::{RuleError, Rules};
 pub use store::{Charge, Settling, Store};
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
+pub use unit::Unit;

@@ -6,19 +6,11 @@ use hyper_util::rt::TokioIo;
 use tonic::transport::{Channel, Endpoint};
 
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
     net::{TcpStream, UnixStream},
     time::timeout,
 };
 
-use crate::tls::ClientTls;
-
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Duplex for T {}
-
-/// TCP or a Unix socket, with or without TLS.
-pub(crate) type Stream = Box<dyn Duplex>;
+use crate::{stream::Stream, tls::ClientTls};
 
 /// Shorter than the kernel's second retransmission, so a node that returns is found soon.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1_500);

@@ -2,6 +2,8 @@
 
 use std::{fmt, io, path::Path};
 
+use sha2::{Digest, Sha256};
+
 #[derive(Clone)]
 pub(crate) struct Secret(String);
 
@@ -23,8 +25,8 @@ impl Secret {
 
     /// Compares digests, so the time taken tells nothing of the secret.
     pub fn matches(&self, offered: &str) -> bool {
-        let digest = |text: &str| ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
-        digest(&self.0).as_ref() == digest(offered).as_ref()
+        let digest = |text: &str| Sha256::digest(text);
+        digest(&self.0) == digest(offered)
     }
 }
 

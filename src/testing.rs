@@ -15,10 +15,11 @@ use proptest::{
 };
 
 use crate::{
-    algorithm::{Limit, Op, Policy, Unit},
+    algorithm::{Limit, Op, Policy},
     clock::Clock,
     net::Address,
     store::{Charge, node::Parsed},
+    unit::Unit,
 };
 
 /// The same cases on every run. `FUZZ_CASES` asks for that many new ones instead.

@@ -11,7 +11,7 @@ from harness.load import concurrently
 from harness.reloading import reload_now
 from harness.rules import descriptor, request, rule_file
 from harness.server import Server
-from harness.waiting import DAY, HOUR, PATIENCE, settled
+from harness.waiting import DAY, HOUR, LONGEST_WAIT, settled
 
 each_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
 ALICE, ORG = descriptor(user="alice"), descriptor(org="acme")
@@ -30,7 +30,7 @@ def serve(box, backend):
 
 
 def about(seconds):
-    return pytest.approx(seconds, abs=PATIENCE)
+    return pytest.approx(seconds, abs=LONGEST_WAIT)
 
 
 @each_algorithm
@@ -135,7 +135,7 @@ def test_a_refund_removes_the_newest_hits_of_a_log(serve):
     left = charge(client, -3)
 
     assert left.remaining == 7
-    assert DAY - PATIENCE < left.reset < DAY
+    assert DAY - LONGEST_WAIT < left.reset < DAY
 
 
 def test_several_limits_show_the_longest_wait_or_else_the_least_left(serve):

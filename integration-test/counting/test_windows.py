@@ -11,7 +11,7 @@ from harness.messages import METHOD, encoded
 from harness.rules import descriptor, request, rule_file
 from harness.server import Server
 from harness.stores import STORES, start_store
-from harness.waiting import DAY, HOUR, PATIENCE
+from harness.waiting import DAY, HOUR, LONGEST_WAIT
 
 ALICE = {"x-user": "alice"}
 
@@ -37,7 +37,7 @@ def test_a_multiplied_window_is_enforced_and_reported(box, store, body):
     assert [response.status for response in responses] == [200, 200, 429]
     [status] = responses[0].json()["statuses"]
     assert status["currentLimit"] == {"requestsPerUnit": 2, "unit": "HOUR", "unitMultiplier": 6}
-    assert Status.of(status).reset == pytest.approx(6 * HOUR - time.time() % (6 * HOUR), abs=PATIENCE)
+    assert Status.of(status).reset == pytest.approx(6 * HOUR - time.time() % (6 * HOUR), abs=LONGEST_WAIT)
 
 
 @pytest.mark.parametrize("store", STORES)
@@ -53,7 +53,7 @@ def test_an_overrides_multiplier_crosses_grpc_both_ways(box):
     message = rls_pb2.RateLimitRequest.FromString(encoded(overridden(None)))
     message.descriptors[0].limit.MergeFromString(b"\x1a" + six)
 
-    reply = Server(box).start().client.channel.unary_unary(METHOD)(message.SerializeToString(), timeout=PATIENCE)
+    reply = Server(box).start().client.channel.unary_unary(METHOD)(message.SerializeToString(), timeout=LONGEST_WAIT)
 
     [status] = rls_pb2.RateLimitResponse.FromString(reply).statuses
     assert status.current_limit.SerializeToString().endswith(b"\x22" + six)
@@ -88,7 +88,7 @@ def test_retry_after_waits_for_every_rule_but_for_only_one_quota(box, quota_mode
 
     server.post(body)
 
-    assert int(server.post(body).headers["Retry-After"]) == pytest.approx(wait, abs=PATIENCE)
+    assert int(server.post(body).headers["Retry-After"]) == pytest.approx(wait, abs=LONGEST_WAIT)
 
 
 def test_envoy_prints_the_true_window_and_builds_retry_after(box):
@@ -100,4 +100,4 @@ def test_envoy_prints_the_true_window_and_builds_retry_after(box):
 
     assert [response.status for response in responses] == [200, 200, 429]
     assert responses[0].headers["x-ratelimit-limit"] == "2, 2;w=3000"
-    assert int(responses[2].headers["retry-after"]) == pytest.approx(1500, abs=PATIENCE)
+    assert int(responses[2].headers["retry-after"]) == pytest.approx(1500, abs=LONGEST_WAIT)

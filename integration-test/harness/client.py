@@ -7,7 +7,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from harness.rules import DOMAIN, LIMIT, descriptor, request
 from harness.sandbox import Sandbox
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 from harness.web import Json
 
 OK, OVER_LIMIT, ERROR = "OK", "OVER_LIMIT", "ERROR"
@@ -43,7 +43,7 @@ class Client:
         self.channel = box.enter_context(channel)
         self._stub = rls_pb2_grpc.RateLimitServiceStub(self.channel)
 
-    def ask(self, body: Json, timeout: float = PATIENCE, headers: dict[str, str] | None = None) -> Json:
+    def ask(self, body: Json, timeout: float = LONGEST_WAIT, headers: dict[str, str] | None = None) -> Json:
         """The reply in proto3 JSON form, or {"error": message, "status": gRPC code}."""
         try:
             reply = self._stub.ShouldRateLimit(
@@ -53,7 +53,7 @@ class Client:
             return {"error": failure.details(), "status": failure.code().name}
         return json_format.MessageToDict(reply)
 
-    def outcome(self, body: Json, timeout: float = PATIENCE) -> str:
+    def outcome(self, body: Json, timeout: float = LONGEST_WAIT) -> str:
         """OK, OVER_LIMIT or ERROR."""
         return str(self.ask(body, timeout).get("overallCode", ERROR))
 
@@ -77,7 +77,7 @@ class Client:
         """SERVING or NOT_SERVING, or the gRPC code of a failed check."""
         try:
             reply = health_pb2_grpc.HealthStub(self.channel).Check(
-                health_pb2.HealthCheckRequest(service=service), timeout=PATIENCE
+                health_pb2.HealthCheckRequest(service=service), timeout=LONGEST_WAIT
             )
         except grpc.RpcError as failure:
             return failure.code().name

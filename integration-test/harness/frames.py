@@ -12,7 +12,7 @@ from harness.client import ERROR
 from harness.messages import METHOD, encoded
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 from harness.web import Json
 
 DATA, HEADERS, RST_STREAM, SETTINGS, PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = 0, 1, 3, 4, 6, 7, 8, 9
@@ -41,7 +41,7 @@ class FrameClient:
     """Frames queue up until `flush` or a wait for a reply, so that many calls can leave in one write."""
 
     def __init__(self, box: Sandbox, port: int, tls: ssl.SSLContext | None = None) -> None:
-        connection = socket.create_connection((LOOPBACK, port), PATIENCE)
+        connection = socket.create_connection((LOOPBACK, port), LONGEST_WAIT)
         self._socket = box.enter_context(tls.wrap_socket(connection) if tls else connection)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._incoming = box.enter_context(self._socket.makefile("rb"))

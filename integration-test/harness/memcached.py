@@ -9,7 +9,7 @@ from harness.certificates import ServerTls
 from harness.ports import LOOPBACK
 from harness.process import Process
 from harness.sandbox import Sandbox
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 
 
 def memcached_env(*nodes: "Memcached") -> dict[str, str]:
@@ -56,7 +56,7 @@ class Memcached:
         return sum(self.counters().values())
 
     def _ask(self, command: str) -> Iterator[str]:
-        with socket.create_connection((LOOPBACK, self._plain_port), PATIENCE) as connection:
+        with socket.create_connection((LOOPBACK, self._plain_port), LONGEST_WAIT) as connection:
             connection.sendall(f"{command}\r\n".encode())
             with connection.makefile(encoding="utf-8") as replies:
                 while (line := replies.readline().strip()) != "END":

@@ -7,7 +7,7 @@ from envoy.service.ratelimit.v3 import rls_pb2
 
 from harness.client import Client, message_of
 from harness.rules import DOMAIN, descriptor, request
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 from harness.web import Json
 
 METHOD = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit"
@@ -37,7 +37,7 @@ def send(client: Client, message: bytes, compression: grpc.Compression | None = 
     """The overall code and the number of statuses, or {"error": message, "status": gRPC code}."""
     call: grpc.UnaryUnaryMultiCallable[bytes, bytes] = client.channel.unary_unary(METHOD)
     try:
-        answer = call(message, timeout=PATIENCE, compression=compression)
+        answer = call(message, timeout=LONGEST_WAIT, compression=compression)
     except grpc.RpcError as failure:
         return {"error": failure.details(), "status": failure.code().name}
     reply = rls_pb2.RateLimitResponse.FromString(answer)

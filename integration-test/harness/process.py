@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness.ports import listening
 from harness.sandbox import Sandbox
-from harness.waiting import PATIENCE, eventually
+from harness.waiting import LONGEST_WAIT, eventually
 
 Command = Sequence[str | int | Path]
 
@@ -66,7 +66,7 @@ class Process:
         self.kill()
         self._child = self._spawn()
 
-    def exit_code(self, seconds: float = PATIENCE) -> int:
+    def exit_code(self, seconds: float = LONGEST_WAIT) -> int:
         """Waits for the process to end by itself."""
         return self._child.wait(seconds)
 

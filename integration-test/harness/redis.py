@@ -10,7 +10,7 @@ from harness.certificates import ServerTls
 from harness.ports import LOOPBACK
 from harness.process import Process
 from harness.sandbox import Sandbox
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 
 
 def redis_env(url: str, kind: str | None = None) -> dict[str, str]:
@@ -55,7 +55,7 @@ class Redis:
             db=database,
             password=self._password,
             decode_responses=True,
-            socket_timeout=PATIENCE,
+            socket_timeout=LONGEST_WAIT,
             retry=Retry(NoBackoff(), 1),
         )
         self._box.callback(client.close)

@@ -5,7 +5,7 @@ import time
 
 from harness.rules import DOMAIN
 from harness.server import Server
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 
 
 def many_rules(count: int, limit: int) -> str:
@@ -22,8 +22,8 @@ def reload_now(server: Server, rules: str, limit: int) -> None:
     """Puts rules in force without the watcher's debounce. `limit` is theirs for a user, which shows them arrive."""
     server.write(rules)
     server.process.signal(signal.SIGHUP)
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + LONGEST_WAIT
     # `eventually` pauses for longer than a reload takes.
     while server.client.limit() != limit:
-        assert time.monotonic() < deadline, f"waited {PATIENCE} s for the limit {limit}"
+        assert time.monotonic() < deadline, f"waited {LONGEST_WAIT} s for the limit {limit}"
         time.sleep(0.002)

@@ -6,13 +6,13 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-PATIENCE = 20.0
+LONGEST_WAIT = 20.0
 MINUTE, HOUR, DAY = 60, 3600, 86400
 
 _POLL_INTERVAL = 0.02
 
 
-def eventually(probe: Callable[[], T | None], what: str, seconds: float = PATIENCE) -> T:
+def eventually(probe: Callable[[], T | None], what: str, seconds: float = LONGEST_WAIT) -> T:
     """The first true result of `probe`. `what` names the awaited event in the failure."""
     deadline = time.monotonic() + seconds
     while not (result := probe()):
@@ -22,7 +22,7 @@ def eventually(probe: Callable[[], T | None], what: str, seconds: float = PATIEN
     return result
 
 
-def settled(read: Callable[[], T], expected: T, seconds: float = PATIENCE) -> T:
+def settled(read: Callable[[], T], expected: T, seconds: float = LONGEST_WAIT) -> T:
     """`expected` once `read` gives it, else the last reading, so that the caller's assertion shows the difference."""
     deadline = time.monotonic() + seconds
     while (reading := read()) != expected and time.monotonic() < deadline:

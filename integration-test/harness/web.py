@@ -10,7 +10,7 @@ from typing import Any
 
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 
 Json = dict[str, Any]
 
@@ -35,7 +35,7 @@ def fetch(
     source: str | None = None,
 ) -> Response:
     """A GET, or a POST if there is a body, on a new connection. `source` is the loopback address to call from."""
-    connection = http.client.HTTPConnection(host, port, PATIENCE, (source, 0) if source else None)
+    connection = http.client.HTTPConnection(host, port, LONGEST_WAIT, (source, 0) if source else None)
     with contextlib.closing(connection):
         connection.request("GET" if body is None else "POST", path, body, headers or {})
         response = connection.getresponse()

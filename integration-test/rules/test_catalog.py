@@ -9,7 +9,7 @@ from harness.limits import statuses
 from harness.rule_site import RuleSite
 from harness.rules import descriptor, request, rule_file
 from harness.server import Server
-from harness.waiting import PATIENCE
+from harness.waiting import LONGEST_WAIT
 
 CATALOG = {
     "version": {"semver": "1.0.0"},
@@ -38,7 +38,7 @@ def test_each_key_has_a_minute_for_each_template_and_method(client):
     found = [call(client, "free", "GET", path) for path in ("/orders/1", "/orders/2?full", "/orders/3")]
 
     assert [status.outcome for status in found] == [(OK, 1), (OK, 0), (OVER_LIMIT, 0)]
-    assert 55 - PATIENCE < found[-1].reset <= 65
+    assert 55 - LONGEST_WAIT < found[-1].reset <= 65
     assert call(client, "free", "POST", "/orders/1").outcome == (OK, 0)
     assert call(client, "free", "GET", "/orders/new").code == OVER_LIMIT
     assert call(client, "paid*", "GET", "/orders/1").outcome == (OK, 99)

@@ -14,13 +14,13 @@ from harness.paths import BINARY
 from harness.ports import LOOPBACK
 from harness.rules import request, rule, rule_file
 from harness.server import Server
-from harness.waiting import PATIENCE, eventually, settled
+from harness.waiting import LONGEST_WAIT, eventually, settled
 
 HALF_A_POST = b"POST /json HTTP/1.1\r\nHost: headgate\r\nContent-Length: 100\r\n\r\n{"
 
 
 def connect(box, port, first_bytes=b""):
-    connection = box.enter_context(socket.create_connection((LOOPBACK, port), PATIENCE))
+    connection = box.enter_context(socket.create_connection((LOOPBACK, port), LONGEST_WAIT))
     with contextlib.suppress(ConnectionError):
         connection.sendall(first_bytes)
     return connection

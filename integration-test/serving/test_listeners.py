@@ -14,7 +14,7 @@ from harness.load import concurrently, in_background
 from harness.ports import LOOPBACK, listening
 from harness.rules import LIMIT, request
 from harness.server import Server
-from harness.waiting import PATIENCE, eventually
+from harness.waiting import LONGEST_WAIT, eventually
 from harness.web import fetch
 
 ISTIO_CLUSTER = "outbound|8081||ratelimit.default.svc.cluster.local"
@@ -116,7 +116,7 @@ def test_reflection_describes_the_service(box, version):
         ServerReflectionRequest(file_containing_symbol=RATE_LIMIT_SERVICE),
     ]
 
-    listed, described = reflect(iter(questions), timeout=PATIENCE)
+    listed, described = reflect(iter(questions), timeout=LONGEST_WAIT)
 
     assert {each.name for each in listed.list_services_response.service} >= {
         RATE_LIMIT_SERVICE,

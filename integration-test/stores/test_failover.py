@@ -13,7 +13,7 @@ from harness.redis_sentinel import MASTER_NAME, RedisSentinel
 from harness.rules import descriptor, request, rule, rule_file
 from harness.server import Server
 from harness.shards import PARTIAL_COVERAGE, USERS, Shards
-from harness.waiting import PATIENCE, eventually
+from harness.waiting import LONGEST_WAIT, eventually
 
 # An election that fails is only repeated after some seconds.
 ELECTION_SECONDS = 60
@@ -104,7 +104,7 @@ def move_key(cluster, key, source, target, between_steps):
     cluster_command(source, "SETSLOT", slot, "MIGRATING", target_id)
     between_steps()
     keys = cluster_command(source, "GETKEYSINSLOT", slot, 100)
-    source.client.migrate(LOOPBACK, target.port, keys, 0, int(PATIENCE * 1000))
+    source.client.migrate(LOOPBACK, target.port, keys, 0, int(LONGEST_WAIT * 1000))
     between_steps()
     for node in dict.fromkeys([target, source, *cluster.masters]):
         cluster_command(node, "SETSLOT", slot, "NODE", target_id)

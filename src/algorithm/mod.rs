@@ -11,13 +11,13 @@ mod sliding_log;
 mod sliding_window;
 #[cfg(test)]
 pub(crate) mod tests;
-mod unit;
 
 pub use counter::Counter;
 pub(crate) use fixed_window::Window;
 pub(crate) use limit::{Algorithm, Charging, Limit, Policy};
 use smallvec::SmallVec;
-pub use unit::Unit;
+
+use crate::unit::Unit;
 
 /// A duration, or a time since the Unix epoch.
 pub(crate) type Micros = u64;

@@ -9,7 +9,7 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 
-use crate::{net::Stream, server::Seat};
+use crate::{api::ConnectionSlot, stream::Stream};
 
 /// For a request's headers, and so also for the wait between requests. Longer than that of common
 /// load balancers, which must be the side that closes.
@@ -20,10 +20,10 @@ const LAST_REQUEST: Duration = Duration::from_millis(200);
 /// A request that is in progress gets this long to end, when its connection's place is needed.
 const EVICTION_GRACE: Duration = Duration::from_millis(100);
 
-pub(crate) async fn serve_http(stream: Stream, seat: Seat, router: Router) {
+pub(crate) async fn serve_http(stream: Stream, slot: ConnectionSlot, router: Router) {
     let router = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(|request| {
-        seat.touch();
+        slot.touch();
         router.call(request)
     });
     let mut builder = http1::Builder::new();
@@ -35,7 +35,7 @@ pub(crate) async fn serve_http(stream: Stream, seat: Seat, router: Router) {
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let serve = async {
         let stopping = async {
-            seat.stopping().await;
+            slot.stopping().await;
             tokio::time::sleep(LAST_REQUEST).await;
         };
         tokio::select! {
@@ -43,12 +43,12 @@ pub(crate) async fn serve_http(stream: Stream, seat: Seat, router: Router) {
             () = stopping => connection.as_mut().graceful_shutdown(),
         }
         // A connection that never sent a whole request would hold the shutdown up.
-        if seat.was_used() {
+        if slot.was_used() {
             connection.await.ok();
         }
     };
     tokio::select! {
         () = serve => {}
-        () = seat.evicted(EVICTION_GRACE) => {}
+        () = slot.evicted(EVICTION_GRACE) => {}
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::limiter::{Descriptor, Request};
+use crate::{descriptor::Descriptor, request::Request};
 
 const DESCRIPTORS_PER_PLACE: usize = 64;
 const BYTES_PER_PLACE: usize = 16 << 10;

@@ -1,6 +1,7 @@
 //! The ports: gRPC, `/json`, health, and the debug port. Wire types end here.
 
 mod budget;
+mod connection_slots;
 pub(crate) mod debug;
 mod grpc;
 mod health;
@@ -10,6 +11,7 @@ pub(crate) mod json;
 mod service;
 pub(crate) mod wire;
 
+pub(crate) use connection_slots::{ConnectionSlot, ConnectionSlots};
 pub(crate) use grpc::{Grpc, GrpcOptions, SHOULD_RATE_LIMIT};
 pub(crate) use health::Health;
 pub(crate) use http1::serve_http;

@@ -8,7 +8,9 @@ use tonic::Code;
 
 use super::{HeaderOptions, Health, InFlight};
 use crate::{
-    limiter::{Decision, Error, FailureMode, Limiter, MAX_REQUEST_BYTES, Request},
+    error::Error,
+    limiter::{Decision, FailureMode, Limiter},
+    request::{MAX_REQUEST_BYTES, Request},
     telemetry::{
         Registry, throttled,
         traces::{Span, Tracer},

@@ -12,9 +12,11 @@ pub(crate) use self::generated::envoy::{
 };
 use super::service::Failure;
 use crate::{
-    algorithm::Unit,
-    limiter::{Census, Decision, Descriptor, Entry, Override, Request, Status},
+    descriptor::{Descriptor, Entry, Override},
+    limiter::{Decision, Status},
     protobuf,
+    request::{Request, SizeCheck},
+    unit::Unit,
 };
 
 mod generated {
@@ -49,25 +51,25 @@ struct DescriptorOutline {
 
 /// The number of a request's descriptors, which take no memory.
 #[derive(Message)]
-struct Headcount {
+struct DescriptorCount {
     #[prost(message, repeated, tag = "2")]
     descriptors: Vec<()>,
 }
 
 pub(super) fn decode_request(message: &[u8]) -> Result<Request, Failure> {
     if message.len() > LONGEST_UNCOUNTED {
-        let mut census = Census::default();
-        Headcount::decode(message)
+        let mut size_check = SizeCheck::default();
+        DescriptorCount::decode(message)
             .map_err(Failure::malformed)?
             .descriptors
             .iter()
-            .try_for_each(|()| census.count_descriptor(0))?;
-        let mut census = Census::default();
+            .try_for_each(|()| size_check.count_descriptor(0))?;
+        let mut size_check = SizeCheck::default();
         let outline = Outline::decode(message).map_err(Failure::malformed)?;
         outline
             .descriptors
             .iter()
-            .try_for_each(|descriptor| census.count_descriptor(descriptor.entries.len()))?;
+            .try_for_each(|descriptor| size_check.count_descriptor(descriptor.entries.len()))?;
     }
     let request = RateLimitRequest::decode(message).map_err(Failure::malformed)?;
     Ok(Request {

@@ -7,7 +7,7 @@ use http::uri::PathAndQuery;
 
 use super::{Outcome, Subject, block_on, print};
 use crate::{
-    algorithm::{Limit, Unit},
+    algorithm::Limit,
     api::{
         SHOULD_RATE_LIMIT,
         wire::{
@@ -15,11 +15,13 @@ use crate::{
             rate_limit_descriptor::Entry,
         },
     },
-    limiter::{Descriptor, Request},
+    descriptor::Descriptor,
     net::{self, Address},
     protobuf,
+    request::Request,
     telemetry::logs::on_one_line,
     tls::{ClientTls, ClientTlsOptions, Identity, TlsFile},
+    unit::Unit,
 };
 
 pub(super) const DEFAULT_SERVER: &str = "localhost:8081";

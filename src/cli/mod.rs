@@ -16,11 +16,7 @@ use std::{
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::{
-    limiter::{Descriptor, Request},
-    rules,
-    settings::Variables,
-};
+use crate::{descriptor::Descriptor, request::Request, rules, settings::Variables};
 
 /// A rate-limit server for Envoy.
 ///

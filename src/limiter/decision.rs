@@ -6,24 +6,10 @@ use serde_json::{Map, Value};
 use smallvec::SmallVec;
 
 use crate::{
-    algorithm::{Limit, Reading, SECOND, Unit},
+    algorithm::{Limit, Reading, SECOND},
     store::Charge,
+    unit::Unit,
 };
-
-/// Why a request got no decision.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// The request is malformed, or past a stated limit.
-    #[error("{0}")]
-    BadRequest(String),
-    /// No rules have been loaded yet.
-    #[error("no rate limit configuration loaded")]
-    NoRules,
-    /// The store failed, or did not answer in time. The hit may still have been counted.
-    #[error("{0}")]
-    Store(String),
-}
 
 /// The verdict on a request.
 #[derive(Clone, Debug, Default, PartialEq)]

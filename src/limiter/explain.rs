@@ -5,12 +5,14 @@ use std::fmt;
 use serde::Serialize;
 
 use super::{
-    Descriptor, Options, Request,
+    Options,
     key::Keys,
     matching::{self, Match},
 };
 use crate::{
     algorithm::Micros,
+    descriptor::Descriptor,
+    request::Request,
     rules::{NodeId, Rules},
 };
 
@@ -131,7 +133,7 @@ impl Explainer<'_> {
     }
 
     fn descriptor(&mut self, descriptor: &Descriptor, found: &Match) -> Explained {
-        let step = |(position, entry): (usize, &super::Entry)| Step {
+        let step = |(position, entry): (usize, &crate::descriptor::Entry)| Step {
             entry: entry.to_string(),
             matched: found
                 .trail

@@ -9,9 +9,10 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 
-use super::{Descriptor, Options, matching::Match};
+use super::{Options, matching::Match};
 use crate::{
     algorithm::{Micros, Policy, SECOND, Window},
+    descriptor::Descriptor,
     rules::Rules,
 };
 

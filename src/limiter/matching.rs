@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Descriptor, Request};
 use crate::{
     algorithm::Policy,
+    descriptor::Descriptor,
+    request::Request,
     rules::{Action, NodeId, Rules, Trail},
 };
 

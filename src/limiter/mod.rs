@@ -3,12 +3,11 @@
 mod counting;
 mod decision;
 mod explain;
-mod firing;
 mod key;
 mod matching;
 mod metadata;
+mod refusal_reports;
 mod refusals;
-mod request;
 mod rule_stats;
 #[cfg(test)]
 mod tests;
@@ -19,15 +18,11 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 pub(crate) use counting::{Counting, FailureMode};
-pub use decision::{Decision, Error, Status};
+pub use decision::{Decision, Status};
 pub(crate) use explain::explain;
-pub(crate) use firing::{MostRefused, REFUSAL_LOG_TARGET, RefusalLog};
 pub(crate) use key::KeyFormat;
+pub(crate) use refusal_reports::{MostRefused, RefusalLog};
 pub(crate) use refusals::RefusalCache;
-pub(crate) use request::{
-    Census, Entry, MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR, MAX_REQUEST_BYTES, Override,
-};
-pub use request::{Descriptor, Request};
 use smallvec::SmallVec;
 use tokio::time::Instant;
 pub(crate) use usage::Usage;
@@ -35,6 +30,8 @@ pub(crate) use usage::Usage;
 use self::{key::Keys, matching::Match, rule_stats::RuleSlot, verdict::Settled};
 use crate::{
     clock::Clock,
+    error::Error,
+    request::Request,
     rules::{NodeId, Rules},
     store::{Charge, Role, Store, memory},
     telemetry::{RuleStat, Stats, throttled},

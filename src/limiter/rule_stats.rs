@@ -8,9 +8,10 @@ use std::{
     },
 };
 
-use super::{Descriptor, decision::Shown, matching::Match};
+use super::{decision::Shown, matching::Match};
 use crate::{
     algorithm::Op,
+    descriptor::Descriptor,
     rules::{Matcher, Node, Rules},
     store::Charge,
     telemetry::{Registry, RuleStat, Series},

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::*;
 use crate::{
     algorithm::{SECOND, tests::START},
+    descriptor::{Descriptor, Override},
     store::{Settling, stop_increment::StopIncrement},
 };
 

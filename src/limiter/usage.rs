@@ -4,12 +4,14 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{
-    Error, Limiter, Request,
+    Limiter,
     counting::{failure_of, settle_by},
     matching,
 };
 use crate::{
     algorithm::{Op, SECOND},
+    error::Error,
+    request::Request,
     store::Charge,
 };
 

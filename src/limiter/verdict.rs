@@ -3,16 +3,18 @@
 use serde_json::{Map, Value};
 
 use super::{
-    Active, Decision, Descriptor, FailureMode, Limiter, Request, Status,
+    Active, Decision, FailureMode, Limiter, Status,
     counting::Answerer,
     decision::{self, Shown},
-    firing::Firing,
     matching::Match,
     metadata,
+    refusal_reports::RefusalReport,
     rule_stats::{Hits, Namer},
 };
 use crate::{
     algorithm::{Limit, Op},
+    descriptor::Descriptor,
+    request::Request,
     store::{Charge, refuses_request},
 };
 
@@ -153,7 +155,7 @@ impl Settled<'_> {
             decision.metadata = Some(metadata::echo(self.request, stated));
         }
         if any_over {
-            self.report_firings(refused, &mut decision.metadata);
+            self.report_refusals(refused, &mut decision.metadata);
         }
         decision
     }
@@ -188,7 +190,7 @@ impl Settled<'_> {
         );
     }
 
-    fn report_firings(&self, refused: bool, metadata: &mut Option<Map<String, Value>>) {
+    fn report_refusals(&self, refused: bool, metadata: &mut Option<Map<String, Value>>) {
         let Limiter {
             options,
             refusal_log,
@@ -205,13 +207,13 @@ impl Settled<'_> {
         }) {
             let shadow = counted.charge.role.shadow || options.shadow_mode;
             if let Some(log) = refusal_log {
-                log.write(counted.charge.now, || self.firing(&counted, shadow));
+                log.write(counted.charge.now, || self.report(&counted, shadow));
             }
             if let Some(most_refused) = most_refused.as_ref().filter(|_| !shadow) {
                 most_refused.count(&self.request.domain, counted.descriptor);
             }
             if options.refusal_metadata {
-                limited_by.extend(serde_json::to_value(self.firing(&counted, shadow)));
+                limited_by.extend(serde_json::to_value(self.report(&counted, shadow)));
             }
         }
         if !limited_by.is_empty() {
@@ -221,7 +223,7 @@ impl Settled<'_> {
         }
     }
 
-    fn firing(&self, counted: &Counted, shadow: bool) -> Firing {
+    fn report(&self, counted: &Counted, shadow: bool) -> RefusalReport {
         let rules = &self.active.rules;
         let name = |limit: &Limit| {
             limit
@@ -230,7 +232,7 @@ impl Settled<'_> {
                 .map(|name| format!(" ({name})"))
                 .unwrap_or_default()
         };
-        Firing {
+        RefusalReport {
             domain: self.request.domain.clone(),
             rule: counted
                 .found

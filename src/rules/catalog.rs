@@ -10,7 +10,7 @@ use super::{
     spec::{self, Matching, Stated},
     yaml::Yaml,
 };
-use crate::algorithm::{Algorithm, Unit};
+use crate::{algorithm::Algorithm, unit::Unit};
 
 const CATALOG: Shape = Shape {
     name: "a catalog",

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Action, Matcher, NodeId, Rules, nearest};
-use crate::limiter::Entry;
+use crate::descriptor::Entry;
 
 /// How many names a sentence lists.
 const MOST_LISTED: usize = 8;

@@ -8,7 +8,10 @@ use super::{
     spec::{self, Flags, Matching, Stated},
     yaml::{self, Value, Yaml},
 };
-use crate::algorithm::{Algorithm, Charging, Unit};
+use crate::{
+    algorithm::{Algorithm, Charging},
+    unit::Unit,
+};
 
 pub(super) const DOCUMENT: Shape = Shape {
     name: "the top level",

@@ -5,7 +5,10 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 
 use super::Place;
-use crate::algorithm::{Algorithm, Charging, Unit};
+use crate::{
+    algorithm::{Algorithm, Charging},
+    unit::Unit,
+};
 
 pub(crate) struct Domain {
     pub place: Place,

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    limiter::Descriptor,
+    descriptor::Descriptor,
     testing::{mutated, seeded},
 };
 

@@ -11,7 +11,7 @@ use super::{
     matcher::{Level, glob_matches},
     spec::Flags,
 };
-use crate::{algorithm::Policy, limiter::Entry};
+use crate::{algorithm::Policy, descriptor::Entry};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId(pub usize);

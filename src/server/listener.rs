@@ -12,9 +12,10 @@ use std::{
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
-use super::{Seat, seats::Seats};
 use crate::{
-    net::{self, Address, Stream},
+    api::{ConnectionSlot, ConnectionSlots},
+    net::{self, Address},
+    stream::Stream,
     telemetry::throttled,
 };
 
@@ -124,10 +125,10 @@ impl Listener {
     }
 
     /// Hands each connection to `serve`, until the server stops. No error ends it.
-    pub async fn run(self, seats: Arc<Seats>, serve: impl Fn(Accepted, Seat)) {
-        while let Some(accepted) = seats.stopping.run_until_cancelled(self.accept()).await {
+    pub async fn run(self, slots: Arc<ConnectionSlots>, serve: impl Fn(Accepted, ConnectionSlot)) {
+        while let Some(accepted) = slots.stopping.run_until_cancelled(self.accept()).await {
             match accepted {
-                Ok(accepted) => serve(accepted, seats.take()),
+                Ok(accepted) => serve(accepted, slots.take()),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     metrics::counter!("headgate_accept_errors_total").increment(1);
@@ -137,7 +138,7 @@ impl Listener {
                         self.address
                     );
                     // Most likely the descriptors have run out.
-                    seats.evict_one();
+                    slots.evict_one();
                     tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
                 }
             }

@@ -5,10 +5,8 @@
 mod listener;
 mod ports;
 mod reporting;
-mod seats;
 mod signals;
 mod stores;
-mod workers;
 
 use std::{
     io::Write,
@@ -17,9 +15,7 @@ use std::{
 };
 
 use arc_swap::ArcSwapOption;
-pub(crate) use seats::Seat;
 use tokio::time::{sleep, timeout};
-pub(crate) use workers::Workers;
 
 use self::{ports::Ports, reporting::Reporting, signals::Signals};
 use crate::{
@@ -34,6 +30,7 @@ use crate::{
         logs::{self, LogFormat},
         traces::Tracer,
     },
+    workers::Workers,
 };
 
 /// For unsent hits, and again for stats.
@@ -143,7 +140,7 @@ async fn serve(
         serving.grpc_options,
         service.clone(),
         workers,
-        ports.seats.stopping.clone(),
+        ports.slots.stopping.clone(),
     )?;
 
     let open = async {
@@ -202,7 +199,7 @@ async fn serve(
     service.health.is_draining.store(true, Relaxed);
     let drain = async {
         sleep(serving.shutdown_delay).await;
-        if timeout(serving.shutdown_timeout, ports.seats.empty())
+        if timeout(serving.shutdown_timeout, ports.slots.empty())
             .await
             .is_err()
         {

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use axum::Router;
 use tokio::runtime::Handle;
 
-use super::{Workers, listener::Listener, seats::Seats};
+use super::listener::Listener;
 use crate::{
-    api::{self, Grpc},
+    api::{self, ConnectionSlots, Grpc},
     net::Address,
+    workers::Workers,
 };
 
 /// Descriptors that clients may not take: for the store, rule files and the like.
 const RESERVED_FILES: u64 = 256;
 
 pub(super) struct Ports {
-    pub seats: Arc<Seats>,
+    pub slots: Arc<ConnectionSlots>,
     pub workers: Arc<Workers>,
     shares_ports: bool,
 }
@@ -27,7 +28,7 @@ impl Ports {
         let for_clients =
             usize::try_from(files - RESERVED_FILES.min(files / 2)).unwrap_or(usize::MAX);
         Self {
-            seats: Seats::new(max_connections.min(for_clients)),
+            slots: ConnectionSlots::new(max_connections.min(for_clients)),
             workers,
             shares_ports,
         }
@@ -47,14 +48,14 @@ impl Ports {
             self.workers.clone(),
             Handle::current(),
         );
-        tokio::spawn(listener.run(self.seats.clone(), move |accepted, seat| {
+        tokio::spawn(listener.run(self.slots.clone(), move |accepted, slot| {
             let (runtime, router) = (
                 if on_workers { workers.next() } else { &own },
                 router.clone(),
             );
             runtime.spawn(async move {
                 if let Ok(stream) = accepted.attach() {
-                    api::serve_http(stream, seat, router).await;
+                    api::serve_http(stream, slot, router).await;
                 }
             });
         }));
@@ -69,11 +70,11 @@ impl Ports {
         };
         let listener = Listener::bind(address, setting, self.shares_ports).await?;
         let (address, workers) = (listener.address.clone(), self.workers.clone());
-        tokio::spawn(listener.run(self.seats.clone(), move |accepted, seat| {
+        tokio::spawn(listener.run(self.slots.clone(), move |accepted, slot| {
             let grpc = grpc.clone();
             workers.spawn_on_least_busy(async move {
                 if let Ok(stream) = accepted.attach() {
-                    grpc.serve(stream, seat).await;
+                    grpc.serve(stream, slot).await;
                 }
             });
         }));

@@ -8,12 +8,12 @@ use envoy_types::pb::google::protobuf::Any;
 use prost::Message;
 
 use crate::{
-    algorithm::Unit,
     protobuf,
     rules::{
         Diagnostics, LoadOptions, MAX_DEPTH, Place, RuleError, Rules,
         spec::{self, Stated},
     },
+    unit::Unit,
 };
 
 pub(super) const TYPE_URL: &str =

@@ -4,6 +4,7 @@
 //! `stop_increment` wrap one. `node` is what the two networked stores share.
 
 mod charge;
+mod error;
 pub(crate) mod health;
 pub(crate) mod local_first;
 pub(crate) mod memcached;
@@ -14,10 +15,11 @@ pub(crate) mod stop_increment;
 #[cfg(test)]
 mod tests;
 
-use std::{future::Future, pin::Pin, sync::Arc};
+use std::{future::Future, pin::Pin};
 
 pub use charge::Charge;
 pub(crate) use charge::{Role, refuses_request};
+pub(crate) use error::StoreError;
 
 /// The future that [`Store::settle`] returns.
 pub type Settling<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
@@ -31,31 +33,6 @@ pub trait Store: Send + Sync + 'static {
     ///
     /// The future is dropped if the caller's deadline passes. A charge left unsettled has failed.
     fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a>;
-}
-
-/// Why a store could not settle a charge.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{message}")]
-pub(crate) struct StoreError {
-    message: Arc<str>,
-    /// The charge was sent and its reply was lost, so sending it again could count it twice.
-    pub maybe_counted: bool,
-}
-
-impl StoreError {
-    pub fn not_counted(message: impl Into<Arc<str>>) -> Self {
-        Self {
-            message: message.into(),
-            maybe_counted: false,
-        }
-    }
-
-    pub fn maybe_counted(message: impl Into<Arc<str>>) -> Self {
-        Self {
-            message: message.into(),
-            maybe_counted: true,
-        }
-    }
 }
 
 /// Stands in for a key of any length. Keys come from clients, so the hash is keyed with a secret.

@@ -1,6 +1,6 @@
 //! One suite for every store. The model is one counter for each key, charged one by one.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use futures_util::future::join_all;
 use proptest::prelude::*;
@@ -14,8 +14,9 @@ use super::{
     *,
 };
 use crate::{
-    algorithm::{CEILING, Counter, Limit, Op, Policy, Unit},
+    algorithm::{CEILING, Counter, Limit, Op, Policy},
     testing::{Server, plain_charge, seeded},
+    unit::Unit,
 };
 
 const LIMIT: u64 = 5;

@@ -1,14 +1,6 @@
 //! Log lines, as text or as JSON, on standard error.
 
-use std::{
-    fmt,
-    io::Write,
-    sync::{
-        atomic::{AtomicU64, Ordering::Relaxed},
-        mpsc,
-    },
-    time::{Duration, SystemTime},
-};
+use std::{fmt, io::Write, sync::mpsc, time::Duration};
 
 use serde_json::{Map, Value};
 use time::OffsetDateTime;
@@ -19,44 +11,13 @@ use tracing::{
 };
 use tracing_subscriber::{Layer, filter::Targets, layer::Context, prelude::*};
 
-use crate::limiter::REFUSAL_LOG_TARGET;
+use super::REFUSAL_LOG_TARGET;
 
-const THROTTLE_SECONDS: u64 = 10;
 /// Lines wait here for the writing thread, so a blocked pipe never blocks a call. Past it they are dropped.
 const QUEUED_LINES: usize = 4_096;
 /// Fields can hold a client's text.
 const LONGEST_FIELD: usize = 2_048;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// Logs at most once in ten seconds from each place that it is used in. A skipped line is not even formatted.
-macro_rules! throttled {
-    ($level:ident, $($message:tt)+) => {{
-        static THROTTLE: $crate::telemetry::logs::Throttle = $crate::telemetry::logs::Throttle::new();
-        if THROTTLE.allows() {
-            tracing::$level!($($message)+);
-        }
-    }};
-}
-pub(crate) use throttled;
-
-pub(crate) struct Throttle(AtomicU64);
-
-impl Throttle {
-    pub const fn new() -> Self {
-        Self(AtomicU64::new(0))
-    }
-
-    pub fn allows(&self) -> bool {
-        let now = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .map_or(0, |elapsed| elapsed.as_secs());
-        self.0
-            .fetch_update(Relaxed, Relaxed, |last| {
-                (last.abs_diff(now) >= THROTTLE_SECONDS).then_some(now)
-            })
-            .is_ok()
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum LogFormat {

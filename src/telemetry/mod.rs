@@ -9,10 +9,14 @@ pub(crate) mod prometheus;
 mod registry;
 mod stats;
 pub(crate) mod statsd;
+pub(crate) mod throttle;
 mod timer;
 pub(crate) mod traces;
 
-pub(crate) use logs::throttled;
 pub(crate) use registry::{Registry, RuleStat, Series};
 pub(crate) use stats::{Count, Sample, Stats, Visitor};
+pub(crate) use throttle::throttled;
 pub(crate) use timer::Timer;
+
+/// The target of the refusal log, which is on whatever `LOG_LEVEL` is.
+pub(crate) const REFUSAL_LOG_TARGET: &str = "refusal";

@@ -10,7 +10,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{Sample, Stats, mogrifier::Mogrifier, stats::Sink};
-use crate::net::{Address, Stream};
+use crate::{net::Address, stream::Stream};
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(2);
 /// Fits one Ethernet frame.

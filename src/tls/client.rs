@@ -15,7 +15,7 @@ use rustls::{
 use tokio_rustls::TlsConnector;
 
 use super::{Identity, TlsFile, files::Reloading, provider};
-use crate::net::Stream;
+use crate::stream::Stream;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ClientTlsOptions {

@@ -11,10 +11,6 @@ pub(crate) use files::{Identity, TlsFile};
 use rustls::crypto::CryptoProvider;
 pub(crate) use server::ServerTls;
 
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but the other provider is a far heavier build"
-)]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }

@@ -7,7 +7,7 @@ use tokio_rustls::TlsAcceptor;
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 use super::{Identity, TlsFile, files::Reloading, provider};
-use crate::net::Stream;
+use crate::stream::Stream;
 
 pub(crate) struct ServerTls {
     config: Reloading<ServerConfig>,

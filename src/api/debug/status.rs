@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use super::{DebugPort, Port, Refusal};
 use crate::{
     api::json::{parse_request, read_body},
-    limiter::{self, Error, FailureMode},
+    error::Error,
+    limiter::{self, FailureMode},
     rules::Action,
 };
 

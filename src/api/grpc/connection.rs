@@ -14,7 +14,11 @@ use h2::{RecvStream, server::SendResponse};
 use tokio::time::{sleep, timeout};
 
 use super::{Grpc, SHOULD_RATE_LIMIT, authority::BlankAuthority, hot, others};
-use crate::{api::budget::Budget, net::Stream, server::Seat, telemetry::throttled};
+use crate::{
+    api::{ConnectionSlot, budget::Budget},
+    stream::Stream,
+    telemetry::throttled,
+};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Envoy's own default. It opens another connection for more.
@@ -37,18 +41,18 @@ async fn sleep_or_never(duration: Option<Duration>) {
 }
 
 impl Grpc {
-    pub async fn serve(self: Arc<Self>, stream: Stream, seat: Seat) {
+    pub async fn serve(self: Arc<Self>, stream: Stream, slot: ConnectionSlot) {
         let too_late = async {
-            seat.stopping().await;
+            slot.stopping().await;
             sleep(QUIET_AFTER_GOAWAY).await;
         };
         let shaken = tokio::select! {
             shaken = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream)) => shaken,
-            () = seat.evicted(Duration::ZERO) => return,
+            () = slot.evicted(Duration::ZERO) => return,
             () = too_late => return,
         };
         match shaken {
-            Ok(Ok(connection)) => self.run(connection, &seat).await,
+            Ok(Ok(connection)) => self.run(connection, &slot).await,
             Ok(Err(cause)) => throttled!(info, "a gRPC connection failed its handshake: {cause}"),
             Err(_) => {}
         }
@@ -83,7 +87,7 @@ impl Grpc {
     }
 
     /// All calls run in this one task, so the replies that are ready together leave in one write.
-    async fn run(&self, mut connection: Connection, seat: &Seat) {
+    async fn run(&self, mut connection: Connection, slot: &ConnectionSlot) {
         let budget = Budget::default();
         let mut calls = FuturesUnordered::new();
         // Jitter keeps a fleet's connections from ageing together.
@@ -94,8 +98,8 @@ impl Grpc {
         let mut go_away = pin!(async {
             tokio::select! {
                 () = sleep_or_never(age) => self.options.max_age_grace,
-                () = seat.stopping() => None,
-                () = seat.evicted(Duration::ZERO) => Some(EVICTION_GRACE),
+                () = slot.stopping() => None,
+                () = slot.evicted(Duration::ZERO) => Some(EVICTION_GRACE),
             }
         });
         // Says whether there were calls to serve, or `None` once the connection has closed.
@@ -109,7 +113,7 @@ impl Grpc {
             }
             let has_work = !calls.is_empty();
             if calls.len() > before {
-                seat.touch();
+                slot.touch();
             }
             while let Poll::Ready(Some(())) = calls.poll_next_unpin(cx) {}
             Some(has_work)
@@ -134,7 +138,7 @@ impl Grpc {
         tokio::select! {
             () = drain => {}
             () = sleep_or_never(grace) => {}
-            () = seat.evicted(EVICTION_GRACE) => {}
+            () = slot.evicted(EVICTION_GRACE) => {}
         }
     }
 

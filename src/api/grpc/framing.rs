@@ -18,7 +18,7 @@ use crate::{
         budget::{BODY_TIMEOUT, Budget},
         service::Failure,
     },
-    limiter::MAX_REQUEST_BYTES,
+    request::MAX_REQUEST_BYTES,
 };
 
 pub(super) const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use super::Service;
-use crate::{server::Workers, tls::ServerTls};
+use crate::{tls::ServerTls, workers::Workers};
 
 pub(crate) const SHOULD_RATE_LIMIT: &str =
     "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit";

@@ -23,7 +23,7 @@ use super::{
     service::Failure,
     wire,
 };
-use crate::limiter::MAX_REQUEST_BYTES;
+use crate::request::MAX_REQUEST_BYTES;
 
 pub(crate) fn router(service: Arc<Service>) -> Router {
     Router::new()

@@ -9,9 +9,10 @@ use serde::{
 use serde_json::{Value, json};
 
 use crate::{
-    algorithm::Unit,
     api::service::Failure,
-    limiter::{Descriptor, Entry, MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR, Override, Request},
+    descriptor::{Descriptor, Entry, Override},
+    request::{MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR, Request},
+    unit::Unit,
 };
 
 #[derive(Deserialize)]

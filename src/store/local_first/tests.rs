@@ -3,10 +3,11 @@
 use super::*;
 use crate::{
     algorithm::{
-        Algorithm, Policy, SECOND, Unit,
+        Algorithm, Policy, SECOND,
         tests::{START, limit},
     },
     store::memory::Memory,
+    unit::Unit,
 };
 
 const LIMIT: u64 = 10;

@@ -2,6 +2,8 @@
 
 use std::{borrow::Cow, io::Write, sync::Arc};
 
+use sha2::{Digest, Sha256};
+
 use crate::net::{Address, dial};
 use crate::{
     algorithm::{CEILING, SECOND},
@@ -28,12 +30,9 @@ pub(super) fn key_of(charge: &Charge) -> Cow<'_, [u8]> {
             .extend(format!("{}-{}", window.start / SECOND, window.end / SECOND).bytes());
     }
     if key.len() > LONGEST_KEY || key.iter().any(|byte| *byte <= b' ' || *byte == 0x7F) {
-        key = format!(
-            "sha256:{}",
-            crate::hex(ring::digest::digest(&ring::digest::SHA256, &key).as_ref())
-        )
-        .into_bytes()
-        .into();
+        key = format!("sha256:{}", crate::hex::encode(&Sha256::digest(&key)))
+            .into_bytes()
+            .into();
     }
     key
 }

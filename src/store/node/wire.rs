@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use super::Fault;
-use crate::net::Stream;
+use crate::stream::Stream;
 
 const READ_CHUNK: usize = 16 << 10;
 /// No reply that we ask for comes near this.

@@ -4,8 +4,9 @@ use std::sync::LazyLock;
 
 use super::resp::Commands;
 use crate::{
-    algorithm::{Algorithm, Charging, Op, Reading, SECOND, Tally, Unit},
+    algorithm::{Algorithm, Charging, Op, Reading, SECOND, Tally},
     store::Charge,
+    unit::Unit,
 };
 
 const COUNT: &str = include_str!("count.lua");
@@ -28,10 +29,8 @@ pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| Script::with_clo
 impl Script {
     pub fn with_clock(clock: &str) -> Self {
         let source = format!("{clock}\n{COUNT}");
-        let digest =
-            ring::digest::digest(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY, source.as_bytes());
         Self {
-            digest: crate::hex(digest.as_ref()),
+            digest: sha1_smol::Sha1::from(&source).digest().to_string(),
             source,
         }
     }
@@ -246,7 +245,7 @@ mod tests {
             .unwrap();
         let mut stored = Vec::new();
         for (field, value) in fields {
-            writeln!(stored, "{field} {}", crate::hex(&value)).unwrap();
+            writeln!(stored, "{field} {}", crate::hex::encode(&value)).unwrap();
         }
         assert_eq!(
             String::from_utf8(stored).unwrap(),

@@ -8,15 +8,15 @@ use std::{
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::Descriptor;
-use crate::algorithm::{Micros, SECOND};
-
-/// The target of the refusal log, which is on whatever `LOG_LEVEL` is.
-pub(crate) const REFUSAL_LOG_TARGET: &str = "refusal";
+use crate::{
+    algorithm::{Micros, SECOND},
+    descriptor::Descriptor,
+    telemetry::REFUSAL_LOG_TARGET,
+};
 
 /// The facts of one refusal, as the log and the dynamic metadata give them.
 #[derive(Serialize)]
-pub(super) struct Firing {
+pub(super) struct RefusalReport {
     pub domain: String,
     /// The rule's path, or `override`.
     pub rule: String,
@@ -44,7 +44,7 @@ impl RefusalLog {
         }
     }
 
-    pub(super) fn write(&self, now: Micros, firing: impl FnOnce() -> Firing) {
+    pub(super) fn write(&self, now: Micros, report: impl FnOnce() -> RefusalReport) {
         let mut skipped = 0;
         if self.second.load(Relaxed) != now / SECOND
             && self.second.swap(now / SECOND, Relaxed) != now / SECOND
@@ -55,14 +55,14 @@ impl RefusalLog {
                 .saturating_sub(self.per_second);
         }
         if self.offered.fetch_add(1, Relaxed) < self.per_second {
-            let Firing {
+            let RefusalReport {
                 domain,
                 rule,
                 descriptor,
                 source,
                 limit,
                 shadow,
-            } = firing();
+            } = report();
             let message = if shadow { "shadow refusal" } else { "refused" };
             tracing::info!(target: REFUSAL_LOG_TARGET, domain, rule, descriptor, source, limit, shadow, skipped, "{message}");
         }

@@ -17,7 +17,7 @@ use tokio_util::{
 
 use crate::telemetry::throttled;
 
-/// Connections that have never made a call go first, once they hold more than one seat in this many.
+/// Connections that have never made a call go first, once they hold more than one slot in this many.
 /// Below that they are most likely just new.
 const SILENT_SHARE: usize = 8;
 
@@ -29,7 +29,7 @@ struct Occupant {
     evicted: CancellationToken,
 }
 
-pub(super) struct Seats {
+pub(crate) struct ConnectionSlots {
     capacity: usize,
     taken: Mutex<HashMap<u64, Arc<Occupant>>>,
     newest: AtomicU64,
@@ -38,14 +38,14 @@ pub(super) struct Seats {
 }
 
 /// One connection's place, which it leaves when this is dropped.
-pub(crate) struct Seat {
+pub(crate) struct ConnectionSlot {
     number: u64,
     occupant: Arc<Occupant>,
-    seats: Arc<Seats>,
+    slots: Arc<ConnectionSlots>,
     _tracked: TaskTrackerToken,
 }
 
-impl Seats {
+impl ConnectionSlots {
     pub fn new(capacity: usize) -> Arc<Self> {
         Arc::new(Self {
             capacity,
@@ -56,7 +56,7 @@ impl Seats {
         })
     }
 
-    pub fn take(self: &Arc<Self>) -> Seat {
+    pub fn take(self: &Arc<Self>) -> ConnectionSlot {
         if self.taken.lock().len() >= self.capacity {
             throttled!(
                 warn,
@@ -72,10 +72,10 @@ impl Seats {
         });
         self.taken.lock().insert(number, occupant.clone());
         metrics::gauge!("headgate_connections").increment(1);
-        Seat {
+        ConnectionSlot {
             number,
             occupant,
-            seats: self.clone(),
+            slots: self.clone(),
             _tracked: self.tracker.token(),
         }
     }
@@ -113,11 +113,11 @@ impl Seats {
     }
 }
 
-impl Seat {
+impl ConnectionSlot {
     pub fn touch(&self) {
         self.occupant
             .last_used
-            .store(self.seats.newest.load(Relaxed), Relaxed);
+            .store(self.slots.newest.load(Relaxed), Relaxed);
         self.occupant.was_used.store(true, Relaxed);
     }
 
@@ -126,10 +126,10 @@ impl Seat {
     }
 
     pub async fn stopping(&self) {
-        self.seats.stopping.cancelled().await;
+        self.slots.stopping.cancelled().await;
     }
 
-    /// Resolves when the seat is needed for another. A connection that has made calls gets `grace` to end them.
+    /// Resolves when the slot is needed for another. A connection that has made calls gets `grace` to end them.
     pub async fn evicted(&self, grace: Duration) {
         self.occupant.evicted.cancelled().await;
         if self.was_used() && !grace.is_zero() {
@@ -138,9 +138,9 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
-        self.seats.taken.lock().remove(&self.number);
+        self.slots.taken.lock().remove(&self.number);
         metrics::gauge!("headgate_connections").decrement(1);
     }
 }
@@ -149,26 +149,29 @@ impl Drop for Seat {
 mod tests {
     use super::*;
 
-    fn is_evicted(seat: &Seat) -> bool {
-        seat.occupant.evicted.is_cancelled()
+    fn is_evicted(slot: &ConnectionSlot) -> bool {
+        slot.occupant.evicted.is_cancelled()
     }
 
     #[test]
     fn a_flood_of_silent_connections_evicts_only_its_own() {
-        let seats = Seats::new(16);
-        let envoy = seats.take();
+        let slots = ConnectionSlots::new(16);
+        let envoy = slots.take();
         envoy.touch();
-        let flood: Vec<_> = (0..100).map(|_| seats.take()).collect();
+        let flood: Vec<_> = (0..100).map(|_| slots.take()).collect();
         assert!(!is_evicted(&envoy));
-        assert_eq!(flood.iter().position(|seat| !is_evicted(seat)), Some(85));
+        assert_eq!(flood.iter().position(|slot| !is_evicted(slot)), Some(85));
     }
 
     #[test]
     fn among_used_connections_the_longest_idle_goes() {
-        let seats = Seats::new(16);
-        let used: Vec<_> = (0..15).map(|_| seats.take()).inspect(Seat::touch).collect();
+        let slots = ConnectionSlots::new(16);
+        let used: Vec<_> = (0..15)
+            .map(|_| slots.take())
+            .inspect(ConnectionSlot::touch)
+            .collect();
         used[0].touch();
-        let (new, _newer) = (seats.take(), seats.take());
+        let (new, _newer) = (slots.take(), slots.take());
         assert!(!is_evicted(&new));
         assert_eq!(used.iter().position(is_evicted), Some(1));
     }

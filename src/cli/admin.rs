@@ -101,7 +101,7 @@ impl Admin {
 }
 
 /// A server that listens on every address is reached on loopback.
-fn dialable(address: Address) -> Address {
+pub(super) fn dialable(address: Address) -> Address {
     match address {
         Address::Tcp { host, port }
             if host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()) =>

@@ -1,5 +1,7 @@
 //! The reference's three programs, for when the binary is called by one of their names.
 
+use std::{ffi::OsString, path::Path};
+
 use super::{
     Outcome, Subject,
     check::Check,
@@ -8,24 +10,62 @@ use super::{
     serve::Serve,
 };
 
-/// `None` if `name` is not one of them.
-pub(super) fn run(name: &str, arguments: Vec<String>) -> Option<Outcome> {
-    match name {
-        // The reference lets a new process bind its ports while the old one drains.
-        "ratelimit" => Some(Serve::default().run(true)),
-        "ratelimit_config_check" => Some(config_check(&GoFlags::parse(arguments, &["config_dir"]))),
-        "ratelimit_client" => {
-            let with_values = [
-                "dial_string",
-                "domain",
-                "descriptors",
-                "grpc-server-ca-file",
-                "grpc-cert-file",
-                "grpc-key-file",
-            ];
-            Some(client(&GoFlags::parse(arguments, &with_values)))
+const CLIENT_USAGE: &str = "\
+usage: ratelimit_client -dial_string HOST:PORT -domain DOMAIN
+       -descriptors k=v,k=v [-descriptors ...]
+       [-grpc-use-tls] [-grpc-server-ca-file PATH] [-grpc-cert-file PATH -grpc-key-file PATH]
+";
+const CLIENT_FLAGS_WITH_VALUES: &[&str] = &[
+    "dial_string",
+    "domain",
+    "descriptors",
+    "grpc-server-ca-file",
+    "grpc-cert-file",
+    "grpc-key-file",
+];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Program {
+    Headgate,
+    Server,
+    ConfigCheck,
+    Client,
+}
+
+impl Program {
+    fn named(path: &OsString) -> Option<Self> {
+        match Path::new(path).file_name()?.to_str()? {
+            "headgate" => Some(Self::Headgate),
+            "ratelimit" => Some(Self::Server),
+            "ratelimit_config_check" => Some(Self::ConfigCheck),
+            "ratelimit_client" => Some(Self::Client),
+            _ => None,
         }
-        _ => None,
+    }
+}
+
+/// A container's command follows the image's entrypoint, as in `headgate /bin/ratelimit`. A command
+/// that names one of the programs then takes the entrypoint's place.
+pub(super) fn without_entrypoint(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    if let [entrypoint, command, ..] = arguments.as_slice() {
+        let is_flag = command.as_encoded_bytes().starts_with(b"-");
+        let is_program = !is_flag && Program::named(command).is_some();
+        if is_program && Program::named(entrypoint) == Some(Program::Headgate) {
+            arguments.remove(0);
+        }
+    }
+    arguments
+}
+
+/// `None` unless the first argument names one of the reference's programs.
+pub(super) fn run(arguments: &[OsString]) -> Option<Outcome> {
+    let (program, flags) = arguments.split_first()?;
+    match Program::named(program)? {
+        Program::Headgate => None,
+        // The reference lets a new process bind its ports while the old one drains.
+        Program::Server => Some(Serve::default().run(true)),
+        Program::ConfigCheck => Some(config_check(&GoFlags::parse(flags, &["config_dir"]))),
+        Program::Client => Some(client(&GoFlags::parse(flags, CLIENT_FLAGS_WITH_VALUES))),
     }
 }
 
@@ -44,10 +84,7 @@ fn config_check(flags: &GoFlags) -> Outcome {
 
 fn client(flags: &GoFlags) -> Outcome {
     if flags.wants_help() {
-        return print(
-            "usage: ratelimit_client -dial_string HOST:PORT -domain DOMAIN -descriptors k=v,k=v [-descriptors ...]\n       \
-             [-grpc-use-tls] [-grpc-server-ca-file PATH] [-grpc-cert-file PATH -grpc-key-file PATH]\n",
-        );
+        return print(CLIENT_USAGE);
     }
     let tls = flags.is_on("grpc-use-tls");
     let file = |name| flags.last(name).filter(|_| tls).map(Into::into);
@@ -77,19 +114,21 @@ struct GoFlags(Vec<(String, String)>);
 
 impl GoFlags {
     /// The flags that are not `with_values` are switches.
-    fn parse(arguments: Vec<String>, with_values: &[&str]) -> Self {
-        let (mut arguments, mut flags) = (arguments.into_iter(), Vec::new());
+    fn parse(arguments: &[OsString], with_values: &[&str]) -> Self {
+        let mut arguments = arguments.iter().map(|argument| argument.to_string_lossy());
+        let mut flags = Vec::new();
         while let Some(argument) = arguments.next() {
             let Some(flag) = argument.strip_prefix("--").or(argument.strip_prefix('-')) else {
                 continue;
             };
-            flags.push(match flag.split_once('=') {
-                Some((name, value)) => (name.into(), value.into()),
-                None if with_values.contains(&flag) => {
-                    (flag.into(), arguments.next().unwrap_or_default())
-                }
-                None => (flag.into(), "true".into()),
-            });
+            if let Some((name, value)) = flag.split_once('=') {
+                flags.push((name.into(), value.into()));
+            } else if with_values.contains(&flag) {
+                let value = arguments.next().unwrap_or_default();
+                flags.push((flag.into(), value.into()));
+            } else {
+                flags.push((flag.into(), "true".into()));
+            }
         }
         Self(flags)
     }

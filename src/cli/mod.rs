@@ -5,12 +5,12 @@ mod aliases;
 mod check;
 mod client;
 mod explain;
+mod health;
 mod serve;
 
 use std::{
     fmt::Display,
     io::{self, Write},
-    path::Path,
     process::ExitCode,
 };
 
@@ -43,6 +43,8 @@ enum Command {
     Usage(admin::Admin),
     /// Reset descriptors' counters through a running server
     Reset(admin::Admin),
+    /// Ask the local server's /healthcheck, and exit 0 if it is healthy or 1 if not
+    Health(health::Health),
     /// Print the JSON Schema of a rule file, for editors
     Schema,
     /// Print a shell's completion script
@@ -78,17 +80,12 @@ type Outcome = Result<ExitCode, String>;
 
 /// Runs the `headgate` binary.
 pub fn run_command_line() -> ExitCode {
-    let mut arguments = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
-    let program = arguments.next().unwrap_or_default();
-    let alias = Path::new(&program)
-        .file_name()
-        .and_then(|name| aliases::run(name.to_str()?, arguments.collect()));
-    alias
-        .unwrap_or_else(|| run(Cli::parse()))
-        .unwrap_or_else(|message| {
-            writeln!(io::stderr(), "error: {message}").ok();
-            ExitCode::FAILURE
-        })
+    let arguments = aliases::without_entrypoint(std::env::args_os().collect());
+    let outcome = aliases::run(&arguments).unwrap_or_else(|| run(Cli::parse_from(arguments)));
+    outcome.unwrap_or_else(|message| {
+        writeln!(io::stderr(), "error: {message}").ok();
+        ExitCode::FAILURE
+    })
 }
 
 fn run(cli: Cli) -> Outcome {
@@ -99,6 +96,7 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Client(client)) => client.run(),
         Some(Command::Usage(admin)) => admin.run(false),
         Some(Command::Reset(admin)) => admin.run(true),
+        Some(Command::Health(health)) => health.run(),
         Some(Command::Schema) => print(rules::SCHEMA),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();

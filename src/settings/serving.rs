@@ -37,6 +37,10 @@ fn address(env: &mut Env, host_name: &str, port_name: &str, default_port: u16) -
     }
 }
 
+pub(super) fn http_address(env: &mut Env) -> Address {
+    address(env, "HOST", "PORT", 8080)
+}
+
 pub(super) fn debug_address(env: &mut Env) -> Address {
     address(env, "DEBUG_HOST", "DEBUG_PORT", 6070)
 }
@@ -73,7 +77,7 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
         "the reference ignores it too; GRPC_CLIENT_TLS_CACERT demands client certificates",
     );
     ServingSettings {
-        http: address(env, "HOST", "PORT", 8080),
+        http: http_address(env),
         grpc: tcp.unwrap_or_else(|| Address::Unix(socket.unwrap_or_default().into())),
         debug: debug_address(env),
         grpc_options: GrpcOptions {

@@ -10,7 +10,10 @@ use serde_json::json;
 use super::{Outcome, Subject, block_on, print, print_json, variables};
 use crate::{
     limiter::Usage,
-    net::{Address, http_client, with_causes},
+    net::{
+        Address,
+        clients::{http_client, with_causes},
+    },
     secret::{Secret, redact_url},
     settings,
     telemetry::logs::on_one_line,
@@ -130,7 +133,7 @@ async fn post(url: &str, token: &Secret, body: String) -> Result<Answer, String>
             with_causes(&error.without_url())
         }
     };
-    let tls = ClientTls::new(&ClientTlsOptions::default())?;
+    let tls = ClientTls::new(&ClientTlsOptions::default()).map_err(|error| error.to_string())?;
     let client = http_client(&tls)
         .timeout(TIMEOUT)
         .build()

@@ -16,7 +16,7 @@ use crate::{
         },
     },
     descriptor::Descriptor,
-    net::{self, Address},
+    net::{Address, clients},
     protobuf,
     request::Request,
     telemetry::logs::on_one_line,
@@ -77,7 +77,8 @@ impl Client {
         };
         let tls = (self.tls || options.ca.is_some() || options.identity.is_some())
             .then(|| ClientTls::new(&options))
-            .transpose()?;
+            .transpose()
+            .map_err(|error| error.to_string())?;
 
         let request = self.subject.request()?;
         let descriptors = request
@@ -103,7 +104,7 @@ impl Client {
         };
         let response = block_on(async {
             let called =
-                tokio::time::timeout(TIMEOUT, call(net::grpc_channel(&address, tls), message))
+                tokio::time::timeout(TIMEOUT, call(clients::grpc_channel(&address, tls), message))
                     .await;
             called
                 .unwrap_or_else(|_| Err(format!("no answer within {TIMEOUT:?}")))
@@ -121,7 +122,7 @@ async fn call(
     client
         .ready()
         .await
-        .map_err(|error| net::with_causes(&error))?;
+        .map_err(|error| clients::with_causes(&error))?;
     let called = client
         .unary(
             tonic::Request::new(message),
@@ -131,7 +132,7 @@ async fn call(
         .await;
     called
         .map(tonic::Response::into_inner)
-        .map_err(|status| net::cause_of(&status))
+        .map_err(|status| clients::cause_of(&status))
 }
 
 fn in_words(request: &Request, response: RateLimitResponse) -> String {

@@ -26,8 +26,12 @@ pub(super) struct Reporting {
 impl Reporting {
     pub fn start(settings: StatsSettings) -> Result<Self, String> {
         let mapping = settings.mapping.unwrap_or_else(|| Mapping::standard(false));
-        let stats = Arc::new(Stats::new(settings.max_series.map(Registry::new), &mapping));
-        let exposition = Arc::new(Exposition::install(mapping, &settings.extra_tags)?);
+        let rules = settings.max_series.map(Registry::new);
+        let stats = Arc::new(Stats::new(rules, |timer| mapping.bucket_bounds(timer)));
+        let exposition = Arc::new(
+            Exposition::install(mapping, &settings.extra_tags)
+                .map_err(|error| error.to_string())?,
+        );
         let stop = CancellationToken::new();
         let sinks = settings
             .statsd

@@ -49,8 +49,15 @@ impl Env {
         ));
     }
 
-    pub fn accept<T>(&mut self, result: Result<T, String>) -> Option<T> {
-        result.map_err(|message| self.mistake(message)).ok()
+    /// Takes an error for a mistake.
+    pub fn accept<T>(&mut self, result: Result<T, impl Display>) -> Option<T> {
+        match result {
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.mistake(error.to_string());
+                None
+            }
+        }
     }
 
     /// Reads a group of variables that only matter if `active`. Otherwise each one that is set gets a note.

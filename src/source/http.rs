@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 
 use super::Publisher;
 use crate::{
-    net::{http_client, with_causes},
+    net::clients::{http_client, with_causes},
     rules::{File, RuleError, Rules},
     secret::redact_url,
     tls::ClientTls,

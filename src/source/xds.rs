@@ -20,7 +20,7 @@ use tonic::{Code, Status, metadata::MetadataMap};
 
 use super::{Publisher, xds_rules};
 use crate::{
-    net::{self, Address},
+    net::{Address, clients},
     rules::RuleError,
     tls::ClientTls,
 };
@@ -82,7 +82,7 @@ pub(super) async fn follow(options: XdsOptions, publisher: Arc<Publisher>) {
             .await
             .err()
             .unwrap_or_else(|| Status::unavailable("the server ended the stream"));
-        let cause = net::cause_of(&status);
+        let cause = clients::cause_of(&status);
         let address = &client.options.address;
         if status.code() == Code::OutOfRange {
             client.publisher.refuse(&RuleError::unreadable(
@@ -153,7 +153,7 @@ impl Client {
             outgoing.poll_recv(cx)
         }));
         *call.metadata_mut() = MetadataMap::from_headers(self.options.headers.clone());
-        let channel = net::grpc_channel(&self.options.address, self.options.tls.clone());
+        let channel = clients::grpc_channel(&self.options.address, self.options.tls.clone());
         let mut client = AggregatedDiscoveryServiceClient::new(channel)
             .max_decoding_message_size(self.options.max_bytes);
         let mut responses = client.stream_aggregated_resources(call).await?.into_inner();

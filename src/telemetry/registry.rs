@@ -58,17 +58,12 @@ impl Series {
     }
 
     pub(super) fn visit(&self, visit: &mut Visitor) {
-        let from_zero = if self.is_capped || self.counts[RuleStat::TotalHits as usize].get() == 0 {
-            0
-        } else {
-            ALWAYS_REPORTED
-        };
+        let has_hits = self.counts[RuleStat::TotalHits as usize].get() > 0;
+        let starts_at_zero = has_hits && !self.is_capped;
         for (index, (count, stat)) in self.counts.iter().zip(STAT_NAMES).enumerate() {
-            if index < from_zero || count.get() > 0 {
-                visit(
-                    &format!("ratelimit.service.rate_limit.{}.{stat}", self.path),
-                    Sample::Counter(count),
-                );
+            if count.get() > 0 || (starts_at_zero && index < ALWAYS_REPORTED) {
+                let name = format!("ratelimit.service.rate_limit.{}.{stat}", self.path);
+                visit(&name, Sample::Counter(count));
             }
         }
     }
@@ -80,7 +75,8 @@ impl Series {
             .iter()
             .map(Count::get)
             .fold(1, u64::wrapping_add);
-        self.swept_at.swap(sum, Relaxed) == sum
+        let previous = self.swept_at.swap(sum, Relaxed);
+        previous == sum
     }
 }
 
@@ -104,7 +100,7 @@ impl Registry {
         self.get_or_add(&sanitized(path), false)
     }
 
-    /// For a name that holds a client's text. Past the cap, it is counted as its domain's overflow.
+    /// For a name that holds a client's text. Past the cap, it counts as its domain's overflow.
     pub fn capped(&self, path: &str, known_domain: Option<&str>) -> Arc<Series> {
         if path.len() <= LONGEST_CAPPED_PATH {
             let path = sanitized(path);
@@ -116,7 +112,10 @@ impl Registry {
             }
         }
         metrics::counter!("headgate_stats_overflow_total").increment(1);
-        self.pinned(&known_domain.map_or(OVERFLOW.into(), |domain| format!("{domain}.{OVERFLOW}")))
+        match known_domain {
+            Some(domain) => self.pinned(&format!("{domain}.{OVERFLOW}")),
+            None => self.pinned(OVERFLOW),
+        }
     }
 
     fn get_or_add(&self, path: &str, is_capped: bool) -> Arc<Series> {
@@ -125,7 +124,9 @@ impl Registry {
         }
         let path = Arc::<str>::from(path);
         let add = || {
-            self.capped.fetch_add(is_capped.into(), Relaxed);
+            if is_capped {
+                self.capped.fetch_add(1, Relaxed);
+            }
             Arc::new(Series {
                 path: path.clone(),
                 is_capped,
@@ -153,7 +154,9 @@ impl Registry {
         self.series.retain(|_, series| {
             let stays = !series.was_idle() || Arc::strong_count(series) > 1;
             if !stays {
-                self.capped.fetch_sub(series.is_capped.into(), Relaxed);
+                if series.is_capped {
+                    self.capped.fetch_sub(1, Relaxed);
+                }
                 expired.push(series.clone());
             }
             stays
@@ -162,7 +165,8 @@ impl Registry {
     }
 }
 
-/// `:`, `|` and the dots of an IPv4 address become `_`, as in the reference. So does anything that could end a line.
+/// `:`, `|` and the dots of an IPv4 address become `_`, as in the reference. So does anything
+/// that could end a line.
 fn sanitized(path: &str) -> Cow<'_, str> {
     static IPV4: LazyLock<Option<Regex>> =
         LazyLock::new(|| Regex::new(r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}").ok());

@@ -7,9 +7,12 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Registry, Timer, prometheus::Mapping};
+use super::{Registry, Timer};
 
-/// StatsD and DogStatsD each send what has been added since they last looked.
+/// StatsD servers read a count as a signed number.
+const LARGEST_TOTAL: u64 = i64::MAX as u64;
+
+/// StatsD and DogStatsD each send what has been added since their last flush.
 #[derive(Clone, Copy)]
 pub(crate) enum Sink {
     Statsd,
@@ -24,15 +27,12 @@ pub(crate) struct Count {
 
 impl Count {
     pub fn add(&self, amount: u64) {
-        match u32::try_from(amount) {
-            Ok(0) => {}
-            Ok(_) => _ = self.total.fetch_add(amount, Relaxed),
+        if amount > u64::from(u32::MAX) {
             // A few thousand of the largest addends would wrap the total.
-            Err(_) => {
-                _ = self.total.fetch_update(Relaxed, Relaxed, |total| {
-                    Some(total.saturating_add(amount).min(total.max(i64::MAX as u64)))
-                })
-            }
+            let add = |total: u64| Some(total.saturating_add(amount).min(total.max(LARGEST_TOTAL)));
+            _ = self.total.fetch_update(Relaxed, Relaxed, add);
+        } else if amount > 0 {
+            self.total.fetch_add(amount, Relaxed);
         }
     }
 
@@ -42,7 +42,8 @@ impl Count {
 
     pub(super) fn take_delta(&self, sink: Sink) -> u64 {
         let total = self.get();
-        total.wrapping_sub(self.flushed[sink as usize].swap(total, Relaxed))
+        let flushed = self.flushed[sink as usize].swap(total, Relaxed);
+        total.wrapping_sub(flushed)
     }
 }
 
@@ -64,12 +65,12 @@ pub(crate) struct Method {
 }
 
 impl Method {
-    fn new(name: &'static str, mapping: &Mapping) -> Self {
-        let bounds = mapping.bucket_bounds(&format!("ratelimit_server.{name}.response_time"));
+    fn new(name: &'static str, bucket_bounds: impl Fn(&str) -> Vec<f64>) -> Self {
+        let bounds = bucket_bounds(&format!("ratelimit_server.{name}.response_time"));
         Self {
             name,
             requests: Count::default(),
-            response_time: Timer::new(bounds),
+            response_time: Timer::new(&bounds),
         }
     }
 
@@ -94,12 +95,12 @@ pub(crate) struct Stats {
 }
 
 impl Stats {
-    /// The timers take their buckets from the mapping.
-    pub fn new(rules: Option<Registry>, mapping: &Mapping) -> Self {
+    /// `bucket_bounds` gives a timer's buckets, in milliseconds, from its name.
+    pub fn new(rules: Option<Registry>, bucket_bounds: impl Fn(&str) -> Vec<f64>) -> Self {
         Self {
             rules,
-            should_rate_limit: Method::new("ShouldRateLimit", mapping),
-            health_check: Method::new("Check", mapping),
+            should_rate_limit: Method::new("ShouldRateLimit", &bucket_bounds),
+            health_check: Method::new("Check", &bucket_bounds),
             ..Self::default()
         }
     }
@@ -110,26 +111,16 @@ impl Stats {
     }
 
     pub fn visit(&self, visit: &mut Visitor) {
-        visit(
-            "ratelimit.service.config_load_success",
-            Sample::Counter(&self.config_load_success),
-        );
-        visit(
-            "ratelimit.service.config_load_error",
-            Sample::Counter(&self.config_load_error),
-        );
-        visit(
-            "ratelimit.service.global_shadow_mode",
-            Sample::Counter(&self.global_shadow_mode),
-        );
-        visit(
-            "ratelimit.service.call.should_rate_limit.redis_error",
-            Sample::Counter(&self.redis_error),
-        );
-        visit(
-            "ratelimit.service.call.should_rate_limit.service_error",
-            Sample::Counter(&self.service_error),
-        );
+        let counters = [
+            ("config_load_success", &self.config_load_success),
+            ("config_load_error", &self.config_load_error),
+            ("global_shadow_mode", &self.global_shadow_mode),
+            ("call.should_rate_limit.redis_error", &self.redis_error),
+            ("call.should_rate_limit.service_error", &self.service_error),
+        ];
+        for (name, count) in counters {
+            visit(&format!("ratelimit.service.{name}"), Sample::Counter(count));
+        }
         for method in [&self.should_rate_limit, &self.health_check] {
             visit(
                 &format!("ratelimit_server.{}.total_requests", method.name),
@@ -140,10 +131,11 @@ impl Stats {
                 Sample::Timer(&method.response_time),
             );
         }
-        self.sources.lock().iter().for_each(|source| source(visit));
-        self.rules
-            .iter()
-            .flat_map(Registry::snapshot)
-            .for_each(|series| series.visit(visit));
+        for source in self.sources.lock().iter() {
+            source(visit);
+        }
+        for series in self.rules.iter().flat_map(Registry::snapshot) {
+            series.visit(visit);
+        }
     }
 }

@@ -7,10 +7,12 @@ use std::{
 
 const THROTTLE_SECONDS: u64 = 10;
 
-/// Logs at most once in ten seconds from each place that it is used in. A skipped line is not even formatted.
+/// Logs at most once in ten seconds from each place that it is used in. A skipped line is not even
+/// formatted.
 macro_rules! throttled {
     ($level:ident, $($message:tt)+) => {{
-        static THROTTLE: $crate::telemetry::throttle::Throttle = $crate::telemetry::throttle::Throttle::new();
+        static THROTTLE: $crate::telemetry::throttle::Throttle =
+            $crate::telemetry::throttle::Throttle::new();
         if THROTTLE.allows() {
             tracing::$level!($($message)+);
         }

@@ -9,12 +9,13 @@ use super::stats::Sink;
 
 /// A busier interval is sent to StatsD as a sample of this size, with its rate.
 const KEPT_SAMPLES: usize = 1_024;
+const NANOS_PER_MILLI: f64 = 1e6;
 
 /// Times are in nanoseconds.
 pub(crate) struct Timer {
     bounds: Vec<u64>,
-    /// Not cumulative. What is above the last bound is only in `count`.
-    buckets: Vec<AtomicU64>,
+    /// Not cumulative. The last holds what is above every bound.
+    buckets: Box<[AtomicU64]>,
     sum: AtomicU64,
     count: AtomicU64,
     latest: Box<[AtomicU64]>,
@@ -23,42 +24,42 @@ pub(crate) struct Timer {
 
 impl Default for Timer {
     fn default() -> Self {
-        Self::new(Vec::new())
+        Self::new(&[])
     }
 }
 
-fn millis(nanos: u64) -> f64 {
-    nanos as f64 / 1e6
+fn millis(nanos: &AtomicU64) -> f64 {
+    nanos.load(Relaxed) as f64 / NANOS_PER_MILLI
+}
+
+fn zeros(count: usize) -> Box<[AtomicU64]> {
+    (0..count).map(|_| AtomicU64::new(0)).collect()
 }
 
 impl Timer {
-    pub(super) fn new(bounds_in_millis: Vec<f64>) -> Self {
-        let bounds: Vec<_> = bounds_in_millis
-            .into_iter()
-            .map(|bound| (bound * 1e6).round() as u64)
-            .collect();
-        let zeros = |count| (0..count).map(|_| AtomicU64::new(0));
-        let (sum, count, flushed) = Default::default();
+    pub(super) fn new(bounds_in_millis: &[f64]) -> Self {
+        let nanos = |millis: &f64| (millis * NANOS_PER_MILLI).round() as u64;
         Self {
-            buckets: zeros(bounds.len()).collect(),
-            bounds,
-            sum,
-            count,
-            latest: zeros(KEPT_SAMPLES).collect(),
-            flushed,
+            bounds: bounds_in_millis.iter().map(nanos).collect(),
+            buckets: zeros(bounds_in_millis.len() + 1),
+            sum: AtomicU64::new(0),
+            count: AtomicU64::new(0),
+            latest: zeros(KEPT_SAMPLES),
+            flushed: Default::default(),
         }
     }
 
     pub(super) fn record(&self, took: Duration) {
         let nanos = took.as_nanos() as u64;
-        self.latest[self.count.fetch_add(1, Relaxed) as usize % KEPT_SAMPLES].store(nanos, Relaxed);
+        let position = self.count.fetch_add(1, Relaxed);
+        self.sample(position).store(nanos, Relaxed);
         self.sum.fetch_add(nanos, Relaxed);
-        if let Some(bucket) = self
-            .buckets
-            .get(self.bounds.partition_point(|bound| *bound < nanos))
-        {
-            bucket.fetch_add(1, Relaxed);
-        }
+        let bucket = self.bounds.partition_point(|bound| *bound < nanos);
+        self.buckets[bucket].fetch_add(1, Relaxed);
+    }
+
+    fn sample(&self, position: u64) -> &AtomicU64 {
+        &self.latest[position as usize % KEPT_SAMPLES]
     }
 
     pub fn count(&self) -> u64 {
@@ -66,21 +67,26 @@ impl Timer {
     }
 
     pub(super) fn sum_in_millis(&self) -> f64 {
-        millis(self.sum.load(Relaxed))
+        millis(&self.sum)
     }
 
-    pub(super) fn cumulative_buckets(&self) -> impl Iterator<Item = u64> {
-        self.buckets.iter().scan(0, |total, bucket| {
-            *total += bucket.load(Relaxed);
-            Some(*total)
-        })
+    /// The calls within each bound, and then all calls. They come from one pass over the buckets,
+    /// so they agree with each other while calls are being recorded.
+    pub(super) fn cumulative_buckets(&self) -> Vec<u64> {
+        let mut counts = Vec::with_capacity(self.buckets.len());
+        let mut total = 0;
+        for bucket in &self.buckets {
+            total += bucket.load(Relaxed);
+            counts.push(total);
+        }
+        counts
     }
 
     /// Up to `most` of the samples before the `end`th, in milliseconds.
     fn samples_before(&self, end: u64, most: u64) -> Vec<f64> {
         let first = end - most.min(end).min(KEPT_SAMPLES as u64);
         (first..end)
-            .map(|index| millis(self.latest[index as usize % KEPT_SAMPLES].load(Relaxed)))
+            .map(|position| millis(self.sample(position)))
             .collect()
     }
 
@@ -88,15 +94,16 @@ impl Timer {
     pub fn recent_quantile(&self, quantile: f64) -> Option<f64> {
         let mut samples = self.samples_before(self.count(), u64::MAX);
         samples.sort_by(f64::total_cmp);
-        samples
-            .get((samples.len().checked_sub(1)? as f64 * quantile).round() as usize)
-            .copied()
+        let last = samples.len().checked_sub(1)?;
+        let rank = (last as f64 * quantile).round() as usize;
+        samples.get(rank).copied()
     }
 
     /// The latest samples since the sink last asked, and what share of all the calls they are.
     pub(super) fn take_samples(&self, sink: Sink) -> (Vec<f64>, f64) {
         let count = self.count();
-        let new = count.saturating_sub(self.flushed[sink as usize].swap(count, Relaxed));
+        let flushed = self.flushed[sink as usize].swap(count, Relaxed);
+        let new = count.saturating_sub(flushed);
         let samples = self.samples_before(count, new);
         let rate = samples.len() as f64 / new.max(1) as f64;
         (samples, rate)

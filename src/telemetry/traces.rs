@@ -20,7 +20,7 @@ use opentelemetry_sdk::{
 };
 
 use crate::{
-    net::{self, Address},
+    net::{Address, clients},
     tls::ClientTls,
 };
 
@@ -63,7 +63,7 @@ impl Tracer {
         let exporter = match &options.collector {
             Collector::Grpc { address, tls } => SpanExporter::builder()
                 .with_tonic()
-                .with_channel(net::grpc_channel(address, tls.clone()))
+                .with_channel(clients::grpc_channel(address, tls.clone()))
                 .build(),
             Collector::Http { url, tls } => {
                 let client = reqwest::blocking::Client::builder()
@@ -71,7 +71,7 @@ impl Tracer {
                     .no_proxy()
                     .timeout(EXPORT_TIMEOUT);
                 let client = client.build().map_err(|error| {
-                    format!("cannot export traces: {}", net::with_causes(&error))
+                    format!("cannot export traces: {}", clients::with_causes(&error))
                 })?;
                 SpanExporter::builder()
                     .with_http()

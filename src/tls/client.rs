@@ -3,7 +3,7 @@
 use std::{io, sync::Arc};
 
 use rustls::{
-    ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    ClientConfig, DigitallySignedStruct, Error, SignatureScheme,
     client::{
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
         verify_server_cert_signed_by_trust_anchor, verify_server_name,
@@ -14,7 +14,7 @@ use rustls::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::{Identity, TlsFile, files::Reloading, provider};
+use super::{Identity, TlsError, TlsFile, provider, reloading::Reloading, trust::Trust};
 use crate::stream::Stream;
 
 #[derive(Clone, Debug, Default)]
@@ -35,13 +35,10 @@ pub(crate) struct ClientTls {
 }
 
 impl ClientTls {
-    pub fn new(options: &ClientTlsOptions) -> Result<Arc<Self>, String> {
+    pub fn new(options: &ClientTlsOptions) -> Result<Arc<Self>, TlsError> {
         let own = options.clone();
-        let config = Reloading::new(
-            options.identity.as_ref(),
-            options.ca.as_ref(),
-            Box::new(move || build(&own)),
-        )?;
+        let rebuild = move || build(&own);
+        let config = Reloading::new(options.identity.as_ref(), options.ca.as_ref(), rebuild)?;
         Ok(Arc::new(Self {
             config,
             server_name: options.server_name.clone(),
@@ -53,61 +50,45 @@ impl ClientTls {
     }
 
     pub async fn connect(&self, host: &str, stream: Stream) -> io::Result<Stream> {
-        let name = self
-            .server_name
-            .clone()
-            .map_or_else(|| ServerName::try_from(host.to_owned()), Ok)
-            .map_err(io::Error::other)?;
-        Ok(Box::new(
-            TlsConnector::from(self.config())
-                .connect(name, stream)
-                .await?,
-        ))
+        let name = match &self.server_name {
+            Some(name) => name.clone(),
+            None => ServerName::try_from(host.to_owned()).map_err(io::Error::other)?,
+        };
+        let connector = TlsConnector::from(self.config());
+        Ok(Box::new(connector.connect(name, stream).await?))
     }
 }
 
-fn build(options: &ClientTlsOptions) -> Result<ClientConfig, String> {
-    let trusted = options
-        .ca
-        .as_ref()
-        .map(TlsFile::certificates)
-        .transpose()?
-        .unwrap_or_default();
-    let mut roots = RootCertStore::empty();
-    if let (Some(file), (0, _)) = (
-        &options.ca,
-        roots.add_parsable_certificates(trusted.iter().cloned()),
-    ) {
-        return Err(format!("{file} holds no usable CA"));
-    }
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+fn build(options: &ClientTlsOptions) -> Result<ClientConfig, TlsError> {
+    let mut trust = match &options.ca {
+        Some(file) => Trust::from_file(file)?,
+        None => Trust::empty(),
+    };
+    trust.add_system_roots();
     let verifier = Verifier {
-        roots,
-        trusted,
+        trust,
         skip_name_check: options.skip_name_check,
         algorithms: provider().signature_verification_algorithms,
     };
-    let versions = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?;
-    let builder = versions
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match &options.identity {
         Some(identity) => identity.load(|chain, key| builder.with_client_auth_cert(chain, key))?,
         None => builder.with_no_client_auth(),
     };
-    config
-        .alpn_protocols
-        .extend(options.http2.then(|| b"h2".to_vec()));
+    if options.http2 {
+        config.alpn_protocols = vec![b"h2".to_vec()];
+    }
     Ok(config)
 }
 
-/// The usual checks, with two things that Go allows: skipping the name alone, and trusting a self-signed certificate.
+/// The usual checks, with two things that Go allows: skipping the name alone, and needing no chain
+/// for a certificate that is itself trusted.
 #[derive(Debug)]
 struct Verifier {
-    roots: RootCertStore,
-    trusted: Vec<CertificateDer<'static>>,
+    trust: Trust,
     skip_name_check: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
@@ -122,14 +103,10 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         let parsed = ParsedCertificate::try_from(leaf)?;
-        let is_current = || {
-            x509_parser::parse_x509_certificate(leaf)
-                .is_ok_and(|(_, leaf)| leaf.validity().is_valid())
-        };
-        if !(self.trusted.iter().any(|trusted| trusted == leaf) && is_current()) {
+        if !self.trust.holds(leaf, now) {
             verify_server_cert_signed_by_trust_anchor(
                 &parsed,
-                &self.roots,
+                &self.trust.roots,
                 intermediates,
                 now,
                 self.algorithms.all,

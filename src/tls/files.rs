@@ -1,17 +1,28 @@
-//! Reads certificates and keys, and reads them again when they change.
+//! Reads certificates and keys.
 
-use std::{
-    fmt,
-    path::PathBuf,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{fmt, io, path::PathBuf};
 
-use parking_lot::Mutex;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-/// A flood of handshakes must not become a flood of reads.
-const RECHECK_AFTER: Duration = Duration::from_millis(100);
+/// Why TLS files cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TlsError {
+    #[error("{0} cannot be read: {1}")]
+    Unreadable(TlsFile, io::Error),
+    #[error("{0} must hold certificates in PEM")]
+    NoCertificate(TlsFile),
+    #[error("{0} must hold an unencrypted private key in PEM")]
+    NoKey(TlsFile),
+    #[error("{0} holds no usable CA")]
+    NoAuthority(TlsFile),
+    #[error("{} and {} are not a usable pair: {cause}", identity.certificate, identity.key)]
+    UnusablePair {
+        identity: Box<Identity>,
+        cause: rustls::Error,
+    },
+    #[error("cannot set up TLS: {0}")]
+    Setup(#[from] rustls::Error),
+}
 
 /// A path, and the setting that named it.
 #[derive(Clone, Debug)]
@@ -27,17 +38,31 @@ impl fmt::Display for TlsFile {
 }
 
 impl TlsFile {
-    fn read(&self) -> Result<Vec<u8>, String> {
-        std::fs::read(&self.path).map_err(|error| format!("{self} cannot be read: {error}"))
+    pub(super) fn read(&self) -> Result<Vec<u8>, TlsError> {
+        std::fs::read(&self.path).map_err(|error| TlsError::Unreadable(self.clone(), error))
     }
 
-    pub(super) fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, String> {
-        let certificates = CertificateDer::pem_slice_iter(&self.read()?)
-            .collect::<Result<Vec<_>, _>>()
-            .ok();
-        certificates
-            .filter(|all| !all.is_empty())
-            .ok_or_else(|| format!("{self} must hold certificates in PEM"))
+    /// Every certificate must be whole, or the chain would have a gap.
+    fn chain(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        let pem = self.read()?;
+        match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
+            Ok(chain) if !chain.is_empty() => Ok(chain),
+            _ => Err(TlsError::NoCertificate(self.clone())),
+        }
+    }
+
+    /// As in Go, one damaged certificate does not spoil a bundle of CAs.
+    pub(super) fn bundle(&self) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+        let pem = self.read()?;
+        let bundle: Vec<_> = CertificateDer::pem_slice_iter(&pem).flatten().collect();
+        if bundle.is_empty() {
+            return Err(TlsError::NoCertificate(self.clone()));
+        }
+        Ok(bundle)
+    }
+
+    fn key(&self) -> Result<PrivateKeyDer<'static>, TlsError> {
+        PrivateKeyDer::from_pem_slice(&self.read()?).map_err(|_| TlsError::NoKey(self.clone()))
     }
 }
 
@@ -56,80 +81,12 @@ impl Identity {
             Vec<CertificateDer<'static>>,
             PrivateKeyDer<'static>,
         ) -> Result<T, rustls::Error>,
-    ) -> Result<T, String> {
-        let key = PrivateKeyDer::from_pem_slice(&self.key.read()?)
-            .map_err(|_| format!("{} must hold an unencrypted private key in PEM", self.key));
-        install(self.certificate.certificates()?, key?).map_err(|error| {
-            format!(
-                "{} and {} are not a usable pair: {error}",
-                self.certificate, self.key
-            )
+    ) -> Result<T, TlsError> {
+        let chain = self.certificate.chain()?;
+        let key = self.key.key()?;
+        install(chain, key).map_err(|cause| TlsError::UnusablePair {
+            identity: Box::new(self.clone()),
+            cause,
         })
-    }
-}
-
-type Build<T> = Box<dyn Fn() -> Result<T, String> + Send + Sync>;
-
-/// A value built from files. They are compared when it is asked for, so no watcher can miss a change.
-pub(super) struct Reloading<T> {
-    files: Vec<TlsFile>,
-    build: Build<T>,
-    state: Mutex<State<T>>,
-}
-
-struct State<T> {
-    value: Arc<T>,
-    contents: Vec<Option<Vec<u8>>>,
-    checked: Instant,
-}
-
-fn contents(files: &[TlsFile]) -> Vec<Option<Vec<u8>>> {
-    files.iter().map(|file| file.read().ok()).collect()
-}
-
-impl<T> Reloading<T> {
-    pub fn new(
-        identity: Option<&Identity>,
-        authority: Option<&TlsFile>,
-        build: Build<T>,
-    ) -> Result<Self, String> {
-        let files: Vec<_> = identity
-            .into_iter()
-            .flat_map(|identity| [&identity.certificate, &identity.key])
-            .chain(authority)
-            .cloned()
-            .collect();
-        let contents = contents(&files);
-        Ok(Self {
-            state: Mutex::new(State {
-                value: Arc::new(build()?),
-                contents,
-                checked: Instant::now(),
-            }),
-            files,
-            build,
-        })
-    }
-
-    pub fn current(&self) -> Arc<T> {
-        let mut state = self.state.lock();
-        if state.checked.elapsed() > RECHECK_AFTER {
-            state.checked = Instant::now();
-            let contents = contents(&self.files);
-            if contents != state.contents {
-                state.contents = contents;
-                match (self.build)() {
-                    Ok(value) => {
-                        tracing::info!("reloaded the TLS files");
-                        state.value = Arc::new(value);
-                    }
-                    Err(cause) => {
-                        metrics::counter!("headgate_tls_reload_errors_total").increment(1);
-                        tracing::warn!("keeping the previous TLS files: {cause}");
-                    }
-                }
-            }
-        }
-        state.value.clone()
     }
 }

@@ -2,12 +2,14 @@
 
 mod client;
 mod files;
+mod reloading;
 mod server;
+mod trust;
 
 use std::sync::Arc;
 
 pub(crate) use client::{ClientTls, ClientTlsOptions};
-pub(crate) use files::{Identity, TlsFile};
+pub(crate) use files::{Identity, TlsError, TlsFile};
 use rustls::crypto::CryptoProvider;
 pub(crate) use server::ServerTls;
 

@@ -297,7 +297,7 @@ impl Mapping {
     }
 
     /// The bucket bounds of a timer, in its own milliseconds.
-    pub(in crate::telemetry) fn bucket_bounds(&self, timer: &str) -> Vec<f64> {
+    pub fn bucket_bounds(&self, timer: &str) -> Vec<f64> {
         match self.map(timer, Kind::Observer) {
             Some(Mapped {
                 observer: Observer::Histogram(bounds),

@@ -1,6 +1,6 @@
 //! Headgate's own metrics, and those of the process.
 
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
 
 const ROUND_TRIP_BUCKETS: [f64; 11] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0,
@@ -85,11 +85,9 @@ const GAUGES: [(&str, &str); 9] = [
     ),
 ];
 
-pub(super) fn install() -> Result<PrometheusHandle, String> {
-    let builder = PrometheusBuilder::new().set_buckets(&ROUND_TRIP_BUCKETS);
-    let handle = builder
-        .and_then(PrometheusBuilder::install_recorder)
-        .map_err(|error| format!("cannot record metrics: {error}"))?;
+pub(super) fn install() -> Result<PrometheusHandle, BuildError> {
+    let builder = PrometheusBuilder::new().set_buckets(&ROUND_TRIP_BUCKETS)?;
+    let handle = builder.install_recorder()?;
     for (name, help) in COUNTERS {
         metrics::describe_counter!(name, help);
         metrics::counter!(name).increment(0);

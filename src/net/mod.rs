@@ -1,9 +1,8 @@
 //! Addresses, and connections to them.
 
-use std::{fmt, io, path::PathBuf, sync::Arc, time::Duration};
+pub(crate) mod clients;
 
-use hyper_util::rt::TokioIo;
-use tonic::transport::{Channel, Endpoint};
+use std::{fmt, io, path::PathBuf, time::Duration};
 
 use tokio::{
     net::{TcpStream, UnixStream},
@@ -47,8 +46,8 @@ impl Address {
     }
 
     /// Fills in the host that a node left out when it named a neighbour, or itself.
-    pub fn or_host_of(self, teller: &Self) -> Self {
-        match (self, teller) {
+    pub fn or_host_of(self, source: &Self) -> Self {
+        match (self, source) {
             (Self::Tcp { host, port }, Self::Tcp { host: known, .. }) if host.is_empty() => {
                 Self::Tcp {
                     host: known.clone(),
@@ -73,9 +72,8 @@ impl Address {
             Self::Tcp { port, .. } => *port,
         };
         let mut failure = io::Error::other("the name has no address");
-        for address in
-            timeout(SETUP_TIMEOUT, tokio::net::lookup_host((self.host(), port))).await??
-        {
+        let lookup = tokio::net::lookup_host((self.host(), port));
+        for address in timeout(SETUP_TIMEOUT, lookup).await?? {
             match timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await {
                 Ok(Ok(stream)) => {
                     tune(&stream)?;
@@ -99,71 +97,35 @@ impl fmt::Display for Address {
     }
 }
 
-pub(crate) async fn dial(address: &Address, tls: Option<&ClientTls>) -> Result<Stream, String> {
-    let stream = address
-        .connect()
-        .await
-        .map_err(|error| format!("cannot connect: {error}"))?;
+/// Why there is no connection. Nothing was sent, whichever it is.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DialError {
+    #[error("cannot connect: {0}")]
+    Connect(io::Error),
+    #[error("the TLS handshake failed: {0}")]
+    Handshake(io::Error),
+}
+
+impl From<DialError> for String {
+    fn from(error: DialError) -> Self {
+        error.to_string()
+    }
+}
+
+pub(crate) async fn dial(address: &Address, tls: Option<&ClientTls>) -> Result<Stream, DialError> {
+    let stream = address.connect().await.map_err(DialError::Connect)?;
     let Some(tls) = tls else { return Ok(stream) };
-    let secured = timeout(SETUP_TIMEOUT, tls.connect(address.host(), stream)).await;
-    secured
-        .unwrap_or_else(|elapsed| Err(elapsed.into()))
-        .map_err(|error| format!("the TLS handshake failed: {error}"))
+    match timeout(SETUP_TIMEOUT, tls.connect(address.host(), stream)).await {
+        Ok(secured) => secured.map_err(DialError::Handshake),
+        Err(elapsed) => Err(DialError::Handshake(elapsed.into())),
+    }
 }
 
 /// Sends small writes at once, and notices a peer that has vanished.
 pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    socket2::SockRef::from(stream).set_tcp_keepalive(
-        &socket2::TcpKeepalive::new()
-            .with_time(KEEPALIVE)
-            .with_interval(KEEPALIVE / 3),
-    )
-}
-
-/// A gRPC channel that connects when first used, with the TLS files as they are then.
-pub(crate) fn grpc_channel(address: &Address, tls: Option<Arc<ClientTls>>) -> Channel {
-    let scheme = if tls.is_some() { "https" } else { "http" };
-    let mut endpoint = Endpoint::from_static("http://localhost");
-    if let (Address::Tcp { .. }, Ok(origin)) = (address, format!("{scheme}://{address}").parse()) {
-        endpoint = endpoint.origin(origin);
-    }
-    let address = address.clone();
-    endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-        let (address, tls) = (address.clone(), tls.clone());
-        async move {
-            dial(&address, tls.as_deref())
-                .await
-                .map(TokioIo::new)
-                .map_err(io::Error::other)
-        }
-    }))
-}
-
-/// An HTTP client that goes through no proxy, with the TLS files as they are now.
-pub(crate) fn http_client(tls: &ClientTls) -> reqwest::ClientBuilder {
-    reqwest::Client::builder()
-        .tls_backend_preconfigured((*tls.config()).clone())
-        .no_proxy()
-}
-
-/// An error with its causes. The outermost alone often says no more than "transport error".
-pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
-    let mut text = error.to_string();
-    for cause in
-        std::iter::successors(error.source(), |error| error.source()).map(ToString::to_string)
-    {
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
-}
-
-/// Why a gRPC call failed: the transport's fault if there was one, and otherwise what the server said.
-pub(crate) fn cause_of(status: &tonic::Status) -> String {
-    std::error::Error::source(status).map_or_else(
-        || format!("{} ({:?})", status.message(), status.code()),
-        with_causes,
-    )
+    let keepalive = socket2::TcpKeepalive::new()
+        .with_time(KEEPALIVE)
+        .with_interval(KEEPALIVE / 3);
+    socket2::SockRef::from(stream).set_tcp_keepalive(&keepalive)
 }

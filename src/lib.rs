@@ -25,6 +25,7 @@ mod clock;
 mod descriptor;
 mod duration;
 mod error;
+mod go_regex;
 mod hex;
 mod limiter;
 mod net;

@@ -3,11 +3,11 @@
 use std::{net::IpAddr, process::ExitCode, time::Duration};
 
 use clap::Args;
-use http::{HeaderValue, header};
+use http::{HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Outcome, Subject, block_on, print, print_json, variables};
+use super::{CommandError, Outcome, Subject, block_on, print, print_json, variables};
 use crate::{
     limiter::Usage,
     net::{
@@ -21,6 +21,8 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+const NO_TOKEN: &str = "the server's admin token is needed: \
+    set ADMIN_TOKEN or ADMIN_TOKEN_FILE, or pass --token-file";
 
 #[derive(Args)]
 pub(super) struct Admin {
@@ -50,6 +52,33 @@ struct Refusal {
     error: String,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(
+        "cannot reach the debug port: {}; set DEBUG_HOST and DEBUG_PORT, or pass --server",
+        root_cause(.0)
+    )]
+    Unreachable(reqwest::Error),
+    #[error("{}", with_causes(.0))]
+    Request(reqwest::Error),
+    #[error("the token holds a control character")]
+    BadToken,
+    #[error("{0}")]
+    Refused(String),
+    #[error("it answered {0}; is that Headgate's debug port?")]
+    WrongPort(StatusCode),
+}
+
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        if error.is_connect() {
+            Self::Unreachable(error.without_url())
+        } else {
+            Self::Request(error.without_url())
+        }
+    }
+}
+
 impl Admin {
     pub fn run(self, reset: bool) -> Outcome {
         // A token on the command line must also win over a file in the environment.
@@ -60,8 +89,7 @@ impl Admin {
             ("ADMIN_TOKEN", self.token),
             ("ADMIN_TOKEN_FILE", token_file),
         ]))?;
-        let token = token
-            .ok_or("the server's admin token is needed: set ADMIN_TOKEN or ADMIN_TOKEN_FILE, or pass --token-file")?;
+        let token = token.ok_or_else(|| CommandError::Usage(NO_TOKEN.into()))?;
         let server = self.server.unwrap_or_else(|| dialable(address).to_string());
         let base = if server.contains("://") {
             server.clone()
@@ -75,20 +103,18 @@ impl Admin {
         );
 
         let request = self.subject.request()?;
-        let body = json!({ "domain": request.domain, "descriptors": request.descriptors.iter().map(ToString::to_string).collect::<Vec<_>>() });
-        let answer = block_on(post(&url, &token, body.to_string()))
-            .map_err(|cause| format!("{}: {cause}", redact_url(&server)))?;
+        let descriptors = Vec::from_iter(request.descriptors.iter().map(ToString::to_string));
+        let body = json!({ "domain": request.domain, "descriptors": descriptors });
+        let tls = ClientTls::new(&ClientTlsOptions::default())?;
+        let answer = block_on(post(&tls, &url, &token, body.to_string()))?
+            .map_err(|cause| CommandError::server(format!("{}:", redact_url(&server)), cause))?;
         if self.json {
-            print_json(&answer)
+            print_json(&answer)?;
         } else {
-            print(
-                answer
-                    .descriptors
-                    .iter()
-                    .map(|usage| in_words(usage, reset))
-                    .collect::<String>(),
-            )
-        }?;
+            for usage in &answer.descriptors {
+                print(in_words(usage, reset))?;
+            }
+        }
         // A reset that found no counter has not done what was asked.
         let has_missed = reset
             && answer
@@ -122,38 +148,17 @@ fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
-async fn post(url: &str, token: &Secret, body: String) -> Result<Answer, String> {
-    let described = |error: reqwest::Error| {
-        if error.is_connect() {
-            format!(
-                "cannot reach the debug port: {}; set DEBUG_HOST and DEBUG_PORT, or pass --server",
-                root_cause(&error)
-            )
-        } else {
-            with_causes(&error.without_url())
-        }
-    };
-    let tls = ClientTls::new(&ClientTlsOptions::default()).map_err(|error| error.to_string())?;
-    let client = http_client(&tls)
-        .timeout(TIMEOUT)
-        .build()
-        .map_err(described)?;
-    let bearer = HeaderValue::from_bytes(format!("Bearer {}", token.expose()).as_bytes())
-        .map_err(|_| "the token holds a control character")?;
-    let response = client
-        .post(url)
-        .header(header::AUTHORIZATION, bearer)
-        .body(body)
-        .send()
-        .await
-        .map_err(described)?;
-    let (status, body) = (
-        response.status(),
-        response.bytes().await.map_err(described)?,
-    );
+async fn post(tls: &ClientTls, url: &str, token: &Secret, body: String) -> Result<Answer, Failure> {
+    let client = http_client(tls).timeout(TIMEOUT).build()?;
+    let bearer = format!("Bearer {}", token.expose());
+    let bearer = HeaderValue::from_bytes(bearer.as_bytes()).map_err(|_| Failure::BadToken)?;
+    let request = client.post(url).header(header::AUTHORIZATION, bearer);
+    let response = request.body(body).send().await?;
+    let status = response.status();
+    let body = response.bytes().await?;
     serde_json::from_slice(&body).map_err(|_| match serde_json::from_slice(&body) {
-        Ok(Refusal { error }) => error,
-        Err(_) => format!("it answered {status}; is that Headgate's debug port?"),
+        Ok(Refusal { error }) => Failure::Refused(error),
+        Err(_) => Failure::WrongPort(status),
     })
 }
 

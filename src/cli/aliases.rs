@@ -3,7 +3,7 @@
 use std::{ffi::OsString, path::Path};
 
 use super::{
-    Outcome, Subject,
+    CommandError, Outcome, Subject,
     check::Check,
     client::{Client, DEFAULT_SERVER},
     print,
@@ -75,7 +75,10 @@ fn config_check(flags: &GoFlags) -> Outcome {
         return print(format!("{USAGE}\n"));
     }
     Check {
-        path: flags.last("config_dir").ok_or(USAGE)?.into(),
+        path: flags
+            .last("config_dir")
+            .ok_or_else(|| CommandError::Usage(USAGE.into()))?
+            .into(),
         merge_domains: flags.is_on("merge_domain_configs"),
         ..Check::default()
     }
@@ -91,8 +94,7 @@ fn client(flags: &GoFlags) -> Outcome {
     let descriptors = flags
         .all("descriptors")
         .map(str::parse)
-        .collect::<Result<_, crate::Error>>()
-        .map_err(|error| error.to_string())?;
+        .collect::<Result<_, crate::Error>>()?;
     let client = Client {
         server: flags.last("dial_string").unwrap_or(DEFAULT_SERVER).into(),
         subject: Subject {

@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::Args;
 use http::uri::PathAndQuery;
 
-use super::{Outcome, Subject, block_on, print};
+use super::{CommandError, Outcome, Subject, block_on, print};
 use crate::{
     algorithm::Limit,
     api::{
@@ -16,7 +16,7 @@ use crate::{
         },
     },
     descriptor::Descriptor,
-    net::{Address, clients},
+    net::{clients, target::Target},
     protobuf,
     request::Request,
     telemetry::logs::on_one_line,
@@ -34,7 +34,7 @@ pub(super) struct Client {
     pub server: String,
     #[command(flatten)]
     pub subject: Subject,
-    /// How many hits each descriptor counts as; 0 only looks
+    /// How many hits each descriptor counts as; 0 peeks at the count without charging it
     #[arg(long)]
     pub hits: Option<u64>,
     /// Give the hits back
@@ -54,12 +54,23 @@ pub(super) struct Client {
     pub key_file: Option<PathBuf>,
 }
 
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error("no answer within {TIMEOUT:?}")]
+    TimedOut,
+    #[error("{}", clients::with_causes(.0))]
+    Transport(#[from] tonic::transport::Error),
+    #[error("{}", clients::cause_of(.0))]
+    Status(#[from] tonic::Status),
+}
+
 impl Client {
     pub fn run(self) -> Outcome {
         let server = self.server;
-        let address = Address::unix(&server).or_else(|| Address::tcp(&server));
-        let address = address
-            .ok_or_else(|| format!("the server `{server}` is not host:port or unix:PATH"))?;
+        let Some(Target { address, .. }) = Target::parse(&server) else {
+            let mistake = format!("the server `{server}` is not host:port or unix:PATH");
+            return Err(CommandError::Usage(mistake));
+        };
         let file = |setting: &str, path: Option<PathBuf>| {
             path.map(|path| TlsFile {
                 setting: setting.into(),
@@ -77,8 +88,7 @@ impl Client {
         };
         let tls = (self.tls || options.ca.is_some() || options.identity.is_some())
             .then(|| ClientTls::new(&options))
-            .transpose()
-            .map_err(|error| error.to_string())?;
+            .transpose()?;
 
         let request = self.subject.request()?;
         let descriptors = request
@@ -102,13 +112,9 @@ impl Client {
             descriptors: descriptors.collect(),
             hits_addend: 0,
         };
-        let response = block_on(async {
-            let called =
-                tokio::time::timeout(TIMEOUT, call(clients::grpc_channel(&address, tls), message))
-                    .await;
-            called
-                .unwrap_or_else(|_| Err(format!("no answer within {TIMEOUT:?}")))
-                .map_err(|cause| format!("the call to {server} failed: {cause}"))
+        let called = block_on(async { call(clients::grpc_channel(&address, tls), message).await })?;
+        let response = called.map_err(|cause| {
+            CommandError::server(format!("the call to {server} failed:"), cause)
         })?;
         print(in_words(&request, response))
     }
@@ -117,22 +123,18 @@ impl Client {
 async fn call(
     channel: tonic::transport::Channel,
     message: RateLimitRequest,
-) -> Result<RateLimitResponse, String> {
+) -> Result<RateLimitResponse, Failure> {
     let mut client = tonic::client::Grpc::new(channel);
-    client
-        .ready()
-        .await
-        .map_err(|error| clients::with_causes(&error))?;
-    let called = client
-        .unary(
-            tonic::Request::new(message),
-            PathAndQuery::from_static(SHOULD_RATE_LIMIT),
-            tonic_prost::ProstCodec::default(),
-        )
-        .await;
-    called
-        .map(tonic::Response::into_inner)
-        .map_err(|status| clients::cause_of(&status))
+    client.ready().await?;
+    let reply = client.unary(
+        tonic::Request::new(message),
+        PathAndQuery::from_static(SHOULD_RATE_LIMIT),
+        tonic_prost::ProstCodec::default(),
+    );
+    match tokio::time::timeout(TIMEOUT, reply).await {
+        Ok(reply) => Ok(reply?.into_inner()),
+        Err(_) => Err(Failure::TimedOut),
+    }
 }
 
 fn in_words(request: &Request, response: RateLimitResponse) -> String {

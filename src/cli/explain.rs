@@ -22,8 +22,7 @@ pub(super) struct Explain {
 impl Explain {
     pub fn run(self) -> Outcome {
         let (load_options, options) = settings::offline(variables([]))?;
-        let rules = check::load(&self.config, load_options)
-            .map_err(|mistakes| format!("the rules did not load:\n{mistakes}"))?;
+        let rules = check::load(&self.config, load_options)?;
         let explanation = limiter::explain(
             &rules,
             &options,

@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use clap::Args;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{Outcome, admin::dialable, block_on, print, variables};
+use super::{CommandError, Outcome, admin::dialable, block_on, print, variables};
 use crate::{net::Address, settings};
 
 /// Shorter than the image's HEALTHCHECK allows, so that the engine records the cause.
@@ -39,11 +39,8 @@ impl Health {
     pub fn run(self) -> Outcome {
         let variables = variables([("HOST", self.host), ("PORT", self.port)]);
         let address = dialable(settings::http_address(variables)?);
-        block_on(async {
-            check(&address)
-                .await
-                .map_err(|failure| format!("{address} {failure}"))
-        })?;
+        block_on(check(&address))?
+            .map_err(|failure| CommandError::server(address.to_string(), failure))?;
         print("OK\n")
     }
 }

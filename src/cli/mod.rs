@@ -4,6 +4,7 @@ mod admin;
 mod aliases;
 mod check;
 mod client;
+mod error;
 mod explain;
 mod health;
 mod serve;
@@ -16,7 +17,10 @@ use std::{
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::{descriptor::Descriptor, request::Request, rules, settings::Variables};
+use self::error::CommandError;
+use crate::{
+    descriptor::Descriptor, request::Request, rules, server::StartError, settings::Variables,
+};
 
 /// A rate-limit server for Envoy.
 ///
@@ -66,17 +70,14 @@ struct Subject {
 }
 
 impl Subject {
-    fn request(self) -> Result<Request, String> {
+    fn request(self) -> Result<Request, crate::Error> {
         let request = Request::new(self.domain, self.descriptors);
-        request
-            .check()
-            .map(|()| request)
-            .map_err(|error| error.to_string())
+        request.check()?;
+        Ok(request)
     }
 }
 
-/// The message of an error is printed, and the exit code is then 1.
-type Outcome = Result<ExitCode, String>;
+type Outcome = Result<ExitCode, CommandError>;
 
 /// Runs the `headgate` binary.
 pub fn run_command_line() -> ExitCode {
@@ -125,21 +126,22 @@ fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
 /// A reader that has seen enough, as `head` does, is no failure.
 fn print(text: impl Display) -> Outcome {
     match io::stdout().write_all(text.to_string().as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(format!("cannot write the output: {error}"))
-        }
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(CommandError::Output(error)),
         _ => Ok(ExitCode::SUCCESS),
     }
 }
 
 fn print_json(document: &impl serde::Serialize) -> Outcome {
-    print(serde_json::to_string_pretty(document).map_err(|error| error.to_string())? + "\n")
+    match serde_json::to_string_pretty(document) {
+        Ok(text) => print(text + "\n"),
+        Err(error) => Err(CommandError::Output(error.into())),
+    }
 }
 
-fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
-    tokio::runtime::Builder::new_current_thread()
+fn block_on<F: Future>(work: F) -> Result<F::Output, StartError> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
-        .map_err(|error| format!("cannot start: {error}"))?
-        .block_on(work)
+        .map_err(StartError::Runtime)?;
+    Ok(runtime.block_on(work))
 }

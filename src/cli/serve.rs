@@ -52,10 +52,8 @@ impl Serve {
             ("DEBUG_PORT", self.debug_port),
             ("LOG_LEVEL", self.log_level),
         ]);
-        server::run(
-            Settings::read(variables, self.config.as_deref())?,
-            shares_ports,
-        )
-        .map(|()| ExitCode::SUCCESS)
+        let settings = Settings::read(variables, self.config.as_deref())?;
+        server::run(settings, shares_ports)?;
+        Ok(ExitCode::SUCCESS)
     }
 }

@@ -1,8 +1,13 @@
 //! Addresses, and connections to them.
 
 pub(crate) mod clients;
+pub(crate) mod target;
 
-use std::{fmt, io, path::PathBuf, time::Duration};
+use std::{
+    fmt, io,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use tokio::{
     net::{TcpStream, UnixStream},
@@ -38,13 +43,6 @@ impl Address {
         })
     }
 
-    /// `unix:PATH` or `unix://PATH`, as gRPC names a socket.
-    pub fn unix(text: &str) -> Option<Self> {
-        text.strip_prefix("unix://")
-            .or(text.strip_prefix("unix:"))
-            .map(|path| Self::Unix(path.into()))
-    }
-
     /// Fills in the host that a node left out when it named a neighbour, or itself.
     pub fn or_host_of(self, source: &Self) -> Self {
         match (self, source) {
@@ -68,7 +66,7 @@ impl Address {
     /// Resolves the name anew, and tries each of its addresses.
     pub async fn connect(&self) -> io::Result<Stream> {
         let port = match self {
-            Self::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
+            Self::Unix(path) => return Ok(Box::new(UnixStream::connect(socket_path(path)).await?)),
             Self::Tcp { port, .. } => *port,
         };
         let mut failure = io::Error::other("the name has no address");
@@ -118,6 +116,14 @@ pub(crate) async fn dial(address: &Address, tls: Option<&ClientTls>) -> Result<S
     match timeout(SETUP_TIMEOUT, tls.connect(address.host(), stream)).await {
         Ok(secured) => secured.map_err(DialError::Handshake),
         Err(elapsed) => Err(DialError::Handshake(elapsed.into())),
+    }
+}
+
+/// As in Go, a leading `@` names a socket in Linux's abstract namespace, which has no file.
+pub(crate) fn socket_path(path: &Path) -> PathBuf {
+    match path.to_str().and_then(|path| path.strip_prefix('@')) {
+        Some(name) => format!("\0{name}").into(),
+        None => path.into(),
     }
 }
 

@@ -12,6 +12,7 @@ use std::{
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
+use super::StartError;
 use crate::{
     api::{ConnectionSlot, ConnectionSlots},
     net::{self, Address},
@@ -43,8 +44,11 @@ impl Accepted {
     /// Binds the connection to the current runtime.
     pub fn attach(self) -> io::Result<Stream> {
         match self {
-            Self::Tcp(stream) => TcpStream::from_std(stream)
-                .and_then(|stream| net::tune(&stream).map(|()| Box::new(stream) as Stream)),
+            Self::Tcp(stream) => {
+                let stream = TcpStream::from_std(stream)?;
+                net::tune(&stream)?;
+                Ok(Box::new(stream))
+            }
             Self::Unix(stream) => Ok(Box::new(UnixStream::from_std(stream)?)),
         }
     }
@@ -73,48 +77,49 @@ async fn bind_host(host: &str, port: u16, shares_port: bool) -> io::Result<TcpLi
             bound => bound,
         };
     }
-    let first = tokio::net::lookup_host((host, port))
-        .await?
-        .min_by_key(SocketAddr::is_ipv6);
-    bind_tcp(
-        first.ok_or_else(|| io::Error::other("the name has no address"))?,
-        shares_port,
-    )
+    let found = tokio::net::lookup_host((host, port)).await?;
+    match found.min_by_key(SocketAddr::is_ipv6) {
+        Some(address) => bind_tcp(address, shares_port),
+        None => Err(io::Error::other("the name has no address")),
+    }
 }
 
 async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     // A socket that nothing answers on is left over from a process that was killed.
-    if path
+    let is_socket = path
         .metadata()
-        .is_ok_and(|file| file.file_type().is_socket())
-        && UnixStream::connect(path).await.is_err()
-    {
+        .is_ok_and(|file| file.file_type().is_socket());
+    if is_socket && UnixStream::connect(path).await.is_err() {
         std::fs::remove_file(path)?;
     }
-    UnixListener::bind(path)
+    UnixListener::bind(net::socket_path(path))
 }
 
 impl Listener {
     /// `shares_port` lets another process bind the same port, as the reference does.
-    pub async fn bind(address: &Address, setting: &str, shares_port: bool) -> Result<Self, String> {
-        let listener = match address {
-            Address::Unix(path) => bind_unix(path).await.map(|bound| Self {
-                bound: Bound::Unix(bound),
-                address: address.clone(),
-            }),
+    pub async fn bind(
+        address: &Address,
+        setting: &'static str,
+        shares_port: bool,
+    ) -> Result<Self, StartError> {
+        let opened = Self::open(address.clone(), shares_port).await;
+        opened.map_err(|cause| StartError::Listen {
+            address: address.clone(),
+            setting,
+            cause,
+        })
+    }
+
+    async fn open(mut address: Address, shares_port: bool) -> io::Result<Self> {
+        let bound = match &mut address {
+            Address::Unix(path) => Bound::Unix(bind_unix(path).await?),
             Address::Tcp { host, port } => {
-                bind_host(host, *port, shares_port).await.and_then(|bound| {
-                    Ok(Self {
-                        address: Address::Tcp {
-                            host: host.clone(),
-                            port: bound.local_addr()?.port(),
-                        },
-                        bound: Bound::Tcp(bound),
-                    })
-                })
+                let listener = bind_host(host, *port, shares_port).await?;
+                *port = listener.local_addr()?.port();
+                Bound::Tcp(listener)
             }
         };
-        listener.map_err(|error| format!("cannot listen on {address} ({setting}): {error}"))
+        Ok(Self { bound, address })
     }
 
     async fn accept(&self) -> io::Result<Accepted> {
@@ -144,7 +149,7 @@ impl Listener {
             }
         }
         if let Address::Unix(path) = &self.address {
-            std::fs::remove_file(path).ok();
+            std::fs::remove_file(net::socket_path(path)).ok();
         }
     }
 }

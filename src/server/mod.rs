@@ -2,6 +2,7 @@
 //!
 //! The main thread accepts connections, follows the rules and serves the debug port. Workers decide.
 
+mod error;
 mod listener;
 mod ports;
 mod reporting;
@@ -17,6 +18,7 @@ use std::{
 use arc_swap::ArcSwapOption;
 use tokio::time::{sleep, timeout};
 
+pub(crate) use self::error::StartError;
 use self::{ports::Ports, reporting::Reporting, signals::Signals};
 use crate::{
     api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
@@ -37,17 +39,16 @@ use crate::{
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
-pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), String> {
+pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartError> {
     let _logs = logs::install(settings.telemetry.log_level, settings.telemetry.log_format);
-    settings
-        .notes
-        .iter()
-        .for_each(|note| tracing::warn!("{note}"));
+    for note in &settings.notes {
+        tracing::warn!("{note}");
+    }
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .thread_stack_size(LOADER_STACK_BYTES)
-        .build();
-    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
+        .build()
+        .map_err(StartError::Runtime)?;
     let tracer = {
         let _current = runtime.enter();
         settings
@@ -67,7 +68,7 @@ async fn serve(
     settings: Settings,
     tracer: Option<Tracer>,
     shares_ports: bool,
-) -> Result<(), String> {
+) -> Result<(), StartError> {
     let Settings {
         serving,
         rules,
@@ -76,10 +77,8 @@ async fn serve(
         mut telemetry,
         ..
     } = settings;
-    let mut signals =
-        Signals::install().map_err(|error| format!("cannot handle signals: {error}"))?;
-    let workers = Workers::start(serving.workers)
-        .map_err(|error| format!("cannot start the workers (WORKER_THREADS): {error}"))?;
+    let mut signals = Signals::install().map_err(StartError::Signals)?;
+    let workers = Workers::start(serving.workers).map_err(StartError::Workers)?;
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
@@ -111,7 +110,7 @@ async fn serve(
             rules.start_without_rules,
         )
         .await;
-    started.map_err(|mistakes| format!("the rules did not load:\n{mistakes}"))?;
+    started?;
 
     let service = Arc::new(Service {
         health: Health {
@@ -189,9 +188,10 @@ async fn serve(
         announce(&lines, telemetry.log_format);
         std::future::pending().await
     };
+    let startup_deadline = redis.and_then(|redis| redis.startup_deadline);
     tokio::select! {
         failure = open => return failure,
-        failure = store_is_late(&stores.pools, redis.and_then(|redis| redis.startup_deadline)) => return Err(failure),
+        failure = store_is_late(&stores.pools, startup_deadline) => return Err(failure),
         () = signals.stop() => {}
     }
 
@@ -236,7 +236,7 @@ fn announce(lines: &[(&str, String)], format: LogFormat) {
     }
 }
 
-async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> String {
+async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> StartError {
     if let Some(deadline) = deadline {
         sleep(deadline).await;
         if let Some(pool) = pools.iter().find(|pool| !pool.has_worked()) {
@@ -246,9 +246,7 @@ async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> Strin
                 .find_map(|node| node.problem())
                 .map(|cause| format!(": {cause}"))
                 .unwrap_or_default();
-            return format!(
-                "Redis was not reached within REDIS_STARTUP_MAX_ELAPSED_TIME ({deadline:?}){cause}"
-            );
+            return StartError::StoreIsLate { deadline, cause };
         }
     }
     std::future::pending().await

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::Router;
 use tokio::runtime::Handle;
 
-use super::listener::Listener;
+use super::{StartError, listener::Listener};
 use crate::{
     api::{self, ConnectionSlots, Grpc},
     net::Address,
@@ -38,21 +38,17 @@ impl Ports {
     pub async fn open_http(
         &self,
         address: &Address,
-        setting: &str,
+        setting: &'static str,
         router: Router,
         on_workers: bool,
-    ) -> Result<Address, String> {
+    ) -> Result<Address, StartError> {
         let listener = Listener::bind(address, setting, self.shares_ports).await?;
-        let (address, workers, own) = (
-            listener.address.clone(),
-            self.workers.clone(),
-            Handle::current(),
-        );
+        let address = listener.address.clone();
+        let workers = self.workers.clone();
+        let own = Handle::current();
         tokio::spawn(listener.run(self.slots.clone(), move |accepted, slot| {
-            let (runtime, router) = (
-                if on_workers { workers.next() } else { &own },
-                router.clone(),
-            );
+            let runtime = if on_workers { workers.next() } else { &own };
+            let router = router.clone();
             runtime.spawn(async move {
                 if let Ok(stream) = accepted.attach() {
                     api::serve_http(stream, slot, router).await;
@@ -62,14 +58,19 @@ impl Ports {
         Ok(address)
     }
 
-    pub async fn open_grpc(&self, address: &Address, grpc: Arc<Grpc>) -> Result<Address, String> {
+    pub async fn open_grpc(
+        &self,
+        address: &Address,
+        grpc: Arc<Grpc>,
+    ) -> Result<Address, StartError> {
         let setting = if matches!(address, Address::Unix(_)) {
             "GRPC_UDS"
         } else {
             "GRPC_HOST and GRPC_PORT"
         };
         let listener = Listener::bind(address, setting, self.shares_ports).await?;
-        let (address, workers) = (listener.address.clone(), self.workers.clone());
+        let address = listener.address.clone();
+        let workers = self.workers.clone();
         tokio::spawn(listener.run(self.slots.clone(), move |accepted, slot| {
             let grpc = grpc.clone();
             workers.spawn_on_least_busy(async move {

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use super::StartError;
 use crate::{
     settings::StatsSettings,
     telemetry::{
@@ -24,14 +25,11 @@ pub(super) struct Reporting {
 }
 
 impl Reporting {
-    pub fn start(settings: StatsSettings) -> Result<Self, String> {
+    pub fn start(settings: StatsSettings) -> Result<Self, StartError> {
         let mapping = settings.mapping.unwrap_or_else(|| Mapping::standard(false));
         let rules = settings.max_series.map(Registry::new);
         let stats = Arc::new(Stats::new(rules, |timer| mapping.bucket_bounds(timer)));
-        let exposition = Arc::new(
-            Exposition::install(mapping, &settings.extra_tags)
-                .map_err(|error| error.to_string())?,
-        );
+        let exposition = Arc::new(Exposition::install(mapping, &settings.extra_tags)?);
         let stop = CancellationToken::new();
         let sinks = settings
             .statsd
@@ -42,13 +40,12 @@ impl Reporting {
         let tidied = exposition.clone();
         every(UPKEEP_INTERVAL, move || tidied.run_upkeep());
         if stats.rules.is_some() {
-            let (stats, exposition) = (stats.clone(), exposition.clone());
+            let stats = stats.clone();
+            let exposition = exposition.clone();
             every(settings.idle_timeout, move || {
-                stats
-                    .rules
-                    .iter()
-                    .flat_map(Registry::sweep)
-                    .for_each(|series| exposition.retire(&series))
+                for expired in stats.rules.iter().flat_map(Registry::sweep) {
+                    exposition.retire(&expired);
+                }
             });
         }
         Ok(Self {
@@ -66,11 +63,11 @@ impl Reporting {
     }
 }
 
-fn every(interval: Duration, chore: impl Fn() + Clone + Send + 'static) {
+fn every(interval: Duration, task: impl Fn() + Clone + Send + 'static) {
     tokio::spawn(async move {
         loop {
             tokio::time::sleep(interval).await;
-            tokio::task::spawn_blocking(chore.clone()).await.ok();
+            tokio::task::spawn_blocking(task.clone()).await.ok();
         }
     });
 }

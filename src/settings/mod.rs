@@ -1,14 +1,20 @@
 //! Turns the environment into typed settings, once, at start. `docs/settings.md` describes each variable.
 
 mod env;
+mod go_runtime;
+mod near_miss;
 mod redis;
 mod serving;
 mod source;
+mod statsd;
 mod store;
 mod telemetry;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod traces;
+mod values;
+mod xds;
 
 use std::{collections::HashMap, path::Path};
 
@@ -27,8 +33,10 @@ use crate::{
 
 pub(crate) type Variables = HashMap<String, String>;
 
-/// Every mistake, one a line.
-pub(crate) type Mistakes = String;
+/// Every mistake, shown one a line.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.join("\n"))]
+pub(crate) struct Mistakes(Vec<String>);
 
 pub(crate) struct Settings {
     pub serving: ServingSettings,
@@ -45,9 +53,10 @@ fn reading<T>(
     read: impl FnOnce(&mut Env) -> Option<T>,
 ) -> Result<T, Mistakes> {
     let mut env = Env::new(variables);
-    read(&mut env)
-        .filter(|_| env.mistakes.is_empty())
-        .ok_or_else(|| env.mistakes.join("\n"))
+    match read(&mut env) {
+        Some(value) if env.mistakes.is_empty() => Ok(value),
+        _ => Err(Mistakes(env.mistakes)),
+    }
 }
 
 impl Settings {
@@ -67,6 +76,8 @@ impl Settings {
             store::read(env, config.is_some(), &deciding.key_prefix),
         );
         let telemetry = telemetry::read(env);
+        go_runtime::ignore(env);
+        env.note_near_misses();
         Some(Self {
             serving,
             rules: rules?,

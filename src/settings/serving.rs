@@ -47,23 +47,19 @@ pub(super) fn debug_address(env: &mut Env) -> Address {
 
 pub(super) fn admin_token(env: &mut Env) -> Option<Secret> {
     let path = env.optional("ADMIN_TOKEN_FILE");
-    let inline = env
-        .when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| {
-            env.optional("ADMIN_TOKEN")
-        })
-        .flatten();
+    let inline = env.when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| {
+        env.optional("ADMIN_TOKEN")
+    });
     let Some(path) = path else {
-        return inline.map(Secret::new);
+        return inline?.map(Secret::new);
     };
-    let token = Secret::read(path.as_ref())
-        .map_err(|error| format!("ADMIN_TOKEN_FILE={path:?} cannot be read: {error}"));
-    env.accept(token.and_then(|token| {
-        if token.expose().is_empty() {
-            Err(format!("ADMIN_TOKEN_FILE={path:?} is empty"))
-        } else {
-            Ok(token)
-        }
-    }))
+    let problem = match Secret::read(path.as_ref()) {
+        Ok(token) if !token.expose().is_empty() => return Some(token),
+        Ok(_) => "is empty".into(),
+        Err(error) => format!("cannot be read: {error}"),
+    };
+    env.mistake(format!("ADMIN_TOKEN_FILE={path:?} {problem}"));
+    None
 }
 
 pub(super) fn read(env: &mut Env) -> ServingSettings {
@@ -119,32 +115,30 @@ fn tls(env: &mut Env) -> Option<Arc<ServerTls>> {
 }
 
 fn headers(env: &mut Env) -> Option<HeaderOptions> {
-    let (in_response, in_request) = (
-        env.flag("LIMIT_RESPONSE_HEADERS_ENABLED", false),
-        env.flag("LIMIT_REQUEST_HEADERS_ENABLED", false),
-    );
-    env.when(
-        in_response || in_request,
-        "LIMIT_RESPONSE_HEADERS_ENABLED is off",
-        |env| {
-            let names = [
-                ("LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
-                ("LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
-                ("LIMIT_RESET_HEADER", "RateLimit-Reset"),
-            ];
-            let valid = |text: &str| {
-                text.parse::<http::HeaderName>()
-                    .is_ok()
-                    .then(|| text.to_owned())
-            };
-            HeaderOptions {
-                names: names.map(|(name, default)| {
-                    env.parsed(name, default, "a header name", valid)
-                        .unwrap_or_default()
-                }),
-                in_response,
-                in_request,
-            }
-        },
-    )
+    let in_response = env.flag("LIMIT_RESPONSE_HEADERS_ENABLED", false);
+    let in_request = env.flag("LIMIT_REQUEST_HEADERS_ENABLED", false);
+    let is_on = in_response || in_request;
+    let names = env.when(is_on, "LIMIT_RESPONSE_HEADERS_ENABLED is off", |env| {
+        [
+            header_name(env, "LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
+            header_name(env, "LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
+            header_name(env, "LIMIT_RESET_HEADER", "RateLimit-Reset"),
+        ]
+    })?;
+    Some(HeaderOptions {
+        names,
+        in_response,
+        in_request,
+    })
+}
+
+/// In the letter case that it was written in.
+fn header_name(env: &mut Env, name: &str, default: &str) -> String {
+    let valid = |text: &str| {
+        text.parse::<http::HeaderName>()
+            .ok()
+            .map(|_| text.to_owned())
+    };
+    env.parsed(name, default, "a header name", valid)
+        .unwrap_or_default()
 }

@@ -26,6 +26,30 @@ pub(crate) struct HttpOptions {
     pub max_bytes: usize,
 }
 
+/// Why a poll brought no rules.
+#[derive(Debug, thiserror::Error)]
+enum FetchError {
+    #[error("{}", with_causes(.0))]
+    Request(reqwest::Error),
+    #[error(
+        "the server answered {0}; only {MOST_REDIRECTS} redirects on the same server are followed"
+    )]
+    Redirect(StatusCode),
+    #[error("the server answered {0}")]
+    Status(StatusCode),
+    #[error("the body is larger than the limit of {0} bytes (CONFIG_HTTP_MAX_BYTES)")]
+    TooLarge(usize),
+    #[error("the body is empty; to lift every limit, serve a domain with no descriptors")]
+    Empty,
+}
+
+impl From<reqwest::Error> for FetchError {
+    fn from(error: reqwest::Error) -> Self {
+        // The URL may hold a token.
+        Self::Request(error.without_url())
+    }
+}
+
 struct Body {
     etag: Option<HeaderValue>,
     bytes: Vec<u8>,
@@ -36,7 +60,8 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
     // Forgotten after a failed poll, so that the next good one clears the error.
     let mut latest: Option<Body> = None;
     loop {
-        match fetch(&options, latest.as_ref().and_then(|body| body.etag.clone())).await {
+        let etag = latest.as_ref().and_then(|body| body.etag.clone());
+        match fetch(&options, etag).await {
             Ok(None) => {}
             Ok(Some(body)) => {
                 if latest.is_none_or(|latest| latest.bytes != body.bytes) {
@@ -44,10 +69,10 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
                         name: name.clone(),
                         bytes: body.bytes.clone(),
                     };
-                    publisher
-                        .load(|options| Rules::from_files(&[file], options))
-                        .await
-                        .unwrap_or_else(|mistakes| publisher.refuse(&mistakes));
+                    let compile = |options| Rules::from_files(&[file], options);
+                    if let Err(mistakes) = publisher.load(compile).await {
+                        publisher.refuse(&mistakes);
+                    }
                 }
                 latest = Some(body);
             }
@@ -65,11 +90,9 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
     }
 }
 
-/// `None` if the rules have not changed.
-async fn fetch(options: &HttpOptions, etag: Option<HeaderValue>) -> Result<Option<Body>, String> {
-    // The URL may hold a token.
-    let described = |error: reqwest::Error| with_causes(&error.without_url());
-    // So may the headers, which must not follow a redirect to another server.
+/// A client for each poll picks up rotated TLS files.
+fn client(options: &HttpOptions) -> reqwest::Result<reqwest::Client> {
+    // The headers may hold a token, so they must not follow a redirect to another server.
     let origin = options.url.origin();
     let redirects = reqwest::redirect::Policy::custom(move |next| {
         if next.url().origin() == origin && next.previous().len() <= MOST_REDIRECTS {
@@ -78,45 +101,42 @@ async fn fetch(options: &HttpOptions, etag: Option<HeaderValue>) -> Result<Optio
             next.stop()
         }
     });
-    // A client for each poll picks up rotated TLS files.
-    let client = http_client(&options.tls).redirect(redirects);
-    let mut request = client
-        .build()
-        .map_err(described)?
-        .get(options.url.clone())
+    http_client(&options.tls)
+        .redirect(redirects)
         .timeout(options.timeout)
+        .build()
+}
+
+/// `None` if the rules have not changed.
+async fn fetch(
+    options: &HttpOptions,
+    etag: Option<HeaderValue>,
+) -> Result<Option<Body>, FetchError> {
+    let mut request = client(options)?
+        .get(options.url.clone())
         .headers(options.headers.clone());
     if let Some(etag) = &etag {
         request = request.header(header::IF_NONE_MATCH, etag);
     }
-    let mut response = request.send().await.map_err(described)?;
+    let mut response = request.send().await?;
     match response.status() {
         StatusCode::OK => {}
         StatusCode::NOT_MODIFIED if etag.is_some() => return Ok(None),
-        status if status.is_redirection() => {
-            return Err(format!(
-                "the server answered {status}; only {MOST_REDIRECTS} redirects on the same server are followed"
-            ));
-        }
-        status => return Err(format!("the server answered {status}")),
+        status if status.is_redirection() => return Err(FetchError::Redirect(status)),
+        status => return Err(FetchError::Status(status)),
     }
     let mut body = Body {
         etag: response.headers().get(header::ETAG).cloned(),
         bytes: Vec::new(),
     };
-    while let Some(chunk) = response.chunk().await.map_err(described)? {
+    while let Some(chunk) = response.chunk().await? {
         if body.bytes.len() + chunk.len() > options.max_bytes {
-            return Err(format!(
-                "the body is larger than the limit of {} bytes (CONFIG_HTTP_MAX_BYTES)",
-                options.max_bytes
-            ));
+            return Err(FetchError::TooLarge(options.max_bytes));
         }
         body.bytes.extend_from_slice(&chunk);
     }
     if body.bytes.trim_ascii().is_empty() {
-        return Err(
-            "the body is empty; to lift every limit, serve a domain with no descriptors".into(),
-        );
+        return Err(FetchError::Empty);
     }
     Ok(Some(body))
 }

@@ -6,7 +6,8 @@ use envoy_types::pb::{
     envoy::{
         config::core::v3::Node,
         service::discovery::v3::{
-            DiscoveryRequest, aggregated_discovery_service_client::AggregatedDiscoveryServiceClient,
+            DiscoveryRequest, DiscoveryResponse,
+            aggregated_discovery_service_client::AggregatedDiscoveryServiceClient,
         },
     },
     google::{
@@ -15,8 +16,11 @@ use envoy_types::pb::{
     },
 };
 use http::HeaderMap;
-use tokio::sync::mpsc;
-use tonic::{Code, Status, metadata::MetadataMap};
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
+use tonic::{Code, Status, Streaming, metadata::MetadataMap};
 
 use super::{Publisher, xds_rules};
 use crate::{
@@ -27,6 +31,12 @@ use crate::{
 
 /// A NACK lists every mistake, and must still fit the server's limit for a message.
 const LONGEST_ERROR_DETAIL: usize = 64 << 10;
+/// Many servers answer a NACK with the same snapshot, at once.
+const PAUSE_BEFORE_SAME_NACK: Duration = Duration::from_secs(1);
+/// For a ping, and for a new stream.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
+/// The timeout of a new stream doubles up to this, for a server that is only slow.
+const LONGEST_ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) struct XdsOptions {
     pub address: Address,
@@ -36,6 +46,27 @@ pub(crate) struct XdsOptions {
     pub headers: HeaderMap,
     pub backoff: Backoff,
     pub max_bytes: usize,
+    /// A connection that has been quiet for this long is pinged.
+    pub keepalive: Duration,
+}
+
+impl XdsOptions {
+    fn answer_timeout(&self) -> Duration {
+        self.keepalive.min(ANSWER_TIMEOUT)
+    }
+
+    fn node(&self) -> Node {
+        let mut metadata = Struct::default();
+        for (key, value) in &self.node_metadata {
+            let kind = Some(Kind::StringValue(value.clone()));
+            metadata.fields.insert(key.clone(), Value { kind });
+        }
+        Node {
+            id: self.node_id.clone(),
+            metadata: Some(metadata),
+            ..Node::default()
+        }
+    }
 }
 
 pub(crate) struct Backoff {
@@ -49,13 +80,32 @@ pub(crate) struct Backoff {
 
 impl Backoff {
     fn pause(&self, failures: u32) -> Duration {
-        let doubled = self
-            .first
-            .saturating_mul(2u32.saturating_pow(failures))
-            .min(self.longest);
-        doubled
-            .mul_f64(1.0 + self.spread.min(1.0) * (2.0 * fastrand::f64() - 1.0))
-            .min(self.longest)
+        let doubled = self.first.saturating_mul(2u32.saturating_pow(failures));
+        let jitter = self.spread.min(1.0) * (2.0 * fastrand::f64() - 1.0);
+        let varied = doubled.min(self.longest).mul_f64(1.0 + jitter);
+        varied.min(self.longest)
+    }
+}
+
+/// Why a stream ended.
+#[derive(Debug, thiserror::Error)]
+enum StreamError {
+    #[error("the server did not answer; it may have no snapshot for this CONFIG_GRPC_XDS_NODE_ID")]
+    Silent,
+    #[error("the server ended the stream")]
+    Ended,
+    #[error("{} (XDS_CLIENT_MAX_MSG_SIZE_IN_BYTES)", clients::cause_of(.0))]
+    TooLarge(Status),
+    #[error("{}", clients::cause_of(.0))]
+    Failed(Status),
+}
+
+impl From<Status> for StreamError {
+    fn from(status: Status) -> Self {
+        match status.code() {
+            Code::OutOfRange => Self::TooLarge(status),
+            _ => Self::Failed(status),
+        }
     }
 }
 
@@ -66,10 +116,13 @@ struct Client {
     version: String,
     /// Streams that have failed since the last snapshot, if there has been one.
     failures: Option<u32>,
+    /// How long the server may take to answer the next stream.
+    answer_timeout: Duration,
 }
 
 pub(super) async fn follow(options: XdsOptions, publisher: Arc<Publisher>) {
     let mut client = Client {
+        answer_timeout: options.answer_timeout(),
         options,
         publisher,
         version: String::new(),
@@ -77,50 +130,39 @@ pub(super) async fn follow(options: XdsOptions, publisher: Arc<Publisher>) {
     };
     let mut last_cause = String::new();
     loop {
-        let status = client
-            .stream()
-            .await
-            .err()
-            .unwrap_or_else(|| Status::unavailable("the server ended the stream"));
-        let cause = clients::cause_of(&status);
-        let address = &client.options.address;
-        if status.code() == Code::OutOfRange {
-            client.publisher.refuse(&RuleError::unreadable(
-                "xDS",
-                format!("{cause} (XDS_CLIENT_MAX_MSG_SIZE_IN_BYTES)"),
-            ));
+        let error = client.stream().await.err().unwrap_or(StreamError::Ended);
+        let cause = error.to_string();
+        if let StreamError::TooLarge(_) = error {
+            let unreadable = RuleError::unreadable("xDS", &cause);
+            client.publisher.refuse(&unreadable);
         } else if client.failures == Some(0) || cause != last_cause {
+            let address = &client.options.address;
             tracing::warn!(
                 "no rules are coming from xDS at {address}, and it will be tried again: {cause}"
             );
         }
         last_cause = cause;
-        let backoff = &client.options.backoff;
-        tokio::time::sleep(
-            client
-                .failures
-                .map_or(backoff.until_connected.min(backoff.first), |failures| {
-                    backoff.pause(failures)
-                }),
-        )
-        .await;
+
+        if let StreamError::Silent = error {
+            // The wait was pause enough, and the first snapshot may come at any moment.
+            client.answer_timeout = LONGEST_ANSWER_TIMEOUT.min(2 * client.answer_timeout);
+        } else {
+            sleep(client.pause()).await;
+        }
         client.failures = client.failures.map(|failures| failures.saturating_add(1));
     }
 }
 
 impl Client {
-    fn request(&self, response_nonce: String, error: Option<RuleError>) -> DiscoveryRequest {
-        let text = |value: &String| Value {
-            kind: Some(Kind::StringValue(value.clone())),
-        };
-        let metadata = Struct {
-            fields: self
-                .options
-                .node_metadata
-                .iter()
-                .map(|(key, value)| (key.clone(), text(value)))
-                .collect(),
-        };
+    fn pause(&self) -> Duration {
+        let backoff = &self.options.backoff;
+        match self.failures {
+            None => backoff.until_connected.min(backoff.first),
+            Some(failures) => backoff.pause(failures),
+        }
+    }
+
+    fn request(&self, response_nonce: String, error: Option<&RuleError>) -> DiscoveryRequest {
         let error_detail = error.map(|error| {
             let mut message = error.to_string();
             message.truncate(message.floor_char_boundary(LONGEST_ERROR_DETAIL));
@@ -132,11 +174,7 @@ impl Client {
         });
         DiscoveryRequest {
             version_info: self.version.clone(),
-            node: Some(Node {
-                id: self.options.node_id.clone(),
-                metadata: Some(metadata),
-                ..Node::default()
-            }),
+            node: Some(self.options.node()),
             type_url: xds_rules::TYPE_URL.into(),
             response_nonce,
             error_detail,
@@ -144,35 +182,56 @@ impl Client {
         }
     }
 
-    async fn stream(&mut self) -> Result<(), Status> {
-        // A restarted server numbers its versions anew, and would withhold a snapshot that has our number.
-        self.version.clear();
-        let (requests, mut outgoing) = mpsc::channel(1);
-        requests.send(self.request(String::new(), None)).await.ok();
-        let mut call = tonic::Request::new(futures_util::stream::poll_fn(move |cx| {
-            outgoing.poll_recv(cx)
-        }));
-        *call.metadata_mut() = MetadataMap::from_headers(self.options.headers.clone());
-        let channel = clients::grpc_channel(&self.options.address, self.options.tls.clone());
+    /// Opens a stream, on a connection of its own.
+    async fn open(
+        &self,
+        mut requests: mpsc::Receiver<DiscoveryRequest>,
+    ) -> Result<Streaming<DiscoveryResponse>, StreamError> {
+        let options = &self.options;
+        let keepalive = clients::Keepalive {
+            interval: options.keepalive,
+            timeout: options.answer_timeout(),
+        };
+        let channel = clients::pinged_channel(&options.address, options.tls.clone(), keepalive);
         let mut client = AggregatedDiscoveryServiceClient::new(channel)
-            .max_decoding_message_size(self.options.max_bytes);
-        let mut responses = client.stream_aggregated_resources(call).await?.into_inner();
+            .max_decoding_message_size(options.max_bytes);
 
+        let requests = futures_util::stream::poll_fn(move |cx| requests.poll_recv(cx));
+        let mut call = tonic::Request::new(requests);
+        *call.metadata_mut() = MetadataMap::from_headers(options.headers.clone());
+        let opening = client.stream_aggregated_resources(call);
+        match timeout(self.answer_timeout, opening).await {
+            Ok(response) => Ok(response?.into_inner()),
+            Err(_) => Err(StreamError::Silent),
+        }
+    }
+
+    async fn stream(&mut self) -> Result<(), StreamError> {
+        // A restarted server numbers its versions anew, and would withhold a snapshot that has our
+        // number.
+        self.version.clear();
+        let (requests, outgoing) = mpsc::channel(1);
+        requests.send(self.request(String::new(), None)).await.ok();
+        let mut responses = self.open(outgoing).await?;
+
+        let mut last_mistakes = None;
         while let Some(response) = responses.message().await? {
             self.failures = Some(0);
-            let loaded = self
-                .publisher
-                .load(|options| xds_rules::compile(response.resources, options))
-                .await;
-            match &loaded {
-                Ok(()) => self.version = response.version_info,
-                Err(mistakes) => self.publisher.refuse(mistakes),
+            self.answer_timeout = self.options.answer_timeout();
+            let compile = |options| xds_rules::compile(response.resources, options);
+            let refusal = self.publisher.load(compile).await.err();
+            match &refusal {
+                None => self.version = response.version_info,
+                Some(refusal) => self.publisher.refuse(refusal),
             }
+            let answer = self.request(response.nonce, refusal.as_ref());
+            let mistakes = refusal.map(|refusal| refusal.errors);
+            if mistakes.is_some() && mistakes == last_mistakes {
+                sleep(PAUSE_BEFORE_SAME_NACK).await;
+            }
+            last_mistakes = mistakes;
             // If the stream has gone, the next read says why.
-            requests
-                .send(self.request(response.nonce, loaded.err()))
-                .await
-                .ok();
+            requests.send(answer).await.ok();
         }
         Ok(())
     }

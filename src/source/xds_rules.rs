@@ -79,14 +79,29 @@ pub(super) fn compile(resources: Vec<Any>, options: LoadOptions) -> Result<Rules
     Rules::from_specs(domains, options, diagnostics)
 }
 
+fn decode<M: Message + Default>(
+    bytes: Bytes,
+    place: &Place,
+    diagnostics: &mut Diagnostics,
+) -> Option<M> {
+    let decoded = M::decode(bytes);
+    if let Err(error) = &decoded {
+        diagnostics.error(place, error.to_string());
+    }
+    decoded.ok()
+}
+
 fn domain(index: usize, resource: Any, diagnostics: &mut Diagnostics) -> Option<spec::Domain> {
-    let config = match resource.type_url.as_str() {
-        TYPE_URL => Config::decode(Bytes::from(resource.value)).map_err(|error| error.to_string()),
-        other => Err(format!("its type is `{other}`, not `{TYPE_URL}`")),
-    };
-    let config = config
-        .map_err(|cause| diagnostics.error(&Place::whole(format!("xDS resource {index}")), cause))
-        .ok()?;
+    let unnamed = Place::whole(format!("xDS resource {index}"));
+    if resource.type_url != TYPE_URL {
+        let stated = resource.type_url;
+        diagnostics.error(
+            &unnamed,
+            format!("its type is `{stated}`, not `{TYPE_URL}`"),
+        );
+        return None;
+    }
+    let config: Config = decode(resource.value.into(), &unnamed, diagnostics)?;
     let name = [&config.name, &config.domain]
         .into_iter()
         .find(|name| !name.is_empty())
@@ -117,9 +132,7 @@ fn rules(
         return Vec::new();
     }
     let rule = |bytes| {
-        let descriptor = Descriptor::decode(bytes)
-            .map_err(|error| diagnostics.error(place, error.to_string()))
-            .ok()?;
+        let descriptor: Descriptor = decode(bytes, place, diagnostics)?;
         if descriptor.key.is_empty() {
             diagnostics.error(
                 place,

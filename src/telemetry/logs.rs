@@ -80,51 +80,43 @@ impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut fields = Fields::default();
         event.record(&mut fields);
-        let now = OffsetDateTime::now_utc();
-        let (hour, minute, second, milli) = now.to_hms_milli();
-        let time = format!(
-            "{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z",
-            now.date()
-        );
         let level = match *event.metadata().level() {
             // As the reference spells it.
             Level::WARN => "warning".to_owned(),
             other => other.as_str().to_ascii_lowercase(),
         };
         let line = match self.format {
-            LogFormat::Text => {
-                let others: String = fields
-                    .others
-                    .iter()
-                    .map(|(name, value)| format!(" {name}={value}"))
-                    .collect();
-                format!(
-                    "{time} {level} {}{}\n",
-                    on_one_line(&fields.message),
-                    on_one_line(&others)
-                )
-            }
-            LogFormat::Json => {
-                let own = [
-                    ("@timestamp", time),
-                    ("level", level),
-                    ("@message", fields.message),
-                ];
-                let all = own
-                    .into_iter()
-                    .map(|(name, text)| (name, Value::String(text)))
-                    .chain(fields.others);
-                format!(
-                    "{}\n",
-                    Value::Object(
-                        all.map(|(name, value)| (name.to_owned(), value))
-                            .collect::<Map<_, _>>()
-                    )
-                )
-            }
+            LogFormat::Text => text_line(&level, fields),
+            LogFormat::Json => json_line(&level, fields),
         };
         _ = self.queue.try_send(Message::Line(line));
     }
+}
+
+fn timestamp() -> String {
+    let now = OffsetDateTime::now_utc();
+    let date = now.date();
+    let (hour, minute, second, milli) = now.to_hms_milli();
+    format!("{date}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z")
+}
+
+fn text_line(level: &str, fields: Fields) -> String {
+    let mut text = fields.message;
+    for (name, value) in fields.others {
+        text += &format!(" {name}={value}");
+    }
+    format!("{} {level} {}\n", timestamp(), on_one_line(&text))
+}
+
+fn json_line(level: &str, fields: Fields) -> String {
+    let mut object = Map::new();
+    object.insert("@timestamp".into(), timestamp().into());
+    object.insert("level".into(), level.into());
+    object.insert("@message".into(), fields.message.into());
+    for (name, value) in fields.others {
+        object.insert(name.into(), value);
+    }
+    format!("{}\n", Value::Object(object))
 }
 
 /// Escapes what could start a new line, or drive a terminal.

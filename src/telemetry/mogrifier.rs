@@ -5,67 +5,80 @@ use regex::{Captures, Regex};
 #[derive(Clone, Debug)]
 pub(crate) struct Mogrifier {
     pattern: Regex,
-    name: String,
-    tags: Vec<(String, String)>,
+    name: Template,
+    tags: Vec<(String, Template)>,
 }
 
-/// Splits a template at each `$n`. Unlike in a regex's own replacement, letters may follow the number.
-fn pieces(template: &str) -> impl Iterator<Item = (Option<usize>, &str)> {
-    template.split('$').enumerate().flat_map(|(index, piece)| {
-        let (digits, rest) = piece.split_at(
-            piece
-                .find(|c: char| !c.is_ascii_digit())
-                .unwrap_or(piece.len()),
-        );
-        match digits.parse() {
-            _ if index == 0 => vec![(None, piece)],
-            Ok(group) => vec![(Some(group), rest)],
-            Err(_) => vec![(None, "$"), (None, piece)],
+#[derive(Clone, Debug)]
+enum Piece {
+    Text(String),
+    Group(usize),
+}
+
+/// Text with `$n` for a group. Unlike in a regex's own replacement, letters may follow the number.
+#[derive(Clone, Debug)]
+struct Template(Vec<Piece>);
+
+impl Template {
+    fn parse(text: &str) -> Self {
+        let mut parts = text.split('$');
+        let mut pieces = vec![Piece::Text(parts.next().unwrap_or_default().into())];
+        for part in parts {
+            let digits = part.bytes().take_while(u8::is_ascii_digit).count();
+            let (number, rest) = part.split_at(digits);
+            match number.parse() {
+                Ok(group) => pieces.extend([Piece::Group(group), Piece::Text(rest.into())]),
+                Err(_) => pieces.push(Piece::Text(format!("${part}"))),
+            }
         }
-    })
-}
+        Self(pieces)
+    }
 
-fn expand(template: &str, captures: &Captures) -> String {
-    pieces(template)
-        .flat_map(|(group, text)| {
-            [
-                group
-                    .and_then(|group| captures.get(group))
-                    .map_or("", |found| found.as_str()),
-                text,
-            ]
+    fn groups(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().filter_map(|piece| match piece {
+            Piece::Group(group) => Some(*group),
+            Piece::Text(_) => None,
         })
-        .collect()
+    }
+
+    fn expand(&self, captures: &Captures) -> String {
+        let mut expanded = String::new();
+        for piece in &self.0 {
+            match piece {
+                Piece::Text(text) => expanded += text,
+                Piece::Group(group) if *group >= captures.len() => expanded += &format!("${group}"),
+                Piece::Group(group) => expanded.extend(captures.get(*group).map(<&str>::from)),
+            }
+        }
+        expanded
+    }
 }
 
 impl Mogrifier {
-    pub fn new(pattern: Regex, name: String, tags: Vec<(String, String)>) -> Result<Self, String> {
-        let templates = tags.iter().map(|(_, value)| value).chain([&name]);
-        match templates
-            .flat_map(|template| pieces(template))
-            .filter_map(|(group, _)| group)
-            .max()
-        {
-            Some(group) if group >= pattern.captures_len() => Err(format!(
-                "${group} is used, but the pattern has {} groups",
-                pattern.captures_len() - 1
-            )),
-            _ => Ok(Self {
-                pattern,
-                name,
-                tags,
-            }),
+    pub fn new(pattern: Regex, name: &str, tags: Vec<(String, String)>) -> Self {
+        let tags = tags
+            .into_iter()
+            .map(|(key, value)| (key, Template::parse(&value)));
+        Self {
+            pattern,
+            name: Template::parse(name),
+            tags: tags.collect(),
         }
+    }
+
+    /// A `$n` for which the pattern has no group. It is sent as it is written, as in the reference.
+    pub fn missing_group(&self) -> Option<usize> {
+        let templates = self.tags.iter().map(|(_, value)| value).chain([&self.name]);
+        let mut groups = templates.flat_map(Template::groups);
+        groups.find(|group| *group >= self.pattern.captures_len())
     }
 
     pub(super) fn apply(&self, stat: &str) -> Option<(String, Vec<(String, String)>)> {
         let captures = self.pattern.captures(stat)?;
-        Some((
-            expand(&self.name, &captures),
-            self.tags
-                .iter()
-                .map(|(key, value)| (key.clone(), expand(value, &captures)))
-                .collect(),
-        ))
+        let tags = self
+            .tags
+            .iter()
+            .map(|(key, value)| (key.clone(), value.expand(&captures)));
+        Some((self.name.expand(&captures), tags.collect()))
     }
 }

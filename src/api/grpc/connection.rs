@@ -2,6 +2,7 @@
 
 use std::{
     future::{pending, poll_fn},
+    io,
     pin::pin,
     sync::Arc,
     task::Poll,
@@ -13,7 +14,7 @@ use futures_util::{StreamExt, future::Either, stream::FuturesUnordered};
 use h2::{RecvStream, server::SendResponse};
 use tokio::time::{sleep, timeout};
 
-use super::{Grpc, SHOULD_RATE_LIMIT, authority::BlankAuthority, hot, others};
+use super::{Grpc, SHOULD_RATE_LIMIT, authority::BlankAuthority, hot, others, unserved};
 use crate::{
     api::{ConnectionSlot, budget::Budget},
     stream::Stream,
@@ -25,13 +26,22 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_STREAMS: u32 = 1_024;
 const WINDOW_BYTES: u32 = 1 << 20;
 const LONGEST_HEADERS: u32 = 64 << 10;
-/// After GOAWAY, a connection that has been quiet for this long is closed, whether or not its client has replied.
+/// After GOAWAY, a connection that has been quiet for this long is closed, whether or not its
+/// client has replied.
 const QUIET_AFTER_GOAWAY: Duration = Duration::from_secs(1);
 const EVICTION_GRACE: Duration = Duration::from_millis(100);
 /// A connection with this many calls at once shares them with workers that have no connection.
 const BUSY_CALLS: usize = 8;
 
 type Connection = h2::server::Connection<BlankAuthority<Stream>, Bytes>;
+
+#[derive(Debug, thiserror::Error)]
+enum HandshakeError {
+    #[error(transparent)]
+    Tls(#[from] io::Error),
+    #[error(transparent)]
+    Http2(#[from] h2::Error),
+}
 
 async fn sleep_or_never(duration: Option<Duration>) {
     match duration {
@@ -46,27 +56,25 @@ impl Grpc {
             slot.stopping().await;
             sleep(QUIET_AFTER_GOAWAY).await;
         };
-        let shaken = tokio::select! {
-            shaken = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream)) => shaken,
+        let handshake = tokio::select! {
+            handshake = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream)) => handshake,
             () = slot.evicted(Duration::ZERO) => return,
             () = too_late => return,
         };
-        match shaken {
+        match handshake {
             Ok(Ok(connection)) => self.run(connection, &slot).await,
+            // Other kinds are no news: a TCP probe only connects and leaves.
+            Ok(Err(HandshakeError::Tls(cause))) if cause.kind() == io::ErrorKind::InvalidData => {
+                throttled!(warn, "a gRPC connection failed its TLS handshake: {cause}");
+            }
             Ok(Err(cause)) => throttled!(info, "a gRPC connection failed its handshake: {cause}"),
             Err(_) => {}
         }
     }
 
-    async fn handshake(&self, stream: Stream) -> Result<Connection, String> {
+    async fn handshake(&self, stream: Stream) -> Result<Connection, HandshakeError> {
         let stream = match &self.options.tls {
-            Some(tls) => tls.accept(stream).await.map_err(|error| {
-                // A TCP probe only connects and leaves.
-                if error.kind() == std::io::ErrorKind::InvalidData {
-                    throttled!(warn, "a gRPC connection failed its TLS handshake: {error}");
-                }
-                error.to_string()
-            })?,
+            Some(tls) => tls.accept(stream).await?,
             None => stream,
         };
         let mut builder = h2::server::Builder::new();
@@ -80,10 +88,7 @@ impl Grpc {
         builder
             .max_pending_accept_reset_streams(16 * MAX_STREAMS as usize)
             .max_concurrent_reset_streams(MAX_STREAMS as usize);
-        builder
-            .handshake(BlankAuthority::new(stream))
-            .await
-            .map_err(|error| error.to_string())
+        Ok(builder.handshake(BlankAuthority::new(stream)).await?)
     }
 
     /// All calls run in this one task, so the replies that are ready together leave in one write.
@@ -106,10 +111,16 @@ impl Grpc {
         let mut drive = |connection: &mut Connection, cx: &mut std::task::Context<'_>| {
             let before = calls.len();
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
-                let Some(Ok((request, respond))) = accepted else {
+                let Some(Ok((request, mut respond))) = accepted else {
                     return None;
                 };
-                calls.push(self.call(request, respond, &budget, calls.len() >= BUSY_CALLS));
+                if let Some(rejection) = unserved::rejection(&request) {
+                    // An error means that the client has gone.
+                    respond.send_response(rejection, true).ok();
+                    continue;
+                }
+                let is_busy = calls.len() >= BUSY_CALLS;
+                calls.push(self.call(request, respond, &budget, is_busy));
             }
             let has_work = !calls.is_empty();
             if calls.len() > before {
@@ -125,14 +136,16 @@ impl Grpc {
         });
         let Some(grace) = grace.await else { return };
         connection.graceful_shutdown();
-        let (mut quiet, mut had_work) = (pin!(sleep(QUIET_AFTER_GOAWAY)), false);
+        let mut quiet = pin!(sleep(QUIET_AFTER_GOAWAY));
+        let mut had_work = false;
         let drain = poll_fn(|cx| {
             let Some(has_work) = drive(&mut connection, cx) else {
                 return Poll::Ready(());
             };
-            if std::mem::replace(&mut had_work, has_work) || has_work {
+            if had_work || has_work {
                 quiet.set(sleep(QUIET_AFTER_GOAWAY));
             }
+            had_work = has_work;
             quiet.as_mut().poll(cx)
         });
         tokio::select! {

@@ -23,6 +23,7 @@ use crate::{
 
 pub(super) const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");
+const ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 
 /// A flag for compression, and the message's length.
 const PREFIX_BYTES: usize = 5;
@@ -87,7 +88,8 @@ pub(super) async fn receive(
         return Ok(first);
     }
     let rest = async move {
-        let (mut held, mut received) = (budget.hold(STREAM_BYTES + first.len())?, Vec::from(first));
+        let mut held = budget.hold(STREAM_BYTES + first.len())?;
+        let mut received = Vec::from(first);
         while !is_whole(&received)? {
             let chunk = poll_fn(|cx| poll_chunk(body, cx)).await?;
             held.grow(chunk.len())?;
@@ -95,8 +97,8 @@ pub(super) async fn receive(
         }
         Ok(received.into())
     };
-    let patience = timeout.map_or(BODY_TIMEOUT, |timeout| timeout.min(BODY_TIMEOUT));
-    Box::pin(tokio::time::timeout(patience, rest))
+    let timeout = timeout.map_or(BODY_TIMEOUT, |timeout| timeout.min(BODY_TIMEOUT));
+    Box::pin(tokio::time::timeout(timeout, rest))
         .await
         .unwrap_or(Err(Failure::Expired))
 }
@@ -110,7 +112,7 @@ pub(super) fn unframe(framed: &[u8]) -> Result<Cow<'_, [u8]>, Failure> {
         return Ok(message.into());
     }
     let mut inflated = Vec::new();
-    let read = flate2::read::GzDecoder::new(message)
+    let read = flate2::read::MultiGzDecoder::new(message)
         .take(MAX_REQUEST_BYTES as u64 + 1)
         .read_to_end(&mut inflated);
     match read.map_err(|_| Failure::Unsupported("the request is compressed, but not with gzip"))? {
@@ -135,30 +137,31 @@ fn one_header(name: HeaderName, value: HeaderValue) -> HeaderMap {
     headers
 }
 
+fn fail(mut respond: SendResponse<Bytes>, failure: &Failure) -> Result<(), h2::Error> {
+    let (code, _) = failure.codes();
+    let mut response = tonic::Status::new(code, failure.to_string()).into_http();
+    if let Failure::Unsupported(_) = failure {
+        let accepted = HeaderValue::from_static("gzip,identity");
+        response.headers_mut().insert(ACCEPT_ENCODING, accepted);
+    }
+    respond.send_response(response, true)?;
+    Ok(())
+}
+
 /// An error means that the client has gone.
 pub(super) async fn reply(
     mut respond: SendResponse<Bytes>,
     outcome: Result<Bytes, Failure>,
     budget: &Budget,
 ) -> Result<(), h2::Error> {
-    let counted = outcome.and_then(|framed| {
-        Ok((
-            (framed.len() > LONGEST_UNCOUNTED_REPLY)
-                .then(|| budget.hold(framed.len()))
-                .transpose()?,
-            framed,
-        ))
-    });
-    let (held, framed) = match counted {
-        Ok(counted) => counted,
-        Err(failure) => {
-            return respond
-                .send_response(
-                    tonic::Status::new(failure.codes().0, failure.to_string()).into_http(),
-                    true,
-                )
-                .map(drop);
-        }
+    let framed = match outcome {
+        Ok(framed) => framed,
+        Err(failure) => return fail(respond, &failure),
+    };
+    let is_counted = framed.len() > LONGEST_UNCOUNTED_REPLY;
+    let held = match is_counted.then(|| budget.hold(framed.len())).transpose() {
+        Ok(held) => held,
+        Err(failure) => return fail(respond, &failure),
     };
     let mut head = http::Response::new(());
     *head.headers_mut() = one_header(

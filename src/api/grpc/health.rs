@@ -38,7 +38,8 @@ impl HealthService {
     /// The first status that differs from `told`. `None` once the server stops.
     async fn next_status(&self, name: &str, told: Option<ServingStatus>) -> Option<ServingStatus> {
         loop {
-            let (is_stopping, status) = (self.stopping.is_cancelled(), self.status(name));
+            let is_stopping = self.stopping.is_cancelled();
+            let status = self.status(name);
             if Some(status) != told {
                 return Some(status);
             }
@@ -60,11 +61,8 @@ impl health_server::Health for HealthService {
     ) -> Result<Response<HealthCheckResponse>, Status> {
         let started = Instant::now();
         let status = self.status(&request.get_ref().service);
-        self.service
-            .limiter
-            .stats
-            .health_check
-            .record(started.elapsed());
+        let stats = &self.service.limiter.stats;
+        stats.health_check.record(started.elapsed());
         match status {
             ServingStatus::ServiceUnknown => {
                 Err(Status::not_found("unknown service; ask for `ratelimit`"))
@@ -79,18 +77,14 @@ impl health_server::Health for HealthService {
         &self,
         request: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        let statuses = futures_util::stream::unfold(
-            (self.clone(), request.into_inner().service, None),
-            async |(health, name, told)| {
-                let status = health.next_status(&name, told).await?;
-                Some((
-                    Ok(HealthCheckResponse {
-                        status: status.into(),
-                    }),
-                    (health, name, Some(status)),
-                ))
-            },
-        );
+        let start = (self.clone(), request.into_inner().service, None);
+        let statuses = futures_util::stream::unfold(start, async |(health, name, told)| {
+            let status = health.next_status(&name, told).await?;
+            let response = HealthCheckResponse {
+                status: status.into(),
+            };
+            Some((Ok(response), (health, name, Some(status))))
+        });
         Ok(Response::new(statuses.boxed()))
     }
 }

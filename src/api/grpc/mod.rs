@@ -7,6 +7,7 @@ mod framing;
 mod health;
 mod hot;
 mod others;
+mod unserved;
 
 use std::{sync::Arc, time::Duration};
 
@@ -39,7 +40,7 @@ impl Grpc {
         service: Arc<Service>,
         workers: Arc<Workers>,
         stopping: CancellationToken,
-    ) -> Result<Arc<Self>, String> {
+    ) -> Result<Arc<Self>, tonic_reflection::server::Error> {
         let others = others::routes(health::HealthService {
             service: service.clone(),
             stopping,

@@ -1,16 +1,16 @@
-//! Hands every other method to tonic.
+//! Hands health checks and reflection to tonic.
 
 use std::{
     future::poll_fn,
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
 use h2::{RecvStream, server::SendResponse};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
-use tonic::service::Routes;
+use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
 use tonic_health::pb::health_server::HealthServer;
 use tower::ServiceExt;
 
@@ -20,21 +20,26 @@ use crate::api::{budget::Budget, wire};
 /// All that one stream of health checks or reflection may send. Their requests are a name each.
 const LONGEST_STREAM: usize = 16 << 10;
 
-pub(super) fn routes(health: HealthService) -> Result<Routes, String> {
+pub(super) fn routes(health: HealthService) -> Result<Routes, tonic_reflection::server::Error> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(wire::DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let described = |error| format!("cannot serve gRPC reflection: {error}");
-    let (v1, v1alpha) = (
-        reflection().build_v1().map_err(described)?,
-        reflection().build_v1alpha().map_err(described)?,
-    );
-    Ok(Routes::new(HealthServer::new(health))
-        .add_service(v1)
-        .add_service(v1alpha)
-        .prepare())
+    // A client that compresses its calls compresses these too.
+    let health = HealthServer::new(health)
+        .accept_compressed(Gzip)
+        .max_decoding_message_size(LONGEST_STREAM);
+    let v1 = reflection()
+        .build_v1()?
+        .accept_compressed(Gzip)
+        .max_decoding_message_size(LONGEST_STREAM);
+    let v1alpha = reflection()
+        .build_v1alpha()?
+        .accept_compressed(Gzip)
+        .max_decoding_message_size(LONGEST_STREAM);
+    let routes = Routes::new(health).add_service(v1).add_service(v1alpha);
+    Ok(routes.prepare())
 }
 
 struct Incoming(RecvStream);
@@ -47,15 +52,11 @@ impl http_body::Body for Incoming {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, h2::Error>>> {
-        let chunk = std::task::ready!(self.0.poll_data(cx));
-        Poll::Ready(chunk.map(|chunk| {
-            chunk.and_then(|chunk| {
-                self.0
-                    .flow_control()
-                    .release_capacity(chunk.len())
-                    .map(|()| Frame::data(chunk))
-            })
-        }))
+        let Some(chunk) = ready!(self.0.poll_data(cx)?) else {
+            return Poll::Ready(None);
+        };
+        self.0.flow_control().release_capacity(chunk.len())?;
+        Poll::Ready(Some(Ok(Frame::data(chunk))))
     }
 }
 
@@ -68,13 +69,13 @@ pub(super) async fn serve(
     let _held = match budget.hold(LONGEST_STREAM) {
         Ok(held) => held,
         Err(failure) => {
-            return framing::reply(respond, Err(failure), budget)
-                .await
-                .unwrap_or(());
+            framing::reply(respond, Err(failure), budget).await.ok();
+            return;
         }
     };
+    let request = request.map(|body| Limited::new(Incoming(body), LONGEST_STREAM));
     let response = tokio::select! {
-        Ok(response) = routes.oneshot(request.map(|body| Limited::new(Incoming(body), LONGEST_STREAM))) => response,
+        Ok(response) = routes.oneshot(request) => response,
         _ = poll_fn(|cx| respond.poll_reset(cx)) => return,
     };
     // An error means that the client has gone.
@@ -96,11 +97,8 @@ async fn relay(
             frame = body.frame() => frame,
             reason = poll_fn(|cx| stream.poll_reset(cx)) => return reason.map(drop),
         };
-        match frame
-            .transpose()
-            .map_err(|_| h2::Reason::INTERNAL_ERROR)?
-            .map(Frame::into_data)
-        {
+        let frame = frame.transpose().map_err(|_| h2::Reason::INTERNAL_ERROR)?;
+        match frame.map(Frame::into_data) {
             Some(Ok(data)) => framing::send_as_it_is_read(&mut stream, data).await?,
             Some(Err(trailers)) => {
                 return stream.send_trailers(trailers.into_trailers().unwrap_or_default());

@@ -2,6 +2,7 @@
 
 mod reply;
 mod request;
+mod values;
 
 use std::{sync::Arc, time::Duration};
 

@@ -1,19 +1,18 @@
 //! A request in the proto3 JSON mapping: either spelling of a name, numbers as text, and null for absent.
 
-use std::{fmt, marker::PhantomData};
-
-use serde::{
-    Deserialize, Deserializer,
-    de::{self, MapAccess, SeqAccess, Visitor, value::MapAccessDeserializer},
-};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::values::{JsonUnit, List, Number, Object};
 use crate::{
     api::service::Failure,
     descriptor::{Descriptor, Entry, Override},
     request::{MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR, Request},
     unit::Unit,
 };
+
+/// An error quotes the input, which can be of any length.
+const LONGEST_CAUSE: usize = 300;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -50,115 +49,6 @@ struct JsonOverride {
     unit: Option<JsonUnit>,
     #[serde(alias = "unit_multiplier")]
     unit_multiplier: Option<Number<u32>>,
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "Value", bound = "T: TryFrom<u64>")]
-struct Number<T>(T);
-
-impl<T: TryFrom<u64>> TryFrom<Value> for Number<T> {
-    type Error = String;
-
-    fn try_from(value: Value) -> Result<Self, String> {
-        let whole = |number: f64| {
-            (number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&number))
-                .then_some(number as u64)
-        };
-        let number = match &value {
-            Value::String(text) => text.parse().ok().or_else(|| whole(text.parse().ok()?)),
-            other => other.as_u64().or_else(|| whole(other.as_f64()?)),
-        };
-        let bits = 8 * size_of::<T>();
-        number
-            .and_then(|number| T::try_from(number).ok())
-            .map(Self)
-            .ok_or_else(|| format!("{value} is not a whole number from 0 to 2^{bits}-1"))
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(try_from = "Value")]
-struct JsonUnit(Option<Unit>);
-
-impl TryFrom<Value> for JsonUnit {
-    type Error = String;
-
-    fn try_from(value: Value) -> Result<Self, String> {
-        let unit = match value.as_str() {
-            Some("UNKNOWN") => Some(None),
-            Some(name) => Unit::ALL
-                .into_iter()
-                .find(|unit| unit.wire_name() == name)
-                .map(Some),
-            None => value
-                .as_i64()
-                .and_then(|number| number.try_into().ok())
-                .map(Unit::from_wire),
-        };
-        unit.map(Self).ok_or_else(|| {
-            format!(
-                "{value} is not a unit; expected one of {}",
-                Unit::ALL.map(Unit::wire_name).join(", ")
-            )
-        })
-    }
-}
-
-/// Serde would also take a list for a struct.
-struct Object<T>(T);
-
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Fields<T>(PhantomData<T>);
-
-        impl<'de, T: Deserialize<'de>> Visitor<'de> for Fields<T> {
-            type Value = T;
-
-            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                f.write_str("an object")
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<T, A::Error> {
-                T::deserialize(MapAccessDeserializer::new(fields))
-            }
-        }
-
-        deserializer.deserialize_map(Fields(PhantomData)).map(Self)
-    }
-}
-
-/// Objects, of which no more than `MOST` are read.
-struct List<T, const MOST: usize>(Vec<T>);
-
-impl<'de, T: Deserialize<'de>, const MOST: usize> Deserialize<'de> for List<T, MOST> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_seq(Self(Vec::new()))
-    }
-}
-
-impl<'de, T: Deserialize<'de>, const MOST: usize> Visitor<'de> for List<T, MOST> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a list of objects")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
-        while let Some(Object(item)) = items.next_element()? {
-            if self.0.len() == MOST {
-                let noun = if MOST == MAX_DESCRIPTORS {
-                    "descriptors"
-                } else {
-                    "entries"
-                };
-                return Err(de::Error::custom(format!(
-                    "the list has more than the limit of {MOST} {noun}"
-                )));
-            }
-            self.0.push(item);
-        }
-        Ok(self)
-    }
 }
 
 impl From<JsonDescriptor> for Descriptor {
@@ -199,32 +89,12 @@ pub(crate) fn parse_request(body: &[u8], takes_text: bool) -> Result<Request, Fa
             "it looks like UTF-16, and JSON must be UTF-8",
         ));
     }
-    if takes_text
-        && let Ok(TextRequest {
-            domain,
-            descriptors,
-        }) = serde_json::from_slice(body)
-    {
-        return Ok(Request::new(
-            domain,
-            descriptors
-                .iter()
-                .map(|text| text.parse())
-                .collect::<Result<Vec<_>, _>>()?,
-        ));
+    if takes_text && let Ok(request) = serde_json::from_slice::<TextRequest>(body) {
+        let descriptors = request.descriptors.iter().map(|text| text.parse());
+        let descriptors = descriptors.collect::<Result<Vec<_>, _>>()?;
+        return Ok(Request::new(request.domain, descriptors));
     }
-    let Object::<JsonRequest>(request) = serde_json::from_slice(body).map_err(|error| {
-        // The message quotes the input, which can be of any length.
-        let (cause, place) = (
-            error.to_string(),
-            format!(" at line {} column {}", error.line(), error.column()),
-        );
-        let cause = cause.strip_suffix(&place).unwrap_or(&cause);
-        Failure::malformed(format!(
-            "{}{place}",
-            &cause[..cause.floor_char_boundary(300)]
-        ))
-    })?;
+    let Object::<JsonRequest>(request) = serde_json::from_slice(body).map_err(malformed)?;
     Ok(Request {
         domain: request.domain.unwrap_or_default(),
         descriptors: request
@@ -237,6 +107,14 @@ pub(crate) fn parse_request(body: &[u8], takes_text: bool) -> Result<Request, Fa
     })
 }
 
+fn malformed(error: serde_json::Error) -> Failure {
+    let text = error.to_string();
+    let place = format!(" at line {} column {}", error.line(), error.column());
+    let cause = text.strip_suffix(&place).unwrap_or(&text);
+    let cause = &cause[..cause.floor_char_boundary(LONGEST_CAUSE)];
+    Failure::malformed(format!("{cause}{place}"))
+}
+
 /// The request that names one descriptor's counter.
 pub(crate) fn request_json(domain: &str, descriptor: &Descriptor) -> Value {
     let entries: Value = descriptor
@@ -244,7 +122,13 @@ pub(crate) fn request_json(domain: &str, descriptor: &Descriptor) -> Value {
         .iter()
         .map(|entry| json!({ "key": entry.key, "value": entry.value }))
         .collect();
-    let limit = descriptor.limit.map(|limit| json!({ "requestsPerUnit": limit.requests, "unit": limit.unit.map(Unit::wire_name), "unitMultiplier": limit.multiplier }));
+    let limit = descriptor.limit.map(|limit| {
+        json!({
+            "requestsPerUnit": limit.requests,
+            "unit": limit.unit.map(Unit::wire_name),
+            "unitMultiplier": limit.multiplier,
+        })
+    });
     json!({ "domain": domain, "descriptors": [{ "entries": entries, "limit": limit }] })
 }
 
@@ -255,13 +139,17 @@ mod tests {
     use super::*;
     use crate::testing::{mutated, seeded};
 
-    const CAMEL: &str = r#"{"domain":"d","hitsAddend":2,"descriptors":[{"entries":[{"key":"k","value":"v"}],
-        "limit":{"requestsPerUnit":5,"unit":"HOUR","unitMultiplier":3},"hitsAddend":"7","isNegativeHits":true}]}"#;
-    const SNAKE: &str = r#"{"domain":"d","hits_addend":"2","descriptors":[{"entries":[{"key":"k","value":"v"}],
-        "limit":{"requests_per_unit":5.0,"unit":3,"unit_multiplier":"3"},"hits_addend":7,"is_negative_hits":true}]}"#;
+    const CAMEL: &str = r#"{"domain":"d","hitsAddend":2,
+        "descriptors":[{"entries":[{"key":"k","value":"v"}],
+        "limit":{"requestsPerUnit":5,"unit":"HOUR","unitMultiplier":3},
+        "hitsAddend":"7","isNegativeHits":true}]}"#;
+    const SNAKE: &str = r#"{"domain":"d","hits_addend":"2",
+        "descriptors":[{"entries":[{"key":"k","value":"v"}],
+        "limit":{"requests_per_unit":5.0,"unit":3,"unit_multiplier":"3"},
+        "hits_addend":7,"is_negative_hits":true}]}"#;
 
-    fn parse(body: &str) -> Result<Request, String> {
-        parse_request(body.as_bytes(), false).map_err(|failure| failure.to_string())
+    fn parse(body: &str) -> Result<Request, Failure> {
+        parse_request(body.as_bytes(), false)
     }
 
     #[test]
@@ -282,15 +170,15 @@ mod tests {
             )
         };
         for body in [CAMEL, SNAKE, &format!("\u{feff}{CAMEL}")] {
-            assert_eq!(parse(body), Ok(expected.clone()));
+            assert_eq!(parse(body).unwrap(), expected);
         }
         let counter = Descriptor {
             limit,
             ..Descriptor::new([("k", "v")])
         };
         assert_eq!(
-            parse(&request_json("d", &counter).to_string()),
-            Ok(Request::new("d", [counter]))
+            parse(&request_json("d", &counter).to_string()).unwrap(),
+            Request::new("d", [counter])
         );
     }
 
@@ -315,7 +203,7 @@ mod tests {
                 "limit of 10000 descriptors",
             ),
         ] {
-            let message = parse(body).unwrap_err();
+            let message = parse(body).unwrap_err().to_string();
             assert!(
                 message.contains(cause) && message.contains("line 1 column"),
                 "{message}"
@@ -326,7 +214,8 @@ mod tests {
     #[test]
     fn fuzz_any_text_parses_or_gets_a_short_message() {
         proptest!(seeded(2_000), |(body in mutated(&[CAMEL.as_bytes(), SNAKE.as_bytes()]))| {
-            prop_assert!(parse_request(&body, true).err().is_none_or(|failure| failure.to_string().len() < 400));
+            let failure = parse_request(&body, true).err();
+            prop_assert!(failure.is_none_or(|failure| failure.to_string().len() < 400));
         });
     }
 }

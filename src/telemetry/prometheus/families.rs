@@ -31,6 +31,7 @@ impl SeriesKey {
 
 struct Family {
     kind: &'static str,
+    help: String,
     series: BTreeMap<SeriesKey, f64>,
 }
 
@@ -48,10 +49,20 @@ impl Families {
     fn add_series(&mut self, name: &str, kind: &'static str, key: SeriesKey, value: f64) {
         let family = self.0.entry(name.into()).or_insert_with(|| Family {
             kind,
+            help: String::new(),
             series: BTreeMap::new(),
         });
         if family.kind == kind {
             *family.series.entry(key).or_default() += value;
+        }
+    }
+
+    /// The first help that a metric is given stays.
+    pub fn describe(&mut self, name: &str, help: &str) {
+        if let Some(family) = self.0.get_mut(name)
+            && family.help.is_empty()
+        {
+            family.help = help.replace('\\', r"\\").replace('\n', r"\n");
         }
     }
 
@@ -109,6 +120,9 @@ pub(super) fn label(name: &str, value: impl Display) -> String {
 impl Display for Families {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, family) in &self.0 {
+            if !family.help.is_empty() {
+                writeln!(f, "# HELP {name} {}", family.help)?;
+            }
             writeln!(f, "# TYPE {name} {}", family.kind)?;
             for (key, value) in &family.series {
                 write!(f, "{name}{}", key.suffix)?;
@@ -135,6 +149,7 @@ mod tests {
     fn page(timer: &Timer) -> String {
         let mapped = Mapped {
             name: "t".into(),
+            help: "",
             labels: BTreeMap::new(),
             scale: 1.0,
             observer: &Observer::Histogram(vec![2.0, 10.0]),

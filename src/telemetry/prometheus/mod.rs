@@ -102,11 +102,13 @@ impl Exposition {
         let Some((mapped, labels)) = self.map(stat, kind) else {
             return;
         };
-        let (kind, value) = match sample {
-            Sample::Counter(count) => ("counter", count.get()),
-            Sample::Gauge(value) => ("gauge", value),
-            Sample::Timer(timer) => return families.add_timer(&mapped, &labels, timer),
-        };
-        families.add(&mapped.name, kind, &labels, value as f64 * mapped.scale);
+        let name = &mapped.name;
+        let scaled = |value: u64| value as f64 * mapped.scale;
+        match sample {
+            Sample::Counter(count) => families.add(name, "counter", &labels, scaled(count.get())),
+            Sample::Gauge(value) => families.add(name, "gauge", &labels, scaled(value)),
+            Sample::Timer(timer) => families.add_timer(&mapped, &labels, timer),
+        }
+        families.describe(name, mapped.help);
     }
 }

@@ -70,14 +70,15 @@ impl Reader<'_> {
                 continue;
             }
             let is_authority = match index {
-                0 => self.text().map(|name| {
-                    self.block[name.bytes]
-                        == *if name.is_huffman {
-                            AUTHORITY_IN_HUFFMAN
-                        } else {
-                            b":authority"
-                        }
-                })?,
+                0 => {
+                    let name = self.text()?;
+                    let authority = if name.is_huffman {
+                        AUTHORITY_IN_HUFFMAN
+                    } else {
+                        b":authority"
+                    };
+                    self.block[name.bytes] == *authority
+                }
                 index => index == AUTHORITY_INDEX,
             };
             let value = self.text()?;
@@ -89,22 +90,22 @@ impl Reader<'_> {
 }
 
 pub(super) fn blank_authority(block: &mut [u8]) {
-    match (Reader { block, at: 0 }).next_authority() {
-        Some(Text {
-            is_huffman: true,
-            bytes,
-        }) => blank_huffman(&mut block[bytes]),
-        Some(Text {
-            is_huffman: false,
-            bytes,
-        }) => block[bytes].fill(b'a'),
-        None => {}
+    let mut reader = Reader { block, at: 0 };
+    let Some(value) = reader.next_authority() else {
+        return;
+    };
+    if value.is_huffman {
+        blank_huffman(&mut block[value.bytes]);
+    } else {
+        block[value.bytes].fill(b'a');
     }
 }
 
 fn symbols_in(encoded: &[u8]) -> usize {
     // `rank` is the code's place among those of its length, and of the longer ones' prefixes.
-    let (mut symbols, mut length, mut rank) = (0, 0, 0);
+    let mut symbols = 0;
+    let mut length = 0;
+    let mut rank = 0;
     for bit in encoded
         .iter()
         .flat_map(|byte| (0..8).rev().map(move |shift| byte >> shift & 1))

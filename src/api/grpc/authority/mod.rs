@@ -18,6 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 const PREFACE_BYTES: usize = 24;
 const FRAME_HEAD_BYTES: usize = 9;
+const PRIORITY_BYTES: usize = 5;
 /// `h2` refuses longer headers, and is left to do so.
 const LONGEST_BLOCK: usize = 128 << 10;
 
@@ -51,10 +52,8 @@ impl Frame {
             .first()
             .filter(|_| has(PADDED))
             .map_or(0, |length| usize::from(*length));
-        let start = self
-            .payload
-            .end
-            .min(self.payload.start + usize::from(has(PADDED)) + 5 * usize::from(has(PRIORITY)));
+        let prefix = usize::from(has(PADDED)) + PRIORITY_BYTES * usize::from(has(PRIORITY));
+        let start = self.payload.end.min(self.payload.start + prefix);
         start..self.payload.end.saturating_sub(padding).max(start)
     }
 }
@@ -83,11 +82,9 @@ fn blank_block(bytes: &mut [u8], start: usize) -> Option<usize> {
             .copied()
             .collect();
         hpack::blank_authority(&mut block);
-        fragments
-            .into_iter()
-            .flatten()
-            .zip(block)
-            .for_each(|(at, byte)| bytes[at] = byte);
+        for (at, byte) in fragments.into_iter().flatten().zip(block) {
+            bytes[at] = byte;
+        }
     }
     Some(end)
 }
@@ -96,7 +93,7 @@ pub(super) struct BlankAuthority<S> {
     stream: S,
     /// Read, but not yet handed on.
     held: Vec<u8>,
-    /// How many of the bytes to come, from the start of `held`, need no further look.
+    /// How many of the bytes to come, from the start of `held`, need no more scanning.
     cleared: usize,
 }
 

@@ -1,0 +1,244 @@
+//! Turns StatsD names into Prometheus names and labels, by a statsd_exporter mapping.
+
+mod file;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+};
+
+use file::{Action, Document, Entry, MatchType};
+pub(super) use file::{Kind, Observer};
+use metrics_exporter_prometheus::formatting::sanitize_label_key;
+use regex::Regex;
+
+use crate::go_regex::{self, InvalidRegex};
+
+/// The reference's names. A rule of one level has no `key2`, and the levels past the second add up.
+const STANDARD: &str = r#"
+mappings:
+  - match: ratelimit.service.call.should_rate_limit.*
+    name: ratelimit_service_should_rate_limit_error
+    labels: {err_type: $1}
+  - match: ratelimit_server.*.total_requests
+    name: ratelimit_service_total_requests
+    labels: {grpc_method: $1}
+  - match: ratelimit_server.*.response_time
+    name: ratelimit_service_response_time_seconds
+    labels: {grpc_method: $1}
+    observer_type: histogram
+    scale: 0.001
+  - match: "^ratelimit[.]service[.]rate_limit[.]([^.]*)[.]([^.]*)(?:[.]([^.]*)(?:[.].*)?)?[.]\
+      (total_hits|within_limit|near_limit|over_limit|shadow_mode|total_negative_hits)$"
+    match_type: regex
+    name: ratelimit_service_rate_limit_$4
+    labels: {domain: $1, key1: $2, key2: $3}
+"#;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum MappingError {
+    #[error(transparent)]
+    Unreadable(#[from] io::Error),
+    #[error("{}", .0.without_snippet())]
+    Yaml(Box<serde_saphyr::Error>),
+    #[error("it has no `mappings`")]
+    NoMappings,
+    #[error("mapping {number} ({pattern:?}) {cause}")]
+    Entry {
+        number: usize,
+        pattern: String,
+        cause: EntryError,
+    },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum EntryError {
+    #[error("needs both `match` and `name`")]
+    Incomplete,
+    #[error("has a `scale` that is not above 0")]
+    Scale,
+    #[error("is not a valid regex: {0}")]
+    Regex(#[from] InvalidRegex),
+}
+
+struct Rule {
+    pattern: Regex,
+    is_regex: bool,
+    observer: Observer,
+    entry: Entry,
+}
+
+impl Rule {
+    fn new(entry: Entry, defaults: &Entry) -> Result<Self, EntryError> {
+        let lacks_name = entry.name.is_empty() && entry.action != Some(Action::Drop);
+        if entry.pattern.is_empty() || lacks_name {
+            return Err(EntryError::Incomplete);
+        }
+        let scale = entry.scale.unwrap_or(1.0);
+        if !scale.is_finite() || scale <= 0.0 {
+            return Err(EntryError::Scale);
+        }
+        let is_regex = entry.match_type.or(defaults.match_type) == Some(MatchType::Regex);
+        let pattern = if is_regex {
+            go_regex::compile(&entry.pattern)?
+        } else {
+            let literals = Vec::from_iter(entry.pattern.split('*').map(regex::escape));
+            go_regex::compile(&format!("^{}$", literals.join("([^.]*)")))?
+        };
+        Ok(Self {
+            pattern,
+            is_regex,
+            observer: entry.observer(defaults),
+            entry,
+        })
+    }
+
+    /// For each part of a glob, whether it is a `*`. The most specific glob has the least.
+    fn wildcards(&self) -> Vec<bool> {
+        let parts = self.entry.pattern.split('.');
+        parts.map(|part| part == "*").collect()
+    }
+
+    fn applies_to(&self, kind: Kind) -> bool {
+        self.entry.match_metric_type.is_none_or(|only| only == kind)
+    }
+
+    fn apply(&self, captures: &regex::Captures) -> Mapped<'_> {
+        let expand = |template: &str| {
+            let mut text = String::new();
+            captures.expand(template, &mut text);
+            text
+        };
+        let mut labels = BTreeMap::new();
+        for (label, template) in &self.entry.labels {
+            let value = expand(template.as_deref().unwrap_or_default());
+            if !label.is_empty() && !value.is_empty() {
+                labels.insert(sanitize_label_key(label), value);
+            }
+        }
+        Mapped {
+            name: metric_name(&expand(&self.entry.name)),
+            help: self.entry.help.as_deref().unwrap_or_default(),
+            labels,
+            scale: self.entry.scale.unwrap_or(1.0),
+            observer: &self.observer,
+        }
+    }
+}
+
+/// As in statsd_exporter, what a name cannot hold becomes `_`, and a run of dashes becomes one.
+fn metric_name(text: &str) -> String {
+    let mut name = String::with_capacity(text.len());
+    if text.starts_with(|c: char| c.is_ascii_digit()) {
+        name.push('_');
+    }
+    let mut previous = None;
+    for c in text.chars() {
+        if c.is_ascii_alphanumeric() || c == ':' {
+            name.push(c);
+        } else if c != '-' || previous != Some('-') {
+            name.push('_');
+        }
+        previous = Some(c);
+    }
+    name
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Mapped<'m> {
+    pub name: String,
+    pub help: &'m str,
+    /// Those with an empty value are left out, as Prometheus would.
+    pub labels: BTreeMap<String, String>,
+    pub scale: f64,
+    pub observer: &'m Observer,
+}
+
+pub(crate) struct Mapping {
+    /// In the order that they are tried in.
+    rules: Vec<Rule>,
+    unmapped_observer: Observer,
+    /// The file's fields that have no effect.
+    pub ignored_fields: BTreeSet<&'static str>,
+}
+
+impl Mapping {
+    pub fn read(path: &str) -> Result<Self, MappingError> {
+        Self::parse(&std::fs::read_to_string(path)?)
+    }
+
+    /// The reference's names. Its timer is in seconds unless `timer_in_millis`.
+    pub fn standard(timer_in_millis: bool) -> Self {
+        let mut mapping = Self::parse(STANDARD).expect("the standard mapping is valid");
+        if timer_in_millis {
+            for rule in &mut mapping.rules {
+                rule.entry.scale = None;
+            }
+        }
+        mapping
+    }
+
+    fn parse(yaml: &str) -> Result<Self, MappingError> {
+        let document = Document::parse(yaml).map_err(|error| MappingError::Yaml(error.into()))?;
+        if document.mappings.is_none() && document.defaults.is_none() {
+            return Err(MappingError::NoMappings);
+        }
+        let defaults = document.defaults.unwrap_or_default();
+        let mut ignored_fields = BTreeSet::from_iter(defaults.ignored_fields());
+        let mut globs = Vec::new();
+        let mut regexes = Vec::new();
+        for (entry, number) in document.mappings.into_iter().flatten().zip(1..) {
+            ignored_fields.extend(entry.ignored_fields());
+            let pattern = entry.pattern.clone();
+            let rule = Rule::new(entry, &defaults).map_err(|cause| MappingError::Entry {
+                number,
+                pattern,
+                cause,
+            })?;
+            if rule.is_regex {
+                regexes.push(rule);
+            } else {
+                globs.push(rule);
+            }
+        }
+        if defaults.glob_disable_ordering == Some(true) {
+            globs.sort_by_key(Rule::wildcards);
+        }
+        Ok(Self {
+            rules: globs.into_iter().chain(regexes).collect(),
+            unmapped_observer: defaults.observer(&defaults),
+            ignored_fields,
+        })
+    }
+
+    /// `None` if the stat is dropped.
+    pub(super) fn map(&self, stat: &str, kind: Kind) -> Option<Mapped<'_>> {
+        for rule in self.rules.iter().filter(|rule| rule.applies_to(kind)) {
+            if let Some(captures) = rule.pattern.captures(stat) {
+                let mapped = rule.apply(&captures);
+                let is_dropped = rule.entry.action == Some(Action::Drop) || mapped.name.is_empty();
+                return (!is_dropped).then_some(mapped);
+            }
+        }
+        Some(Mapped {
+            name: metric_name(stat),
+            help: "",
+            labels: BTreeMap::new(),
+            scale: 1.0,
+            observer: &self.unmapped_observer,
+        })
+    }
+
+    /// The bucket bounds of a timer, in its own milliseconds.
+    pub fn bucket_bounds(&self, timer: &str) -> Vec<f64> {
+        let Some(mapped) = self.map(timer, Kind::Observer) else {
+            return Vec::new();
+        };
+        match mapped.observer {
+            Observer::Histogram(bounds) => bounds.iter().map(|le| le / mapped.scale).collect(),
+            Observer::Summary(_) => Vec::new(),
+        }
+    }
+}

@@ -188,7 +188,7 @@ impl<'p> Translator<'p> {
     fn class_item(&mut self) -> Option<Item> {
         match self.take_char()? {
             '\\' => Some(self.escape()),
-            '[' if self.rest.starts_with(':') && self.rest.contains(":]") => {
+            '[' if self.rest.starts_with(':') && self.rest[1..].contains(":]") => {
                 let name = self.take_until(":]");
                 self.write(&format!("[{name}:]"));
                 Some(Item::Set)
@@ -207,8 +207,12 @@ fn starts_with_count(text: &str) -> bool {
         return false;
     };
     let (least, most) = count.split_once(',').unwrap_or((count, ""));
-    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
-    !least.is_empty() && is_digits(least) && is_digits(most)
+    is_count(least) && (most.is_empty() || is_count(most))
+}
+
+fn is_count(text: &str) -> bool {
+    text.parse::<u32>()
+        .is_ok_and(|count| count.to_string() == text)
 }
 
 #[cfg(test)]
@@ -230,8 +234,10 @@ mod tests {
             (r"a\bé", "aé", "ab"),
             (r"a\Bb", "ab", "a b"),
             (r"/{id}/x{,2}", "/{id}/x{,2}", "/{id}/xx"),
+            (r"x{01}", "x{01}", "x"),
             (r"x{2,3}y{2}", "xxxyy", "xyy"),
             (r"[]a[]+", "]a[", "b"),
+            (r"[[:]+", "[:", "]"),
             (r"[^]]", "a", "]"),
             (r"[a&&b~~c]+", "a&b~c", "d"),
             (r"[+--]", ",", "."),

@@ -13,7 +13,8 @@ use tracing_subscriber::{Layer, filter::Targets, layer::Context, prelude::*};
 
 use super::REFUSAL_LOG_TARGET;
 
-/// Lines wait here for the writing thread, so a blocked pipe never blocks a call. Past it they are dropped.
+/// Lines wait here for the writing thread, so a blocked pipe never blocks a call. Further ones are
+/// dropped.
 const QUEUED_LINES: usize = 4_096;
 /// Fields can hold a client's text.
 const LONGEST_FIELD: usize = 2_048;

@@ -111,7 +111,9 @@ impl DebugPort {
         // The path is compared as text, since a route would give braces a meaning.
         let only_that_path = axum::middleware::from_fn(
             move |request: axum::extract::Request, next: axum::middleware::Next| {
-                let is_it = request.uri().path() == path;
+                let asked = request.uri().path();
+                // As in Go, a path that ends in a slash also covers those below it.
+                let is_it = asked == path || (path.ends_with('/') && asked.starts_with(&path));
                 async move {
                     if is_it {
                         next.run(request).await

@@ -1,4 +1,5 @@
-//! A request in the proto3 JSON mapping: either spelling of a name, numbers as text, and null for absent.
+//! A request in the proto3 JSON mapping: either spelling of a name, numbers as text, and null for
+//! absent.
 
 use serde::Deserialize;
 use serde_json::{Value, json};

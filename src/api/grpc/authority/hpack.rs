@@ -1,16 +1,18 @@
-//! Just enough of HPACK (RFC 7541) to find `:authority` in a header block, and overwrite it in place.
+//! Just enough of HPACK (RFC 7541) to find `:authority` in a header block, and overwrite it.
 
 use std::ops::Range;
 
 const AUTHORITY_INDEX: usize = 1;
 const AUTHORITY_IN_HUFFMAN: &[u8] = &[0xb8, 0x3b, 0x53, 0x39, 0xec, 0x32, 0x7d, 0x7f];
 
-/// How many Huffman codes there are of each length, from 1 bit. The code is canonical, so this is enough to count symbols.
+/// How many Huffman codes there are of each length, from 1 bit. The code is canonical, so this is
+/// enough to count symbols.
 const CODES_OF_LENGTH: [u32; 30] = [
     0, 0, 0, 0, 10, 26, 32, 6, 0, 5, 3, 2, 6, 2, 3, 0, 0, 0, 3, 8, 13, 26, 29, 12, 4, 15, 19, 29,
     0, 4,
 ];
-/// `a` and `~`, each as its code and its length. They differ by a byte, so a mix of them fills any number of bytes.
+/// `a` and `~`, each as its code and its length. They differ by a byte, so a mix of them
+/// fills any number of bytes.
 const SHORT_FILLER: (u32, usize) = (0b00011, 5);
 const LONG_FILLER: (u32, usize) = (0x1ffd, 13);
 
@@ -56,7 +58,7 @@ impl Reader<'_> {
         })
     }
 
-    /// The next literal value of `:authority`. `None` at the end, or at a fault, which `h2` will report.
+    /// The next literal value of `:authority`. `None` at the end, or at a fault that `h2` reports.
     fn next_authority(&mut self) -> Option<Text> {
         loop {
             let (prefix_bits, is_literal) = match self.block.get(self.at)? {

@@ -184,7 +184,8 @@ mod tests {
         .concat()
     }
 
-    /// One call with padding and priority, whose `:authority` is split over two frames, and then a plain one.
+    /// One call with padding and priority, whose `:authority` is split over two frames, and
+    /// then a plain one.
     fn two_calls(authority: &[u8; 3]) -> Vec<u8> {
         let frames = [
             vec![b'P'; PREFACE_BYTES],
@@ -233,7 +234,8 @@ mod tests {
 
     #[test]
     fn fuzz_any_bytes_come_out_alike_whole_or_in_pieces() {
-        proptest!(seeded(3_000), |(sent in mutated(&[&two_calls(b"x|y")]), cuts: Vec<prop::sample::Index>)| {
+        let calls = two_calls(b"x|y");
+        proptest!(seeded(3_000), |(sent in mutated(&[&calls]), cuts: Vec<prop::sample::Index>)| {
             let whole = passed_through(&sent, &[]);
             prop_assert!(whole.len() <= sent.len());
             prop_assert_eq!(passed_through(&sent, &cuts), whole);

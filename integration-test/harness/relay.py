@@ -4,6 +4,7 @@ import contextlib
 import socket
 import socketserver
 import threading
+import time
 from collections.abc import Iterator
 
 from harness.frames import FrameClient
@@ -62,6 +63,8 @@ class Relay:
             filler.call(for_users(*_FILLERS))
             filler.flush()
             eventually(lambda: _FILLERS[-1].encode() in self.sent, "the filler to reach the store")
+            # A node gets no further pipeline once its replies are late.
+            time.sleep(2 * _DRIP_SECONDS)
             yield
         finally:
             self._flowing.set()

@@ -1,14 +1,20 @@
 //! Whether this replica should be sent calls.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use crate::{
     limiter::{FailureMode, Limiter},
-    store::health::Pool,
+    rules::Rules,
+    store::health::{Needs, Pool},
 };
+
+const RULES_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Health {
     pub limiter: Arc<Limiter>,
@@ -22,27 +28,68 @@ pub(crate) struct Health {
 
 impl Health {
     /// Why the replica is unhealthy, if it is.
-    pub fn problem(&self) -> Option<&'static str> {
-        let domains = self
-            .limiter
-            .active
-            .load()
-            .as_ref()
-            .map(|active| active.rules.domain_names().len());
+    pub fn problem(&self) -> Option<String> {
+        if self.is_draining.load(Relaxed) {
+            return Some("shutting down".into());
+        }
+        if self.lacks_rules() {
+            return Some("no rules are loaded".into());
+        }
         // With a failure mode, a replica that has never reached its store still has answers.
         let needs_a_store = matches!(self.limiter.counting.failure_mode, FailureMode::Error);
-        if self.is_draining.load(Relaxed) {
-            Some("shutting down")
-        } else if (self.needs_rules && domains.is_none())
-            || (self.needs_a_domain && domains.unwrap_or(0) == 0)
-        {
-            Some("no rules are loaded")
-        } else if needs_a_store && !self.pools.iter().all(|pool| pool.has_worked()) {
-            Some("the store has not been reached yet")
-        } else if self.needs_a_working_store && !self.pools.iter().all(|pool| pool.is_working()) {
-            Some("the store is down")
-        } else {
-            None
+        self.pools.iter().find_map(|pool| {
+            let reason = if needs_a_store && !pool.has_worked() {
+                "the store has not been reached yet"
+            } else if self.needs_a_working_store && !pool.is_working() {
+                "the store is down"
+            } else {
+                return None;
+            };
+            Some(match pool.problem() {
+                Some(cause) => format!("{reason}: {cause}"),
+                None => reason.into(),
+            })
+        })
+    }
+
+    fn lacks_rules(&self) -> bool {
+        match self.limiter.active.load().as_ref() {
+            None => self.needs_rules || self.needs_a_domain,
+            Some(active) => self.needs_a_domain && active.rules.domain_names().len() == 0,
         }
     }
+
+    /// Keeps the store's probes testing what the rules in force need.
+    pub fn follow_rules(&self, stop_increment: bool) {
+        let limiter = self.limiter.clone();
+        let pools = self.pools.clone();
+        let mut known_generation = None;
+        let mut update = move || {
+            if let Some(active) = limiter.active.load().as_ref()
+                && known_generation != Some(active.generation)
+            {
+                known_generation = Some(active.generation);
+                let needs = needs_of(&active.rules, stop_increment);
+                for pool in &pools {
+                    pool.set_needs(needs);
+                }
+            }
+        };
+        update();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(RULES_CHECK_INTERVAL).await;
+                update();
+            }
+        });
+    }
+}
+
+fn needs_of(rules: &Rules, stop_increment: bool) -> Needs {
+    let mut needs = Needs::default();
+    for policy in rules.limited().filter_map(|(_, node)| node.policy()) {
+        needs.scripts |= !policy.plain;
+        needs.reads |= policy.plain && (stop_increment || policy.sync_interval.is_some());
+    }
+    needs
 }

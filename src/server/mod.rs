@@ -127,6 +127,7 @@ async fn serve(
         store_timeout: redis.and_then(|redis| redis.timeout),
         in_flight: InFlight::new(serving.max_in_flight),
     });
+    service.health.follow_rules(store.stop_increment);
     let debug_port = Arc::new(DebugPort {
         service: service.clone(),
         publisher: publisher.clone(),
@@ -241,9 +242,7 @@ async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> Start
         sleep(deadline).await;
         if let Some(pool) = pools.iter().find(|pool| !pool.has_worked()) {
             let cause = pool
-                .nodes()
-                .iter()
-                .find_map(|node| node.problem())
+                .problem()
                 .map(|cause| format!(": {cause}"))
                 .unwrap_or_default();
             return StartError::StoreIsLate { deadline, cause };

@@ -9,7 +9,7 @@ use crate::{
     net::Address,
     secret::{Secret, redact_url},
     store::{
-        node::{NodeOptions, PATIENCE},
+        node::{NodeOptions, REPLY_TIMEOUT},
         redis::{Connector, Credentials, Password, RedisOptions, Topology},
     },
     tls::ClientTlsOptions,
@@ -137,7 +137,7 @@ fn credentials(env: &mut Env, prefix: &str, from_url: Credentials) -> Credential
     // Charts often carry a REDIS_PASSWORD that is meant for a Redis beside this server, so the reference's own comes first.
     for (name, form) in [
         (&auth, Password::Combined as fn(Secret) -> Password),
-        (&password, Password::Exact),
+        (&password, Password::Optional),
     ] {
         let reason = chosen
             .as_ref()
@@ -150,7 +150,7 @@ fn credentials(env: &mut Env, prefix: &str, from_url: Credentials) -> Credential
     }
     let username = env.optional(&username);
     match chosen {
-        Some((_, password @ Password::Exact(_))) => Credentials {
+        Some((_, password @ Password::Optional(_))) => Credentials {
             username: username.or(from_url.username),
             password,
         },
@@ -336,7 +336,7 @@ pub(super) fn read(env: &mut Env, node: NodeOptions, key_prefix: &str) -> Option
             ..instance.connector
         },
         node: NodeOptions {
-            patience: instance.timeout.unwrap_or(PATIENCE).min(PATIENCE),
+            reply_timeout: instance.timeout.unwrap_or(REPLY_TIMEOUT).min(REPLY_TIMEOUT),
             always_probe: health_check,
             startup_pauses,
             ..node

@@ -2,26 +2,48 @@
 
 use std::sync::Arc;
 
+/// What became of the command that failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effect {
+    NotRun,
+    MayHaveRun,
+    /// It ran, but its result is of no use.
+    Ran,
+}
+
+/// How far a failure reaches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Key,
+    /// Some slots of a cluster, or one of the servers behind a proxy.
+    Shard,
+    /// All that a connection carries.
+    Node,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub(crate) struct StoreError {
     message: Arc<str>,
-    /// The charge was sent and its reply was lost, so sending it again could count it twice.
+    /// Sending the charge again could count it twice.
     pub maybe_counted: bool,
+    pub scope: Scope,
 }
 
 impl StoreError {
-    pub fn not_counted(message: impl Into<Arc<str>>) -> Self {
+    pub fn new(effect: Effect, scope: Scope, message: impl Into<Arc<str>>) -> Self {
         Self {
             message: message.into(),
-            maybe_counted: false,
+            maybe_counted: effect != Effect::NotRun,
+            scope,
         }
     }
 
+    pub fn not_counted(message: impl Into<Arc<str>>) -> Self {
+        Self::new(Effect::NotRun, Scope::Node, message)
+    }
+
     pub fn maybe_counted(message: impl Into<Arc<str>>) -> Self {
-        Self {
-            message: message.into(),
-            maybe_counted: true,
-        }
+        Self::new(Effect::MayHaveRun, Scope::Node, message)
     }
 }

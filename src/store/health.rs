@@ -10,9 +10,17 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::watch;
 
 use super::StoreError;
 use crate::telemetry::Count;
+
+/// What the rules in force ask of a node, besides counting fixed windows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Needs {
+    pub reads: bool,
+    pub scripts: bool,
+}
 
 /// The nodes of one Redis or one set of memcached servers.
 #[derive(Default)]
@@ -21,6 +29,7 @@ pub(crate) struct Pool {
     pub name: &'static str,
     nodes: Mutex<Vec<Weak<NodeHealth>>>,
     has_worked: AtomicBool,
+    needs: watch::Sender<Needs>,
     pub open_connections: AtomicU64,
     pub connections_made: Count,
     pub connections_closed: Count,
@@ -51,6 +60,25 @@ impl Pool {
 
     pub fn nodes(&self) -> Vec<Arc<NodeHealth>> {
         self.nodes.lock().iter().filter_map(Weak::upgrade).collect()
+    }
+
+    pub fn set_needs(&self, needs: Needs) {
+        if needs != self.needs() {
+            self.needs.send_replace(needs);
+        }
+    }
+
+    pub fn needs(&self) -> Needs {
+        *self.needs.borrow()
+    }
+
+    pub async fn needs_changed(&self) {
+        _ = self.needs.subscribe().changed().await;
+    }
+
+    /// Why the first of its failing nodes fails.
+    pub fn problem(&self) -> Option<StoreError> {
+        self.nodes().iter().find_map(|node| node.problem())
     }
 
     pub fn has_worked(&self) -> bool {
@@ -94,7 +122,11 @@ impl NodeHealth {
 
     /// The cause, if the node is down and its calls should fail at once.
     pub fn outage(&self) -> Option<StoreError> {
-        self.down.load(Relaxed).then(|| self.problem())?
+        if self.down.load(Relaxed) {
+            self.problem()
+        } else {
+            None
+        }
     }
 
     pub fn problem(&self) -> Option<StoreError> {
@@ -119,6 +151,17 @@ impl NodeHealth {
 
     /// The node answers, but with errors. Calls still go to it.
     pub fn set_failing(&self, cause: &str) {
+        self.fail(cause);
+        self.down.store(false, Relaxed);
+    }
+
+    /// Its calls fail at once.
+    pub fn set_down(&self, cause: &str) {
+        self.fail(cause);
+        self.down.store(true, Relaxed);
+    }
+
+    fn fail(&self, cause: &str) {
         self.working.store(false, Relaxed);
         let error = StoreError::not_counted(format!("{} is down: {cause}", self.name));
         let before = std::mem::replace(&mut *self.state.lock(), State::Failing(error.clone()));
@@ -130,25 +173,14 @@ impl NodeHealth {
         }
     }
 
-    pub fn set_down(&self, cause: &str) {
-        self.set_failing(cause);
-        self.down.store(true, Relaxed);
-    }
-
+    /// Keeps a moving average over about eight pipelines.
     pub fn record_round_trip(&self, took: Duration) {
-        // A moving average over about eight pipelines.
-        let (average, sample) = (
-            self.round_trip_micros.load(Relaxed),
-            took.as_micros() as u64,
-        );
-        self.round_trip_micros.store(
-            if average == 0 {
-                sample
-            } else {
-                (7 * average + sample) / 8
-            },
-            Relaxed,
-        );
+        let sample = took.as_micros() as u64;
+        let average = match self.round_trip_micros.load(Relaxed) {
+            0 => sample,
+            before => (7 * before + sample) / 8,
+        };
+        self.round_trip_micros.store(average, Relaxed);
     }
 
     pub fn report(&self) -> NodeReport {

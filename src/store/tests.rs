@@ -38,7 +38,7 @@ impl Fixture {
             .unwrap();
         // A busy machine must not look like a store that is down.
         let node = NodeOptions {
-            patience: std::time::Duration::from_secs(30),
+            reply_timeout: std::time::Duration::from_secs(30),
             ..NodeOptions::default()
         };
         Self {

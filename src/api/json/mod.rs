@@ -33,13 +33,11 @@ pub(crate) fn router(service: Arc<Service>) -> Router {
         .with_state(service)
 }
 
-async fn health(State(service): State<Arc<Service>>) -> (StatusCode, &'static str) {
-    service
-        .health
-        .problem()
-        .map_or((StatusCode::OK, "OK"), |problem| {
-            (StatusCode::INTERNAL_SERVER_ERROR, problem)
-        })
+async fn health(State(service): State<Arc<Service>>) -> (StatusCode, String) {
+    match service.health.problem() {
+        None => (StatusCode::OK, "OK".into()),
+        Some(problem) => (StatusCode::INTERNAL_SERVER_ERROR, problem),
+    }
 }
 
 async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: Body) -> Response {

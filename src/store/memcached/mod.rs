@@ -2,6 +2,7 @@
 
 mod protocol;
 mod srv;
+mod text;
 
 use std::{
     net::SocketAddr,
@@ -15,10 +16,9 @@ use protocol::MemcachedProtocol;
 use super::{
     Charge, Settling, Store, StoreError,
     health::Pool,
-    node::{self, Mode, Node, NodeOptions, Router},
+    node::{self, Location, Mode, Node, NodeOptions, Router},
 };
-use crate::net::Address;
-use crate::{telemetry::throttled, tls::ClientTls};
+use crate::{net::Address, telemetry::throttled, tls::ClientTls};
 
 /// Until a first lookup succeeds, there is nothing to count in.
 const FIRST_LOOKUP_RETRY: Duration = Duration::from_millis(500);
@@ -44,14 +44,8 @@ impl MemcachedOptions {
     pub fn describe(&self) -> String {
         match &self.servers {
             Servers::Listed(addresses) => {
-                format!(
-                    "memcached at {}",
-                    addresses
-                        .iter()
-                        .map(ToString::to_string)
-                        .collect::<Vec<_>>()
-                        .join(", ")
-                )
+                let texts: Vec<_> = addresses.iter().map(ToString::to_string).collect();
+                format!("memcached at {}", texts.join(", "))
             }
             Servers::Srv { name, .. } => format!("memcached at the SRV record {name}"),
         }
@@ -79,12 +73,8 @@ impl Memcached {
                 refresh,
                 name_server,
             } => {
-                _ = tokio::spawn(follow_srv(
-                    Arc::downgrade(&store),
-                    name,
-                    refresh,
-                    name_server,
-                ))
+                let store = Arc::downgrade(&store);
+                tokio::spawn(follow_srv(store, name, refresh, name_server));
             }
         }
         store
@@ -93,23 +83,21 @@ impl Memcached {
     /// Servers that stay keep their connections.
     fn set_servers(&self, addresses: Vec<Address>) {
         let mut known: foldhash::HashMap<_, _> = self.nodes.load().iter().cloned().collect();
-        let node_at = |address: Address| {
-            let node = known.entry(address.clone()).or_insert_with(|| {
-                let protocol = MemcachedProtocol::new(
-                    address.clone(),
-                    self.options.tls.clone(),
-                    self.options.node,
-                );
-                Node::spawn(
-                    protocol,
-                    self.pool.add_node(format!("memcached at {address}")),
-                    self.options.node,
-                )
-            });
-            (address, node.clone())
-        };
-        self.nodes
-            .store(Arc::new(addresses.into_iter().map(node_at).collect()));
+        let mut nodes = Vec::new();
+        for address in addresses {
+            let node = known
+                .entry(address.clone())
+                .or_insert_with(|| self.spawn_node(&address));
+            nodes.push((address, node.clone()));
+        }
+        self.nodes.store(Arc::new(nodes));
+    }
+
+    fn spawn_node(&self, address: &Address) -> Arc<Node> {
+        let options = self.options.node;
+        let protocol = MemcachedProtocol::new(self.options.tls.clone(), options);
+        let health = self.pool.add_node(format!("memcached at {address}"));
+        Node::spawn(protocol, Location::fixed(address), health, options)
     }
 }
 
@@ -141,7 +129,7 @@ async fn follow_srv(
 impl Router for Memcached {
     fn node_for(&self, charge: &Charge) -> Result<Arc<Node>, StoreError> {
         let nodes = self.nodes.load();
-        let index = (crc32fast::hash(&protocol::key_of(charge)) as usize).checked_rem(nodes.len());
+        let index = (crc32fast::hash(&text::key_of(charge)) as usize).checked_rem(nodes.len());
         index
             .map(|index| nodes[index].1.clone())
             .ok_or_else(|| StoreError::not_counted("no memcached server is known yet"))

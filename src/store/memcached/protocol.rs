@@ -1,291 +1,217 @@
-//! Runs a batch on one memcached server, in its text protocol.
+//! Runs batches on one memcached server.
 
-use std::{borrow::Cow, io::Write, sync::Arc};
+use std::sync::Arc;
 
-use sha2::{Digest, Sha256};
+use foldhash::HashMap;
 
-use crate::net::{Address, dial};
+use super::text::{self, Reply, command, key_of};
 use crate::{
     algorithm::{CEILING, SECOND},
+    net::Address,
     store::{
         Charge, StoreError,
-        node::{Batch, Fault, Miss, NodeOptions, Parsed, Protocol, Step, StepKind, Wire},
+        error::{Effect, Scope},
+        health::Needs,
+        node::{
+            Batch, Class, Fault, Finding, FollowUp, Lifetime, Miss, NodeOptions, Parsed, Protocol,
+            Step, StepKind, Wire, probe_key,
+        },
     },
     tls::ClientTls,
 };
 
-const LONGEST_KEY: usize = 250;
 /// memcached reads a larger expiry as a Unix time.
 const LONGEST_RELATIVE_EXPIRY: u64 = 30 * 86_400;
 /// memcached's clock ticks once a second, so an item can end that much early.
 const EXPIRY_MARGIN: u64 = 2;
 
-/// The key as the reference has it, unless memcached would refuse that.
-pub(super) fn key_of(charge: &Charge) -> Cow<'_, [u8]> {
-    let mut key = Cow::Borrowed(&*charge.key);
-    if !charge.policy.plain {
-        // With no script to keep the window, the key names it.
-        let window = charge.window();
-        key.to_mut()
-            .extend(format!("{}-{}", window.start / SECOND, window.end / SECOND).bytes());
-    }
-    if key.len() > LONGEST_KEY || key.iter().any(|byte| *byte <= b' ' || *byte == 0x7F) {
-        key = format!("sha256:{}", crate::hex::encode(&Sha256::digest(&key)))
-            .into_bytes()
-            .into();
-    }
-    key
-}
-
-#[derive(Debug, PartialEq, Eq)]
-enum Reply {
-    Number(u64),
-    /// The key does not exist.
-    Missing,
-    Done,
-    Error(String),
-}
-
-fn parse(input: &[u8]) -> Parsed<Reply> {
-    let mut lines = input.split_inclusive(|byte| *byte == b'\n');
-    let mut length = 0;
-    let mut next = || {
-        let line = lines.next().filter(|line| line.ends_with(b"\n"))?;
-        length += line.len();
-        Some(line.trim_ascii_end())
-    };
-    let number = |text: &[u8]| str::from_utf8(text).ok()?.parse().ok().map(Reply::Number);
-    let Some(line) = next() else {
-        return Parsed::Partial;
-    };
-    let reply = match line.split(|byte| *byte == b' ').next().unwrap_or_default() {
-        b"VALUE" => match (next(), next()) {
-            (Some(value), Some(b"END")) => {
-                number(value).unwrap_or_else(|| Reply::Error("the key holds no number".into()))
-            }
-            (_, None) => return Parsed::Partial,
-            _ => return Parsed::Garbled,
-        },
-        b"END" | b"NOT_FOUND" => Reply::Missing,
-        b"STORED" | b"NOT_STORED" | b"DELETED" => Reply::Done,
-        b"ERROR" | b"CLIENT_ERROR" | b"SERVER_ERROR" => {
-            Reply::Error(String::from_utf8_lossy(line).into_owned())
-        }
-        _ => match number(line) {
-            Some(reply) => reply,
-            None => return Parsed::Garbled,
-        },
-    };
-    Parsed::Whole(reply, length)
-}
-
-fn command(out: &mut Vec<u8>, name: &str, key: &[u8], rest: std::fmt::Arguments) {
-    out.extend_from_slice(name.as_bytes());
-    out.push(b' ');
-    out.extend_from_slice(key);
-    // Writing to a vector cannot fail.
-    _ = write!(out, "{rest}\r\n");
-}
-
 pub(super) struct MemcachedProtocol {
-    address: Address,
     tls: Option<Arc<ClientTls>>,
     options: NodeOptions,
-    replies: Vec<Reply>,
+    /// `incr` wraps at 2^64, so these keys are to be cut back. Each has its expiry.
+    past_ceiling: HashMap<Vec<u8>, u64>,
 }
 
 impl MemcachedProtocol {
-    pub fn new(address: Address, tls: Option<Arc<ClientTls>>, options: NodeOptions) -> Self {
+    pub fn new(tls: Option<Arc<ClientTls>>, options: NodeOptions) -> Self {
         Self {
-            address,
             tls,
             options,
-            replies: Vec::new(),
+            past_ceiling: HashMap::default(),
         }
     }
 
+    /// Only a key's first hit sets its expiry, so that must do for any window on the key.
     fn expiry(&self, step: &Step, charge: &Charge) -> u64 {
-        let seconds = step.window_seconds
-            + EXPIRY_MARGIN
-            + fastrand::u64(..self.options.expiry_jitter_seconds.max(1));
-        // memcached keeps the time in 32 signed bits.
+        let lifetime = Lifetime::of(charge, step.window);
+        let seconds = lifetime.safe_seconds() + EXPIRY_MARGIN + self.options.jitter();
         if seconds > LONGEST_RELATIVE_EXPIRY {
+            // memcached keeps the time in 32 signed bits.
             (charge.now / SECOND + seconds).min(i32::MAX as u64)
         } else {
             seconds
         }
     }
 
-    /// Returns how many replies the step will get.
-    fn encode(&self, out: &mut Vec<u8>, step: &Step, charge: &Charge) -> usize {
+    fn encode_step(&self, out: &mut Vec<u8>, step: &Step, charge: &Charge) {
         let key = key_of(charge);
         match step.kind {
             StepKind::Add(0) => command(out, "get", &key, format_args!("")),
             StepKind::Add(sum) => {
                 // `add` leaves an existing counter alone, so the pair is exact in one round trip.
-                command(
-                    out,
-                    "add",
-                    &key,
-                    format_args!(" 0 {} 1\r\n0", self.expiry(step, charge)),
-                );
+                let expiry = self.expiry(step, charge);
+                command(out, "add", &key, format_args!(" 0 {expiry} 1\r\n0"));
                 command(out, "incr", &key, format_args!(" {sum}"));
-                return 2;
             }
             StepKind::Refund(amount) => command(out, "decr", &key, format_args!(" {amount}")),
             StepKind::Delete => command(out, "delete", &key, format_args!("")),
-            StepKind::Expire | StepKind::Script => return 0,
+            StepKind::Expire | StepKind::Script => {}
         }
-        1
+    }
+
+    fn watch_ceiling(&mut self, step: &Step, charge: &Charge, reply: &Reply) {
+        if matches!(reply, Reply::Number(total) if *total > CEILING) {
+            let expiry = self.expiry(step, charge);
+            self.past_ceiling
+                .insert(key_of(charge).into_owned(), expiry);
+        } else if !self.past_ceiling.is_empty() {
+            self.past_ceiling.remove(&*key_of(charge));
+        }
     }
 }
 
+fn replies_to(step: &Step) -> usize {
+    match step.kind {
+        StepKind::Expire | StepKind::Script => 0,
+        StepKind::Add(1..) => 2,
+        _ => 1,
+    }
+}
+
+/// The count that the step's replies give.
+fn count(step: &Step, replies: &[Reply], follow_up: &mut FollowUp) -> Result<u64, Miss> {
+    let not_run = |message: &str| StoreError::new(Effect::NotRun, Scope::Key, message);
+    let (class, words) = match (step.kind, replies) {
+        (_, []) => {
+            let message = "memcached can count only one fixed window with `charge: always`";
+            return Err(Miss::Failed(not_run(message)));
+        }
+        (_, [.., Reply::Error(words)]) => (Class::of_memcached(words), words),
+        (StepKind::Add(sum), [.., Reply::Number(total)]) => return Ok(total.saturating_sub(sum)),
+        // Whatever became of the `add`, the `incr` found nothing to count in.
+        (StepKind::Add(1..), [Reply::Error(words), _]) => {
+            let mut class = Class::of_memcached(words);
+            class.effect = Effect::NotRun;
+            (class, words)
+        }
+        (StepKind::Add(1..), _) => {
+            let message = "memcached could not keep the counter; is it out of memory?";
+            return Err(Miss::Again(not_run(message)));
+        }
+        (_, [Reply::Number(left)]) => return Ok(*left),
+        _ => return Ok(0),
+    };
+    let error = class.error("memcached", words);
+    if class.needs_reconnect() {
+        follow_up.refusal = Some(words.clone());
+        return Err(Miss::Again(error));
+    }
+    follow_up.probe |= class.scope != Scope::Key;
+    Err(Miss::Failed(error))
+}
+
+/// A proxy cannot be told from memcached, so every server is tested as if it were one.
+fn probe_keys() -> impl Iterator<Item = String> {
+    (0..MemcachedProtocol::KEYS_BEHIND_A_PROXY).map(|number| probe_key("", number))
+}
+
+fn judge<'a>(replies: impl Iterator<Item = &'a Reply>) -> Finding {
+    let classed = |words| (Class::of_memcached(words), words);
+    Finding::of_keys(replies.map(|reply| reply.error().map(classed)))
+}
+
 impl Protocol for MemcachedProtocol {
+    type Reply = Reply;
+    type Plan = ();
+
+    fn parse(input: &[u8]) -> Parsed<Reply> {
+        text::parse(input)
+    }
+
     fn is_integer(charge: &Charge) -> bool {
         charge.policy.simple_count().is_some()
     }
 
-    async fn connect(&mut self) -> Result<Wire, String> {
-        let mut wire = Wire::new(
-            dial(&self.address, self.tls.as_deref()).await?,
-            self.options.patience,
-        );
-        self.probe(&mut wire)
-            .await
-            .map_err(|fault| fault.to_string())??;
-        Ok(wire)
+    async fn connect(&mut self, address: &Address) -> Result<Wire, Fault> {
+        let mut wire = Wire::dial(address, self.tls.as_deref(), self.options.reply_timeout).await?;
+        let mut failure = String::new();
+        // Unlike `version`, `get` passes through every proxy. One at a time, since a server that
+        // turns us away says so once, and hangs up.
+        for key in probe_keys() {
+            command(&mut wire.out, "get", key.as_bytes(), format_args!(""));
+            match judge(wire.exchange(1, text::parse).await?.iter()) {
+                Finding::Working => return Ok(wire),
+                Finding::Failing(words) => failure = words,
+                Finding::Unusable(words) => return Err(Fault::Refused(words)),
+            }
+        }
+        Err(Fault::Refused(failure))
     }
 
-    async fn execute(&mut self, wire: &mut Wire, batch: &mut Batch) -> Result<(), Fault> {
-        let counts: Vec<_> = batch
-            .steps
-            .iter()
-            .map(|step| self.encode(&mut wire.out, step, &batch.charges[step.charge]))
-            .collect();
-        let exchanged = wire
-            .exchange(counts.iter().sum(), parse, &mut self.replies)
-            .await;
+    fn encode(&mut self, batch: &mut Batch, (): &mut (), out: &mut Vec<u8>) -> usize {
+        for step in &batch.steps {
+            self.encode_step(out, step, batch.charge(step));
+        }
+        batch.steps.iter().map(replies_to).sum()
+    }
 
-        let mut replies = std::mem::take(&mut self.replies);
-        let mut arrived = replies.drain(..);
-        let mut past_ceiling = foldhash::HashMap::default();
-        for (step, count) in batch.steps.iter_mut().zip(counts) {
-            let charge = &batch.charges[step.charge];
-            let Some(last) = count.checked_sub(1) else {
-                step.set_miss(Miss::Failed(StoreError::not_counted(
-                    "memcached can count only one fixed window with `charge: always`",
-                )));
-                continue;
-            };
-            let Some(reply) = arrived.nth(last) else {
+    fn interpret(&mut self, batch: &mut Batch, (): &(), mut replies: &[Reply]) -> FollowUp {
+        let mut follow_up = FollowUp::default();
+        for index in 0..batch.steps.len() {
+            let step = batch.steps[index];
+            let Some((own, rest)) = replies.split_at_checked(replies_to(&step)) else {
                 break;
             };
-            match reply {
-                Reply::Number(total) if total > CEILING => {
-                    _ = past_ceiling.insert(key_of(charge), self.expiry(step, charge))
-                }
-                _ if !past_ceiling.is_empty() => _ = past_ceiling.remove(&key_of(charge)),
-                _ => {}
+            replies = rest;
+            if let Some(reply) = own.last() {
+                self.watch_ceiling(&step, batch.charge(&step), reply);
             }
-            match (step.kind, reply) {
-                (_, Reply::Error(message)) => step.set_miss(Miss::Failed(StoreError::not_counted(
-                    format!("memcached answered: {message}"),
-                ))),
-                (StepKind::Add(sum), Reply::Number(total)) => {
-                    step.set_count(total.saturating_sub(sum))
-                }
-                (StepKind::Add(1..), _) => step.set_miss(Miss::Again(StoreError::not_counted(
-                    "memcached could not keep the counter; is it out of memory?",
-                ))),
-                (_, Reply::Number(left)) => step.set_count(left),
-                _ => step.set_count(0),
+            match count(&step, own, &mut follow_up) {
+                Ok(count) => batch.set_count(&step, count),
+                Err(miss) => batch.set_miss(&step, &miss),
             }
         }
-        drop(arrived);
-        self.replies = replies;
-        exchanged?;
+        follow_up
+    }
 
-        // `incr` wraps at 2^64, so a counter is cut back each time that it passes the ceiling.
-        if past_ceiling.is_empty() {
-            return Ok(());
-        }
-        let ceiling = CEILING.to_string();
-        for (key, expiry) in &past_ceiling {
+    fn encode_upkeep(&mut self, out: &mut Vec<u8>) -> usize {
+        let count = self.past_ceiling.len();
+        for (key, expiry) in self.past_ceiling.drain() {
+            let length = CEILING.ilog10() + 1;
             command(
-                &mut wire.out,
+                out,
                 "set",
-                key,
-                format_args!(" 0 {expiry} {}\r\n{ceiling}", ceiling.len()),
+                &key,
+                format_args!(" 0 {expiry} {length}\r\n{CEILING}"),
             );
         }
-        wire.exchange(past_ceiling.len(), parse, &mut self.replies)
-            .await
+        count
     }
 
-    async fn probe(&mut self, wire: &mut Wire) -> Result<Result<(), String>, Fault> {
-        // Unlike `version`, this passes through every proxy.
-        command(&mut wire.out, "get", b"headgate_probe", format_args!(""));
-        wire.exchange(1, parse, &mut self.replies).await?;
-        Ok(if let Some(Reply::Error(message)) = self.replies.pop() {
-            Err(message)
-        } else {
-            Ok(())
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::{
-        algorithm::Op,
-        testing::{assert_parses_when_whole, mutated, plain_charge, seeded},
-    };
-
-    const SAMPLES: [&[u8]; 5] = [
-        b"17\r\n",
-        b"VALUE k 0 3\r\n9  \r\nEND\r\n",
-        b"END\r\n",
-        b"NOT_STORED\r\n",
-        b"SERVER_ERROR full\r\n",
-    ];
-
-    #[test]
-    fn a_reply_is_partial_until_its_last_byte() {
-        let expected = [
-            Reply::Number(17),
-            Reply::Number(9),
-            Reply::Missing,
-            Reply::Done,
-            Reply::Error("SERVER_ERROR full".into()),
-        ];
-        for (sample, reply) in SAMPLES.into_iter().zip(expected) {
-            assert_parses_when_whole(parse, sample, &reply);
+    fn encode_probe(&mut self, _: Needs, out: &mut Vec<u8>) -> usize {
+        for key in probe_keys() {
+            command(
+                out,
+                "add",
+                key.as_bytes(),
+                format_args!(" 0 {EXPIRY_MARGIN} 1\r\n0"),
+            );
+            command(out, "delete", key.as_bytes(), format_args!(""));
         }
+        2 * Self::KEYS_BEHIND_A_PROXY
     }
 
-    #[test]
-    fn the_hashed_key_format_is_pinned() {
-        let key = |text| {
-            String::from_utf8(key_of(&plain_charge(text, 1, Op::LOOK)).into_owned()).unwrap()
-        };
-        assert_eq!(key("d_user_é_0"), "d_user_é_0");
-        assert_eq!(
-            key("a b"),
-            "sha256:c8687a08aa5d6ed2044328fa6a697ab8e96dc34291e8c2034ae8c38e6fcc6d65"
-        );
-    }
-
-    proptest! {
-        #![proptest_config(seeded(2_000))]
-
-        #[test]
-        fn fuzz_replies(bytes in mutated(&SAMPLES)) {
-            if let Parsed::Whole(_, length) = parse(&bytes) {
-                prop_assert!((1..=bytes.len()).contains(&length));
-            }
-        }
+    fn judge_probe(&mut self, replies: &[Reply]) -> Finding {
+        judge(replies.iter().step_by(2))
     }
 }

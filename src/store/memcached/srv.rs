@@ -5,57 +5,52 @@ use std::net::SocketAddr;
 use hickory_resolver::{
     TokioResolver,
     config::{NameServerConfig, ResolverConfig},
-    net::runtime::TokioRuntimeProvider,
+    net::{NetError, runtime::TokioRuntimeProvider},
     proto::rr::RData,
 };
 
 use crate::net::Address;
 
+#[derive(Debug, thiserror::Error)]
+pub(super) enum LookupError {
+    #[error(transparent)]
+    Resolver(#[from] NetError),
+    #[error("the record names no server")]
+    Empty,
+}
+
 /// In the reference's order, since a key's server is chosen by position.
 pub(super) async fn lookup(
     name: &str,
     name_server: Option<SocketAddr>,
-) -> Result<Vec<Address>, String> {
+) -> Result<Vec<Address>, LookupError> {
     // A new resolver each time has no cache, so a refresh sees the record as it is now.
-    let builder = match name_server {
-        None => TokioResolver::builder_tokio().map_err(|error| error.to_string())?,
-        Some(address) => {
-            let mut server = NameServerConfig::udp_and_tcp(address.ip());
-            server
-                .connections
-                .iter_mut()
-                .for_each(|connection| connection.port = address.port());
-            TokioResolver::builder_with_config(
-                ResolverConfig::from_parts(None, Vec::new(), vec![server]),
-                TokioRuntimeProvider::default(),
-            )
-        }
-    };
-    let found = builder
-        .build()
-        .map_err(|error| error.to_string())?
-        .srv_lookup(name)
-        .await
-        .map_err(|error| error.to_string())?;
-    let records = found.answers().iter().filter_map(|record| {
+    let found = resolver(name_server)?.srv_lookup(name).await?;
+    let mut servers = Vec::new();
+    for record in found.answers() {
         if let RData::SRV(srv) = &record.data {
-            Some(srv)
-        } else {
-            None
+            servers.push((srv.target.to_ascii(), srv.port));
         }
-    });
-    let mut servers: Vec<_> = records
-        .map(|srv| (srv.target.to_ascii(), srv.port))
-        .collect();
-    servers.sort_by_cached_key(|(target, port)| format!("{target}:{port}"));
-    if servers.is_empty() {
-        return Err("the record names no server".into());
     }
-    Ok(servers
-        .into_iter()
-        .map(|(target, port)| Address::Tcp {
-            host: target.trim_end_matches('.').into(),
-            port,
-        })
-        .collect())
+    if servers.is_empty() {
+        return Err(LookupError::Empty);
+    }
+    servers.sort_by_cached_key(|(target, port)| format!("{target}:{port}"));
+    let address = |(target, port): (String, u16)| Address::Tcp {
+        host: target.trim_end_matches('.').into(),
+        port,
+    };
+    Ok(servers.into_iter().map(address).collect())
+}
+
+fn resolver(name_server: Option<SocketAddr>) -> Result<TokioResolver, NetError> {
+    let Some(address) = name_server else {
+        return TokioResolver::builder_tokio()?.build();
+    };
+    let mut server = NameServerConfig::udp_and_tcp(address.ip());
+    for connection in &mut server.connections {
+        connection.port = address.port();
+    }
+    let config = ResolverConfig::from_parts(None, Vec::new(), vec![server]);
+    TokioResolver::builder_with_config(config, TokioRuntimeProvider::default()).build()
 }

@@ -1,27 +1,34 @@
-//! A connection that writes a pipeline and reads its replies.
+//! A connection that writes commands and reads their replies.
 
 use std::{
     future::poll_fn,
     io,
     pin::{Pin, pin},
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::{Buf, BytesMut};
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     io::{AsyncReadExt, AsyncWrite},
-    time::{Instant, Sleep},
+    time::{Instant, Sleep, sleep, timeout},
 };
 
-use super::Fault;
-use crate::stream::Stream;
+use crate::{
+    net::{Address, dial},
+    stream::Stream,
+    tls::ClientTls,
+};
 
 const READ_CHUNK: usize = 16 << 10;
-/// No reply that we ask for comes near this.
-const LONGEST_REPLY: usize = 64 << 10;
+/// Far above the slots of the most scattered cluster, which are the longest reply that we ask for.
+const LONGEST_REPLY: usize = 16 << 20;
 /// An outsized pipeline must not pin its buffer for good.
 const KEPT_BUFFER: usize = 1 << 20;
+/// A dial that takes longer may be slow, or may be stuck on a peer that has gone. So it goes on
+/// to its own deadline, and a new one starts beside it.
+const SLOW_DIAL: Duration = Duration::from_secs(1);
 
 pub(crate) enum Parsed<R> {
     /// A reply, and its length.
@@ -30,104 +37,174 @@ pub(crate) enum Parsed<R> {
     Garbled,
 }
 
+/// Why a connection could not be made, or has to be replaced.
+#[derive(Debug, thiserror::Error)]
+pub(in crate::store) enum Fault {
+    #[error("{0}")]
+    Unreachable(String),
+    /// It broke. The node may be fine.
+    #[error("{0}")]
+    Broken(#[from] io::Error),
+    #[error("it closed the connection")]
+    Closed,
+    #[error("its reply is not in the expected protocol; check the address and the TLS settings")]
+    Garbled,
+    #[error("it has a new address")]
+    Moved,
+    /// A command went unanswered, so the node is down.
+    #[error("no reply within {0:?}")]
+    Stalled(Duration),
+    /// The node turns us away. Another may have taken over its name.
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Fault {
+    pub fn is_hang_up(&self) -> bool {
+        matches!(self, Self::Closed | Self::Broken(_))
+    }
+}
+
 pub(in crate::store) struct Wire {
     stream: Stream,
-    /// The commands for the next exchange.
+    /// Commands to send. They leave while replies are awaited.
     pub out: Vec<u8>,
+    written: usize,
     received: BytesMut,
-    patience: Duration,
+    reply_timeout: Duration,
+    /// Since when the next reply has been awaited.
+    waiting_since: Option<Instant>,
+    /// Never later than the deadline, and only moved once it rings.
     timer: Pin<Box<Sleep>>,
+    /// The shortest `exchange` so far.
+    pub(super) round_trip: Option<Duration>,
 }
 
 impl Wire {
-    pub fn new(stream: Stream, patience: Duration) -> Self {
-        Self {
-            stream,
+    pub async fn dial(
+        address: &Address,
+        tls: Option<&ClientTls>,
+        reply_timeout: Duration,
+    ) -> Result<Self, Fault> {
+        let mut dials = FuturesUnordered::new();
+        let dialled = loop {
+            dials.push(dial(address, tls));
+            if let Ok(Some(dialled)) = timeout(SLOW_DIAL, dials.next()).await {
+                break dialled;
+            }
+        };
+        Ok(Self {
+            stream: dialled.map_err(|error| Fault::Unreachable(error.to_string()))?,
             out: Vec::new(),
+            written: 0,
             received: BytesMut::new(),
-            patience,
-            timer: Box::pin(tokio::time::sleep(patience)),
-        }
+            reply_timeout,
+            waiting_since: None,
+            timer: Box::pin(sleep(reply_timeout)),
+            round_trip: None,
+        })
     }
 
-    pub fn into_stream(self) -> Stream {
-        self.stream
-    }
-
-    /// Resolves when an idle connection closes, or speaks out of turn.
-    pub async fn closed(&mut self) {
-        if self.received.is_empty() {
-            _ = self.stream.read(&mut [0]).await;
-        }
-    }
-
-    /// Sends `out` and reads `count` replies. Those that came before a fault are left in `replies`.
+    /// Sends `out` on a connection with nothing else in flight, and reads `count` replies.
     pub async fn exchange<R>(
         &mut self,
         count: usize,
         parse: impl Fn(&[u8]) -> Parsed<R>,
+    ) -> Result<Vec<R>, Fault> {
+        let started = Instant::now();
+        let mut replies = Vec::new();
+        self.receive(Some(count), parse, &mut replies).await?;
+        let took = started.elapsed();
+        self.round_trip = Some(self.round_trip.map_or(took, |known| known.min(took)));
+        Ok(replies)
+    }
+
+    /// Sends `out`, and reads until `replies` holds `count`. With none awaited, it resolves when
+    /// the connection closes or speaks out of turn. Cancelling it loses nothing.
+    pub(super) async fn receive<R>(
+        &mut self,
+        count: Option<usize>,
+        parse: impl Fn(&[u8]) -> Parsed<R>,
         replies: &mut Vec<R>,
     ) -> Result<(), Fault> {
-        replies.clear();
-        self.timer.as_mut().reset(Instant::now() + self.patience);
-        let (mut written, mut answered) = (0, 0);
-        // Reading goes on beside writing: a proxy stops reading once its replies back up.
-        let result = poll_fn(|cx| {
-            if let Poll::Ready(Err(error)) = self.poll_send(cx, &mut written) {
-                return Poll::Ready(Err(Fault::Lost(error.to_string())));
-            }
-            while replies.len() < count {
-                match parse(&self.received) {
-                    Parsed::Whole(reply, length) => {
-                        replies.push(reply);
-                        self.received.advance(length);
-                    }
-                    Parsed::Partial if self.received.len() <= LONGEST_REPLY => match self.poll_receive(cx) {
-                        Poll::Ready(received) => received?,
-                        Poll::Pending => {
-                            if std::mem::replace(&mut answered, replies.len()) < replies.len() {
-                                self.timer.as_mut().reset(Instant::now() + self.patience);
-                            }
-                            return self
-                                .timer
-                                .as_mut()
-                                .poll(cx)
-                                .map(|()| Err(Fault::Stalled(format!("no reply within {:?}", self.patience))));
-                        }
-                    },
-                    _ => {
-                        return Poll::Ready(Err(Fault::Lost(
-                            "its reply is not in the expected protocol; check the address and the TLS settings".into(),
-                        )));
-                    }
+        poll_fn(|cx| {
+            let Some(count) = count else {
+                if self.received.is_empty() {
+                    ready!(self.poll_read(cx))?;
                 }
+                return Poll::Ready(Err(Fault::Garbled));
+            };
+            // Reading goes on beside writing: a proxy stops reading once its replies back up.
+            // And a server that hangs up may have said why.
+            let sent = self.poll_send(cx);
+            match (self.poll_replies(cx, count, &parse, replies), sent) {
+                (Poll::Ready(result), _) => Poll::Ready(result),
+                (Poll::Pending, Poll::Ready(Err(error))) => Poll::Ready(Err(error.into())),
+                (Poll::Pending, _) => self.poll_stalled(cx).map(Err),
             }
-            Poll::Ready(Ok(()))
         })
-        .await;
-        self.out.clear();
-        self.out.shrink_to(KEPT_BUFFER);
-        result
+        .await
     }
 
-    fn poll_send(&mut self, cx: &mut Context<'_>, written: &mut usize) -> Poll<io::Result<()>> {
-        while let Some(rest) = self.out.get(*written..).filter(|rest| !rest.is_empty()) {
-            match std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, rest))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => *written += count,
+    fn poll_replies<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        count: usize,
+        parse: impl Fn(&[u8]) -> Parsed<R>,
+        replies: &mut Vec<R>,
+    ) -> Poll<Result<(), Fault>> {
+        while replies.len() < count {
+            match parse(&self.received) {
+                Parsed::Whole(reply, length) => {
+                    replies.push(reply);
+                    self.received.advance(length);
+                    self.waiting_since = None;
+                }
+                Parsed::Partial if self.received.len() <= LONGEST_REPLY => {
+                    ready!(self.poll_read(cx))?;
+                }
+                _ => return Poll::Ready(Err(Fault::Garbled)),
             }
         }
-        Pin::new(&mut self.stream).poll_flush(cx)
+        Poll::Ready(Ok(()))
     }
 
-    fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+    fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<Fault> {
+        let deadline = *self.waiting_since.get_or_insert_with(Instant::now) + self.reply_timeout;
+        loop {
+            ready!(self.timer.as_mut().poll(cx));
+            if self.timer.deadline() >= deadline {
+                return Poll::Ready(Fault::Stalled(self.reply_timeout));
+            }
+            self.timer.as_mut().reset(deadline);
+        }
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.written < self.out.len() {
+            let rest = &self.out[self.written..];
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, rest))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.written += count,
+            }
+            // A buffer that is refilled before it empties must not grow for ever.
+            if self.written > KEPT_BUFFER.max(self.out.len() / 2) {
+                self.out.drain(..self.written);
+                self.written = 0;
+            }
+        }
+        ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+        self.written = 0;
+        self.out.clear();
+        self.out.shrink_to(KEPT_BUFFER);
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
         self.received.reserve(READ_CHUNK);
-        pin!(self.stream.read_buf(&mut self.received))
-            .poll(cx)
-            .map(|read| match read {
-                Ok(0) => Err(Fault::Lost("it closed the connection".into())),
-                Ok(_) => Ok(()),
-                Err(error) => Err(Fault::Lost(error.to_string())),
-            })
+        match ready!(pin!(self.stream.read_buf(&mut self.received)).poll(cx))? {
+            0 => Poll::Ready(Err(Fault::Closed)),
+            _ => Poll::Ready(Ok(())),
+        }
     }
 }

@@ -1,186 +1,195 @@
 //! Learns which node of a cluster holds each slot, and keeps that up to date.
 
 use std::{
-    sync::{Arc, Weak},
+    ops::RangeInclusive,
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use redis::Value;
+use foldhash::{HashMap, HashSet};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Instance, Routes, connect::Informant};
-use crate::net::Address;
+use super::{
+    informant::{Informant, Question, ask_any},
+    instance::{Instance, Routes, Shared},
+    resp::Reply,
+};
+use crate::{
+    net::Address,
+    store::{
+        error::Scope,
+        node::{Class, Fault, Remedy, probe_key},
+    },
+    telemetry::throttled,
+};
 
-pub(super) const SLOTS: usize = 16_384;
+const SLOTS: usize = 16_384;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// With every node well, a redirect brings most changes to light sooner.
 const ROUTINE_REFRESH: Duration = Duration::from_secs(10);
 /// A resharding brings a stream of redirects, which must not become a stream of refreshes.
 const SHORTEST_GAP: Duration = Duration::from_millis(50);
-/// How long one node is given before the next is asked too.
-const HEAD_START: Duration = Duration::from_millis(100);
 
 pub(super) fn slot_of(key: &[u8]) -> usize {
-    let after_brace = key
-        .iter()
-        .position(|byte| *byte == b'{')
-        .map(|open| &key[open + 1..]);
-    let tag =
-        after_brace.and_then(|rest| Some(&rest[..rest.iter().position(|byte| *byte == b'}')?]));
-    usize::from(crc16::State::<crc16::XMODEM>::calculate(
-        tag.filter(|tag| !tag.is_empty()).unwrap_or(key),
-    )) % SLOTS
+    let hashed = hash_tag(key).unwrap_or(key);
+    usize::from(crc16::State::<crc16::XMODEM>::calculate(hashed)) % SLOTS
 }
 
+fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    let open = key.iter().position(|byte| *byte == b'{')?;
+    let rest = &key[open + 1..];
+    let close = rest.iter().position(|byte| *byte == b'}')?;
+    (close > 0).then(|| &rest[..close])
+}
+
+#[derive(PartialEq)]
 struct Range {
-    first: usize,
-    last: usize,
+    slots: RangeInclusive<usize>,
     master: Address,
     replicas: Vec<Address>,
 }
 
-fn range(entry: Vec<Value>, teller: &Address) -> Option<Range> {
-    let mut items = entry.into_iter();
-    let mut slot = || redis::from_redis_value::<usize>(items.next()?).ok();
-    let (first, last) = (slot()?, slot()?);
-    let mut nodes = items.map(|node| {
-        let mut fields = node.into_sequence().ok()?.into_iter();
-        let host = redis::from_redis_value::<Option<String>>(fields.next()?)
-            .ok()?
-            .unwrap_or_default();
-        Some(
-            Address::Tcp {
-                host,
-                port: redis::from_redis_value(fields.next()?).ok()?,
-            }
-            .or_host_of(teller),
-        )
-    });
-    Some(Range {
-        first,
-        last,
-        master: nodes.next()??,
-        replicas: nodes.flatten().collect(),
-    })
-}
-
-/// Runs for as long as the instance lives. Unless told that it is a cluster, it waits for a redirect first.
-pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>, mut is_cluster: bool) {
-    let mut informants: Vec<_> = seeds.iter().cloned().map(Informant::new).collect();
-    let mut refreshed: Option<Instant> = None;
-    let mut stale = is_cluster;
-    while let Some(instance) = instance.upgrade() {
-        let has_trouble = || {
-            instance
-                .routes
-                .load()
-                .nodes
-                .iter()
-                .any(|node| !node.health.is_working())
+impl Range {
+    /// One entry of CLUSTER SLOTS, as `teller` gave it.
+    fn read(entry: &Reply, teller: &Address) -> Option<Self> {
+        let slot = |reply: &Reply| usize::try_from(reply.number()?).ok();
+        let address = |node: &Reply| {
+            let [host, port, ..] = node.items() else {
+                return None;
+            };
+            let host = host.text().unwrap_or_default().to_owned();
+            let port = port.number()?.try_into().ok()?;
+            Some(Address::Tcp { host, port }.or_host_of(teller))
         };
-        if stale
-            || (is_cluster
-                && (has_trouble() || refreshed.is_none_or(|at| at.elapsed() > ROUTINE_REFRESH)))
-        {
-            match ask_any(&instance, &mut informants).await {
-                Ok(ranges) => {
-                    let members = ranges
-                        .iter()
-                        .flat_map(|range| range.replicas.iter().chain([&range.master]));
-                    update_informants(&mut informants, members.chain(&seeds).collect());
-                    install(&instance, &ranges);
-                    refreshed = Some(Instant::now());
-                }
-                Err(cause) => crate::telemetry::throttled!(
-                    warn,
-                    "cannot read the Redis cluster's slots: {cause}"
-                ),
-            }
-            sleep(SHORTEST_GAP).await;
-        }
-        stale = timeout(CHECK_INTERVAL, instance.shared.topology_is_stale.notified())
-            .await
-            .is_ok();
-        if stale && !std::mem::replace(&mut is_cluster, true) {
-            tracing::warn!(
-                "Redis is a cluster, and will be used as one; set REDIS_TYPE=cluster and list several nodes in REDIS_URL"
-            );
-        }
+        let [first, last, master, replicas @ ..] = entry.items() else {
+            return None;
+        };
+        Some(Self {
+            slots: slot(first)?..=slot(last)?,
+            master: address(master)?,
+            replicas: replicas.iter().filter_map(address).collect(),
+        })
     }
 }
 
-fn update_informants(informants: &mut Vec<Informant>, mut wanted: foldhash::HashSet<&Address>) {
+struct Slots<'a>(&'a Shared);
+
+impl Question for Slots<'_> {
+    type Answer = Vec<Range>;
+
+    const HEAD_START: Duration = Duration::from_millis(100);
+
+    async fn put_to(&self, node: &mut Informant) -> Result<Vec<Range>, Fault> {
+        let connector = &self.0.connector;
+        // A node that is cut off from the others goes on giving the slots as they were. But it
+        // answers CLUSTERDOWN for any key, and that takes no permission which a hit does not.
+        let key = probe_key(&self.0.key_prefix, 0);
+        if let Reply::Error(words) = node.call(connector, "EXPIRE", &[&key, "0"]).await? {
+            let class = Class::of_redis(&words);
+            if class.remedy == Remedy::RefreshSlots && class.scope == Scope::Shard {
+                return Err(Fault::Refused(words));
+            }
+        }
+        let reply = node.call(connector, "CLUSTER", &["SLOTS"]).await?;
+        if let Reply::Error(words) = reply {
+            return Err(Fault::Refused(words));
+        }
+        if reply.items().is_empty() {
+            return Err(Fault::Refused("no slot is assigned".into()));
+        }
+        let ranges = reply
+            .items()
+            .iter()
+            .map(|entry| Range::read(entry, &node.address));
+        ranges.collect::<Option<_>>().ok_or(Fault::Garbled)
+    }
+}
+
+/// Runs for as long as the instance lives. It asks nothing until Redis is known to be a cluster.
+pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
+    let mut informants: Vec<_> = seeds.iter().cloned().map(Informant::new).collect();
+    let mut installed = Vec::new();
+    let mut refreshed: Option<Instant> = None;
+    let mut is_stale = false;
+    while let Some(instance) = instance.upgrade() {
+        let shared = &instance.shared;
+        let has_trouble = instance.has_trouble();
+        let is_old = refreshed.is_none_or(|at| at.elapsed() > ROUTINE_REFRESH);
+        if shared.is_cluster.load(Relaxed) && (is_stale || has_trouble || is_old) {
+            match ask_any(&mut informants, &Slots(shared)).await {
+                Ok(ranges) => {
+                    update_informants(&mut informants, &ranges, &seeds);
+                    instance.keep_only(|address| ranges.iter().any(|to| to.master == *address));
+                    if ranges != installed {
+                        install(&instance, &ranges);
+                    } else if has_trouble {
+                        // Another node may know more.
+                        informants.rotate_left(1);
+                    }
+                    installed = ranges;
+                    refreshed = Some(Instant::now());
+                }
+                Err(causes) => throttled!(warn, "cannot read the Redis cluster's slots: {causes}"),
+            }
+            sleep(SHORTEST_GAP).await;
+        }
+        is_stale = timeout(CHECK_INTERVAL, shared.slots_are_stale.notified())
+            .await
+            .is_ok();
+    }
+}
+
+fn update_informants(informants: &mut Vec<Informant>, ranges: &[Range], seeds: &[Address]) {
+    let mut wanted: HashSet<_> = seeds.iter().collect();
+    for range in ranges {
+        wanted.insert(&range.master);
+        wanted.extend(&range.replicas);
+    }
     informants.retain(|informant| wanted.remove(&informant.address));
     informants.extend(wanted.into_iter().cloned().map(Informant::new));
 }
 
-/// The first answer. The node that gave it is asked first next time.
-async fn ask_any(instance: &Instance, informants: &mut [Informant]) -> Result<Vec<Range>, String> {
-    let ask = async |(turn, informant): (usize, &mut Informant)| {
-        sleep(HEAD_START * turn as u32).await;
-        let entries: Result<Vec<Vec<Value>>, _> = informant
-            .ask(
-                &instance.shared.connector,
-                redis::cmd("CLUSTER").arg("SLOTS"),
-            )
-            .await;
-        let ranges = entries.and_then(|entries| {
-            let ranges: Option<Vec<_>> = entries
-                .into_iter()
-                .map(|entry| range(entry, &informant.address))
-                .collect();
-            ranges
-                .filter(|ranges| !ranges.is_empty())
-                .ok_or_else(|| "no slot is assigned".to_owned())
-        });
-        ranges
-            .map(|ranges| (turn, ranges))
-            .map_err(|cause| format!("{}: {cause}", informant.address))
-    };
-    let mut answers = FuturesUnordered::new();
-    for informant in informants.iter_mut().enumerate() {
-        answers.push(ask(informant));
-    }
-    let mut outcome = Err("no node is known".to_owned());
-    while outcome.is_err()
-        && let Some(answer) = answers.next().await
-    {
-        outcome = answer;
-    }
-    drop(answers);
-    let (turn, ranges) = outcome?;
-    informants.rotate_left(turn);
-    Ok(ranges)
-}
-
 fn install(instance: &Instance, ranges: &[Range]) {
-    instance
-        .nodes
-        .lock()
-        .retain(|address, _| ranges.iter().any(|range| range.master == *address));
-    let mut nodes: Vec<Arc<_>> = Vec::new();
+    let mut masters = Vec::new();
+    let mut nodes = Vec::new();
     let mut owners = vec![u16::MAX; SLOTS];
     for range in ranges {
-        let Ok(node) = instance.node_at(&range.master) else {
-            continue;
-        };
-        let index = nodes
-            .iter()
-            .position(|known| Arc::ptr_eq(known, &node))
-            .unwrap_or_else(|| {
-                nodes.push(node);
-                nodes.len() - 1
-            });
-        if let Some(slots) = owners.get_mut(range.first..=range.last) {
-            slots.fill(index as u16);
+        let known = masters.iter().position(|master| *master == &range.master);
+        if known.is_none() {
+            let Ok(node) = instance.node_at(&range.master) else {
+                continue;
+            };
+            masters.push(&range.master);
+            nodes.push(node);
+        }
+        if let Some(slots) = owners.get_mut(range.slots.clone()) {
+            slots.fill(known.unwrap_or(nodes.len() - 1) as u16);
         }
     }
+    let keys = probe_keys(&instance.shared.key_prefix, &masters, &owners);
+    instance.shared.probe_keys.store(Arc::new(keys));
     instance.routes.store(Arc::new(Routes {
         nodes,
         owners: Some(owners.into()),
     }));
+}
+
+/// A key in the slots of each master. A hash tag in the prefix leaves all but one without.
+fn probe_keys(prefix: &str, masters: &[&Address], owners: &[u16]) -> HashMap<Address, String> {
+    let mut keys = HashMap::default();
+    for number in 0..SLOTS {
+        let key = probe_key(prefix, number);
+        if let Some(&master) = masters.get(usize::from(owners[slot_of(key.as_bytes())]))
+            && !keys.contains_key(master)
+        {
+            keys.insert(master.clone(), key);
+        }
+        if keys.len() == masters.len() {
+            break;
+        }
+    }
+    keys
 }
 
 #[cfg(test)]

@@ -1,68 +1,18 @@
 //! Dials a Redis server or a sentinel, and logs in.
 
-use std::{
-    path::PathBuf,
-    sync::{Arc, LazyLock},
-    time::Duration,
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    credentials::{Credentials, Password},
+    resp::{self, Commands, Reply},
 };
-
-use redis::{FromRedisValue, RedisConnectionInfo, aio::MultiplexedConnection};
-
-use super::resp::{self, Commands, Reply};
-use crate::net::{Address, dial};
 use crate::{
+    net::Address,
     secret::Secret,
-    store::node::{PATIENCE, Wire},
+    store::node::{Class, Fault, Remedy, Wire},
+    telemetry::throttled,
     tls::ClientTls,
 };
-
-#[derive(Clone, Debug, Default)]
-pub(crate) enum Password {
-    #[default]
-    None,
-    /// Taken whole, whatever it holds.
-    Exact(Secret),
-    /// `password` or `user:password`.
-    Combined(Secret),
-    /// A file that holds the combined form, and is read at each dial.
-    File(PathBuf),
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Credentials {
-    pub username: Option<String>,
-    pub password: Password,
-}
-
-impl Credentials {
-    /// The arguments of AUTH to try, in order.
-    fn candidates(&self) -> Result<Vec<Vec<String>>, String> {
-        let password = match &self.password {
-            Password::None => return Ok(Vec::new()),
-            Password::Exact(secret) | Password::Combined(secret) => secret.clone(),
-            Password::File(path) => Secret::read(path).map_err(|error| {
-                format!("cannot read the password file {}: {error}", path.display())
-            })?,
-        };
-        let whole = self
-            .username
-            .iter()
-            .cloned()
-            .chain([password.expose().to_owned()])
-            .collect();
-        // A colon usually parts the user from the password, but a password may hold one too.
-        let may_hold_user = self.username.is_none() && !matches!(self.password, Password::Exact(_));
-        let split = password
-            .expose()
-            .split_once(':')
-            .filter(|_| may_hold_user)
-            .map(|(user, password)| match user {
-                "" => vec![password.to_owned()],
-                _ => vec![user.to_owned(), password.to_owned()],
-            });
-        Ok(split.into_iter().chain([whole]).collect())
-    }
-}
 
 #[derive(Clone, Default)]
 pub(crate) struct Connector {
@@ -71,40 +21,19 @@ pub(crate) struct Connector {
     pub tls: Option<Arc<ClientTls>>,
 }
 
-async fn send(wire: &mut Wire, name: &str, arguments: &[String]) -> Result<Option<String>, String> {
+/// The password that a connection has logged in with, if any.
+#[derive(Default)]
+pub(super) struct Login(Option<Secret>);
+
+/// Runs one command, on a connection with nothing in flight.
+pub(super) async fn call(wire: &mut Wire, name: &str, arguments: &[&str]) -> Result<Reply, Fault> {
     let mut commands = Commands::new(&mut wire.out);
     commands.start(name, arguments.len());
     for argument in arguments {
         commands.bytes(argument.as_bytes());
     }
-    let mut replies = Vec::new();
-    wire.exchange(1, resp::parse, &mut replies)
-        .await
-        .map_err(|fault| fault.to_string())?;
-    Ok(if let Some(Reply::Error(message)) = replies.pop() {
-        Some(message)
-    } else {
-        None
-    })
-}
-
-/// Whether an error means that the node takes no writes at all. A script's error holds the code further in.
-pub(super) fn is_outage(message: &str) -> bool {
-    const CODES: [&str; 8] = [
-        "READONLY ",
-        "OOM ",
-        "NOAUTH ",
-        "MISCONF ",
-        "LOADING ",
-        "MASTERDOWN ",
-        "BUSY ",
-        "NOREPLICAS ",
-    ];
-    let inner = message
-        .strip_prefix("ERR Error running script")
-        .and_then(|rest| rest.rsplit_once(": -"))
-        .map_or(message, |(_, inner)| inner);
-    CODES.iter().any(|code| inner.starts_with(code))
+    let mut replies = wire.exchange(1, resp::parse).await?;
+    replies.pop().ok_or(Fault::Garbled)
 }
 
 impl Connector {
@@ -112,87 +41,143 @@ impl Connector {
     pub(super) async fn connect(
         &self,
         address: &Address,
-        patience: Duration,
-    ) -> Result<Wire, String> {
-        let mut wire = Wire::new(dial(address, self.tls.as_deref()).await?, patience);
-        self.log_in(&mut wire).await?;
-        if self.database != 0
-            && let Some(error) = send(&mut wire, "SELECT", &[self.database.to_string()]).await?
-        {
-            return Err(format!("cannot select database {}: {error}", self.database));
+        reply_timeout: Duration,
+    ) -> Result<(Wire, Login), Fault> {
+        let dial = || Wire::dial(address, self.tls.as_deref(), reply_timeout);
+        let secret = self.credentials.secret()?;
+        let mut wire = dial().await?;
+        let Some(secret) = secret else {
+            self.greet(&mut wire).await?;
+            return Ok((wire, Login(None)));
+        };
+        let Err(fault) = self.log_in(&mut wire, &secret).await else {
+            self.greet(&mut wire).await?;
+            return Ok((wire, Login(Some(secret))));
+        };
+        let is_optional = matches!(self.credentials.password, Password::Optional(_));
+        if !is_optional || matches!(fault, Fault::Stalled(_)) {
+            return Err(fault);
         }
-        match send(&mut wire, "PING", &[]).await? {
-            Some(error) if error.starts_with("NOAUTH") => {
-                Err("it requires authentication, and no password is set (NOAUTH)".into())
+        // twemproxy hangs up on a user name.
+        if fault.is_hang_up() {
+            wire = dial().await?;
+        }
+        self.greet(&mut wire).await.map_err(|_| fault)?;
+        throttled!(
+            warn,
+            "Redis at {address} refuses the password but needs none, so none is used"
+        );
+        Ok((wire, Login(None)))
+    }
+
+    async fn greet(&self, wire: &mut Wire) -> Result<(), Fault> {
+        if self.database != 0 {
+            let database = self.database.to_string();
+            if let Reply::Error(words) = call(wire, "SELECT", &[&database]).await? {
+                return Err(Fault::Refused(format!(
+                    "cannot select database {database}: {words}"
+                )));
             }
-            Some(error) if is_outage(&error) || error.contains("max number of clients") => {
-                Err(error)
-            }
-            _ => Ok(wire),
+        }
+        let Reply::Error(words) = call(wire, "PING", &[]).await? else {
+            return Ok(());
+        };
+        match Class::of_redis(&words).remedy {
+            Remedy::LogIn => Err(Fault::Refused(format!(
+                "it requires authentication, and no password is set: {words}"
+            ))),
+            Remedy::Reconnect => Err(Fault::Refused(words)),
+            _ => Ok(()),
         }
     }
 
-    async fn log_in(&self, wire: &mut Wire) -> Result<(), String> {
-        let mut outcome = Ok(());
-        for arguments in self.credentials.candidates()? {
-            let Some(error) = send(wire, "AUTH", &arguments).await? else {
+    async fn log_in(&self, wire: &mut Wire, secret: &Secret) -> Result<(), Fault> {
+        let mut first_refusal = None;
+        for arguments in self.credentials.candidates(secret) {
+            let Reply::Error(words) = call(wire, "AUTH", &arguments).await? else {
                 return Ok(());
             };
-            // The server's own words are left out, since some errors echo the arguments.
-            outcome = Err(
-                if error.contains("without any password") || error.contains("no password is set") {
-                    "authentication failed: a password is set here, but the server has none"
-                        .to_owned()
-                } else {
-                    "authentication failed: wrong password or user name".to_owned()
-                },
-            );
+            let cause = match Class::of_redis(&words).remedy {
+                Remedy::Reconnect => return Err(Fault::Refused(words)),
+                Remedy::LogIn => format!("wrong password or user name: {words}"),
+                _ => without_secrets(&words, &arguments),
+            };
+            first_refusal.get_or_insert(cause);
         }
-        outcome
-    }
-}
-
-/// A connection for questions about the topology, which is opened when first needed.
-pub(super) struct Informant {
-    pub address: Address,
-    connection: Option<MultiplexedConnection>,
-}
-
-impl Informant {
-    pub fn new(address: Address) -> Self {
-        Self {
-            address,
-            connection: None,
-        }
+        let cause = first_refusal.unwrap_or_default();
+        Err(Fault::Refused(format!("authentication failed: {cause}")))
     }
 
-    pub async fn ask<T: FromRedisValue>(
-        &mut self,
-        connector: &Connector,
-        question: &redis::Cmd,
-    ) -> Result<T, String> {
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => {
-                let stream = connector
-                    .connect(&self.address, PATIENCE)
-                    .await?
-                    .into_stream();
-                static OPENING: LazyLock<RedisConnectionInfo> =
-                    LazyLock::new(|| RedisConnectionInfo::default().set_skip_set_lib_name());
-                let (mut connection, driver) = MultiplexedConnection::new(&OPENING, stream)
-                    .await
-                    .map_err(|error| error.to_string())?;
-                connection.set_response_timeout(PATIENCE);
-                tokio::spawn(driver);
-                connection
+    /// What the password file holds, if that is not what `login` used.
+    pub(super) fn new_password(&self, login: &Login) -> Option<Secret> {
+        let Password::File(_) = self.credentials.password else {
+            return None;
+        };
+        let secret = match self.credentials.secret() {
+            Ok(secret) => secret?,
+            Err(fault) => {
+                throttled!(warn, "{fault}");
+                return None;
             }
         };
-        let answer = question
-            .query_async(&mut connection)
-            .await
-            .map_err(|error| error.to_string())?;
-        self.connection = Some(connection);
-        Ok(answer)
+        let is_used = login
+            .0
+            .as_ref()
+            .is_some_and(|used| used.matches(secret.expose()));
+        // An empty file is in the middle of being written.
+        (!is_used && !secret.expose().is_empty()).then_some(secret)
+    }
+
+    /// Logs in again if the password file has changed. Redis may learn the new password later than
+    /// the file does, so a refusal leaves the old login in place.
+    pub(super) async fn renew(&self, wire: &mut Wire, login: &mut Login) -> Result<(), Fault> {
+        let Some(secret) = self.new_password(login) else {
+            return Ok(());
+        };
+        match self.log_in(wire, &secret).await {
+            Ok(()) => {
+                tracing::info!("logged in to Redis with the new password");
+                login.0 = Some(secret);
+            }
+            Err(Fault::Refused(cause)) => {
+                throttled!(
+                    warn,
+                    "Redis refuses the new password, so the old one stays: {cause}"
+                );
+                // A proxy logs a connection out when it fails to log in.
+                if let Some(old) = &login.0 {
+                    _ = self.log_in(wire, old).await;
+                }
+            }
+            Err(fault) => return Err(fault),
+        }
+        Ok(())
+    }
+}
+
+/// An error that we do not know may echo the command's arguments, whole or cut short.
+fn without_secrets(words: &str, arguments: &[&str]) -> String {
+    let (words, _) = words.split_once(", with args").unwrap_or((words, ""));
+    match arguments.last() {
+        Some(password) if !password.is_empty() => words.replace(password, "[hidden]"),
+        _ => words.to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::without_secrets;
+
+    #[test]
+    fn an_error_does_not_echo_the_password() {
+        let echo = "ERR unknown command 'AUTH', with args beginning with: 'sec";
+        assert_eq!(
+            without_secrets(echo, &["secret"]),
+            "ERR unknown command 'AUTH'"
+        );
+        assert_eq!(
+            without_secrets("bad: secret", &["user", "secret"]),
+            "bad: [hidden]"
+        );
     }
 }

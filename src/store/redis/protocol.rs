@@ -1,268 +1,211 @@
-//! Runs a batch on one Redis node.
+//! Runs batches on one Redis node.
 
-use std::sync::Arc;
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
-use tokio::sync::watch;
+use sha2::{Digest, Sha256};
+use tokio::time::Instant;
 
 use super::{
-    Shared,
-    connect::is_outage,
+    connect::{Login, call},
+    errors::Errors,
+    identity::Identity,
+    instance::Shared,
+    integers::Integers,
+    probe::Probe,
     resp::{self, Commands, Reply},
-    script,
+    script_calls::ScriptCalls,
 };
-use crate::net::Address;
 use crate::{
-    algorithm::{CEILING, Reading},
+    net::Address,
     store::{
-        Charge, StoreError,
-        node::{Batch, Fault, Miss, Protocol, Step, StepKind, Wire},
+        Charge,
+        health::Needs,
+        node::{Batch, Fault, Finding, FollowUp, Parsed, Protocol, StepKind, Wire},
     },
 };
 
-/// Where a node is. Sentinels move it, and may not know.
-pub(super) type Whereabouts = Option<Result<Address, String>>;
+/// For so long after a probe has put a refusal down to one shard, further ones fail at once.
+const SHARD_FINDING_HOLDS: Duration = Duration::from_secs(1);
 
-pub(super) struct RedisProtocol {
-    shared: Arc<Shared>,
-    whereabouts: watch::Receiver<Whereabouts>,
-    connected_to: Option<Address>,
-    replies: Vec<Reply>,
+/// The other end of the present connection.
+pub(super) struct Peer {
+    pub shared: Arc<Shared>,
+    pub address: Option<Address>,
+    pub identity: Identity,
+    pub connection_id: u64,
 }
 
-/// What the replies to a pipeline called for.
-#[derive(Default)]
-struct FollowUp {
-    needs_source: bool,
-    outage: Option<String>,
+impl Peer {
+    /// Whether one server holds every key that the connection carries.
+    pub fn is_one_server(&self) -> bool {
+        self.identity.is_one_server()
+            || self.shared.has_sentinels
+            || self.shared.is_cluster.load(Relaxed)
+    }
+}
+
+pub(super) struct RedisProtocol {
+    peer: Peer,
+    login: Login,
+    scripts: ScriptCalls,
+    probe: Probe,
+    suspects_shard: bool,
+    shard_found_at: Option<Instant>,
 }
 
 impl RedisProtocol {
-    pub fn new(shared: Arc<Shared>, whereabouts: watch::Receiver<Whereabouts>) -> Self {
+    pub fn new(shared: Arc<Shared>) -> Self {
         Self {
-            shared,
-            whereabouts,
-            connected_to: None,
-            replies: Vec::new(),
-        }
-    }
-
-    fn encode(&self, commands: &mut Commands, step: &Step, charge: &Charge, with_source: bool) {
-        let expiry = || {
-            step.window_seconds + fastrand::u64(..self.shared.options.expiry_jitter_seconds.max(1))
-        };
-        // ASKING holds for one command.
-        let ask = |commands: &mut Commands| {
-            if step.asking {
-                commands.start("ASKING", 0);
-            }
-        };
-        ask(commands);
-        match step.kind {
-            StepKind::Add(0) => _ = commands.start("GET", 1).bytes(&charge.key),
-            StepKind::Add(sum) => {
-                commands.start("INCRBY", 2).bytes(&charge.key).number(sum);
-                ask(commands);
-                commands
-                    .start("EXPIRE", 2)
-                    .bytes(&charge.key)
-                    .number(expiry());
-            }
-            StepKind::Expire => {
-                _ = commands
-                    .start("EXPIRE", 2)
-                    .bytes(&charge.key)
-                    .number(expiry())
-            }
-            StepKind::Delete => _ = commands.start("DEL", 1).bytes(&charge.key),
-            StepKind::Refund(amount) => script::refund(commands, &charge.key, amount, expiry()),
-            StepKind::Script => script::COUNTING.call(commands, charge, with_source),
-        }
-    }
-
-    /// Sends the steps that have no result yet.
-    async fn round(
-        &mut self,
-        wire: &mut Wire,
-        batch: &mut Batch,
-        with_source: bool,
-    ) -> Result<FollowUp, Fault> {
-        let mut commands = Commands::new(&mut wire.out);
-        for step in batch.steps.iter().filter(|step| !step.is_settled()) {
-            self.encode(
-                &mut commands,
-                step,
-                &batch.charges[step.charge],
-                with_source,
-            );
-        }
-        let count = commands.count;
-        let mut replies = std::mem::take(&mut self.replies);
-        let exchanged = wire.exchange(count, resp::parse, &mut replies).await;
-
-        let mut follow_up = FollowUp::default();
-        let mut arrived = replies.drain(..);
-        for step in batch.steps.iter_mut().filter(|step| !step.is_settled()) {
-            let charge = &batch.charges[step.charge];
-            let skipped = usize::from(step.asking);
-            let reply = arrived.nth(skipped);
-            if matches!(step.kind, StepKind::Add(1..)) {
-                let expiry_set = matches!(arrived.nth(skipped), Some(Reply::Integer(_)));
-                if !expiry_set && !matches!(reply, Some(Reply::Error(_))) {
-                    self.shared.expire_later(charge);
-                }
-            }
-            if let Some(reply) = reply {
-                self.interpret(step, charge, reply, &mut follow_up);
-            }
-        }
-        drop(arrived);
-        self.replies = replies;
-        exchanged.map(|()| follow_up)
-    }
-
-    fn interpret(&self, step: &mut Step, charge: &Charge, reply: Reply, follow_up: &mut FollowUp) {
-        let unexpected = || {
-            Miss::Failed(StoreError::maybe_counted(
-                "Redis gave an unexpected reply; does something else use its keys?",
-            ))
-        };
-        match (step.kind, reply) {
-            (StepKind::Add(sum), Reply::Integer(total)) => {
-                step.set_count(u64::try_from(total).unwrap_or(0).saturating_sub(sum))
-            }
-            (StepKind::Add(0), Reply::Nil) | (StepKind::Expire, Reply::Integer(_)) => {
-                step.set_count(0)
-            }
-            // Redis counts on past the ceiling, up to 2^63.
-            (StepKind::Add(_), Reply::Error(message)) if message.contains("would overflow") => {
-                step.set_count(CEILING)
-            }
-            (StepKind::Refund(_), Reply::Integer(left)) => {
-                step.set_count(u64::try_from(left).unwrap_or(0))
-            }
-            (StepKind::Delete, Reply::Integer(_)) => step.set_tally(
-                charge
-                    .policy
-                    .limits
-                    .iter()
-                    .map(|_| Reading::default())
-                    .collect(),
-            ),
-            (StepKind::Script, Reply::Integers(numbers)) => match script::tally(&numbers, charge) {
-                Some(tally) => step.set_tally(tally),
-                None => step.set_miss(unexpected()),
+            peer: Peer {
+                shared,
+                address: None,
+                identity: Identity::default(),
+                connection_id: 0,
             },
-            (StepKind::Script, Reply::Error(message)) if message.starts_with("NOSCRIPT") => {
-                follow_up.needs_source = true
-            }
-            (_, Reply::Error(message)) => step.set_miss(self.classify(message, follow_up)),
-            _ => step.set_miss(unexpected()),
+            login: Login::default(),
+            scripts: ScriptCalls::default(),
+            probe: Probe::default(),
+            suspects_shard: false,
+            shard_found_at: None,
         }
     }
 
-    fn classify(&self, message: String, follow_up: &mut FollowUp) -> Miss {
-        let mut words = message.split(' ');
-        let code = words.next().unwrap_or_default();
-        if matches!(code, "MOVED" | "CLUSTERDOWN") {
-            self.shared.topology_is_stale.notify_one();
-        }
-        if matches!(code, "MOVED" | "ASK")
-            && let Some((to, teller)) = words
-                .nth(1)
-                .and_then(Address::tcp)
-                .zip(self.connected_to.as_ref())
-        {
-            return Miss::Redirected {
-                to: to.or_host_of(teller),
-                asking: code == "ASK",
-            };
-        }
-        let text = format!("Redis answered: {message}");
-        if is_outage(&message) {
-            follow_up.outage = Some(message);
-            Miss::Again(StoreError::not_counted(text))
-        } else if code == "TRYAGAIN" {
-            Miss::Again(StoreError::not_counted(text))
-        } else {
-            // A proxy reports a lost reply as an error.
-            Miss::Failed(StoreError::maybe_counted(text))
+    fn hash_long_keys(&self, batch: &mut Batch) {
+        let Some(longest) = self.peer.identity.longest_key else {
+            return;
+        };
+        for key in batch.keys_mut().filter(|key| key.len() > longest) {
+            let digest = crate::hex::encode(&Sha256::digest(&key));
+            *key = format!("{}sha256:{digest}", self.peer.shared.key_prefix).into();
         }
     }
 }
 
+/// A sentinel that has missed a failover names a replica, which may even take writes.
+async fn check_role(wire: &mut Wire, identity: Identity) -> Result<(), Fault> {
+    let is_replica = match identity.is_replica {
+        Some(known) => known,
+        None => {
+            let reply = call(wire, "ROLE", &[]).await?;
+            let role = reply.items().first().and_then(Reply::text);
+            role.is_some_and(|role| role != "master")
+        }
+    };
+    if is_replica {
+        return Err(Fault::Refused(
+            "a sentinel names it, but its role is replica".into(),
+        ));
+    }
+    Ok(())
+}
+
 impl Protocol for RedisProtocol {
+    type Reply = Reply;
+    /// How many commands each step took.
+    type Plan = Vec<usize>;
+
+    fn parse(input: &[u8]) -> Parsed<Reply> {
+        resp::parse(input)
+    }
+
     fn is_integer(charge: &Charge) -> bool {
         charge.policy.plain
     }
 
-    async fn connect(&mut self) -> Result<Wire, String> {
-        let known = self
-            .whereabouts
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|known| known.clone());
-        let address = known.unwrap_or_else(|| Err("its address is not known".into()))?;
-        let wire = self
+    async fn connect(&mut self, address: &Address) -> Result<Wire, Fault> {
+        let shared = self.peer.shared.clone();
+        let timeout = shared.options.reply_timeout;
+        let connector = &shared.connector;
+        let identity = Identity::find(connector, address, timeout, &shared.key_prefix).await?;
+        let (mut wire, login) = connector.connect(address, timeout).await?;
+        if shared.has_sentinels {
+            check_role(&mut wire, identity).await?;
+        }
+        *self = Self::new(shared);
+        self.login = login;
+        self.peer.address = Some(address.clone());
+        self.peer.identity = identity;
+        self.peer.connection_id = fastrand::u64(..);
+        Ok(wire)
+    }
+
+    fn encode(&mut self, batch: &mut Batch, plan: &mut Vec<usize>, out: &mut Vec<u8>) -> usize {
+        self.hash_long_keys(batch);
+        let mut integers = Integers {
+            peer: &self.peer,
+            known: &mut self.peer.shared.known_expiries.lock(),
+        };
+        let mut commands = Commands::new(out);
+        plan.clear();
+        for step in &batch.steps {
+            let before = commands.count;
+            match step.kind {
+                StepKind::Script => self.scripts.encode(&mut commands, step, batch.charge(step)),
+                _ => integers.encode(&mut commands, step, batch.charge(step)),
+            }
+            plan.push(commands.count - before);
+        }
+        commands.count
+    }
+
+    fn interpret(&mut self, batch: &mut Batch, plan: &Vec<usize>, replies: &[Reply]) -> FollowUp {
+        let mut integers = Integers {
+            peer: &self.peer,
+            known: &mut self.peer.shared.known_expiries.lock(),
+        };
+        let found = self.shard_found_at;
+        let mut errors = Errors {
+            peer: &self.peer,
+            has_refusing_shard: found.is_some_and(|at| at.elapsed() < SHARD_FINDING_HOLDS),
+            suspects_shard: false,
+            follow_up: FollowUp::default(),
+        };
+        let mut unread = replies;
+        for (index, &sent) in plan.iter().enumerate() {
+            let step = batch.steps[index];
+            let (own, rest) = unread.split_at(sent.min(unread.len()));
+            unread = rest;
+            if step.kind != StepKind::Script {
+                integers.interpret(batch, &step, sent, own, &mut errors);
+            } else if let Some(reply) = own.get(sent - 1) {
+                self.scripts.interpret(batch, &step, reply, &mut errors);
+            }
+        }
+        self.suspects_shard |= errors.suspects_shard;
+        errors.follow_up
+    }
+
+    fn encode_probe(&mut self, needs: Needs, out: &mut Vec<u8>) -> usize {
+        let mut commands = Commands::new(out);
+        self.probe
+            .encode(&mut commands, &self.peer, &self.scripts, needs);
+        commands.count
+    }
+
+    fn judge_probe(&mut self, replies: &[Reply]) -> Finding {
+        if self.suspects_shard {
+            self.suspects_shard = false;
+            self.shard_found_at = Some(Instant::now());
+        }
+        self.probe.judge(replies)
+    }
+
+    fn has_new_password(&self) -> bool {
+        self.peer
             .shared
             .connector
-            .connect(&address, self.shared.options.patience)
-            .await;
-        self.connected_to = Some(address);
-        wire
+            .new_password(&self.login)
+            .is_some()
     }
 
-    async fn execute(&mut self, wire: &mut Wire, batch: &mut Batch) -> Result<(), Fault> {
-        let first = self.round(wire, batch, false).await?;
-        let second = if first.needs_source {
-            self.round(wire, batch, true).await?
-        } else {
-            FollowUp::default()
-        };
-        first
-            .outage
-            .or(second.outage)
-            .map_or(Ok(()), |message| Err(Fault::Unusable(message)))
-    }
-
-    async fn probe(&mut self, wire: &mut Wire) -> Result<Result<(), String>, Fault> {
-        // The same two commands as a hit, so that they need no other permission. The key ends at once.
-        let key = self.shared.probe_key.as_bytes();
-        let mut commands = Commands::new(&mut wire.out);
-        commands
-            .start("INCRBY", 2)
-            .bytes(key)
-            .number(0)
-            .start("EXPIRE", 2)
-            .bytes(key)
-            .number(0);
-        wire.exchange(2, resp::parse, &mut self.replies).await?;
-        // Another node's key, or one that the user's key patterns leave out, says nothing bad of this node.
-        let is_about_the_key = |message: &str| {
-            ["MOVED", "ASK", "CLUSTERDOWN Hash slot"]
-                .iter()
-                .any(|code| message.starts_with(code))
-                || (message.starts_with("NOPERM") && message.contains("key"))
-        };
-        match self.replies.drain(..).find_map(|reply| {
-            if let Reply::Error(message) = reply {
-                Some(message)
-            } else {
-                None
-            }
-        }) {
-            Some(message) if is_outage(&message) => Err(Fault::Unusable(message)),
-            Some(message) if !is_about_the_key(&message) => Ok(Err(message)),
-            _ => Ok(Ok(())),
-        }
-    }
-
-    async fn moved(&mut self) {
-        let current = self.connected_to.as_ref();
-        let elsewhere =
-            |known: &Whereabouts| matches!(known, Some(Ok(address)) if Some(address) != current);
-        if self.whereabouts.wait_for(elsewhere).await.is_err() {
-            std::future::pending().await
-        }
+    async fn renew_login(&mut self, wire: &mut Wire) -> Result<(), Fault> {
+        self.peer
+            .shared
+            .connector
+            .renew(wire, &mut self.login)
+            .await
     }
 }

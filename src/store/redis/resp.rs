@@ -1,20 +1,55 @@
-//! The little of RESP2 that the request path needs, without the general client's allocations.
+//! The little of RESP2 that we need, without a general client's allocations.
 
 use smallvec::SmallVec;
 
 use crate::store::node::Parsed;
 
-/// Two integers for each limit of a rule, with room to spare.
-const LONGEST_ARRAY: usize = 256;
+/// CLUSTER SLOTS nests deepest, at four.
+const DEEPEST_ARRAY: usize = 8;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Reply {
-    /// An integer, or a string that spells one.
     Integer(i64),
-    Integers(SmallVec<[i64; 2]>),
+    Text(SmallVec<[u8; 16]>),
+    Array(Vec<Reply>),
     Nil,
-    Text,
     Error(String),
+}
+
+impl Reply {
+    /// An integer, or text that spells one. Dragonfly sends a script's numbers as floats in text.
+    pub fn number(&self) -> Option<i64> {
+        if let Self::Integer(number) = self {
+            return Some(*number);
+        }
+        let text = self.text()?;
+        text.parse().ok().or_else(|| {
+            let float = text.parse::<f64>().ok()?;
+            (float.fract() == 0.0).then_some(float as i64)
+        })
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Text(bytes) => str::from_utf8(bytes).ok(),
+            _ => None,
+        }
+    }
+
+    /// Empty unless it is an array.
+    pub fn items(&self) -> &[Self] {
+        match self {
+            Self::Array(items) => items,
+            _ => &[],
+        }
+    }
+
+    pub fn error(&self) -> Option<&str> {
+        match self {
+            Self::Error(message) => Some(message),
+            _ => None,
+        }
+    }
 }
 
 /// Appends commands to a pipeline.
@@ -56,48 +91,35 @@ impl<'a> Commands<'a> {
 
 pub(super) fn parse(input: &[u8]) -> Parsed<Reply> {
     let mut rest = input;
-    match reply(&mut rest) {
+    match reply(&mut rest, 0) {
         Ok(reply) => Parsed::Whole(reply, input.len() - rest.len()),
         Err(stop) => stop,
     }
 }
 
-fn reply(input: &mut &[u8]) -> Result<Reply, Parsed<Reply>> {
-    if input.first().is_some_and(|kind| !b":+-$*".contains(kind)) {
+fn reply(input: &mut &[u8], depth: usize) -> Result<Reply, Parsed<Reply>> {
+    if depth > DEEPEST_ARRAY || input.first().is_some_and(|kind| !b":+-$*".contains(kind)) {
         return Err(Parsed::Garbled);
     }
     let (kind, body) = line(input)?;
-    let number = || integer(body).ok_or(Parsed::Garbled);
-    match kind {
-        b':' => Ok(Reply::Integer(number()?)),
-        b'+' => Ok(Reply::Text),
-        b'-' => Ok(Reply::Error(String::from_utf8_lossy(body).into_owned())),
-        _ => {
-            let Ok(length) = usize::try_from(number()?) else {
-                return Ok(Reply::Nil);
-            };
-            if kind == b'$' {
-                let (text, rest) = input
-                    .split_at_checked(length.saturating_add(2))
-                    .ok_or(Parsed::Partial)?;
-                *input = rest;
-                let text = text.strip_suffix(b"\r\n").ok_or(Parsed::Garbled)?;
-                return Ok(integer(text).map_or(Reply::Text, Reply::Integer));
-            }
-            if length > LONGEST_ARRAY {
-                return Err(Parsed::Garbled);
-            }
-            let item = |_| {
-                line(input).and_then(|(kind, body)| {
-                    integer(body)
-                        .filter(|_| kind == b':')
-                        .ok_or(Parsed::Garbled)
-                })
-            };
-            (0..length)
-                .map(item)
-                .collect::<Result<_, _>>()
-                .map(Reply::Integers)
+    let number = match kind {
+        b'+' => return Ok(Reply::Text(body.into())),
+        b'-' => return Ok(Reply::Error(String::from_utf8_lossy(body).into_owned())),
+        _ => integer(body).ok_or(Parsed::Garbled)?,
+    };
+    match (kind, usize::try_from(number)) {
+        (b':', _) => Ok(Reply::Integer(number)),
+        (_, Err(_)) => Ok(Reply::Nil),
+        (b'$', Ok(length)) => {
+            let whole = input.split_at_checked(length.saturating_add(2));
+            let (text, rest) = whole.ok_or(Parsed::Partial)?;
+            *input = rest;
+            let text = text.strip_suffix(b"\r\n").ok_or(Parsed::Garbled)?;
+            Ok(Reply::Text(SmallVec::from_slice(text)))
+        }
+        (_, Ok(length)) => {
+            let items: Result<_, _> = (0..length).map(|_| reply(input, depth + 1)).collect();
+            items.map(Reply::Array)
         }
     }
 }
@@ -132,18 +154,34 @@ mod tests {
         b"$-1\r\n",
         b"+OK\r\n",
         b"-ERR no\r\n",
-        b"*2\r\n:1\r\n:2\r\n",
+        b"*2\r\n:1\r\n*1\r\n:2\r\n",
     ];
+
+    fn text(text: &str) -> Reply {
+        Reply::Text(text.as_bytes().into())
+    }
+
+    #[test]
+    fn a_whole_number_may_come_as_text() {
+        let read = ["42", "42.0", "1e+15", "0.5", "inf", "x"].map(|each| text(each).number());
+        assert_eq!(
+            read,
+            [Some(42), Some(42), Some(10i64.pow(15)), None, None, None]
+        );
+    }
 
     #[test]
     fn a_reply_is_partial_until_its_last_byte() {
         let expected = [
             Reply::Integer(-12),
-            Reply::Integer(42),
+            text("42"),
             Reply::Nil,
-            Reply::Text,
+            text("OK"),
             Reply::Error("ERR no".into()),
-            Reply::Integers([1, 2].into()),
+            Reply::Array(vec![
+                Reply::Integer(1),
+                Reply::Array(vec![Reply::Integer(2)]),
+            ]),
         ];
         for (sample, reply) in SAMPLES.into_iter().zip(expected) {
             assert_parses_when_whole(parse, sample, &reply);
@@ -164,7 +202,8 @@ mod tests {
         fn commands_are_encoded_as_the_redis_crate_does(key: Vec<u8>, amount: u64) {
             let mut out = Vec::new();
             Commands::new(&mut out).start("INCRBY", 2).bytes(&key).number(amount);
-            prop_assert_eq!(out, redis::cmd("INCRBY").arg(&key[..]).arg(amount).get_packed_command());
+            let expected = redis::cmd("INCRBY").arg(&key[..]).arg(amount).get_packed_command();
+            prop_assert_eq!(out, expected);
         }
     }
 }

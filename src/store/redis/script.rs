@@ -12,13 +12,6 @@ use crate::{
 const COUNT: &str = include_str!("count.lua");
 const REDIS_CLOCK: &str = "local clock = redis.call('TIME'); clock = clock[1] * 1e6 + clock[2]";
 
-/// Subtracts from a plain counter, not below zero, and returns what is left. DECRBY cannot stop at
-/// zero. The count is first cut to 2^53, where counts saturate.
-const REFUND: &str = "local count = tonumber(redis.call('GET', KEYS[1]) or 0) \
-    local left = math.max(math.min(count, 2^53) - ARGV[1], 0) \
-    if count ~= 0 then redis.call('SET', KEYS[1], string.format('%.0f', left), 'EX', ARGV[2]) end \
-    return left";
-
 pub(super) struct Script {
     source: String,
     digest: String,
@@ -76,16 +69,6 @@ impl Script {
                 .number(months.into());
         }
     }
-}
-
-pub(super) fn refund(commands: &mut Commands, key: &[u8], amount: u64, expiry_seconds: u64) {
-    commands
-        .start("EVAL", 5)
-        .bytes(REFUND.as_bytes())
-        .number(1)
-        .bytes(key)
-        .number(amount)
-        .number(expiry_seconds);
 }
 
 /// The counting script's reply, if it has a reading for each limit.

@@ -5,71 +5,88 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
 
 use super::{
-    connect::{Connector, Informant},
-    protocol::Whereabouts,
+    connect::Connector,
+    informant::{Informant, Question, ask_any},
+    resp::Reply,
 };
-use crate::{net::Address, store::health::Pool};
+use crate::{
+    net::Address,
+    store::{
+        health::Pool,
+        node::{Fault, Location},
+    },
+};
 
-/// A demoted master takes writes for some seconds more, and they are lost. Asking often keeps that short.
+/// A demoted master takes writes for some seconds, and they are lost. Asking often keeps that short.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-pub(super) async fn follow(
-    master: String,
-    sentinels: Vec<Address>,
-    connector: Connector,
-    whereabouts: watch::Sender<Whereabouts>,
-    pool: Arc<Pool>,
-) {
-    let mut question = redis::cmd("SENTINEL");
-    question.arg("get-master-addr-by-name").arg(&master);
-    let mut sentinels: Vec<_> = sentinels.into_iter().map(Informant::new).collect();
-    while !whereabouts.is_closed() {
-        let answer = ask_in_turn(&mut sentinels, &connector, &question, &master).await;
-        whereabouts.send_if_modified(|known| {
-            // While no sentinel answers, the last master is still the best guess.
-            let changed = known.as_ref() != Some(&answer)
-                && (answer.is_ok() || !matches!(known, Some(Ok(_))));
-            if changed {
-                if let (Some(Ok(_)), Ok(address)) = (&known, &answer) {
-                    tracing::warn!("the Redis master {master} has moved to {address}");
-                }
-                *known = Some(answer);
-            }
-            changed
-        });
-        tokio::time::sleep(POLL_INTERVAL).await;
-        // A sentinel that has missed a failover goes on naming the old master.
-        if pool.nodes().iter().any(|node| node.problem().is_some()) {
-            sentinels.rotate_left(1);
+pub(super) struct Master {
+    pub name: String,
+    /// For the sentinels.
+    pub connector: Connector,
+}
+
+impl Question for Master {
+    type Answer = Address;
+
+    /// Long, because two sentinels may disagree, and a mere delay should not choose between them.
+    const HEAD_START: Duration = Duration::from_millis(500);
+
+    async fn put_to(&self, sentinel: &mut Informant) -> Result<Address, Fault> {
+        let arguments = ["get-master-addr-by-name", &self.name];
+        match sentinel
+            .call(&self.connector, "SENTINEL", &arguments)
+            .await?
+        {
+            Reply::Error(words) => Err(Fault::Refused(words)),
+            Reply::Nil => Err(Fault::Refused(format!(
+                "it knows no master named {}",
+                self.name
+            ))),
+            reply => address(&reply).ok_or(Fault::Garbled),
         }
     }
 }
 
-/// A sentinel that fails goes to the back of the list.
-async fn ask_in_turn(
-    sentinels: &mut [Informant],
-    connector: &Connector,
-    question: &redis::Cmd,
-    master: &str,
-) -> Result<Address, String> {
-    let mut failures = Vec::new();
-    for _ in 0..sentinels.len() {
-        let sentinel = &mut sentinels[0];
-        match sentinel
-            .ask::<Option<(String, u16)>>(connector, question)
-            .await
-        {
-            Ok(Some((host, port))) => return Ok(Address::Tcp { host, port }),
-            Ok(None) => failures.push(format!(
-                "{} knows no master named {master}",
-                sentinel.address
-            )),
-            Err(cause) => failures.push(format!("{}: {cause}", sentinel.address)),
+fn address(reply: &Reply) -> Option<Address> {
+    let [host, port] = reply.items() else {
+        return None;
+    };
+    Some(Address::Tcp {
+        host: host.text()?.to_owned(),
+        port: port.number()?.try_into().ok()?,
+    })
+}
+
+pub(super) async fn follow(
+    master: Master,
+    sentinels: Vec<Address>,
+    location: watch::Sender<Location>,
+    pool: Arc<Pool>,
+) {
+    let mut sentinels: Vec<_> = sentinels.into_iter().map(Informant::new).collect();
+    while !location.is_closed() {
+        let answer = ask_any(&mut sentinels, &master).await;
+        let known = location.borrow().clone();
+        match (known, answer) {
+            (Location::At(old), Ok(new)) if old != new => {
+                tracing::warn!("the Redis master {} has moved to {new}", master.name);
+                location.send_replace(Location::At(new));
+            }
+            // While no sentinel answers, the last master is still the best guess.
+            (Location::At(_), _) => {}
+            (_, Ok(address)) => {
+                location.send_replace(Location::At(address));
+            }
+            (_, Err(causes)) => {
+                let cause = format!("no sentinel names the master: {causes}");
+                location.send_replace(Location::Unknown { cause });
+            }
         }
-        sentinels.rotate_left(1);
+        tokio::time::sleep(POLL_INTERVAL).await;
+        // A sentinel that has missed a failover goes on naming the old master.
+        if pool.problem().is_some() {
+            sentinels.rotate_left(1);
+        }
     }
-    Err(format!(
-        "no sentinel names the master: {}",
-        failures.join("; ")
-    ))
 }

@@ -1,0 +1,84 @@
+//! What a caller hands to a node, and what it gets back.
+
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+
+use crate::{
+    algorithm::Tally,
+    net::Address,
+    store::{Charge, StoreError},
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::store) struct Mode {
+    /// The charge was redirected to a slot that is being imported.
+    pub asking: bool,
+    /// Only set the key's expiry.
+    pub expire_only: bool,
+}
+
+/// Why a charge has no tally.
+#[derive(Clone, Debug)]
+pub(in crate::store) enum Miss {
+    Failed(StoreError),
+    /// Not applied, and worth another try on this node.
+    Again(StoreError),
+    /// Not applied: the key belongs to another node of the cluster.
+    Redirected {
+        to: Box<Address>,
+        asking: bool,
+    },
+}
+
+pub(super) type Answer = Result<Tally, Miss>;
+pub(super) type Answers = SmallVec<[Answer; 1]>;
+
+/// A charge on its way through a node.
+pub(super) struct Entry {
+    pub charge: Charge,
+    pub mode: Mode,
+    pub answer: Option<Answer>,
+}
+
+pub(super) type Entries = SmallVec<[Entry; 1]>;
+
+impl Entry {
+    pub fn needs_retry(&self) -> bool {
+        matches!(self.answer, Some(Err(Miss::Again(_))))
+    }
+
+    /// Its answer, or `otherwise` if it has none.
+    pub fn into_answer(self, otherwise: &StoreError) -> Answer {
+        self.answer
+            .unwrap_or_else(|| Err(Miss::Failed(otherwise.clone())))
+    }
+}
+
+/// The charges of one request that go to one node.
+pub(super) struct Job {
+    pub entries: Entries,
+    pub caller: Caller,
+}
+
+pub(super) struct Caller {
+    pub reply: oneshot::Sender<Answers>,
+    /// How often the job has been sent.
+    pub attempts: u8,
+}
+
+impl Job {
+    pub fn new(entries: Entries) -> (Self, oneshot::Receiver<Answers>) {
+        let (reply, answers) = oneshot::channel();
+        let caller = Caller { reply, attempts: 0 };
+        (Self { entries, caller }, answers)
+    }
+
+    /// Fails the charges that have no answer yet.
+    pub fn fail(self, error: &StoreError) {
+        let answers = self
+            .entries
+            .into_iter()
+            .map(|entry| entry.into_answer(error));
+        _ = self.caller.reply.send(answers.collect());
+    }
+}

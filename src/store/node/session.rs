@@ -1,0 +1,287 @@
+//! Keeps pipelines in flight on one connection, and hands out their replies.
+
+use std::{collections::VecDeque, pin::pin, time::Duration};
+
+use tokio::{
+    sync::mpsc,
+    time::{Instant, MissedTickBehavior, interval_at, sleep_until},
+};
+
+use super::{
+    Batch, Fault, Finding, Job, Protocol, Wire,
+    backlog::Backlog,
+    batch::Planner,
+    pacing::{Pacing, Turn},
+};
+use crate::store::{StoreError, health::NodeHealth};
+
+/// A pipeline closes once it holds this many charges.
+const FULL_BATCH: usize = 4_096;
+/// How many batches keep their buffers while idle.
+const SPARE_BATCHES: usize = 4;
+/// For probes, and for a new password.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// A stream of failures must not become a stream of probes.
+const SHORTEST_PROBE_GAP: Duration = Duration::from_millis(250);
+
+/// The jobs that wait for a node, oldest first. They outlast a connection.
+pub(super) struct Queue {
+    pub backlog: Backlog,
+    pub next: Option<Job>,
+    pub jobs: mpsc::Receiver<Job>,
+}
+
+impl Queue {
+    pub fn pop(&mut self) -> Option<Job> {
+        self.backlog
+            .pop()
+            .or_else(|| self.next.take())
+            .or_else(|| self.jobs.try_recv().ok())
+    }
+}
+
+enum Cargo<Plan> {
+    Charges(Batch, Plan),
+    Probe,
+    Upkeep,
+}
+
+struct Flight<Plan> {
+    cargo: Cargo<Plan>,
+    replies: usize,
+    sent: Instant,
+}
+
+pub(super) struct Session<'a, P: Protocol> {
+    protocol: &'a mut P,
+    queue: &'a mut Queue,
+    health: &'a NodeHealth,
+    wire: Wire,
+    always_probe: bool,
+    planner: Planner,
+    pacing: Pacing,
+    flights: VecDeque<Flight<P::Plan>>,
+    /// Those of the oldest flight that have arrived.
+    replies: Vec<P::Reply>,
+    spare: Vec<(Batch, P::Plan)>,
+    round_trips: metrics::Histogram,
+    no_reply: StoreError,
+    wants_probe: bool,
+    last_probe: Option<Instant>,
+    /// These two wait until nothing is in flight.
+    wants_login: bool,
+    ending: Option<Fault>,
+}
+
+impl<'a, P: Protocol> Session<'a, P> {
+    pub fn new(
+        protocol: &'a mut P,
+        queue: &'a mut Queue,
+        health: &'a NodeHealth,
+        wire: Wire,
+        always_probe: bool,
+    ) -> Self {
+        Self {
+            protocol,
+            queue,
+            health,
+            pacing: Pacing::new(wire.round_trip.unwrap_or_default()),
+            wire,
+            always_probe,
+            planner: Planner::default(),
+            flights: VecDeque::new(),
+            replies: Vec::new(),
+            spare: Vec::new(),
+            round_trips: metrics::histogram!("headgate_store_round_trip_seconds"),
+            no_reply: StoreError::maybe_counted(format!("{} gave no reply", health.name)),
+            wants_probe: false,
+            last_probe: None,
+            wants_login: false,
+            ending: None,
+        }
+    }
+
+    /// Returns why the connection has to be replaced, or `None` once no handle is left.
+    pub async fn serve(mut self, moved: impl Future<Output = ()>) -> Option<Fault> {
+        let fault = self.run(moved).await.err()?;
+        if let Fault::Stalled(_) = fault {
+            self.health.set_down(&fault.to_string());
+        }
+        self.no_reply = StoreError::maybe_counted(format!("{} failed: {fault}", self.health.name));
+        while let Some(flight) = self.flights.pop_front() {
+            if let Cargo::Charges(mut batch, plan) = flight.cargo {
+                self.protocol.interpret(&mut batch, &plan, &self.replies);
+                batch.deliver(&self.no_reply, &mut self.queue.backlog);
+            }
+            self.replies.clear();
+        }
+        Some(fault)
+    }
+
+    async fn run(&mut self, moved: impl Future<Output = ()>) -> Result<(), Fault> {
+        let mut moved = pin!(moved);
+        let mut checks = interval_at(Instant::now() + CHECK_INTERVAL, CHECK_INTERVAL);
+        checks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let pool = &self.health.pool;
+        let mut new_needs = pin!(pool.needs_changed());
+        loop {
+            if self.flights.is_empty() {
+                self.while_idle().await?;
+            }
+            self.send_probe_if_due();
+            let turn = self.send_batches();
+            let awaited = self.flights.front().map(|flight| flight.replies);
+            let takes_job = self.queue.next.is_none() && turn != Turn::AfterReply;
+            let timer = async {
+                match turn {
+                    Turn::At(due) if !takes_job => sleep_until(due).await,
+                    _ => std::future::pending().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                () = &mut moved, if self.ending.is_none() => self.ending = Some(Fault::Moved),
+                _ = checks.tick() => self.check(),
+                () = &mut new_needs, if self.always_probe => {
+                    new_needs.set(pool.needs_changed());
+                    self.wants_probe = true;
+                }
+                // Before any job, since a connection known to be closed must not be handed one.
+                received = self.wire.receive(awaited, P::parse, &mut self.replies) => {
+                    received?;
+                    self.land();
+                }
+                job = self.queue.jobs.recv(), if takes_job => match job {
+                    Some(job) => self.queue.next = Some(job),
+                    None => return Ok(()),
+                },
+                () = timer => {}
+            }
+        }
+    }
+
+    async fn while_idle(&mut self) -> Result<(), Fault> {
+        if let Some(fault) = self.ending.take() {
+            return Err(fault);
+        }
+        if self.wants_login {
+            self.wants_login = false;
+            self.protocol.renew_login(&mut self.wire).await?;
+        }
+        Ok(())
+    }
+
+    fn check(&mut self) {
+        self.wants_probe |= self.always_probe || !self.health.is_working();
+        self.wants_login |= self.protocol.has_new_password();
+    }
+
+    fn send_probe_if_due(&mut self) {
+        if !self.wants_probe || self.ending.is_some() {
+            return;
+        }
+        let is_probe = |flight: &Flight<_>| matches!(flight.cargo, Cargo::Probe);
+        let is_too_soon = self
+            .last_probe
+            .is_some_and(|at| at.elapsed() < SHORTEST_PROBE_GAP);
+        if is_too_soon || self.flights.iter().any(is_probe) {
+            return;
+        }
+        self.wants_probe = false;
+        self.last_probe = Some(Instant::now());
+        let needs = self.health.pool.needs();
+        let replies = self.protocol.encode_probe(needs, &mut self.wire.out);
+        self.launch(Cargo::Probe, replies);
+    }
+
+    /// Sends what may leave now, and returns when more may.
+    fn send_batches(&mut self) -> Turn {
+        loop {
+            let turn = self.turn();
+            if turn != Turn::Now {
+                return turn;
+            }
+            let Some(first) = self.queue.pop() else {
+                return turn;
+            };
+            let (mut batch, mut plan) = self.spare.pop().unwrap_or_default();
+            batch.admit(first);
+            // All retries leave together, so that none is left behind a later one.
+            while (batch.len() < FULL_BATCH || !self.queue.backlog.is_empty())
+                && let Some(job) = self.queue.pop()
+            {
+                batch.admit(job);
+            }
+            self.planner.plan(&mut batch, P::is_integer);
+            let replies = self
+                .protocol
+                .encode(&mut batch, &mut plan, &mut self.wire.out);
+            self.launch(Cargo::Charges(batch, plan), replies);
+        }
+    }
+
+    fn turn(&self) -> Turn {
+        let Some((oldest, newest)) = self.flights.front().zip(self.flights.back()) else {
+            return Turn::Now;
+        };
+        if self.ending.is_some() || self.wants_login || !self.queue.backlog.is_empty() {
+            return Turn::AfterReply;
+        }
+        self.pacing
+            .turn(self.flights.len(), oldest.sent, newest.sent, Instant::now())
+    }
+
+    fn launch(&mut self, cargo: Cargo<P::Plan>, replies: usize) {
+        self.flights.push_back(Flight {
+            cargo,
+            replies,
+            sent: Instant::now(),
+        });
+    }
+
+    /// The oldest flight has all its replies.
+    fn land(&mut self) {
+        let Some(flight) = self.flights.pop_front() else {
+            return;
+        };
+        match flight.cargo {
+            Cargo::Charges(batch, plan) => {
+                if flight.replies > 0 {
+                    self.record(flight.sent.elapsed(), batch.len());
+                }
+                self.land_charges(batch, plan);
+            }
+            Cargo::Probe => match self.protocol.judge_probe(&self.replies) {
+                Finding::Working => self.health.set_working(),
+                Finding::Failing(words) => self.health.set_failing(&words),
+                Finding::Unusable(words) => self.ending = Some(Fault::Refused(words)),
+            },
+            Cargo::Upkeep => {}
+        }
+        self.replies.clear();
+    }
+
+    fn land_charges(&mut self, mut batch: Batch, plan: P::Plan) {
+        let follow_up = self.protocol.interpret(&mut batch, &plan, &self.replies);
+        if let Some(words) = follow_up.refusal {
+            self.ending = Some(Fault::Refused(words));
+        }
+        // The fault may lie with the keys, as when they hold another type. A probe tells.
+        let all_failed = !self.replies.is_empty() && batch.all_failed();
+        self.wants_probe |= follow_up.probe || (all_failed && self.health.is_working());
+        batch.deliver(&self.no_reply, &mut self.queue.backlog);
+        if self.spare.len() < SPARE_BATCHES {
+            self.spare.push((batch, plan));
+        }
+        let replies = self.protocol.encode_upkeep(&mut self.wire.out);
+        if replies > 0 {
+            self.launch(Cargo::Upkeep, replies);
+        }
+    }
+
+    fn record(&mut self, round_trip: Duration, charges: usize) {
+        self.round_trips.record(round_trip);
+        self.health.record_round_trip(round_trip);
+        self.pacing.record(round_trip, charges);
+    }
+}

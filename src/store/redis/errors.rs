@@ -1,0 +1,82 @@
+//! Acts on the class of each error in a pipeline's replies.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{identity::Kind, protocol::Peer};
+use crate::{
+    net::Address,
+    store::{
+        StoreError,
+        error::{Effect, Scope},
+        node::{Class, FollowUp, Miss, Remedy},
+    },
+};
+
+pub(super) struct Errors<'a> {
+    pub peer: &'a Peer,
+    /// A probe has just found that the node works, though one of its shards refuses writes.
+    pub has_refusing_shard: bool,
+    /// A refusal came that may be one shard's, or the whole node's.
+    pub suspects_shard: bool,
+    pub follow_up: FollowUp,
+}
+
+impl Errors<'_> {
+    pub fn unexpected() -> Miss {
+        let message = "Redis gave an unexpected reply; does something else use its keys?";
+        Miss::Failed(StoreError::new(Effect::Ran, Scope::Key, message))
+    }
+
+    pub fn miss(&mut self, class: Class, words: &str) -> Miss {
+        let error = class.error("Redis", words);
+        let shared = &self.peer.shared;
+        match class.remedy {
+            Remedy::FollowMoved | Remedy::FollowAsk => self.redirect(class, words, error),
+            Remedy::Resend | Remedy::LoadScript | Remedy::SplitKeys => Miss::Again(error),
+            Remedy::Reconnect | Remedy::LogIn => self.refusal(class, words, error),
+            Remedy::RefreshSlots | Remedy::AvoidCommand | Remedy::Saturate | Remedy::Fail => {
+                if class.remedy == Remedy::RefreshSlots {
+                    shared.slots_are_stale.notify_one();
+                }
+                self.follow_up.probe |= class.scope != Scope::Key;
+                Miss::Failed(error)
+            }
+        }
+    }
+
+    fn redirect(&self, class: Class, words: &str, error: StoreError) -> Miss {
+        let Peer {
+            shared,
+            identity,
+            address,
+            ..
+        } = self.peer;
+        // The proxy will find the slot's new node itself, and we may not be let in there.
+        if identity.kind == Kind::Proxy && !shared.is_cluster.load(Relaxed) {
+            return Miss::Again(error);
+        }
+        let to = words.split(' ').nth(2).and_then(Address::tcp);
+        let Some((to, teller)) = to.zip(address.as_ref()) else {
+            return Miss::Failed(error);
+        };
+        let asking = class.remedy == Remedy::FollowAsk;
+        if !asking {
+            shared.note_moved();
+        }
+        let to = Box::new(to.or_host_of(teller));
+        Miss::Redirected { to, asking }
+    }
+
+    fn refusal(&mut self, class: Class, words: &str, error: StoreError) -> Miss {
+        if class.scope == Scope::Node || self.peer.is_one_server() {
+            self.follow_up.refusal = Some(words.to_owned());
+        } else if self.has_refusing_shard {
+            return Miss::Failed(error);
+        } else {
+            // The charge waits for the probe, which tells one shard from all.
+            self.suspects_shard = true;
+            self.follow_up.probe = true;
+        }
+        Miss::Again(error)
+    }
+}

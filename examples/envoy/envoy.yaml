@@ -13,6 +13,10 @@ static_resources:
                 stat_prefix: edge
                 # Take the client's address from the connection, as a client can forge X-Forwarded-For.
                 use_remote_address: true
+                # Otherwise /reports/./sales and //reports/sales would escape the limit on /reports/sales.
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: UNESCAPE_AND_REDIRECT
 
                 http_filters:
                   - name: envoy.filters.http.ratelimit
@@ -20,6 +24,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: edge
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
+                      enable_retry_after_header: true
                       # With no verdict in time, let the request through.
                       timeout: 0.1s
                       failure_mode_deny: false
@@ -51,7 +56,13 @@ static_resources:
                         - actions:
                             - request_headers: {header_name: x-plan, descriptor_key: plan}
                         - actions:
-                            - request_headers: {header_name: ":path", descriptor_key: path}
+                            # The path without its query. By the :path header, ?page=1 would have a counter of its own.
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: path
+                                  text: request.url_path
 
                 access_log:
                   - name: envoy.access_loggers.stdout
@@ -92,3 +103,11 @@ static_resources:
               - endpoint:
                   address:
                     socket_address: {address: backend, port_value: 80}
+
+# Envoy warns at start unless its connections have a bound.
+overload_manager:
+  resource_monitors:
+    - name: envoy.resource_monitors.global_downstream_max_connections
+      typed_config:
+        "@type": type.googleapis.com/envoy.extensions.resource_monitors.downstream_connections.v3.DownstreamConnectionsConfig
+        max_active_downstream_connections: 10000

@@ -60,6 +60,40 @@ def test_the_wildcard_rule_limits_each_matching_path(gateway):
     assert [gateway.get("/orders").status for _ in range(6)] == [200] * 6
 
 
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "/reports/sales?page=1",
+        "/reports/sales?",
+        "/reports/./sales",
+        "/x/../reports/sales",
+        "//reports//sales",
+        "/reports/s%61les",
+        "/%72eports/sales",
+    ],
+)
+def test_another_spelling_of_a_path_shares_its_limit(gateway, spelling):
+    assert [gateway.get("/reports/sales").status for _ in range(5)] == [200] * 5
+    assert gateway.get(spelling).status == 429
+
+
+def test_an_escaped_slash_is_redirected_to_the_path_that_is_limited(gateway):
+    response = gateway.get("/reports%2Fsales")
+
+    assert (response.status, response.headers["location"]) == (307, "/reports/sales")
+
+
+def test_only_a_refusal_says_when_to_retry(gateway):
+    *admitted, refused = [gateway.get(headers=ALICE).headers for _ in range(USER_LIMIT + 1)]
+
+    assert not any("retry-after" in each for each in admitted)
+    assert refused["retry-after"] == refused["x-ratelimit-reset"]
+
+
+def test_envoy_starts_without_a_warning(gateway):
+    assert gateway.envoy.process.stderr() == ""
+
+
 def test_headers_count_down_the_tightest_limit(gateway):
     headers = [gateway.get(headers=ALICE).headers for _ in range(USER_LIMIT + 1)]
 

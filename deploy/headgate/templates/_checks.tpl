@@ -1,0 +1,43 @@
+{{/* Mistakes that span several values. values.schema.json checks each value alone. */}}
+{{- define "headgate.checks" -}}
+{{- $values := .Values -}}
+{{- $tls := $values.redis.tls -}}
+{{- $scaling := $values.autoscaling -}}
+{{- $variables := keys $values.env -}}
+{{- range $values.extraEnv -}}
+  {{- $variables = append $variables .name -}}
+{{- end -}}
+
+{{- range list "PORT" "GRPC_PORT" "DEBUG_PORT" "SHUTDOWN_DELAY" "SHUTDOWN_TIMEOUT" -}}
+  {{- if has . $variables -}}
+    {{- fail (printf "the chart sets %s, as the pod's probes and grace period depend on it. Use `service` or `shutdown`" .) -}}
+  {{- end -}}
+{{- end -}}
+{{- if not $values.image.repository -}}
+  {{- fail "image.repository is required: name the image that you built and pushed" -}}
+{{- end -}}
+{{- if and (eq $values.backend "redis") (not $values.redis.url) (not (has "REDIS_URL" $variables)) -}}
+  {{- fail "redis.url is required. To try one replica without Redis, set backend=memory and replicas=1" -}}
+{{- end -}}
+{{- if and (eq $values.backend "memory") (or $scaling.enabled (gt (int $values.replicas) 1)) -}}
+  {{- fail "backend=memory needs replicas=1 and no autoscaling, as each replica would admit the whole limit" -}}
+{{- end -}}
+{{- if and $tls.existingSecret (not $tls.enabled) -}}
+  {{- fail "redis.tls.existingSecret needs redis.tls.enabled" -}}
+{{- end -}}
+{{- if and $tls.clientCertificate (not $tls.existingSecret) -}}
+  {{- fail "redis.tls.clientCertificate needs redis.tls.existingSecret" -}}
+{{- end -}}
+{{- if and $values.rules $values.existingRulesConfigMap -}}
+  {{- fail "set either rules or existingRulesConfigMap, and not both" -}}
+{{- end -}}
+{{- if and (or $values.rules $values.existingRulesConfigMap) (not (include "headgate.readsFiles" .)) -}}
+  {{- fail "rule files are not read, as env.CONFIG_TYPE names another source" -}}
+{{- end -}}
+{{- if and $scaling.enabled (gt (int $scaling.minReplicas) (int $scaling.maxReplicas)) -}}
+  {{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas" -}}
+{{- end -}}
+{{- if and $values.alerts.enabled (not $values.serviceMonitor.enabled) -}}
+  {{- fail "alerts.enabled needs serviceMonitor.enabled, as the alerts select its series" -}}
+{{- end -}}
+{{- end -}}

@@ -1,0 +1,103 @@
+{{- include "headgate.checks" . }}
+{{- $volumes := include "headgate.volumes" . | fromYaml }}
+{{- $env := include "headgate.env" . | fromYaml }}
+{{- range $name, $value := .Values.env }}
+  {{- $_ := set $env $name $value }}
+{{- end }}
+{{- range .Values.extraEnv }}
+  {{- $_ := unset $env .name }}
+{{- end }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ include "headgate.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "headgate.labels" . | nindent 4 }}
+spec:
+  {{- if not .Values.autoscaling.enabled }}
+  replicas: {{ int .Values.replicas }}
+  {{- end }}
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  selector:
+    matchLabels: {{- include "headgate.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- merge (include "headgate.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      {{- $annotations := deepCopy .Values.podAnnotations }}
+      {{- if not .Values.serviceMonitor.enabled }}
+        {{- $_ := merge $annotations (dict "prometheus.io/scrape" "true" "prometheus.io/port" "6070") }}
+      {{- end }}
+      annotations: {{- toYaml $annotations | nindent 8 }}
+    spec:
+      {{- /* The last 10 s are for flushing counts, stats and spans. */}}
+      terminationGracePeriodSeconds: {{ add .Values.shutdown.delaySeconds .Values.shutdown.timeoutSeconds 10 }}
+      automountServiceAccountToken: false
+      {{- /* A Service named `redis` or `grpc` would otherwise set REDIS_PORT or GRPC_PORT. */}}
+      enableServiceLinks: false
+      securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
+      {{- range $field := list "imagePullSecrets" "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+      {{- with get $.Values $field }}
+      {{ $field }}: {{- toYaml . | nindent 8 }}
+      {{- end }}
+      {{- end }}
+      topologySpreadConstraints:
+        {{- with .Values.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {{- include "headgate.selector" . | nindent 14 }}
+        {{- end }}
+      containers:
+        - name: headgate
+          image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          {{- if $volumes.rules }}
+          args: [--config, /etc/headgate/rules]
+          {{- end }}
+          env:
+            {{- range $name, $value := $env }}
+            {{- if not (kindIs "invalid" $value) }}
+            - name: {{ $name | quote }}
+              {{- /* Through JSON, as Helm would print a million as 1e+06. */}}
+              value: {{ ternary $value (toJson $value) (kindIs "string" $value) | quote }}
+            {{- end }}
+            {{- end }}
+            {{- with .Values.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: grpc, containerPort: 8081}
+            - {name: debug, containerPort: 6070}
+          {{- /* Only readiness asks /healthcheck, which fails for want of rules or a store. A restart would bring neither. */}}
+          {{- $answers := dict "httpGet" (dict "path" "/" "port" "debug") }}
+          {{- $isHealthy := dict "httpGet" (dict "path" "/healthcheck" "port" "http") }}
+          startupProbe: {{- merge (dict) $answers .Values.probes.startup | toYaml | nindent 12 }}
+          livenessProbe: {{- merge (dict) $answers .Values.probes.liveness | toYaml | nindent 12 }}
+          readinessProbe: {{- merge (dict) $isHealthy .Values.probes.readiness | toYaml | nindent 12 }}
+          resources: {{- toYaml .Values.resources | nindent 12 }}
+          securityContext: {{- toYaml .Values.securityContext | nindent 12 }}
+          {{- if or $volumes .Values.extraVolumeMounts }}
+          volumeMounts:
+            {{- /* Whole volumes: a file mounted with subPath is never updated. */}}
+            {{- range $name, $_ := $volumes }}
+            - {name: {{ $name }}, mountPath: /etc/headgate/{{ $name }}, readOnly: true}
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          {{- end }}
+      {{- if or $volumes .Values.extraVolumes }}
+      volumes:
+        {{- range $name, $source := $volumes }}
+        - name: {{ $name }}
+          {{- toYaml $source | nindent 10 }}
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- end }}

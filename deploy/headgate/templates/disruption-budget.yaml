@@ -1,0 +1,12 @@
+{{- if .Values.disruptionBudget.enabled }}
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: {{ include "headgate.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "headgate.labels" . | nindent 4 }}
+spec:
+  maxUnavailable: {{ .Values.disruptionBudget.maxUnavailable }}
+  selector:
+    matchLabels: {{- include "headgate.selector" . | nindent 6 }}
+{{- end }}

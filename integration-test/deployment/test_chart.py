@@ -1,0 +1,168 @@
+"""The chart in deploy/headgate: linted, rendered and held to Kubernetes's schemas."""
+
+import re
+import tomllib
+
+import pytest
+import yaml
+
+from harness.chart import CHART, Release, helm, values_flags
+from harness.paths import EXAMPLES, PROJECT, PYTHON_TOOLS
+from harness.process import run
+
+MONITORED = {"serviceMonitor": {"enabled": True}, "alerts": {"enabled": True}}
+OVER_XDS = {"rules": None, "admin": {"existingSecret": ""}, "env": {"CONFIG_TYPE": "GRPC_XDS_SOTW"}}
+EVERYTHING = yaml.safe_load("""
+image: {tag: edge, pullPolicy: Always}
+imagePullSecrets: [{name: registry}]
+redis:
+  auth: {existingSecret: login}
+  tls: {enabled: true, existingSecret: certificates, clientCertificate: true}
+extraEnv: [{name: REDIS_SENTINEL_AUTH, valueFrom: {secretKeyRef: {name: login, key: sentinel}}}]
+extraVolumes: [{name: mapping, configMap: {name: mapping}}]
+extraVolumeMounts: [{name: mapping, mountPath: /mapping}]
+service: {headless: true, annotations: {team: edge}}
+probes: {readiness: {failureThreshold: 1}}
+disruptionBudget: {maxUnavailable: 25%}
+autoscaling: {enabled: true, minReplicas: 4}
+serviceMonitor: {enabled: true, labels: {release: prometheus}}
+alerts: {enabled: true, labels: {release: prometheus}}
+podAnnotations: {team: edge}
+podLabels: {team: edge, app.kubernetes.io/name: other}
+serviceAccountName: limiter
+priorityClassName: critical
+nodeSelector: {pool: edge}
+tolerations: [{key: edge, operator: Exists}]
+affinity: {podAntiAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: zone}]}}
+topologySpreadConstraints: [{topologyKey: zone, maxSkew: 1, whenUnsatisfiable: DoNotSchedule}]
+""")
+
+
+@pytest.mark.parametrize("values", [{}, EVERYTHING], ids=["example", "everything"])
+def test_helm_lints_it(box, values):
+    result = helm(box, "lint", "--strict", CHART, *values_flags(box, values))
+
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize("version", ["1.30", "1.37"])
+def test_what_it_renders_fits_the_schemas_of_kubernetes(box, version):
+    objects = list(yaml.safe_load_all((EXAMPLES / "kubernetes/redis.yaml").read_text()))
+    for values in ({}, OVER_XDS, EVERYTHING):
+        objects += [each for each in Release(box, values).objects if "coreos.com" not in each["apiVersion"]]
+    file = box.file("objects.yaml", yaml.safe_dump_all(objects))
+
+    result = run([PYTHON_TOOLS / "kubernetes-validate", "--strict", "--kubernetes-version", version, file])
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count(" passed for ") == len(objects)
+
+
+def test_its_version_is_the_crates():
+    chart = yaml.safe_load((CHART / "Chart.yaml").read_text())
+    version = tomllib.loads((PROJECT / "Cargo.toml").read_text())["package"]["version"]
+
+    assert (chart["version"], chart["appVersion"]) == (version, version)
+
+
+@pytest.mark.parametrize("name", ["headgate", "a" * 53])
+def test_the_objects_and_the_image_agree_on_names_labels_and_ports(box, name):
+    release = Release(box, EVERYTHING, name)
+    labels = release.deployment["spec"]["template"]["metadata"]["labels"]
+    ports = {port["name"]: port["containerPort"] for port in release.container["ports"]}
+
+    for each in [release.deployment, *release.all("Service"), *release.all("PodDisruptionBudget")]:
+        selector = each["spec"]["selector"]
+        assert selector.get("matchLabels", selector).items() <= labels.items()
+        assert {port["targetPort"] for port in each["spec"].get("ports", [])} <= ports.keys()
+    assert max(len(each["metadata"]["name"]) for each in release.objects) <= 63
+    assert f"EXPOSE {' '.join(map(str, ports.values()))}" in (PROJECT / "Dockerfile").read_text()
+
+
+def test_the_autoscaler_owns_the_number_of_replicas(box):
+    release = Release(box, EVERYTHING)
+    [autoscaler] = release.all("HorizontalPodAutoscaler")
+
+    assert autoscaler["spec"]["scaleTargetRef"]["name"] == release.deployment["metadata"]["name"]
+    assert "replicas" not in release.deployment["spec"]
+    assert release.env["BACKEND_FAILURE_LOCAL_SHARE"] == "0.25"
+
+
+def test_the_grace_period_outlasts_the_drain(box):
+    release = Release(box, {"shutdown": {"delaySeconds": 40, "timeoutSeconds": 20}})
+
+    assert (release.env["SHUTDOWN_DELAY"], release.env["SHUTDOWN_TIMEOUT"]) == ("40s", "20s")
+    assert release.pod["terminationGracePeriodSeconds"] == 70
+
+
+def test_a_variable_of_the_users_replaces_the_charts(box):
+    from_secret = {"name": "REDIS_URL", "valueFrom": {"secretKeyRef": {"name": "login", "key": "url"}}}
+    values = {"redis": {"url": ""}, "extraEnv": [from_secret], "env": {"REDIS_TYPE": "cluster", "LOG_FORMAT": None}}
+    release = Release(box, values)
+
+    assert [each for each in release.container["env"] if each["name"] == "REDIS_URL"] == [from_secret]
+    assert release.env["REDIS_TYPE"] == "cluster"
+    assert "LOG_FORMAT" not in release.env
+
+
+def test_another_source_of_rules_is_not_overridden_by_files(box):
+    release = Release(box, OVER_XDS)
+
+    assert "args" not in release.container
+    assert release.all("ConfigMap") == []
+
+
+def test_the_service_monitor_finds_the_debug_port(box):
+    release = Release(box, MONITORED)
+    [monitor] = [each["spec"] for each in release.all("ServiceMonitor")]
+    wanted = monitor["selector"]["matchLabels"].items()
+    [service] = [each for each in release.all("Service") if wanted <= each["metadata"]["labels"].items()]
+
+    [port] = service["spec"]["ports"]
+    assert (port["name"], port["targetPort"]) == (monitor["endpoints"][0]["port"], "debug")
+    assert service["metadata"]["labels"][monitor["jobLabel"]] == "headgate"
+    assert service["metadata"]["name"] == "headgate-metrics"
+
+
+def test_the_alerts_are_the_examples_narrowed_to_the_release(box):
+    [example] = yaml.safe_load((EXAMPLES / "monitoring/alerts.yml").read_text())["groups"]
+    values = MONITORED | {"alerts": {"enabled": True, "disabled": ["HeadgateSlow"]}}
+    [rendered] = [each["spec"] for each in Release(box, values).all("PrometheusRule")]
+    alerts = rendered["groups"][0]["rules"]
+
+    result = run(["promtool", "check", "rules", box.file("alerts.yml", yaml.safe_dump(rendered))])
+
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert {each["alert"] for each in example["rules"]} - {each["alert"] for each in alerts} == {"HeadgateSlow"}
+    for alert in alerts:
+        selectors = re.findall(r"\b(?:up|headgate_\w+|ratelimit_\w+)\b(\{.*?\})?", alert["expr"])
+        assert selectors
+        assert all(each.startswith('{namespace="limits",service="headgate-metrics"') for each in selectors)
+
+
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        ({"replicaCount": 3}, "replicaCount"),
+        ({"redis": {"password": "x"}}, "password"),
+        ({"failureMode": "open"}, "failureMode"),
+        ({"shutdown": {"delaySeconds": "5s"}}, "delaySeconds"),
+        ({"rules": {".hidden.yaml": "domain: a"}}, ".hidden.yaml"),
+        ({"env": {"PORT": 9000}}, "PORT"),
+        ({"image": {"repository": ""}}, "image.repository"),
+        ({"redis": {"url": ""}}, "redis.url"),
+        ({"backend": "memory"}, "replicas=1"),
+        ({"redis": {"tls": {"existingSecret": "ca"}}}, "redis.tls.enabled"),
+        ({"redis": {"tls": {"enabled": True, "clientCertificate": True}}}, "redis.tls.existingSecret"),
+        ({"existingRulesConfigMap": "mine"}, "not both"),
+        ({"env": {"CONFIG_TYPE": "HTTP"}}, "CONFIG_TYPE"),
+        ({"autoscaling": {"enabled": True, "minReplicas": 11}}, "maxReplicas"),
+        ({"alerts": {"enabled": True}}, "serviceMonitor.enabled"),
+        (MONITORED | {"alerts": {"enabled": True, "disabled": ["Slow"]}}, "Slow"),
+    ],
+)
+def test_a_mistake_in_the_values_is_named(box, values, named):
+    result = helm(box, "template", CHART, *values_flags(box, values))
+
+    assert result.returncode == 1
+    assert named in result.stderr

@@ -1,23 +1,34 @@
 # The two images must be of one Debian release, as the binary links to its C library.
-ARG BUILD_IMAGE=rust:1.95-bookworm
+ARG BUILD_IMAGE=docker.io/library/rust:1.95-bookworm
 ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
 
 FROM ${RUNTIME_IMAGE} AS runtime
 
-FROM ${BUILD_IMAGE} AS build
+# The compiler runs natively and cross-compiles, which is far quicker than emulating it.
+FROM --platform=${BUILDPLATFORM} ${BUILD_IMAGE} AS build
+ARG TARGETARCH
+# A Cargo profile. `dev` builds several times faster, and runs several times slower.
+ARG PROFILE=release
 WORKDIR /src
+COPY scripts/build-binary ./
+RUN ./build-binary toolchain "${TARGETARCH}"
+
+# The dependencies have a layer of their own, which an edit to src/ leaves cached.
 COPY Cargo.toml Cargo.lock build.rs ./
 COPY proto proto
+RUN ./build-binary dependencies "${TARGETARCH}" "${PROFILE}"
+
 COPY src src
-# Not built, but Cargo refuses a manifest whose targets are missing.
-COPY benches benches
-COPY examples examples
-RUN cargo build --release --locked
+RUN ./build-binary headgate "${TARGETARCH}" "${PROFILE}"
 
 # The runtime image has no shell, so its links are made here.
 COPY --from=runtime / /runtime
 COPY scripts/stage-image ./
-RUN ./stage-image target/release/headgate /runtime /staged
+RUN ./stage-image headgate /runtime /staged
+
+# For the binary alone: docker build --target binary --output FOLDER .
+FROM scratch AS binary
+COPY --from=build /src/headgate /
 
 FROM runtime
 COPY --from=build /staged /
@@ -25,5 +36,6 @@ COPY --from=build /staged /
 USER 65532:65532
 # /json and /healthcheck; gRPC; the debug pages and /metrics.
 EXPOSE 8080 8081 6070
-# No ENTRYPOINT: existing deployments pass /bin/ratelimit as the command.
-CMD ["/usr/bin/headgate"]
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30s CMD ["/usr/bin/headgate", "health"]
+# It also takes one of its other names, such as /bin/ratelimit, as the first argument.
+ENTRYPOINT ["/usr/bin/headgate"]

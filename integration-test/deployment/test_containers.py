@@ -1,5 +1,6 @@
-"""What can be verified of the container files without an engine or a registry."""
+"""What can be verified of the container files without an engine. scripts/test-image has the rest."""
 
+import os
 import re
 import tomllib
 
@@ -7,6 +8,7 @@ import pytest
 import yaml
 
 from harness import gateway, prometheus
+from harness.admin import headgate
 from harness.envoy import ENVOY
 from harness.gateway import ENFORCED_BY_ENVOY, Gateway
 from harness.paths import BINARY, EXAMPLES, PROJECT, PYTHON_TOOLS
@@ -22,6 +24,10 @@ REFERENCE_NAMES = ["ratelimit", "ratelimit_config_check", "ratelimit_client"]
 def copied_from_context(dockerfile):
     lines = re.findall(r"^COPY (?!--from)(.+)", dockerfile, re.MULTILINE)
     return [source for line in lines for source in line.split()[:-1]]
+
+
+def with_no_variable_set(value):
+    return re.sub(r"\$\{\w+:(?:-(.*)|\+.*)\}", r"\1", value)
 
 
 def test_the_compose_file_fits_its_schema():
@@ -44,7 +50,7 @@ def test_promtool_accepts_the_example_unchanged():
 
 def test_compose_mounts_and_builds_only_what_exists():
     mounts = [volume.partition(":")[0] for service in SERVICES.values() for volume in service.get("volumes", [])]
-    dockerfiles = [f"{service['build']}/Dockerfile" for service in SERVICES.values() if "build" in service]
+    dockerfiles = [f"{each['build']['context']}/Dockerfile" for each in SERVICES.values() if "build" in each]
 
     assert [path for path in mounts + dockerfiles if not (PROJECT / path).exists()] == []
 
@@ -63,23 +69,49 @@ def test_compose_runs_the_envoy_that_the_tests_run():
     assert f"/{version}/" in run([ENVOY, "--version"]).stdout
 
 
-def test_the_environment_in_the_compose_file_limits_traffic(box, redis):
+def test_the_environment_in_the_compose_file_limits_traffic_with_no_warning(box, redis):
     service = SERVICES["headgate"]
     [volume] = service["volumes"]
     source, target, _ = volume.split(":")
+    assert target == "/srv/runtime_data/current/config"
     root = box.folder("root")
-    mount = root / target.lstrip("/")
-    mount.parent.mkdir(parents=True)
-    mount.symlink_to(PROJECT / source)
-    env = {name: re.sub(r"\$\{\w+:-(.*)\}", r"\1", value) for name, value in service["environment"].items()}
-    env |= {
-        "REDIS_URL": env["REDIS_URL"].replace("redis:6379", redis.address),
-        "CONFIG_GRPC_XDS_SERVER_URL": f"127.0.0.1:{box.port()}",
-        "RUNTIME_ROOT": f"{root}{env['RUNTIME_ROOT']}",
-    }
+    (root / "config").symlink_to(PROJECT / source)
+    env = {name: with_no_variable_set(value) for name, value in service["environment"].items()}
+    env |= {"REDIS_URL": env["REDIS_URL"].replace("redis:6379", redis.address), "RUNTIME_ROOT": root}
     server = Server(box, dict.fromkeys(["RUNTIME_SUBDIRECTORY", "RUNTIME_WATCH_ROOT"]) | env).start()
 
     assert Gateway(box, server).start().exhaust() == ENFORCED_BY_ENVOY
+    assert server.log_lines("warn") == []
+    assert headgate("usage", "--domain", "edge", "user=alice", **server.env).returncode == 0
+
+
+def test_compose_starts_each_service_once_the_one_that_it_calls_is_healthy():
+    for caller, called in [("envoy", "headgate"), ("headgate", "redis")]:
+        assert SERVICES[caller]["depends_on"][called] == {"condition": "service_healthy"}
+    assert SERVICES["headgate"]["healthcheck"]["test"] == ["CMD", "headgate", "health"]
+
+
+@pytest.mark.parametrize(
+    ("host", "architecture", "machine", "packages"),
+    [
+        ("x86_64", "amd64", "x86_64", None),
+        ("x86_64", "arm64", "aarch64", "gcc-aarch64-linux-gnu libc6-dev-arm64-cross"),
+        ("aarch64", "amd64", "x86_64", "gcc-x86-64-linux-gnu libc6-dev-amd64-cross"),
+    ],
+)
+def test_the_build_asks_for_a_cross_compiler_only_on_another_architecture(box, host, architecture, machine, packages):
+    tools = box.folder("tools")
+    for name, line in {"uname": f"echo {host}", "apt-get": 'echo "$*"', "rustup": 'echo "$*"'}.items():
+        (tools / name).write_text(f"#!/bin/sh\n{line}\n")
+        (tools / name).chmod(0o755)
+
+    result = run([PROJECT / "scripts/build-binary", "toolchain", architecture], {"PATH": f"{tools}:{os.defpath}"})
+
+    assert result.returncode == 0, result.stderr
+    if packages:
+        assert result.stdout.endswith(f"{packages}\ntarget add {machine}-unknown-linux-gnu\n")
+    else:
+        assert result.stdout == ""
 
 
 def test_the_dockerfile_copies_only_what_exists_and_is_not_ignored():
@@ -92,7 +124,7 @@ def test_the_dockerfile_copies_only_what_exists_and_is_not_ignored():
 def test_the_dockerfile_builds_with_the_crates_rust_version():
     version = tomllib.loads((PROJECT / "Cargo.toml").read_text())["package"]["rust-version"]
 
-    assert f"ARG BUILD_IMAGE=rust:{version}-" in DOCKERFILE
+    assert f"ARG BUILD_IMAGE=docker.io/library/rust:{version}-" in DOCKERFILE
 
 
 def test_the_image_runs_as_a_numeric_user_other_than_root():

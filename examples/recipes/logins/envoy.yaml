@@ -1,0 +1,84 @@
+# Locks an address out after failed logins.
+# It listens on port 10000, asks Headgate on 8081, and forwards to the application on 8000.
+static_resources:
+  listeners:
+    - address:
+        socket_address: {address: 127.0.0.1, port_value: 10000}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: site
+                use_remote_address: true
+                # Otherwise //login and /x/../login would miss the route that has the limits.
+                normalize_path: true
+                merge_slashes: true
+                path_with_escaped_slashes_action: UNESCAPE_AND_REDIRECT
+
+                route_config:
+                  virtual_hosts:
+                    - name: site
+                      domains: ["*"]
+                      routes:
+                        - match: {prefix: /login, case_sensitive: false}
+                          route: {cluster: backend}
+                          typed_per_filter_config:
+                            envoy.filters.http.ratelimit:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
+                              rate_limits:
+                                # Before the login: is this address locked out? An addend of 0 counts nothing.
+                                - actions: &failures
+                                    - generic_key: {descriptor_key: login, descriptor_value: failures}
+                                    - remote_address: {}
+                                  hits_addend: {number: 0}
+                                # After the response: count 1 if the login failed.
+                                - actions: *failures
+                                  apply_on_stream_done: true
+                                  hits_addend: {format: "%CEL(response.code == 401 ? 1 : 0)%"}
+                                # Every attempt, whatever its outcome.
+                                - actions:
+                                    - generic_key: {descriptor_key: login, descriptor_value: attempts}
+                                    - remote_address: {}
+                        - match: {prefix: /}
+                          route: {cluster: backend}
+
+                http_filters:
+                  - name: envoy.filters.http.ratelimit
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+                      domain: site
+                      timeout: 0.1s
+                      failure_mode_deny: false
+                      enable_retry_after_header: true
+                      rate_limit_service:
+                        transport_api_version: V3
+                        grpc_service:
+                          envoy_grpc: {cluster_name: headgate}
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: headgate
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options: {}
+      load_assignment:
+        cluster_name: headgate
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8081}
+
+    - name: backend
+      load_assignment:
+        cluster_name: backend
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8000}

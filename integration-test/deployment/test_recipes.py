@@ -1,0 +1,189 @@
+"""The guide and the recipes: their own files behind a real Envoy, and the commands that their pages show."""
+
+import json
+import os
+import re
+import signal
+import sys
+import textwrap
+
+import pytest
+
+from harness.admin import headgate, location_of
+from harness.envoy import cluster
+from harness.gateway import Gateway
+from harness.load import concurrently
+from harness.paths import BINARY, EXAMPLES, PROJECT
+from harness.ports import listening
+from harness.process import Process, run
+from harness.server import Server
+from harness.waiting import eventually, settled
+from harness.web import fetch
+
+RECIPES = EXAMPLES / "recipes"
+NAMES = sorted(path.parent.name for path in RECIPES.glob("*/envoy.yaml"))
+INTRODUCTION, *SECTIONS = (PROJECT / "docs/recipes.md").read_text().split("\n## ")
+PAGES = {
+    re.search(r"examples/recipes/([\w-]+)\)", text)[1]: text
+    for text in [(PROJECT / "docs/guide.md").read_text(), *SECTIONS]
+}
+ALICE = {"x-user": "alice"}
+
+
+def blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+class Recipe:
+    def __init__(self, box, name, env=None):
+        self.rules = (RECIPES / name / "rules.yaml").read_text()
+        settings = {"ADMIN_TOKEN": "demo-token", "REFUSAL_DYNAMIC_METADATA": "true"}
+        self.server = Server(box, settings | (env or {}), self.rules).start()
+
+        port = box.port()
+        Process(box, [sys.executable, RECIPES / "backend.py", port]).wait_for_listener(port)
+        self.gateway = Gateway(box, self.server, example=RECIPES / name / "envoy.yaml")
+        [backend] = [each for each in self.gateway.config["static_resources"]["clusters"] if each["name"] == "backend"]
+        backend |= cluster("backend", port)
+        self.gateway.start()
+
+    def type_in(self, command):
+        """Runs a command in the terminal that the page has prepared. Only the ports differ."""
+        [preparation] = blocks(INTRODUCTION, "sh")
+        command = command.replace("localhost:10000", f"127.0.0.1:{self.gateway.port}")
+        command = command.replace("localhost:6070", f"127.0.0.1:{self.server.debug_port}")
+        script = f"cd '{PROJECT}'\n{preparation}PATH='{BINARY.parent}':$PATH\n{command}"
+        result = run(["bash", "-e", "-c", script], {"PATH": os.defpath} | location_of(self.server))
+        assert result.returncode == 0, result.stderr
+        return "".join(f"{line.rstrip()}\n" for line in result.stdout.splitlines())
+
+    def statuses(self, count, path="/", body=None, headers=None, source=None):
+        return [fetch(self.gateway.port, path, body, headers, source=source).status for _ in range(count)]
+
+    def edit(self, old, new):
+        assert old in self.rules
+        loaded, _ = self.server.loads()
+        self.server.write(self.rules.replace(old, new))
+        eventually(lambda: self.server.loads()[0] > loaded, "the edit to load")
+
+
+def test_every_recipe_has_a_page():
+    assert sorted(PAGES) == NAMES
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_page_shows_both_halves_as_they_are_in_the_files(name):
+    def holds(file, excerpt):
+        text = (RECIPES / name / file).read_text()
+        return any(textwrap.indent(excerpt, " " * depth) in text for depth in range(0, 40, 2))
+
+    excerpts = blocks(PAGES[name], "yaml")
+
+    assert [each for each in excerpts if not holds("envoy.yaml", each)] == [(RECIPES / name / "rules.yaml").read_text()]
+    assert any("rate_limits:" in each for each in excerpts)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_rules_draw_no_warning(name):
+    result = headgate("check", "--strict", RECIPES / name / "rules.yaml")
+
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("store", ["memory", "redis"])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_pages_commands_print_what_it_shows(box, redis, name, store):
+    recipe = Recipe(box, name, redis.env if store == "redis" else None)
+    _, *exchanges = re.split(r"^\$ ", "".join(blocks(PAGES[name], "console")), flags=re.MULTILINE)
+
+    assert exchanges
+    for exchange in exchanges:
+        command, _, shown = exchange.partition("\n")
+        # Three dots stand for any text.
+        pattern = ".*".join(map(re.escape, shown.split("...")))
+        printed = recipe.type_in(command)
+        assert re.fullmatch(pattern, printed, re.DOTALL), f"$ {command}\n{printed}"
+
+
+def test_the_guides_limit_for_addresses_catches_requests_with_no_user(box):
+    assert Recipe(box, "first-limit").statuses(101) == [200] * 100 + [429]
+
+
+def test_raising_the_guides_limit_lets_a_refused_user_pass(box):
+    recipe = Recipe(box, "first-limit")
+    assert recipe.statuses(4, headers=ALICE)[-1] == 429
+
+    recipe.edit("requests_per_unit: 3}", "requests_per_unit: 10}")
+
+    assert recipe.statuses(1, headers=ALICE) == [200]
+
+
+def test_a_lockout_holds_for_every_spelling_of_the_path_and_only_for_its_address(box):
+    recipe = Recipe(box, "logins")
+    assert recipe.statuses(5, "/login", b"password=wrong") == [401] * 5
+
+    for path in ("/login", "/login?next=/", "//login", "/x/../login", "/LOGIN", "/%6cogin"):
+        response = fetch(recipe.gateway.port, path, b"password=right", {"x-forwarded-for": "198.51.100.7"})
+        assert response.status == 429
+        assert 0 < int(response.headers["retry-after"]) <= 15 * 60
+    assert recipe.statuses(1, "/login", b"password=right", source="127.0.0.2") == [200]
+
+
+def test_tries_during_a_lockout_are_not_counted_as_failures(box):
+    recipe = Recipe(box, "logins")
+
+    assert recipe.statuses(9, "/login", b"password=wrong") == [401] * 5 + [429] * 4
+    assert " 5 used" in recipe.type_in("headgate usage --domain site login=failures,remote_address=127.0.0.1")
+
+
+def test_logins_that_are_sent_at_once_are_bounded_by_the_rule_for_attempts(box):
+    recipe = Recipe(box, "logins")
+
+    statuses = concurrently(lambda _: recipe.statuses(1, "/login", b"password=right")[0], 40, workers=4)
+
+    # One more is allowed for each 30 s that the test takes.
+    assert statuses[200] in (20, 21)
+    assert statuses[200] + statuses[429] == 40
+
+
+def test_a_missing_plan_is_free_and_an_upgrade_applies_at_once(box):
+    recipe = Recipe(box, "plans")
+
+    assert recipe.statuses(4, headers=ALICE) == [200, 200, 200, 429]
+    assert recipe.statuses(1, headers=ALICE | {"x-plan": "paid"}) == [200]
+
+
+def test_a_response_that_reports_no_tokens_costs_nothing(box):
+    recipe = Recipe(box, "llm-tokens")
+
+    assert recipe.statuses(3, "/models", headers=ALICE) + recipe.statuses(1, "/chat", headers=ALICE) == [200] * 4
+    hits = "ratelimit_service_rate_limit_total_hits"
+    assert settled(lambda: recipe.server.metrics.value(hits, key1="user"), 4000) == 4000
+
+
+def test_a_shadow_limit_is_logged_and_then_enforced_on_the_same_counts(box):
+    recipe = Recipe(box, "shadow", {"REFUSAL_LOG": "true"})
+    assert recipe.statuses(3, headers=ALICE) == [200] * 3
+    recipe.server.wait_for_log("user=alice", "shadow=true")
+
+    recipe.edit("        shadow_mode: true\n", "")
+
+    assert recipe.statuses(1, headers=ALICE) == [429]
+
+
+def test_the_run_script_serves_a_recipe_logs_its_refusal_and_stops_everything(box):
+    ports = [box.port() for _ in range(5)]
+    env = os.environ | {"HEADGATE_BIN": str(BINARY), "EXAMPLE_PORTS": " ".join(map(str, ports))}
+    script = Process(box, [RECIPES / "run", "find-a-429"], env)
+    try:
+        script.wait_until(lambda: "Ctrl-C" in script.stdout(), "to be ready")
+        # The recipe's Envoy fails open, so on a busy machine the 429 may come later than fourth.
+        eventually(lambda: fetch(ports[3], headers=ALICE).status == 429, "a refusal")
+        logged = eventually(lambda: re.search(r'.*"RL".*\n', script.stdout()), "the access log")[0]
+    finally:
+        script.signal(signal.SIGTERM)
+        script.exit_code()
+
+    [shown] = blocks(PAGES["find-a-429"], "json")
+    assert json.loads(logged.replace(f"{PROJECT}/", "")) == json.loads(shown)
+    assert not any(map(listening, ports))

@@ -94,6 +94,27 @@ class Authority:
         path.write_bytes(builder.sign(self._key, hashes.SHA256()).public_bytes(_PEM))
 
 
+def self_signed(
+    box: Sandbox, *, is_ca: bool = True, days_left: int = 1, curve: ec.EllipticCurve | None = None
+) -> Identity:
+    """A certificate for loopback that vouches for itself. `openssl req -x509` marks one as a CA."""
+    key = ec.generate_private_key(curve or ec.SECP256R1())
+    name = _name("localhost")
+    end = datetime.datetime.now(datetime.UTC) + datetime.timedelta(days=days_left)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())
+        .not_valid_before(end - datetime.timedelta(days=2))
+        .not_valid_after(end)
+        .add_extension(x509.BasicConstraints(is_ca, None), critical=True)
+        .add_extension(x509.SubjectAlternativeName(map(_alternative_name, ("localhost", LOOPBACK))), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    identity = Identity(box.path("certificate.pem"), box.path("key.pem"))
+    identity.certificate.write_bytes(certificate.public_bytes(_PEM))
+    identity.key.write_bytes(key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
+    return identity
+
+
 @dataclass(frozen=True)
 class ServerTls:
     """How a companion server speaks TLS. With `client_authority`, it demands a certificate from that authority."""

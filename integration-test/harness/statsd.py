@@ -1,4 +1,4 @@
-"""Sinks for StatsD, over TCP, and DogStatsD, over UDP."""
+"""Sinks for StatsD, over TCP or UDP, and DogStatsD, over UDP or a Unix socket."""
 
 import contextlib
 import socketserver
@@ -63,13 +63,47 @@ class StatsdSink(_Sink):
         self.env = statsd_env(box.serve(_TcpServer((LOOPBACK, port), Handler))) | {"USE_STATSD": "true"}
 
 
-class DogStatsdSink(_Sink):
-    def __init__(self, box: Sandbox) -> None:
-        super().__init__()
+class _DatagramSink(_Sink):
+    def _handler(self) -> type[socketserver.BaseRequestHandler]:
         lines = self._lines
 
         class Handler(socketserver.BaseRequestHandler):
             def handle(self) -> None:
                 lines.extend(self.request[0].decode().splitlines())
 
-        self.env = statsd_env(box.serve(socketserver.UDPServer((LOOPBACK, 0), Handler))) | {"USE_DOG_STATSD": "true"}
+        return Handler
+
+    def _listen_on_udp(self, box: Sandbox) -> dict[str, str]:
+        return statsd_env(box.serve(socketserver.UDPServer((LOOPBACK, 0), self._handler())))
+
+
+class UdpStatsdSink(_DatagramSink):
+    def __init__(self, box: Sandbox) -> None:
+        super().__init__()
+        self.env = self._listen_on_udp(box) | {"USE_STATSD": "true", "STATSD_PROTOCOL": "udp"}
+
+
+class DogStatsdSink(_DatagramSink):
+    def __init__(self, box: Sandbox) -> None:
+        super().__init__()
+        self.env = self._listen_on_udp(box) | {"USE_DOG_STATSD": "true"}
+
+
+class DogStatsdSocket(_DatagramSink):
+    """The agent's Unix socket. `suffix` is added to its name, but not to STATSD_HOST."""
+
+    def __init__(self, box: Sandbox, *, is_stream: bool = False, suffix: str = "") -> None:
+        super().__init__()
+        path = box.path("dsd.socket")
+        lines = self._lines
+
+        class StreamHandler(socketserver.StreamRequestHandler):
+            def handle(self) -> None:
+                while length := int.from_bytes(self.rfile.read(4), "little"):
+                    lines.extend(self.rfile.read(length).decode().splitlines())
+
+        if is_stream:
+            box.serve(socketserver.UnixStreamServer(f"{path}{suffix}", StreamHandler))
+        else:
+            box.serve(socketserver.UnixDatagramServer(f"{path}{suffix}", self._handler()))
+        self.env = statsd_env(8125) | {"USE_DOG_STATSD": "true", "STATSD_HOST": f"unix://{path}"}

@@ -1,8 +1,16 @@
-"""The management server in examples/xds, run in process, with a record of what its clients send."""
+"""Management servers, run in process: the one in examples/xds, and some that misbehave."""
 
+import contextlib
+import select
+import socket
+import socketserver
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import grpc
+from envoy.service.discovery.v3.discovery_pb2 import DiscoveryRequest, DiscoveryResponse
 
 from harness.certificates import ServerTls
 from harness.ports import LOOPBACK
@@ -10,6 +18,7 @@ from harness.sandbox import Sandbox
 from harness.waiting import eventually
 from harness.web import Json
 from management_server import ManagementServer
+from rate_limit_config import TYPE_URL, to_resource
 
 
 class Xds:
@@ -71,3 +80,61 @@ class Xds:
             clients.certificate.read_bytes() if clients else None,
             require_client_auth=clients is not None,
         )
+
+
+class InsistentXds:
+    """Like go-control-plane's snapshot cache, it answers each request whose version is not its own, a NACK too."""
+
+    def __init__(self, box: Sandbox, *documents: Json) -> None:
+        self.documents = documents
+        self.nack_times: list[float] = []
+        handler = grpc.stream_stream_rpc_method_handler(
+            self._stream, DiscoveryRequest.FromString, DiscoveryResponse.SerializeToString
+        )
+        service = grpc.method_handlers_generic_handler(
+            "envoy.service.discovery.v3.AggregatedDiscoveryService", {"StreamAggregatedResources": handler}
+        )
+        server = grpc.server(ThreadPoolExecutor(2), [service])
+        port = server.add_insecure_port(f"{LOOPBACK}:{box.port()}")
+        server.start()
+        box.callback(server.stop, None)
+        self.env = {"CONFIG_TYPE": "GRPC_XDS_SOTW", "CONFIG_GRPC_XDS_SERVER_URL": f"{LOOPBACK}:{port}"}
+
+    def _stream(self, requests: Iterator[Any], _context: Any) -> Iterator[Any]:
+        for request in requests:
+            if request.HasField("error_detail"):
+                self.nack_times.append(time.monotonic())
+            if request.version_info != "1":
+                resources = map(to_resource, self.documents)
+                yield DiscoveryResponse(type_url=TYPE_URL, version_info="1", nonce="1", resources=resources)
+
+
+class Blackhole:
+    """A relay to `port`. The connections made before `swallow` stay open from then on, and carry nothing."""
+
+    def __init__(self, box: Sandbox, port: int) -> None:
+        self.connections = 0
+        self._swallowed = 0
+        relay = self._relay
+
+        class Handler(socketserver.BaseRequestHandler):
+            def handle(self) -> None:
+                with contextlib.suppress(OSError), socket.create_connection((LOOPBACK, port)) as far:
+                    relay(self.request, far)
+
+        server = socketserver.ThreadingTCPServer((LOOPBACK, 0), Handler)
+        server.daemon_threads = True
+        self.env = {"CONFIG_GRPC_XDS_SERVER_URL": f"{LOOPBACK}:{box.serve(server)}"}
+
+    def swallow(self, *, upcoming: int = 0) -> None:
+        self._swallowed = self.connections + upcoming
+
+    def _relay(self, near: socket.socket, far: socket.socket) -> None:
+        self.connections += 1
+        number = self.connections
+        while True:
+            [source, *_], _, _ = select.select([near, far], [], [])
+            if not (data := source.recv(1 << 16)):
+                return
+            if number > self._swallowed:
+                (far if source is near else near).sendall(data)

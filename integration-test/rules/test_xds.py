@@ -12,11 +12,12 @@ from harness.process import Process
 from harness.rules import LIMIT, descriptor, document, request, rule, write_files
 from harness.server import Server
 from harness.waiting import eventually, readings, settled
-from harness.xds import Xds
+from harness.xds import Blackhole, InsistentXds, Xds
 from rate_limit_config import TYPE_URL, to_resource
 
 MEBIBYTE = 1 << 20
 FORCED = {"FORCE_START_WITHOUT_INITIAL_CONFIG": "true"}
+IMPATIENT = {"XDS_CLIENT_KEEPALIVE_INTERVAL": "500ms"}
 
 
 @pytest.fixture
@@ -237,3 +238,51 @@ def test_the_example_as_a_command_serves_a_folder_and_follows_its_edits(box, red
     write_files(folder, {"edge.yaml": EXAMPLE_RULES.replace("requests_per_unit: 10\n", "requests_per_unit: 13\n")})
 
     assert settled(lambda: server.client.limit("edge"), 13) == 13
+
+
+@pytest.mark.parametrize("prefix", ["dns:", "dns:///", "passthrough:///"])
+def test_the_server_may_be_named_as_a_grpc_target(box, xds, prefix):
+    env = {"CONFIG_GRPC_XDS_SERVER_URL": prefix + xds.env["CONFIG_GRPC_XDS_SERVER_URL"]}
+
+    assert Server(box, xds.env | env, rules={}).start().client.exhaust() == ENFORCED
+
+
+def test_a_peer_that_accepts_and_stays_silent_is_dialled_again(box, xds):
+    blackhole = Blackhole(box, xds.port)
+    blackhole.swallow(upcoming=1)
+
+    server = Server(box, xds.env | blackhole.env | IMPATIENT).start()
+
+    assert server.client.exhaust() == ENFORCED
+    assert server.log_lines("did not answer")
+
+
+def test_pings_find_a_connection_that_has_gone_silent(box, xds):
+    blackhole = Blackhole(box, xds.port)
+    client = Server(box, xds.env | blackhole.env | IMPATIENT).start().client
+
+    blackhole.swallow()
+    xds.publish(document(rule(limit=9)))
+
+    assert settled(client.limit, 9) == 9
+
+
+def test_a_server_with_no_snapshot_yet_is_followed_once_it_has_one(box):
+    xds = Xds(box).start()
+    server = Server(box, xds.env | IMPATIENT | FORCED).start()
+    server.wait_for_log("did not answer")
+
+    xds.publish(document())
+
+    assert settled(server.client.limit, LIMIT) == LIMIT
+
+
+def test_the_same_nack_is_sent_only_after_a_pause(box):
+    xds = InsistentXds(box, document(rule(), rule()))
+    client = Server(box, xds.env | FORCED).start().client
+
+    eventually(lambda: len(xds.nack_times) >= 3, "three NACKs")
+    xds.documents = (document(),)
+
+    assert xds.nack_times[2] - xds.nack_times[0] >= 2
+    assert settled(client.limit, LIMIT) == LIMIT

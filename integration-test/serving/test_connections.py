@@ -112,11 +112,19 @@ def test_a_request_or_a_handshake_that_never_finishes_is_ended(box):
     assert caller.outcome(caller.call(request())) == OK
 
 
+def evictions(server):
+    try:
+        return server.metrics.value("headgate_connections_evicted_total")
+    except ConnectionError:
+        # During a flood, the scrape's own connection may be the one that is evicted.
+        return 0
+
+
 def test_clients_cannot_take_the_descriptors_that_the_store_and_the_rules_need(box, redis):
     server = Server(box, redis.env, command=("prlimit", "--nofile=128:128", BINARY)).start()
     for _ in range(300):
         connect(box, server.grpc_port)
-    eventually(lambda: server.metrics.value("headgate_connections_evicted_total") >= 300 - 64, "evictions")
+    eventually(lambda: evictions(server) >= 300 - 64, "evictions")
 
     redis.drop_connections()
     wait_until_served(server.client)

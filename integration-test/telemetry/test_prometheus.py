@@ -69,6 +69,25 @@ def test_a_custom_mapping(box, page):
         assert absent not in page.text()
 
 
+def test_a_mapping_is_read_as_statsd_exporter_does(box, page):
+    mapping = r"""
+defaults:
+mappings:
+  - match: 'ratelimit\.service\.rate_limit\.[\w-.]+\.total_hits'
+    match_type: regex
+    name: hits
+    help: Every hit.
+    labels:
+    ttl: 1m
+"""
+    server = Server(box, page.env | {"PROMETHEUS_MAPPER_YAML": box.file("mapping.yaml", mapping)}).start()
+    server.client.exhaust()
+
+    assert_value(page, 4, "hits")
+    assert "# HELP hits Every hit.\n" in page.text()
+    assert server.log_lines("`ttl` has no effect")
+
+
 @pytest.mark.parametrize(
     "mapping",
     [None, "mappings: [", "mappings: [{match: '(', match_type: regex, name: broken}]"],
@@ -130,3 +149,9 @@ def test_a_real_prometheus_scrapes_both_pages(box, page):
     buckets = f'{RESPONSE_TIME}_bucket{{grpc_method="ShouldRateLimit"}}'
     assert prometheus.query(f"histogram_quantile(0.5, {buckets}) > bool 0") == [1, 1]
     assert prometheus.query("process_resident_memory_bytes > bool 0") == [1, 1]
+
+
+def test_a_path_that_ends_in_a_slash_covers_those_below_it(box, page):
+    Server(box, page.env | {"PROMETHEUS_PATH": "/"}).start().client.exhaust()
+
+    assert_value(page, 4, TOTAL_HITS, domain="shop", key1="user")

@@ -8,7 +8,7 @@ from harness.client import ENFORCED
 from harness.metrics import MetricsPage
 from harness.rules import descriptor, request, rule, rule_file
 from harness.server import Server
-from harness.statsd import DogStatsdSink, StatsdSink, statsd_env
+from harness.statsd import DogStatsdSink, DogStatsdSocket, StatsdSink, UdpStatsdSink, statsd_env
 from harness.waiting import eventually, readings, settled
 
 RULE = "ratelimit.service.rate_limit.shop.user"
@@ -16,7 +16,7 @@ TOTAL_HITS = f"{RULE}.total_hits"
 RESPONSE_TIME = "ratelimit_server.ShouldRateLimit.response_time"
 
 
-@pytest.fixture(params=[StatsdSink, DogStatsdSink])
+@pytest.fixture(params=[StatsdSink, UdpStatsdSink, DogStatsdSink])
 def sink(request, box):
     return request.param(box)
 
@@ -114,6 +114,41 @@ def test_the_first_mogrifier_that_matches_renames_a_stat_and_tags_it(box):
         frozenset({"domain:shop", "rule:user", "zone:eu"})
     }
     assert sink.samples("limiter.total_hits") == sink.samples(TOTAL_HITS) == []
+
+
+def test_datadogs_own_variables_become_tags(box):
+    sink = DogStatsdSink(box)
+    env = {"DD_ENV": "prod", "DD_SERVICE": "limiter", "DD_VERSION": "1.2", "DD_ENTITY_ID": "pod"}
+    Server(box, sink.env | env | {"EXTRA_TAGS": "zone:us,zone:eu,empty:"}).start().client.hit()
+
+    [sample] = eventually(lambda: sink.samples(TOTAL_HITS), "the hit")
+
+    assert sample.tags == {"env:prod", "service:limiter", "version:1.2", "dd.internal.entity_id:pod", "zone:eu"}
+
+
+@pytest.mark.parametrize("options", [{}, {"is_stream": True}, {"suffix": ":8125"}], ids=["datagram", "stream", "port"])
+def test_dogstatsd_over_a_unix_socket(box, options):
+    sink = DogStatsdSocket(box, **options)
+    Server(box, sink.env).start().client.exhaust()
+
+    assert_total(sink, TOTAL_HITS, 4)
+
+
+def test_a_mogrifier_is_read_as_in_go(box):
+    sink = DogStatsdSink(box)
+    env = {
+        "USE_DOG_STATSD_MOGRIFIERS": "HITS",
+        "DOG_STATSD_MOGRIFIER_HITS_PATTERN": r"^\Qratelimit.service.rate_limit.\E([\w-.]+)\.total_hits$",
+        "DOG_STATSD_MOGRIFIER_HITS_NAME": "hits",
+        "DOG_STATSD_MOGRIFIER_HITS_TAGS": "rule:$1_x,absent:$2",
+    }
+    server = Server(box, sink.env | env).start()
+    server.client.hit()
+
+    [sample] = eventually(lambda: sink.samples("hits"), "the hit")
+
+    assert sample.tags == {"rule:shop.user_x", "absent:$2"}
+    assert server.log_lines("DOG_STATSD_MOGRIFIER_HITS_PATTERN", "no group 2")
 
 
 def test_disabled_stats_send_nothing(box, sink):

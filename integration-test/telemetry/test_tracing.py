@@ -107,3 +107,33 @@ def test_an_absent_collector_fails_no_call(box, collector, protocol):
     env = collector.env(protocol) | {"OTEL_EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{box.port()}"}
 
     assert Server(box, env).start().client.exhaust() == ENFORCED
+
+
+@pytest.mark.parametrize(("protocol", "other"), [("http", "grpc"), ("grpc", "http/protobuf")])
+@pytest.mark.parametrize("variable", ["OTEL_EXPORTER_OTLP_PROTOCOL", "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"])
+def test_opentelemetrys_variable_for_the_protocol_is_overruled(box, collector, protocol, other, variable):
+    server = Server(box, collector.env(protocol) | {variable: other}).start()
+    server.client.hit()
+
+    assert eventually(collector.spans, "a span")
+    assert server.log_lines(variable, "TRACING_EXPORTER_PROTOCOL")
+
+
+def test_the_sampling_rate_decides_for_a_b3_caller_that_has_not(box, collector):
+    client = Server(box, collector.env() | {"TRACING_SAMPLING_RATE": "0.5"}).start().client
+
+    for trace in ("f" * 32, "1" * 32):
+        client.ask(request(), headers={"x-b3-traceid": trace, "x-b3-spanid": PARENT})
+
+    child_of_the_caller(collector)
+    assert {span.trace_id for span in collector.spans()} == {"1" * 32}
+
+
+def test_the_standard_limits_on_attributes_apply(box, collector):
+    env = {"OTEL_ATTRIBUTE_COUNT_LIMIT": "2", "OTEL_SPAN_ATTRIBUTE_VALUE_LENGTH_LIMIT": "5"}
+    Server(box, collector.env() | env).start().client.hit()
+
+    [span] = eventually(collector.spans, "a span")
+
+    assert span.text.count("key: ") == 2
+    assert 'string_value: "envoy"' in span.text

@@ -19,6 +19,23 @@ def pytest_sessionstart() -> None:
         raise pytest.UsageError(f"no server at {BINARY}: run `cargo build`, or set HEADGATE_BIN")
 
 
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    """The tests of stores run on Valkey too, except those of memcached and of TLS."""
+    file = metafunc.definition.path
+    if file.parent.name == "stores" and file.stem not in ("test_memcached", "test_redis_tls"):
+        metafunc.parametrize("program", ["redis", "valkey"], indirect=True)
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """A case on memcached is the same whichever program stands for Redis."""
+    items[:] = [item for item in items if not ("[valkey-" in item.name and "memcache" in item.name)]
+
+
+@pytest.fixture(autouse=True)
+def program(request: pytest.FixtureRequest, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(Redis, "default_program", getattr(request, "param", "redis"))
+
+
 @pytest.fixture
 def box() -> Iterator[Sandbox]:
     # Rules in the tests count by the hour or the day, and midnight is also the end of an hour.

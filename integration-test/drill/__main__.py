@@ -27,6 +27,7 @@ DRILLS: dict[str, Drill] = {
         outages.outages,
         outages.late_start,
         outages.sentinel_failover,
+        outages.frozen_tls_master,
         outages.failure_modes,
         outages.frozen_neighbour,
         floods.memory_store,

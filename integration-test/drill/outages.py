@@ -5,16 +5,17 @@ import time
 from collections.abc import Iterator
 
 from drill.results import Result, Scale, at_most
+from harness.certificates import Authority, ServerTls
 from harness.client import ERROR, OK, OVER_LIMIT
 from harness.faults import AMPLE, broken, dead, frozen, wait_until_served
 from harness.frames import FrameClient, prefixed
 from harness.memcached import Memcached
 from harness.messages import encoded, for_users
 from harness.redis import Redis
-from harness.redis_sentinel import RedisSentinel
+from harness.redis_sentinel import MASTER_NAME, RedisSentinel
 from harness.rules import rule, rule_file
 from harness.sandbox import Sandbox
-from harness.server import Server
+from harness.server import Env, Server
 from harness.shards import Shards
 from harness.waiting import eventually
 
@@ -51,8 +52,25 @@ class Stopwatch:
         return slowest
 
 
-def _stores(box: Sandbox) -> dict[str, Redis | Memcached]:
-    return {"Redis": Redis(box), "memcached": Memcached(box)}
+def _tls(box: Sandbox) -> tuple[ServerTls, Env]:
+    """For Redis, and for a server that is to reach it."""
+    authority = Authority(box)
+    client = authority.issue()
+    env: Env = {
+        "REDIS_TLS": "true",
+        "REDIS_TLS_CACERT": authority.certificate,
+        "REDIS_TLS_CLIENT_CERT": client.certificate,
+        "REDIS_TLS_CLIENT_KEY": client.key,
+    }
+    return ServerTls(authority.issue(), authority), env
+
+
+def _stores(box: Sandbox) -> Iterator[tuple[str, Redis | Memcached, Env]]:
+    tls, tls_env = _tls(box)
+    redis, secured, memcached = Redis(box), Redis(box, tls=tls), Memcached(box)
+    yield "Redis", redis, redis.env
+    yield "Redis with TLS", secured, {**secured.env, **tls_env}
+    yield "memcached", memcached, memcached.env
 
 
 def _wait_until_marked_down(server: Server) -> None:
@@ -65,8 +83,8 @@ def _seconds_until_served(server: Server, since: float) -> float:
 
 
 def outages(box: Sandbox, scale: Scale) -> Iterator[Result]:
-    for name, store in _stores(box).items():
-        server = Server(box, store.env, RULES).start()
+    for name, store, env in _stores(box):
+        server = Server(box, env, RULES).start()
         stopwatch = Stopwatch(box, server)
         for fault in ("killed", "frozen"):
             first, later, resumed = [], [], []
@@ -86,9 +104,9 @@ def outages(box: Sandbox, scale: Scale) -> Iterator[Result]:
 
 
 def late_start(box: Sandbox, _: Scale) -> Iterator[Result]:
-    for name, store in _stores(box).items():
+    for name, store, env in _stores(box):
         with dead(store):
-            server = Server(box, store.env, RULES).start(healthy=False)
+            server = Server(box, env, RULES).start(healthy=False)
             # A pause between attempts that kept growing would show by now.
             time.sleep(RESUME_SECONDS)
             returning = time.monotonic()
@@ -103,6 +121,25 @@ def sentinel_failover(box: Sandbox, _: Scale) -> Iterator[Result]:
     eventually(lambda: group.replicas[0].client.info("replication")["role"] == "master", "a promotion")
     took = _seconds_until_served(server, time.monotonic())
     yield at_most("Sentinel failover: service resumes after the promotion", took, RESUME_SECONDS, "s", 2)
+
+
+def frozen_tls_master(box: Sandbox, _: Scale) -> Iterator[Result]:
+    """Its kernel accepts connections, so the server is in a handshake when the sentinel names the successor."""
+    tls, tls_env = _tls(box)
+    group = RedisSentinel(box, replicas=1, tls=tls)
+    [replica], [sentinel] = group.replicas, group.sentinels
+    server = Server(box, {**group.env, **tls_env}, RULES).start()
+    eventually(lambda: sentinel.client.sentinel_slaves(MASTER_NAME)[0]["master-link-status"] == "ok", "a candidate")
+
+    def named_port() -> int:
+        return int(sentinel.client.execute_command("SENTINEL", "get-master-addr-by-name", MASTER_NAME)[1])
+
+    with frozen(group.master.process):
+        server.client.hit()
+        eventually(lambda: named_port() == replica.port, "the sentinel to name the replica")
+        took = _seconds_until_served(server, time.monotonic())
+    check = "Sentinel with TLS, master frozen: service resumes after its successor is named"
+    yield at_most(check, took, RESUME_SECONDS, "s", 2)
 
 
 def failure_modes(box: Sandbox, _: Scale) -> Iterator[Result]:

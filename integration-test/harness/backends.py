@@ -12,7 +12,7 @@ from harness.redis_proxies import EnvoyRedisProxy, Twemproxy
 from harness.redis_sentinel import RedisSentinel
 from harness.sandbox import Sandbox
 
-REDIS_BACKENDS = ["redis", "sentinel", "cluster", "twemproxy", "envoy-proxy"]
+REDIS_BACKENDS = ["redis", "valkey", "sentinel", "cluster", "twemproxy", "envoy-proxy"]
 # Once the master is found, Sentinel is one Redis, so the long suites leave it out.
 BACKENDS = ["memory", *(name for name in REDIS_BACKENDS if name != "sentinel")]
 
@@ -40,8 +40,8 @@ class Backend:
 def _start(box: Sandbox, name: str) -> Backend:
     if name == "memory":
         return Backend({"BACKEND_TYPE": "memory"}, [])
-    if name == "redis":
-        redis = Redis(box)
+    if name in ("redis", "valkey"):
+        redis = Redis(box, program=name)
         return Backend(redis.env, [redis])
     if name == "sentinel":
         sentinel = RedisSentinel(box)

@@ -1,5 +1,8 @@
 """A Redis cluster of three masters."""
 
+import contextlib
+from collections.abc import Iterator
+
 from harness.certificates import ServerTls
 from harness.ports import LOOPBACK
 from harness.redis import Redis, redis_env
@@ -20,6 +23,7 @@ class RedisCluster:
         replicated: bool = False,
         password: str | None = None,
         tls: ServerTls | None = None,
+        program: str | None = None,
     ) -> None:
         bus_ports = [box.port() for _ in range(_MASTERS * (2 if replicated else 1))]
         self.nodes = [
@@ -28,6 +32,7 @@ class RedisCluster:
                 *("--cluster-enabled", "yes", "--cluster-port", bus_port, "--repl-diskless-sync-delay", 0, *options),
                 password=password,
                 tls=tls,
+                program=program,
             )
             for bus_port in bus_ports
         ]
@@ -51,6 +56,17 @@ class RedisCluster:
         known = _cluster(node, "NODES")
         has_met_all = len(known.splitlines()) == len(self.nodes) and "handshake" not in known
         return has_met_all and "cluster_state:ok" in _cluster(node, "INFO")
+
+    @contextlib.contextmanager
+    def down(self) -> Iterator[None]:
+        """One slot has no master, so every node answers CLUSTERDOWN, as in a failover."""
+        # The owner goes first, so that its gossip does not fill the gap again.
+        for master in self.masters:
+            _cluster(master, "DELSLOTS", 0)
+        eventually(lambda: not any(map(self._is_ready, self.masters)), "the cluster to go down")
+        yield
+        _cluster(self.masters[0], "ADDSLOTS", 0)
+        eventually(lambda: all(map(self._is_ready, self.masters)), "the cluster to return")
 
     def total(self) -> int:
         return sum(master.total() for master in self.masters)

@@ -1,22 +1,28 @@
-"""Proxies in front of Redis, which pass on only some of its commands."""
+"""Proxies in front of a store, which pass on only some of its commands."""
 
 import yaml
 
 from harness.envoy import Envoy, cluster, listener, typed
+from harness.memcached import Memcached
 from harness.ports import LOOPBACK
 from harness.process import Process
 from harness.redis import Redis, redis_env
+from harness.relay import Relay
 from harness.sandbox import Sandbox
 
 
 class Twemproxy:
-    """Shards keys over `servers`, and listens on a Unix socket."""
+    """Shards keys over `servers`, and listens on a Unix socket. No key may be as long as `buffer`."""
 
-    def __init__(self, box: Sandbox, *servers: Redis) -> None:
+    def __init__(
+        self, box: Sandbox, *servers: Redis | Memcached | Relay, buffer: int = 16384, timeout_ms: int = 60_000
+    ) -> None:
+        is_redis = not isinstance(servers[0], Memcached)
         socket = box.path("nutcracker.sock")
         pool = {
             "listen": f"{socket} 0600",
-            "redis": True,
+            "redis": is_redis,
+            "timeout": timeout_ms,
             "hash": "murmur",
             "hash_tag": "{}",
             "distribution": "modula",
@@ -25,9 +31,10 @@ class Twemproxy:
         config = box.file("nutcracker.yaml", yaml.safe_dump({"counters": pool}))
         # Debian installs it outside an ordinary user's PATH.
         command = ["/usr/sbin/nutcracker", "--conf-file", str(config), "--stats-addr", LOOPBACK]
-        self.process = Process(box, [*command, "--stats-port", box.port()])
+        self.process = Process(box, [*command, "--mbuf-size", buffer, "--stats-port", box.port()])
         self.process.wait_for_listener(socket)
-        self.env = {"REDIS_URL": str(socket)}
+        memcached_env = {"BACKEND_TYPE": "memcache", "MEMCACHE_HOST_PORT": str(socket)}
+        self.env = {"REDIS_URL": str(socket)} if is_redis else memcached_env
 
 
 class EnvoyRedisProxy:

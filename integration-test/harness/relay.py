@@ -1,6 +1,7 @@
 """A TCP relay between the server and its store, which can slow or cut what passes."""
 
 import contextlib
+import queue
 import socket
 import socketserver
 import threading
@@ -27,12 +28,18 @@ class _Server(socketserver.ThreadingTCPServer):
 
 
 class Relay:
-    """`env` points a server at the relay. New connections go to `store`, which a test may replace."""
+    """`env` points a server at the relay. New connections go to `store`, which a test may replace.
 
-    def __init__(self, box: Sandbox, store: Redis | Memcached) -> None:
+    Each reply is held for `delay` seconds. The store sees connections come from `source`, on loopback.
+    """
+
+    def __init__(self, box: Sandbox, store: Redis | Memcached, delay: float = 0, source: str = LOOPBACK) -> None:
         self.store = store
         self.sent = b""
+        self.received = b""
         self._box = box
+        self._delay = delay
+        self._source = source
         self._cut_commands_at: bytes | None = None
         self._cut_replies_at: int | None = None
         self._flowing = threading.Event()
@@ -43,8 +50,8 @@ class Relay:
             def handle(self) -> None:
                 relay._join(self.request)
 
-        address = f"{LOOPBACK}:{box.serve(_Server((LOOPBACK, 0), Handler))}"
-        self.env = {name: value.replace(store.address, address) for name, value in store.env.items()}
+        self.address = f"{LOOPBACK}:{box.serve(_Server((LOOPBACK, 0), Handler))}"
+        self.env = {name: value.replace(store.address, self.address) for name, value in store.env.items()}
 
     def cut_commands_before(self, marker: bytes) -> None:
         """Once: the store gets what comes before `marker`, and then the connection ends."""
@@ -70,7 +77,8 @@ class Relay:
             self._flowing.set()
 
     def _join(self, near: socket.socket) -> None:
-        with contextlib.suppress(OSError), socket.create_connection((LOOPBACK, self.store.port)) as far:
+        store, source = (LOOPBACK, self.store.port), (self._source, 0)
+        with contextlib.suppress(OSError), socket.create_connection(store, source_address=source) as far:
             for each in (near, far):
                 each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             threading.Thread(target=self._pass_commands, args=(near, far), daemon=True).start()
@@ -87,12 +95,30 @@ class Relay:
                 far.sendall(data)
             far.shutdown(socket.SHUT_WR)
 
+    def _replies(self, far: socket.socket) -> Iterator[bytes]:
+        held: queue.SimpleQueue[tuple[float, bytes]] = queue.SimpleQueue()
+
+        def hold() -> None:
+            with contextlib.suppress(OSError):
+                while data := far.recv(1 << 16):
+                    held.put((time.monotonic() + self._delay, data))
+            held.put((0, b""))
+
+        threading.Thread(target=hold, daemon=True).start()
+        while True:
+            due, data = held.get()
+            if not data:
+                return
+            time.sleep(max(0, due - time.monotonic()))
+            yield data
+
     def _pass_replies(self, far: socket.socket, near: socket.socket) -> None:
-        while data := far.recv(1 << 16):
+        for data in self._replies(far):
             if self._cut_replies_at is not None:
                 length, self._cut_replies_at = self._cut_replies_at, None
                 near.sendall(data[:length])
                 return
+            self.received += data
             while data and not self._flowing.wait(_DRIP_SECONDS):
                 line, end, data = data.partition(b"\n")
                 near.sendall(line + end)

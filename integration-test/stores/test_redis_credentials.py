@@ -3,8 +3,10 @@
 import pytest
 
 from harness.client import ENFORCED, ERROR, OK
+from harness.faults import under_load
 from harness.otlp import Collector
 from harness.redis import Redis, redis_env
+from harness.redis_proxies import Twemproxy
 from harness.rules import request
 from harness.server import Server
 from harness.waiting import eventually, settled
@@ -91,3 +93,42 @@ def test_a_malformed_url_is_reported_without_its_password(box):
     assert server.process.exit_code() == 1
     assert "REDIS_URL" in server.log()
     assert SECRET not in server.process.output()
+
+
+def test_a_username_beside_a_password_that_holds_it_too(box):
+    redis = redis_with_user(box)
+    env = {"REDIS_USERNAME": "limiter", "REDIS_PASSWORD": SECRET, "REDIS_AUTH": f"limiter:{SECRET}"}
+
+    assert Server(box, redis.env | env).start().client.exhaust() == ENFORCED
+
+
+@pytest.mark.parametrize("proxied", [False, True], ids=["direct", "twemproxy"])
+@pytest.mark.parametrize("username", [None, "stray"])
+def test_a_stray_password_does_not_keep_an_open_redis_from_use(box, redis, username, proxied):
+    env = Twemproxy(box, redis).env if proxied else redis.env
+    server = Server(box, env | {"REDIS_USERNAME": username, "REDIS_PASSWORD": SECRET}).start()
+
+    assert server.client.exhaust() == ENFORCED
+    assert server.log_lines("needs none")
+    assert not server.log_lines("is down")
+
+
+def test_a_new_password_is_used_on_the_live_connection_and_fails_no_call(box):
+    redis = redis_with_user(box)
+    file = box.file("password", f"limiter:{SECRET}\n")
+    server = Server(box, redis.env | {"REDIS_AUTH_FILE": file}).start()
+
+    def connections_of(user):
+        return [each["id"] for each in redis.client.client_list() if each["user"] == user]
+
+    with under_load(server.client) as ledger:
+        [connection] = connections_of("limiter")
+        # The file changes before Redis knows the new user.
+        file.write_text("successor:rotated\n")
+        server.wait_for_log("refuses the new password")
+        redis.client.execute_command("ACL", "SETUSER", "successor", "on", ">rotated", "~*", "+@all")
+        assert eventually(lambda: connections_of("successor"), "a new login") == [connection]
+        redis.client.execute_command("ACL", "DELUSER", "limiter")
+
+    assert (ledger.failed, ledger.miscounted(redis)) == ([], {})
+    assert "rotated" not in server.process.output()

@@ -4,8 +4,10 @@ import pytest
 
 from harness.certificates import Authority, ServerTls, replace_file
 from harness.client import ENFORCED, ERROR, OK
+from harness.faults import frozen
 from harness.redis import Redis
 from harness.redis_cluster import RedisCluster
+from harness.redis_sentinel import MASTER_NAME, RedisSentinel
 from harness.server import Server
 from harness.waiting import settled
 
@@ -99,3 +101,18 @@ def test_a_rotated_authority_and_client_certificate_need_no_restart(box, authori
     redis.restart()
 
     assert settled(server.client.hit, OK) == OK
+
+
+def test_a_handshake_with_a_frozen_master_ends_when_a_sentinel_names_another(box, authority):
+    tls = ServerTls(authority.issue(), authority)
+    group, successor = RedisSentinel(box, tls=tls), Redis(box, tls=tls)
+    server = Server(box, group.env | trusting(authority.certificate) | presenting(authority.issue())).start()
+
+    with frozen(group.master.process):
+        assert server.client.hit() == ERROR
+        sentinel = group.sentinels[0].client
+        sentinel.sentinel_remove(MASTER_NAME)
+        sentinel.sentinel_monitor(MASTER_NAME, *successor.address.split(":"), 1)
+        assert settled(lambda: server.client.hit("bob"), OK) == OK
+
+    assert not server.log_lines("handshake failed")

@@ -1,0 +1,110 @@
+"""Each row of the manual's ACL table is enough for what it is listed for."""
+
+import re
+
+import pytest
+
+from harness.admin import WITH_TOKEN, Admin
+from harness.client import ENFORCED, OK
+from harness.limits import ALGORITHMS, charge, limit, limited
+from harness.messages import for_users
+from harness.paths import PROJECT
+from harness.redis import Redis, redis_env
+from harness.redis_cluster import RedisCluster
+from harness.redis_sentinel import RedisSentinel
+from harness.rules import rule_file
+from harness.server import Server
+from harness.shards import USERS
+from harness.waiting import eventually
+
+LOGIN = {"REDIS_AUTH": "limiter:secret", "CACHE_KEY_PREFIX": "rl:"}
+
+
+def commands_for(*purposes):
+    section = (PROJECT / "docs/stores.md").read_text().partition("## ACL")[2].partition("\n## ")[0]
+    rows = dict(re.findall(r"^\| (.+?) \| (.+?) \|$", section, re.MULTILINE))
+    listed = ", ".join(rows[purpose] for purpose in ("Every use", *purposes))
+    return [f"+{command.lower().replace(' ', '|')}" for command in listed.split(", ")]
+
+
+def allow(node, *purposes):
+    node.client.execute_command("ACL", "SETUSER", "limiter", "on", ">secret", "~rl:*", *commands_for(*purposes))
+
+
+def assert_nothing_was_denied(*nodes):
+    assert [entry for node in nodes for entry in node.client.acl_log()] == []
+
+
+def test_fixed_windows(box, redis):
+    allow(redis)
+    server = Server(box, redis.env | LOGIN | {"REDIS_HEALTH_CHECK_ACTIVE_CONNECTION": "true"}).start()
+
+    assert server.client.exhaust() == ENFORCED
+    assert redis.client.ttl(*redis.counters()) > 0
+    assert_nothing_was_denied(redis)
+
+
+def test_peeks_and_stop_increment(box, redis):
+    allow(redis, "Peeks, stop increment and `sync_interval`")
+    client = Server(box, redis.env | LOGIN | {"STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT": "true"}).start().client
+
+    assert client.outcome(for_users("alice", "bob")) == OK
+    assert charge(client, 0).remaining == 2
+    assert_nothing_was_denied(redis)
+
+
+def test_refunds(box, redis):
+    allow(redis, "Refunds")
+    client = Server(box, redis.env | LOGIN).start().client
+
+    assert [charge(client, hits).remaining for hits in (3, -1, -5)] == [0, 1, 3]
+    assert_nothing_was_denied(redis)
+
+
+def test_resets(box, redis):
+    allow(redis, "Resets")
+    server = Server(box, redis.env | LOGIN | WITH_TOKEN).start()
+    server.client.exhaust()
+
+    Admin(server).reset()
+
+    assert server.client.exhaust() == ENFORCED
+    assert_nothing_was_denied(redis)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_any_other_rule(box, redis, algorithm):
+    allow(redis, "Any other rule")
+    rules = rule_file(limited(limit(algorithm, charge="admitted")))
+    server = Server(box, redis.env | LOGIN | {"REDIS_HEALTH_CHECK_ACTIVE_CONNECTION": "true"}, rules).start()
+
+    assert [charge(server.client, hits).remaining for hits in (4, 3, 0, -5, 1)] == [6, 3, 3, 8, 7]
+    assert_nothing_was_denied(redis)
+
+
+def test_a_cluster(box):
+    cluster = RedisCluster(box)
+    for node in cluster.nodes:
+        allow(node, "A cluster")
+    server = Server(box, cluster.env | LOGIN).start()
+
+    assert {server.client.hit(user) for user in USERS} == {OK}
+    stats = [node.client.info for node in cluster.nodes]
+    eventually(lambda: any("cmdstat_cluster|slots" in info("commandstats") for info in stats), "the slots to be read")
+    assert_nothing_was_denied(*cluster.nodes)
+
+
+def test_a_master_under_sentinel(box):
+    group = RedisSentinel(box)
+    allow(group.master)
+
+    assert Server(box, group.env | LOGIN).start().client.exhaust() == ENFORCED
+    assert_nothing_was_denied(group.master)
+
+
+def test_another_database(box):
+    redis = Redis(box)
+    allow(redis, "A database other than 0")
+
+    assert Server(box, redis_env(f"redis://{redis.address}/3") | LOGIN).start().client.exhaust() == ENFORCED
+    assert_nothing_was_denied(redis)

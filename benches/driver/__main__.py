@@ -30,12 +30,14 @@ def parse_options() -> argparse.Namespace:
     for name, what in {
         "headgate": "this server, instead of a release build",
         "generator": "this build of benches/load, instead of a release build",
+        "released": "an earlier Headgate, built with the same optimizations, to compare with",
         "reference": "envoyproxy/ratelimit, to compare with",
         "limitador": "limitador-server, to compare with",
     }.items():
         parser.add_argument(f"--{name}", type=existing, metavar="BINARY", help=what)
     parser.add_argument("--scenario", choices=SCENARIOS, action="append", help="only this one; may be repeated")
     parser.add_argument("--rounds", type=int, default=3, help="each figure is the median of this many (default: 3)")
+    parser.add_argument("--least", action="store_true", help="take each figure's best round, not its median")
     parser.add_argument("--scale", type=float, default=1, help="multiplies the number of calls and keys (default: 1)")
     parser.add_argument("--svg", type=Path, default=burst_chart.IN_DOCS, help="where the chart goes")
     options = parser.parse_args()
@@ -51,13 +53,14 @@ def main() -> None:
         return
     # In this order, as building a benchmark also builds the server, with the features that only tests use.
     generator = options.generator or build_generator()
-    rig = Rig(generator, options.headgate or build_headgate(), options.rounds, options.scale)
+    rig = Rig(generator, options.headgate or build_headgate(), options.rounds, options.scale, options.least)
     print(describe_machine(), end="\n\n", flush=True)
     leave_the_server_core()
     if options.mode == "algorithms":
         wrong = algorithms.report(rig)
     else:
-        wrong = compare.report(rig, options.scenario or list(SCENARIOS), options.reference, options.limitador)
+        peers = compare.Peers(options.released, options.reference, options.limitador)
+        wrong = compare.report(rig, options.scenario or list(SCENARIOS), peers)
     if wrong:
         sys.exit("Headgate failed calls, gave wrong replies or did not finish.")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 _CORES = sorted(os.sched_getaffinity(0))
 
 ON_SERVER_CORE = ("taskset", "--cpu-list", str(_CORES[0]))
+ON_BOTH_CORES = ("taskset", "--cpu-list", ",".join(map(str, _CORES[:2])))
 
 
 def leave_the_server_core() -> None:

@@ -12,8 +12,7 @@ from typing import TypeVar
 from driver.machine import cpu_microseconds, peak_bytes, resident_bytes
 from driver.scenarios import Scenario
 from driver.scratch import scratch
-from driver.servers import Starter, start_envoy
-from harness.redis import Redis
+from driver.servers import Starter, start_envoy, start_redis
 from harness.waiting import DAY, clear_window_edge, eventually
 
 Figures = dict[str, float]
@@ -28,9 +27,10 @@ class Rig:
     headgate: Path
     rounds: int
     scale: float
+    takes_least: bool
 
     def in_turns(self, runs: Mapping[Name, Callable[[], Figures]]) -> dict[Name, Figures]:
-        """Each figure is a median, but `wrong` is the worst. A run that does not finish is left out."""
+        """Each figure is the median or the least, but `wrong` is the worst. A run that does not finish is left out."""
         results: dict[Name, list[Figures]] = {name: [] for name in runs}
         for _ in range(self.rounds):
             for name in list(results):
@@ -39,14 +39,14 @@ class Rig:
                     results[name].append(runs[name]())
                 except subprocess.TimeoutExpired:
                     del results[name]
-        return {name: {column: _combined(column, own) for column in own[0]} for name, own in results.items()}
+        return {name: {column: self._combined(column, own) for column in own[0]} for name, own in results.items()}
 
     def cost(self, start: Starter, scenario: Scenario) -> Figures:
         """CPU and Redis commands for each decision, with the latency and the peak memory."""
         scenario = scenario.scaled(self.scale)
         with scratch() as box:
-            redis = Redis(box)
-            server = start(box, scenario, redis)
+            redis, address = start_redis(box, scenario, self.generator)
+            server = start(box, scenario, address)
             port, check = server.http_port if scenario.protocol == "json" else server.grpc_port, server.check
             if scenario.protocol == "envoy":
                 port, check = start_envoy(box, scenario, server, self.generator), "verdict"
@@ -73,8 +73,8 @@ class Rig:
         """How much the server and Redis grow for each key."""
         scenario = scenario.scaled(self.scale)
         with scratch() as box:
-            redis = Redis(box)
-            server = start(box, scenario, redis)
+            redis, address = start_redis(box, scenario, self.generator)
+            server = start(box, scenario, address)
 
             def held(keys: int) -> Figures:
                 eventually(lambda: scenario.in_memory or redis.client.dbsize() == keys, "the keys to reach Redis")
@@ -100,12 +100,15 @@ class Rig:
             "first-key": first_key,
             "names": ",".join(scenario.names),
         }
+        if scenario.per_second:
+            options["per-second"] = scenario.per_second
         command = [str(self.generator), "send", *(f"--{name}={value}" for name, value in options.items())]
         summary: Figures = json.loads(subprocess.check_output(command, timeout=_SECONDS_PER_LOAD * max(1, self.scale)))
         time.sleep(scenario.settling_seconds)
         return summary
 
-
-def _combined(column: str, runs: list[Figures]) -> float:
-    values = [run[column] for run in runs]
-    return max(values) if column == "wrong" else statistics.median(values)
+    def _combined(self, column: str, runs: list[Figures]) -> float:
+        values = [run[column] for run in runs]
+        if column == "wrong" or (self.takes_least and column == "per_second"):
+            return max(values)
+        return min(values) if self.takes_least else statistics.median(values)

@@ -9,6 +9,7 @@ from harness.web import Json
 
 DOMAIN = "bench"
 WARM_UP = 10_000
+FAR_MS = 10
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,19 @@ class Scenario:
     exact_rules: int = 0  # Rules with a value, in place of one bare key.
     limits: tuple[Json, ...] = ({},)  # What each limit states beside its size.
     settling_seconds: float = 0  # For background work that belongs to the calls' cost.
+    stop_increment: bool = False
+    on_both_cores: bool = False
+    in_cluster: bool = False  # Of one master.
+    round_trip_ms: int = 0  # Added to Redis's.
+    per_second: int | None = None  # Otherwise as fast as the replies come.
 
     @property
     def limit(self) -> int:
         return self.warm_up + self.requests // 2 if self.runs_out else 10**9
+
+    @property
+    def needs_headgate(self) -> bool:
+        return self.limits != ({},)
 
     @property
     def refills(self) -> bool:
@@ -54,12 +64,25 @@ class Scenario:
         return json.dumps(document(*rules, domain=DOMAIN))
 
 
+def _scripted(algorithm: str, **fields: int) -> Scenario:
+    """Each key gets four hits, so none runs out."""
+    return Scenario(requests=30_000, limits=({"algorithm": algorithm, "requests_per_unit": 1_000, **fields},))
+
+
 SCENARIOS = {
     "spread": Scenario(),
     "hot": Scenario(keys=1, runs_out=True),
     "three": Scenario(names=("user", "path", "org")),
     "quiet": Scenario(requests=5_000, warm_up=5_000, connections=1, streams=1),
     "memory": Scenario(in_memory=True),
+    "two-cores": Scenario(on_both_cores=True),
+    "far": Scenario(requests=3_000, warm_up=600, round_trip_ms=FAR_MS, per_second=600),
+    "stop": Scenario(names=("user", "path", "org"), stop_increment=True),
+    "gcra": _scripted("gcra", burst=1_000),
+    "sliding_window": _scripted("sliding_window"),
+    "sliding_log": _scripted("sliding_log"),
+    "gcra-hot": Scenario(requests=30_000, keys=1, runs_out=True, limits=({"algorithm": "gcra"},)),
+    "gcra-cluster": replace(_scripted("gcra", burst=1_000), in_cluster=True),
     "json": Scenario(protocol="json"),
     "envoy": Scenario(protocol="envoy", requests=30_000),
     "10-rules": Scenario(in_memory=True, keys=10, exact_rules=10),

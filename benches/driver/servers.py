@@ -5,15 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from driver.machine import ON_SERVER_CORE
+from driver.machine import ON_BOTH_CORES, ON_SERVER_CORE
 from driver.scenarios import DOMAIN, Scenario
 from harness.envoy import Envoy, cluster, grpc_cluster, listener, typed
 from harness.ports import LOOPBACK
 from harness.process import Command, Process
-from harness.redis import Redis
+from harness.redis import Redis, redis_env
 from harness.sandbox import Sandbox
 from harness.server import Server
-from harness.waiting import DAY
+from harness.waiting import DAY, eventually
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,28 @@ class Running:
     decides: bool = True
 
 
-Starter = Callable[[Sandbox, Scenario, Redis], Running]
+# The last argument is the address of Redis.
+Starter = Callable[[Sandbox, Scenario, str], Running]
+
+
+def start_redis(box: Sandbox, scenario: Scenario, generator: Path) -> tuple[Redis, str]:
+    """Redis, and the address at which a server is to reach it."""
+    if scenario.in_cluster:
+        redis = Redis(box, "--cluster-enabled", "yes", "--cluster-port", box.port(), "--cluster-announce-ip", LOOPBACK)
+        redis.client.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
+        eventually(lambda: "cluster_state:ok" in redis.client.execute_command("CLUSTER", "INFO"), "the cluster to form")
+    else:
+        redis = Redis(box)
+    if not scenario.round_trip_ms:
+        return redis, redis.address
+    port = box.port()
+    options: Command = ["--port", port, "--store-port", redis.port, "--milliseconds", scenario.round_trip_ms]
+    Process(box, [generator, "delay", *options]).wait_for_listener(port)
+    return redis, f"{LOOPBACK}:{port}"
+
+
+def _pinned(scenario: Scenario) -> Command:
+    return ON_BOTH_CORES if scenario.on_both_cores else ON_SERVER_CORE
 
 
 def _start_empty(box: Sandbox, generator: Command) -> Running:
@@ -40,11 +61,12 @@ def empty_handler(generator: Path) -> Starter:
 
 
 def compatible(binary: Path) -> Starter:
-    """Headgate or the reference, which take the same settings and rules."""
+    """Any Headgate or the reference, which take the same settings and rules."""
 
-    def start(box: Sandbox, scenario: Scenario, redis: Redis) -> Running:
-        store = None if scenario.in_memory else redis.env
-        server = Server(box, store, scenario.rule_file(), [*ON_SERVER_CORE, binary]).start()
+    def start(box: Sandbox, scenario: Scenario, redis: str) -> Running:
+        env = {} if scenario.in_memory else redis_env(redis, "cluster" if scenario.in_cluster else None)
+        env["STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT"] = str(scenario.stop_increment)
+        server = Server(box, env, scenario.rule_file(), [*_pinned(scenario), binary]).start()
         check = "statuses" if scenario.refills else "counts"
         return Running(server.process.pid, server.grpc_port, server.http_port, check)
 
@@ -52,7 +74,7 @@ def compatible(binary: Path) -> Starter:
 
 
 def limitador(binary: Path, redis_mode: str) -> Starter:
-    def start(box: Sandbox, scenario: Scenario, redis: Redis) -> Running:
+    def start(box: Sandbox, scenario: Scenario, redis: str) -> Running:
         limit = {"namespace": DOMAIN, "max_value": scenario.limit, "seconds": DAY, "conditions": []}
         limits = [limit | {"variables": [f"descriptors[{index}].{name}"]} for index, name in enumerate(scenario.names)]
         # It watches the folder of this file, which must therefore hold no log.
@@ -69,8 +91,8 @@ def limitador(binary: Path, redis_mode: str) -> Starter:
             "--http-port",
             http_port,
         ]
-        store = ["memory"] if scenario.in_memory else [redis_mode, f"redis://{redis.address}"]
-        process = Process(box, [*ON_SERVER_CORE, binary, *listeners, file, *store])
+        store = ["memory"] if scenario.in_memory else [redis_mode, f"redis://{redis}"]
+        process = Process(box, [*_pinned(scenario), binary, *listeners, file, *store])
         process.wait_for_listener(grpc_port)
         return Running(process.pid, grpc_port, http_port, "verdict")
 

@@ -5,9 +5,14 @@ from fractions import Fraction
 
 from driver.markdown import print_head, print_row
 from driver.rig import Figures
+from driver.scenarios import FAR_MS, SCENARIOS
 
 HEADGATE, EMPTY, REFERENCE = "Headgate", "empty handler", "reference"
 LIMITADOR, CACHED_LIMITADOR = "Limitador", "Limitador, cached"
+RELEASED = "Headgate, released"
+
+# What a figure is divided by, where that is no other server's.
+ROUND_TRIP, DESCRIPTORS = "the round trip", "the descriptors"
 
 COLUMNS = {
     "server_us": "Server CPU, µs",
@@ -30,14 +35,18 @@ class Target:
     scenario: str
     column: str
     at_most: str
-    of_server: str | None = None  # Without one, the target is absolute.
+    ratio_to: str | None = None  # Without one, the target is absolute.
     of_scenario: str | None = None
 
     def measured(self, results: Results) -> float | None:
         own = results.get((self.scenario, HEADGATE), {}).get(self.column)
-        if own is None or self.of_server is None:
+        if own is None or self.ratio_to is None:
             return own
-        other = results.get((self.of_scenario or self.scenario, self.of_server), {}).get(self.column)
+        if self.ratio_to == ROUND_TRIP:
+            return own / (FAR_MS * 1000)
+        if self.ratio_to == DESCRIPTORS:
+            return own / len(SCENARIOS[self.scenario].names)
+        other = results.get((self.of_scenario or self.scenario, self.ratio_to), {}).get(self.column)
         return own / other if other else None
 
 
@@ -56,6 +65,18 @@ TARGETS = [
     Target("quiet", "p50_us", "2.5", EMPTY),
     # The same cost, give or take the noise between two runs.
     Target("100000-rules", "server_us", "1.1", HEADGATE, "10-rules"),
+    Target("far", "p50_us", "1.15", ROUND_TRIP),
+    Target("far", "p99_us", "1.5", ROUND_TRIP),
+    Target("gcra", "redis_us", "0.5", RELEASED),
+    Target("sliding_window", "redis_us", "0.5", RELEASED),
+    Target("sliding_log", "redis_us", "0.6", RELEASED),
+    Target("gcra-hot", "redis_us", "0.2", RELEASED),
+    Target("gcra-cluster", "redis_us", "0.8", RELEASED),
+    *(Target(name, "commands", "1.2", DESCRIPTORS) for name in ("spread", "three")),
+    *(Target(name, "total_us", "0.85", RELEASED) for name in ("spread", "three", "two-cores")),
+    # No worse, as far as this benchmark can tell.
+    *(Target(name, "total_us", "1.15", RELEASED) for name in ("hot", "memory", "stop")),
+    Target("quiet", "p50_us", "1.15", RELEASED),
 ]
 
 
@@ -66,7 +87,7 @@ def print_targets(results: Results, wrong: float) -> None:
         if (measured := target.measured(results)) is None:
             continue
         shown = f"1/{1 / measured:.1f}" if "/" in target.at_most else f"{measured:.2f}"
-        against = f"`{target.of_scenario}`" if target.of_scenario else target.of_server or ""
+        against = f"`{target.of_scenario}`" if target.of_scenario else target.ratio_to or ""
         met = "yes" if measured <= Fraction(target.at_most) else "**no**"
         print_row(f"`{target.scenario}`", COLUMNS[target.column], against, target.at_most, shown, met)
     print_row("all", "Wrong replies and failed calls", "", "0", f"{wrong:.0f}", "**no**" if wrong else "yes")

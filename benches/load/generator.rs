@@ -1,4 +1,4 @@
-//! Sends closed-loop load, and checks every reply.
+//! Sends load, and checks every reply.
 
 use std::{
     collections::HashSet,
@@ -56,6 +56,9 @@ pub struct Load {
     keys: usize,
     #[arg(long, default_value_t = 0)]
     first_key: usize,
+    /// Space the calls evenly. Without it, each leaves when a reply makes room.
+    #[arg(long, value_parser = at_least_one)]
+    per_second: Option<usize>,
     /// The key of each descriptor of a request.
     #[arg(long, required = true, value_delimiter = ',')]
     names: Vec<String>,
@@ -162,11 +165,12 @@ impl Load {
             };
             let agrees = statuses.len() == self.names.len()
                 && statuses.iter().all(|status| status.0) == admitted;
-            let repeats = admitted
-                && !statuses
-                    .iter()
-                    .enumerate()
-                    .all(|(index, status)| counts_seen.insert((key, index, status.1)));
+            let mut repeats = false;
+            if admitted {
+                for (index, (_, remaining)) in statuses.iter().enumerate() {
+                    repeats |= !counts_seen.insert((key, index, *remaining));
+                }
+            }
             let is_wrong = (self.check >= Check::Statuses && !agrees)
                 || (self.check >= Check::Counts && repeats);
             summary.wrong += usize::from(is_wrong);
@@ -180,13 +184,22 @@ impl Load {
 pub async fn run(load: Load) -> Result<Summary, Box<dyn Error>> {
     let requests: Arc<[Bytes]> = (0..load.keys).map(|key| load.request(key)).collect();
     let callers = load.callers().await?;
-    let (in_flight, started) = (callers.len(), Instant::now());
+    let in_flight = callers.len();
+    let gap = load
+        .per_second
+        .map(|rate| Duration::from_secs(1).div_f64(rate as f64));
+    let started = Instant::now();
     let mut tasks = JoinSet::new();
     for (first, mut caller) in callers.into_iter().enumerate() {
-        let (requests, numbers) = (requests.clone(), (first..load.requests).step_by(in_flight));
+        let requests = requests.clone();
+        let numbers = (first..load.requests).step_by(in_flight);
         tasks.spawn(async move {
             let mut samples = Vec::with_capacity(numbers.len());
-            for key in numbers.map(|number| number % requests.len()) {
+            for number in numbers {
+                if let Some(gap) = gap {
+                    tokio::time::sleep_until((started + gap.mul_f64(number as f64)).into()).await;
+                }
+                let key = number % requests.len();
                 let sent = Instant::now();
                 let reply = caller.call(&requests[key]).await;
                 samples.push(Sample {

@@ -1,5 +1,6 @@
-//! The benchmark's load generator, and the empty handler that is its baseline. `scripts/bench` runs both.
+//! The benchmark's load generator, its baseline and its slow link. `scripts/bench` runs them.
 
+mod delay;
 mod empty;
 mod generator;
 mod grpc;
@@ -23,7 +24,9 @@ struct Arguments {
 enum Role {
     /// Answer every call with OK, on loopback, without deciding anything.
     Empty(empty::Ports),
-    /// Send closed-loop load to a loopback port, and print the result as JSON.
+    /// Relay to a store on loopback, and hold each reply.
+    Delay(delay::Relay),
+    /// Send load to a loopback port, and print the result as JSON.
     Send(generator::Load),
 }
 
@@ -31,6 +34,7 @@ enum Role {
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     match Arguments::parse().role {
         Some(Role::Empty(ports)) => empty::serve(ports).await?,
+        Some(Role::Delay(relay)) => relay.serve()?,
         Some(Role::Send(load)) => {
             println!("{}", serde_json::to_string(&generator::run(load).await?)?)
         }

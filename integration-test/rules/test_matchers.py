@@ -140,3 +140,10 @@ def test_a_shared_pattern_above_the_limit_still_counts_each_user_apart(box):
 
     calls = [("/orders/1", "alice"), ("/orders/2", "alice"), ("/orders/2", "bob")]
     assert [charge(client, path=path, user=user).remaining for path, user in calls] == [2, 1, 2]
+
+
+def test_a_range_counts_an_address_whatever_its_port_and_a_masked_network_as_one(box):
+    client = serve(box, [rule(limit=10, value="2001:db8::/32", match="cidr")])
+
+    values = ["2001:db8::1", "[2001:db8::1]:443", "2001:db8::1/128", "2001:db8::/64", "2001:DB8:0::/64"]
+    assert [charge(client, user=value).remaining for value in values] == [9, 8, 7, 9, 8]

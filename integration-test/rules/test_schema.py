@@ -26,6 +26,7 @@ DAILY = "{unit: day, requests_per_unit: 1}"
 
 ACCEPTED = [
     "domain: shop",
+    "name: listener\ndomain: shop",
     "domain: 7\ndescriptors:",
     with_rule("key: user"),
     with_rule("key: 404, value: true, rate_limit: null, descriptors: []"),
@@ -38,7 +39,10 @@ ACCEPTED = [
     with_rule("key: a, value: 10.0.0.0/8, match: cidr"),
     with_rule("key: a, value: 'x+', match: regex"),
     with_rule("key: a, value: '*', match: exact"),
-    *(with_limit(f"unit: {unit}") for unit in ("second", "minute", "hour", "day", "week", "month", "year", "MINUTE")),
+    *(
+        with_limit(f"unit: {unit}, requests_per_unit: 0")
+        for unit in ("second", "minute", "hour", "day", "week", "month", "year", "MINUTE")
+    ),
     with_limit("unlimited: true"),
     with_limit("unit: day, requests_per_unit: '1_000'"),
     with_limit("unit: day, requests_per_unit: 9007199254740991"),
@@ -51,7 +55,8 @@ ACCEPTED = [
     sized("charge: always"),
     *(sized(f"sync_interval: {interval}") for interval in ("250ms", "1.5s", "1m30s")),
     with_rule(
-        "key: a, rate_limit: {unit: day, name: n}}, {key: b, rate_limit: {unit: day, replaces: [{name: n}]}",
+        "key: a, rate_limit: {unlimited: true, name: n}}, "
+        "{key: b, rate_limit: {unlimited: true, replaces: [{name: n}]}",
     ),
 ]
 

@@ -1,11 +1,15 @@
-"""The warnings of `headgate check`, `--strict` and `--json`."""
+"""What `headgate check` reads, its warnings, `--strict` and `--json`."""
 
 import json
+import subprocess
 
 import pytest
+import yaml
 
 from harness.admin import headgate
+from harness.paths import BINARY
 from harness.rules import rule, rule_file
+from harness.server import Server
 
 LIMIT = "rate_limit: {unit: day, requests_per_unit: 1}"
 
@@ -31,17 +35,29 @@ WARNINGS = {
         ["never match"],
     ),
     "replaces nothing": (
-        ["key: a, rate_limit: {unit: day, name: basic}", "key: b, rate_limit: {unit: day, replaces: [{name: basci}]}"],
+        [
+            "key: a, rate_limit: {unit: day, requests_per_unit: 1, name: basic}",
+            "key: b, rate_limit: {unit: day, requests_per_unit: 1, replaces: [{name: basci}]}",
+        ],
         ["basci", "did you mean `basic`"],
     ),
     "shadow without a limit": (
         [f"key: user, shadow_mode: true, descriptors: [{{key: a, {LIMIT}}}]"],
         ["shadow_mode", "no effect", "inherit"],
     ),
-    "shadow inside the limit": (["key: user, rate_limit: {unit: day, shadow_mode: true}"], ["no effect", "belongs"]),
+    "shadow inside the limit": (
+        ["key: user, rate_limit: {unit: day, requests_per_unit: 1, shadow_mode: true}"],
+        ["no effect", "belongs"],
+    ),
     "unit outside the limit": ([f"key: user, unit: hour, {LIMIT}"], ["`unit`", "belongs in `rate_limit`"]),
-    "burst without gcra": (["key: user, rate_limit: {unit: day, burst: 5}"], ["burst", "no effect", "gcra"]),
-    "slices without a sliding window": (["key: user, rate_limit: {unit: day, slices: 5}"], ["slices", "no effect"]),
+    "burst without gcra": (
+        ["key: user, rate_limit: {unit: day, requests_per_unit: 1, burst: 5}"],
+        ["burst", "no effect", "gcra"],
+    ),
+    "slices without a sliding window": (
+        ["key: user, rate_limit: {unit: day, requests_per_unit: 1, slices: 5}"],
+        ["slices", "no effect"],
+    ),
     "size beside unlimited": (
         ["key: user, rate_limit: {unlimited: true, requests_per_unit: 5}"],
         ["requests_per_unit", "no effect"],
@@ -70,8 +86,8 @@ SOUND = {
     "wildcards of different keys": [f"key: a, value: '*', {LIMIT}", f"key: b, value: 'x*', {LIMIT}"],
     "an exemption": [f"key: user, {LIMIT}", "key: user, value: root"],
     "replaces a later rule": [
-        "key: a, rate_limit: {unit: day, replaces: [{name: b}]}",
-        "key: b, rate_limit: {unit: day, name: b}",
+        "key: a, rate_limit: {unit: day, requests_per_unit: 1, replaces: [{name: b}]}",
+        "key: b, rate_limit: {unit: day, requests_per_unit: 1, name: b}",
     ],
 }
 
@@ -137,3 +153,68 @@ def test_rules_are_checked_against_the_store_that_the_environment_names(box):
 
     assert report_of(path)["ok"]
     assert "memcached" in report_of(path, BACKEND_TYPE="memcache")["errors"][0]["message"]
+
+
+def test_a_missing_count_is_a_warning_of_check_alone(box):
+    rules = rule_file({"key": "user", "rate_limit": {"unit": "day"}})
+
+    [warning] = report_of(box.file("shop.yaml", rules))["warnings"]
+
+    assert "`requests_per_unit` is missing" in warning["message"]
+    assert report_of(box.file("shop.yaml", rule_file(rule(limit=0))))["warnings"] == []
+    assert Server(box, rules=rules).start().log_lines("requests_per_unit") == []
+
+
+def test_several_paths_are_one_set(box):
+    shop, api = (box.file(f"{name}.yaml", rule_file(domain=name)) for name in ("shop", "api"))
+
+    assert [each["domain"] for each in report_of(api, shop)["rules"]] == ["shop", "api"]
+    assert [each["domain"] for each in report_of(shop, "--config", api, shop)["rules"]] == ["shop", "api"]
+    assert "duplicate domain" in report_of(shop, box.file("copy.yaml", rule_file()))["errors"][0]["message"]
+    assert headgate("check", "--config", shop).returncode == 0
+    assert headgate("check").returncode == 2
+
+
+MANIFEST = """\
+apiVersion: v1
+kind: Service
+---
+apiVersion: v1
+kind: ConfigMap
+data:
+  mapping.yaml: "mappings: []"
+---
+apiVersion: v1
+kind: ConfigMap
+data:
+  shop.yaml: |
+
+    domain: shop
+    descriptors:
+      - {key: user, rate_limit: {unit: day, requests_per_unit: 1}}
+  api.yaml: "domain: api\\ndescriptors: [{key: user, rate_limit: {unit: hour, requests_per_unit: 1}}]"
+"""
+
+
+def test_a_configmaps_rules_are_found_among_other_resources(box):
+    path = box.file("manifest.yaml", MANIFEST)
+    listed = {"apiVersion": "v1", "kind": "List", "items": list(yaml.safe_load_all(MANIFEST))}
+
+    assert [each["source"] for each in report_of(path, "--strict")["rules"]] == [f"{path}:16", f"{path} (api.yaml):2"]
+    assert len(report_of(box.file("list.json", json.dumps(listed)))["rules"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "place"),
+    [("unit: day", "unit: dai", (16, 40)), ("    descriptors:", "    \tdescriptors:", (15, 5)), ("|", "", (12, 3))],
+)
+def test_a_mistake_in_a_configmap_has_its_place_in_the_manifest(box, right, wrong, place):
+    [error] = report_of(box.file("manifest.yaml", MANIFEST.replace(right, wrong)))["errors"]
+
+    assert (error["line"], error["column"]) == place
+
+
+def test_a_manifest_may_come_on_standard_input():
+    result = subprocess.run([BINARY, "check", "-"], input=MANIFEST, env={}, capture_output=True, text=True, check=True)
+
+    assert result.stdout.endswith("2 rules in 2 domains\n")

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from harness.admin import headgate
-from harness.rules import DOMAIN, descriptor, request, rule_file
+from harness.rules import DOMAIN, descriptor, request, rule, rule_file
 from harness.server import Server
 from harness.web import fetch
 
@@ -183,3 +183,17 @@ def test_rules_that_do_not_load_are_reported_with_their_place(box):
 
     assert (result.returncode, result.stdout) == (1, "")
     assert "shop.yaml:5:" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("stated", "sent", "fix"),
+    [
+        ("/orders/{id}", "/orders/7", "add `match: path`"),
+        ("10.0.0.0/8", "10.1.2.3", "add `match: cidr`"),
+        (r"bot-\d+", "bot-7", "add `match: regex`"),
+    ],
+)
+def test_a_miss_suggests_the_field_that_the_rule_lacks(box, stated, sent, fix):
+    path = box.file("shop.yaml", rule_file(rule(value=stated)))
+
+    assert fix in headgate("explain", "--config", path, "--domain", "shop", f"user={sent}").stdout

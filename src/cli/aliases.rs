@@ -74,11 +74,11 @@ fn config_check(flags: &GoFlags) -> Outcome {
     if flags.wants_help() {
         return print(format!("{USAGE}\n"));
     }
+    let folder = flags
+        .last("config_dir")
+        .ok_or_else(|| CommandError::Usage(USAGE.into()))?;
     Check {
-        path: flags
-            .last("config_dir")
-            .ok_or_else(|| CommandError::Usage(USAGE.into()))?
-            .into(),
+        paths: vec![folder.into()],
         merge_domains: flags.is_on("merge_domain_configs"),
         ..Check::default()
     }

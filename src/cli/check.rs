@@ -1,26 +1,28 @@
 //! `headgate check`.
 
-use std::{
-    io::Write,
-    path::{Path, PathBuf},
-    process::ExitCode,
-};
+use std::{io::Write, path::PathBuf, process::ExitCode};
 
-use clap::Args;
+use clap::{ArgGroup, Args};
 use serde::Serialize;
 
-use super::{Outcome, print, print_json, variables};
+use super::{Outcome, print, print_json, rule_files::RuleFiles};
 use crate::{
-    rules::{Diagnostic, LoadOptions, Place, RuleError, Rules},
-    settings,
-    source::Location,
+    rules::{Diagnostic, Place, RuleError, Rules},
     telemetry::logs::on_one_line,
 };
 
 #[derive(Args, Default)]
+#[command(group = ArgGroup::new("input").required(true).multiple(true))]
 pub(super) struct Check {
-    /// A rule file, or a folder of them
-    pub path: PathBuf,
+    /// Rule files, folders of them or Kubernetes ConfigMaps, checked as one set; - is stdin
+    #[arg(value_name = "PATH", group = "input")]
+    pub paths: Vec<PathBuf>,
+    /// The same as PATH, as the server and `explain` take it
+    #[arg(long, value_name = "PATH", group = "input")]
+    pub config: Vec<PathBuf>,
+    /// An overlay to apply to the rules, or to check alone [RULES_OVERLAY]
+    #[arg(long, value_name = "PATH", group = "input")]
+    pub overlay: Option<String>,
     /// Fail on warnings too
     #[arg(long)]
     pub strict: bool,
@@ -38,6 +40,9 @@ struct Report {
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
     rules: Vec<Listed>,
+    /// The last line of the text.
+    #[serde(skip)]
+    summary: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -48,68 +53,28 @@ struct Listed {
     summary: String,
 }
 
-pub(super) fn load(path: &Path, options: LoadOptions) -> Result<Rules, RuleError> {
-    Rules::from_files(&Location::given(path).read()?, options)
-}
-
 impl Check {
     pub fn run(self) -> Outcome {
-        let settings = settings::offline(variables([(
-            "MERGE_DOMAIN_CONFIG",
-            self.merge_domains.then(|| "true".into()),
-        )]));
-        let loaded = settings
-            .map_err(|mistakes| RuleError::unreadable("the environment", mistakes))
-            .and_then(|(options, _)| load(&self.path, options));
-        let mut report = match &loaded {
-            Ok(rules) => Report {
-                warnings: rules.warnings.clone(),
-                rules: listed(rules),
-                ..Report::default()
-            },
-            Err(RuleError { errors, warnings }) => Report {
-                errors: errors.clone(),
-                warnings: warnings.clone(),
-                ..Report::default()
-            },
+        let files = RuleFiles {
+            paths: [self.paths, self.config].concat(),
+            overlay: self.overlay,
+            merge_domains: self.merge_domains,
         };
-        if loaded
-            .as_ref()
-            .is_ok_and(|rules| rules.domain_names().len() == 0)
-        {
-            let place = Place::whole(self.path.display().to_string());
-            report.warnings.push(Diagnostic {
-                place,
-                message: "there is no domain here, so nothing is limited".into(),
-            });
-        }
+        let checked = match files.paths.first() {
+            Some(first) => files.load().map(|(rules, _)| {
+                let place = Place::whole(first.display().to_string());
+                Report::of_rules(rules, &place)
+            }),
+            None => files.check_overlay().map(Report::of_overlay),
+        };
+        let mut report = checked.unwrap_or_else(Report::of_failure);
         report.ok = report.errors.is_empty() && (!self.strict || report.warnings.is_empty());
 
         if self.json {
             print_json(&report)?;
         } else {
-            let lines = report.rules.iter().map(
-                |Listed {
-                     domain,
-                     rule,
-                     source,
-                     summary,
-                 }| {
-                    on_one_line(&format!("{domain}: {rule}: {summary} ({source})"))
-                },
-            );
-            print(
-                lines
-                    .chain(loaded.iter().map(Rules::summary))
-                    .map(|line| line + "\n")
-                    .collect::<String>(),
-            )?;
-            for (kind, diagnostics) in [("warning", &report.warnings), ("error", &report.errors)] {
-                diagnostics
-                    .iter()
-                    .try_for_each(|diagnostic| writeln!(std::io::stderr(), "{kind}: {diagnostic}"))
-                    .ok();
-            }
+            print(report.listing())?;
+            report.print_diagnostics();
         }
         Ok(if report.ok {
             ExitCode::SUCCESS
@@ -119,21 +84,67 @@ impl Check {
     }
 }
 
-fn listed(rules: &Rules) -> Vec<Listed> {
-    let domain = |id| {
-        rules
-            .lineage(id)
-            .first()
-            .map(|root| root.label())
-            .unwrap_or_default()
-    };
-    rules
-        .limited()
-        .map(|(id, node)| Listed {
-            domain: domain(id),
+impl Report {
+    fn of_rules(rules: Rules, place: &Place) -> Self {
+        let listed = rules.limited().map(|(id, node)| Listed {
+            domain: rules.node(rules.root_of(id)).label(),
             rule: rules.label(id),
             source: node.place.short(),
-            summary: node.describe(),
-        })
-        .collect()
+            summary: rules.describe(id),
+        });
+        let mut report = Self {
+            rules: listed.collect(),
+            summary: Some(rules.summary()),
+            warnings: rules.warnings.clone(),
+            ..Self::default()
+        };
+        if rules.domain_names().len() == 0 {
+            let message = "there is no domain here, so nothing is limited";
+            report.warnings.push(Diagnostic::new(place, message));
+        }
+        report
+    }
+
+    fn of_overlay(warnings: Vec<Diagnostic>) -> Self {
+        Self {
+            warnings,
+            summary: Some("the overlay is valid; name rules too, to see what it matches".into()),
+            ..Self::default()
+        }
+    }
+
+    fn of_failure(error: RuleError) -> Self {
+        Self {
+            errors: error.errors,
+            warnings: error.warnings,
+            ..Self::default()
+        }
+    }
+
+    fn listing(&self) -> String {
+        let mut text = String::new();
+        for listed in &self.rules {
+            let line = format!(
+                "{}: {}: {} ({})",
+                listed.domain, listed.rule, listed.summary, listed.source
+            );
+            text += &on_one_line(&line);
+            text.push('\n');
+        }
+        if let Some(summary) = &self.summary {
+            text += summary;
+            text.push('\n');
+        }
+        text
+    }
+
+    fn print_diagnostics(&self) {
+        let mut stderr = std::io::stderr().lock();
+        for warning in &self.warnings {
+            writeln!(stderr, "warning: {warning}").ok();
+        }
+        for error in &self.errors {
+            writeln!(stderr, "error: {error}").ok();
+        }
+    }
 }

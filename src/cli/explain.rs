@@ -4,14 +4,17 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::{Outcome, Subject, check, print, print_json, variables};
-use crate::{clock::Clock, limiter, settings};
+use super::{Outcome, Subject, print, print_json, rule_files::RuleFiles};
+use crate::{clock::Clock, limiter};
 
 #[derive(Args)]
 pub(super) struct Explain {
-    /// A rule file, or a folder of them
+    /// A rule file, a folder of them or a Kubernetes ConfigMap; it may be repeated
+    #[arg(long, value_name = "PATH", required = true)]
+    config: Vec<PathBuf>,
+    /// An overlay to apply to the rules [RULES_OVERLAY]
     #[arg(long, value_name = "PATH")]
-    config: PathBuf,
+    overlay: Option<String>,
     #[command(flatten)]
     subject: Subject,
     /// Print one JSON document
@@ -21,14 +24,14 @@ pub(super) struct Explain {
 
 impl Explain {
     pub fn run(self) -> Outcome {
-        let (load_options, options) = settings::offline(variables([]))?;
-        let rules = check::load(&self.config, load_options)?;
-        let explanation = limiter::explain(
-            &rules,
-            &options,
-            &self.subject.request()?,
-            Clock::System.now(),
-        );
+        let files = RuleFiles {
+            paths: self.config,
+            overlay: self.overlay,
+            merge_domains: false,
+        };
+        let (rules, options) = files.load()?;
+        let request = self.subject.request()?;
+        let explanation = limiter::explain(&rules, &options, &request, Clock::System.now());
         if self.json {
             print_json(&explanation)
         } else {

@@ -7,6 +7,7 @@ mod client;
 mod error;
 mod explain;
 mod health;
+mod rule_files;
 mod serve;
 
 use std::{

@@ -25,6 +25,8 @@ pub(crate) struct Explanation {
 #[derive(Serialize)]
 struct Explained {
     descriptor: String,
+    /// How the domain's `keys` read its entries.
+    keys: Vec<String>,
     walk: Vec<Step>,
     /// The rule that the descriptor reached, whether or not it is replaced.
     rule: Option<Rule>,
@@ -78,6 +80,7 @@ pub(crate) fn explain(
     request: &Request,
     now: Micros,
 ) -> Explanation {
+    let request = &*rules.prepare_command(request);
     let root = rules.domain(&request.domain);
     let mut matches = matching::match_all(rules, root, request);
     matching::drop_replaced(rules, &mut matches);
@@ -91,18 +94,84 @@ pub(crate) fn explain(
         reached,
         keys: Keys::new(options, rules, &request.domain, now),
     };
-    let descriptors = request
-        .descriptors
-        .iter()
-        .zip(&matches)
-        .map(|(descriptor, found)| explainer.descriptor(descriptor, found));
+    let mut descriptors = Vec::new();
+    for (descriptor, found) in request.descriptors.iter().zip(&matches) {
+        descriptors.push(explainer.descriptor(descriptor, found));
+    }
     Explanation {
         domain: request.domain.clone(),
-        descriptors: descriptors.collect(),
+        descriptors,
     }
 }
 
 impl Explainer<'_> {
+    fn descriptor(&mut self, descriptor: &Descriptor, found: &Match) -> Explained {
+        let mut limits = Vec::new();
+        let mut counter = None;
+        if let Some(policy) = &found.policy {
+            limits.extend(policy.limits.iter().map(ToString::to_string));
+            let key = self.keys.next(descriptor, found, policy);
+            counter = Some(String::from_utf8_lossy(&key).into_owned());
+        }
+        Explained {
+            descriptor: descriptor.to_string(),
+            keys: self.key_options(descriptor),
+            walk: self.walk(descriptor, found),
+            rule: found.rule.map(|id| self.rule(id)),
+            limits,
+            replaces: self.related(found, |own, other| self.replaces(own, other)),
+            replaced_by: self.related(found, |own, other| self.replaces(other, own)),
+            counter,
+            reasons: self.reasons(descriptor, found),
+        }
+    }
+
+    fn key_options(&self, descriptor: &Descriptor) -> Vec<String> {
+        let Some(root) = self.root else {
+            return Vec::new();
+        };
+        let root = self.rules.node(root);
+        let entries = descriptor.entries.iter();
+        entries
+            .filter_map(|it| root.describe_key(&it.key))
+            .collect()
+    }
+
+    /// The entries that matched, and the first that did not.
+    fn walk(&self, descriptor: &Descriptor, found: &Match) -> Vec<Step> {
+        let mut steps = Vec::new();
+        if self.root.is_none() || found.is_override() {
+            return steps;
+        }
+        let tried = descriptor.entries.iter().take(found.trail.len() + 1);
+        for (position, entry) in tried.enumerate() {
+            let node = found.trail.get(position).map(|id| self.rules.node(*id));
+            steps.push(Step {
+                entry: entry.to_string(),
+                matched: node.map(|node| Matched {
+                    rule: node.label(),
+                    by: node.matcher.name(),
+                    source: node.place.short(),
+                }),
+            });
+        }
+        steps
+    }
+
+    fn reasons(&self, descriptor: &Descriptor, found: &Match) -> Vec<String> {
+        let rules = self.rules;
+        let Some(root) = self.root else {
+            return vec![rules.why_no_domain(&self.request.domain)];
+        };
+        if found.policy.is_some() || found.unlimited {
+            Vec::new()
+        } else if found.rule.is_some() {
+            vec!["the rule is replaced, so this descriptor is not counted".into()]
+        } else {
+            rules.why_no_limit(root, &descriptor.entries, &found.trail)
+        }
+    }
+
     fn rule(&self, id: NodeId) -> Rule {
         let node = self.rules.node(id);
         Rule {
@@ -114,127 +183,73 @@ impl Explainer<'_> {
 
     fn replaces(&self, winner: NodeId, loser: NodeId) -> bool {
         let loser = self.rules.node(loser);
-        loser.policy().is_some()
-            && self
-                .rules
-                .node(winner)
-                .replaces
-                .iter()
-                .any(|(_, name)| loser.names().any(|own| own == name))
+        let mut replaced = self.rules.node(winner).replaces.iter();
+        loser.policy().is_some() && replaced.any(|(_, name)| loser.names().any(|own| own == name))
     }
 
+    /// The request's rules that stand in a relation to this descriptor's.
     fn related(&self, found: &Match, relation: impl Fn(NodeId, NodeId) -> bool) -> Vec<Rule> {
-        let others = self
-            .reached
-            .iter()
-            .copied()
-            .filter(|other| found.rule.is_some_and(|own| relation(own, *other)));
-        others.map(|id| self.rule(id)).collect()
-    }
-
-    fn descriptor(&mut self, descriptor: &Descriptor, found: &Match) -> Explained {
-        let step = |(position, entry): (usize, &crate::descriptor::Entry)| Step {
-            entry: entry.to_string(),
-            matched: found
-                .trail
-                .get(position)
-                .map(|id| self.rules.node(*id))
-                .map(|node| Matched {
-                    rule: node.label(),
-                    by: node.matcher.name(),
-                    source: node.place.short(),
-                }),
+        let Some(own) = found.rule else {
+            return Vec::new();
         };
-        let is_override = found.rule.is_none() && found.policy.is_some();
-        let walked = if self.root.is_none() || is_override {
-            0
-        } else {
-            found.trail.len() + 1
-        };
-        let reasons = match self.root {
-            None => vec![self.rules.why_no_domain(&self.request.domain)],
-            Some(root) if found.rule.is_none() && !is_override => {
-                self.rules
-                    .why_no_limit(root, &descriptor.entries, &found.trail)
-            }
-            Some(_) if found.policy.is_none() && !found.unlimited => {
-                vec!["the rule is replaced, so this descriptor is not counted".into()]
-            }
-            Some(_) => Vec::new(),
-        };
-        Explained {
-            descriptor: descriptor.to_string(),
-            walk: descriptor
-                .entries
-                .iter()
-                .enumerate()
-                .take(walked)
-                .map(step)
-                .collect(),
-            rule: found.rule.map(|id| self.rule(id)),
-            limits: found
-                .policy
-                .iter()
-                .flat_map(|policy| &policy.limits)
-                .map(ToString::to_string)
-                .collect(),
-            replaces: self.related(found, |own, other| self.replaces(own, other)),
-            replaced_by: self.related(found, |own, other| self.replaces(other, own)),
-            counter: found.policy.as_ref().map(|policy| {
-                String::from_utf8_lossy(&self.keys.next(descriptor, found, policy)).into_owned()
-            }),
-            reasons,
-        }
+        let others = self.reached.iter().filter(|other| relation(own, **other));
+        others.map(|id| self.rule(*id)).collect()
     }
 }
 
 impl fmt::Display for Explanation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (index, explained) in self.descriptors.iter().enumerate() {
-            writeln!(
-                f,
-                "{}{} in domain {}",
-                if index == 0 { "" } else { "\n" },
-                explained.descriptor,
-                self.domain
-            )?;
-            let mut line =
-                |label: &str, text: &dyn fmt::Display| writeln!(f, "  {label:<13}{text}");
-            for (depth, Step { entry, matched }) in explained.walk.iter().enumerate() {
-                let outcome = matched
-                    .as_ref()
-                    .map_or("nothing".into(), |Matched { rule, by, source }| {
-                        format!("{rule} ({by}, {source})")
-                    });
-                line(
-                    &format!("level {}", depth + 1),
-                    &format_args!("{entry} matches {outcome}"),
-                )?;
+            if index > 0 {
+                writeln!(f)?;
             }
-            match &explained.rule {
-                Some(rule) => line("rule", rule)?,
-                None => explained
-                    .limits
-                    .iter()
-                    .try_for_each(|limit| line("override", limit))?,
-            }
-            explained
-                .replaces
-                .iter()
-                .try_for_each(|rule| line("replaces", rule))?;
-            explained
-                .replaced_by
-                .iter()
-                .try_for_each(|rule| line("replaced by", rule))?;
-            explained
-                .counter
-                .iter()
-                .try_for_each(|key| line("counter", key))?;
-            explained
-                .reasons
-                .iter()
-                .try_for_each(|reason| line("no limit", reason))?;
+            writeln!(f, "{} in domain {}", explained.descriptor, self.domain)?;
+            write!(f, "{explained}")?;
         }
         Ok(())
+    }
+}
+
+impl fmt::Display for Explained {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut line = |label: &str, text: &dyn fmt::Display| writeln!(f, "  {label:<13}{text}");
+        for options in &self.keys {
+            line("keys", options)?;
+        }
+        for (index, step) in self.walk.iter().enumerate() {
+            line(&format!("level {}", index + 1), step)?;
+        }
+        if let Some(rule) = &self.rule {
+            line("rule", rule)?;
+        } else {
+            for limit in &self.limits {
+                line("override", limit)?;
+            }
+        }
+        for rule in &self.replaces {
+            line("replaces", rule)?;
+        }
+        for rule in &self.replaced_by {
+            line("replaced by", rule)?;
+        }
+        if let Some(key) = &self.counter {
+            line("counter", key)?;
+        }
+        for reason in &self.reasons {
+            line("no limit", reason)?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let entry = &self.entry;
+        match &self.matched {
+            Some(Matched { rule, by, source }) => {
+                write!(f, "{entry} matches {rule} ({by}, {source})")
+            }
+            None => write!(f, "{entry} matches nothing"),
+        }
     }
 }

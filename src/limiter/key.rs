@@ -1,4 +1,4 @@
-//! Builds the keys that counters are stored under. Stored keys outlive a release: tests pin each form.
+//! Builds the keys that counters are stored under. They outlive a release, so tests pin each form.
 //!
 //! | Form | Key |
 //! |---|---|
@@ -6,14 +6,15 @@
 //! | Escaped | `shop_user_a%5Fb_hour_1767225600` |
 //! | Scripted | `hg1\|shop\|user=a\|` |
 //! | Scripted, for an override of two hours | `hg1\|shop\|user=a\|7200\|` |
+//! | With the rule's pattern, as a sibling has the value | `shop_path~/{page}_/login_1767225600` |
 
 use bytes::{BufMut, Bytes, BytesMut};
 
 use super::{Options, matching::Match};
 use crate::{
     algorithm::{Micros, Policy, SECOND, Window},
-    descriptor::Descriptor,
-    rules::Rules,
+    descriptor::{Descriptor, Entry},
+    rules::{KeyForm, NodeId, Rules},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,12 +25,36 @@ pub(crate) enum KeyFormat {
     Escaped,
 }
 
-/// Braces are among them, so that a client cannot choose a cluster's slot.
-const SCRIPTED_SPECIALS: &[u8] = b"%|=~{}";
-const ESCAPED_SPECIALS: &[u8] = b"%_~{}";
+/// The punctuation of one form of key.
+#[derive(Clone, Copy)]
+struct Syntax {
+    /// What is percent-encoded. Braces are, so that a client cannot choose a cluster's slot.
+    specials: &'static [u8],
+    after_key: u8,
+    after_value: u8,
+}
+
+const REFERENCE: Syntax = Syntax {
+    specials: b"",
+    after_key: b'_',
+    after_value: b'_',
+};
+const ESCAPED: Syntax = Syntax {
+    specials: b"%_~{}",
+    ..REFERENCE
+};
+const SCRIPTED: Syntax = Syntax {
+    specials: b"%|=~{}",
+    after_key: b'=',
+    after_value: b'|',
+};
+/// Comes before a rule's pattern.
+const PATTERN_MARK: u8 = b'~';
+
 /// Holds the keys of most requests in one allocation.
 const BUFFER_BYTES: usize = 128;
 
+/// Builds the keys of one request.
 pub(super) struct Keys<'a> {
     options: &'a Options,
     rules: &'a Rules,
@@ -51,12 +76,20 @@ impl<'a> Keys<'a> {
 
     pub fn next(&mut self, descriptor: &Descriptor, found: &Match, policy: &Policy) -> Bytes {
         let plain_limit = policy.simple_count().filter(|_| policy.plain);
-        let (specials, between, after): (&[u8], _, _) = match (plain_limit, self.options.key_format)
-        {
-            (None, _) => (SCRIPTED_SPECIALS, b'=', b'|'),
-            (Some(_), KeyFormat::Escaped) => (ESCAPED_SPECIALS, b'_', b'_'),
-            (Some(_), KeyFormat::Reference) => (b"", b'_', b'_'),
+        let names_unit = plain_limit.is_some() && self.options.key_format == KeyFormat::Escaped;
+        let syntax = match plain_limit {
+            None => SCRIPTED,
+            Some(_) if names_unit => ESCAPED,
+            Some(_) => REFERENCE,
         };
+        let unit = |policy: &Policy| policy.limits.first().map(|limit| limit.unit);
+        let form = KeyForm {
+            marks_patterns: !syntax.specials.is_empty(),
+            is_shared_with: &|other| {
+                other.plain == policy.plain && (!names_unit || unit(other) == unit(policy))
+            },
+        };
+
         if self.buffer.capacity() == 0 {
             self.buffer.reserve(BUFFER_BYTES);
         }
@@ -64,54 +97,82 @@ impl<'a> Keys<'a> {
         if plain_limit.is_none() {
             self.buffer.put_slice(b"hg1|");
         }
-        self.put(self.domain, specials, after);
+        self.put(self.domain, syntax, syntax.after_value);
         for (position, entry) in descriptor.entries.iter().enumerate() {
-            let node = found.trail.get(position).map(|id| self.rules.node(*id));
-            self.put(&entry.key, specials, between);
-            // Sets a pattern apart from a client that sends the pattern's text as its value.
-            if !specials.is_empty() && node.is_some_and(|node| node.flags.share_threshold) {
-                self.buffer.put_u8(b'~');
+            let next = descriptor.entries.get(position + 1);
+            match found.trail.get(position) {
+                Some(id) => self.put_matched(*id, entry, next, syntax, form),
+                None => self.put_unmatched(entry, syntax),
             }
-            self.put(
-                &node.map_or(entry.value.as_str().into(), |node| {
-                    node.counted_value(entry)
-                }),
-                specials,
-                after,
-            );
         }
+
         if let Some(limit) = plain_limit {
-            if self.options.key_format == KeyFormat::Escaped {
-                self.put(limit.unit.name(), b"", after);
+            if names_unit {
+                self.put(limit.unit.name(), syntax, syntax.after_value);
             }
-            let start =
-                Window::containing(self.now, limit, self.options.calendar_months).start / SECOND;
-            self.buffer
-                .put_slice(itoa::Buffer::new().format(start).as_bytes());
+            let window = Window::containing(self.now, limit, self.options.calendar_months);
+            self.put_number(window.start / SECOND);
         } else if let (None, Some(limit)) = (found.rule, policy.limits.first()) {
-            // A caller chooses an override's window, and could otherwise grow one counter without bound.
-            self.put(
-                itoa::Buffer::new().format(limit.window() / SECOND),
-                b"",
-                after,
-            );
+            // A caller chooses an override's window, and could otherwise grow one counter for ever.
+            self.put_number(limit.window() / SECOND);
+            self.buffer.put_u8(syntax.after_value);
         }
         self.buffer.split().freeze()
     }
 
-    fn put(&mut self, text: &str, specials: &[u8], end: u8) {
-        if specials.is_empty() {
+    fn put_matched(
+        &mut self,
+        id: NodeId,
+        entry: &Entry,
+        next: Option<&Entry>,
+        syntax: Syntax,
+        form: KeyForm,
+    ) {
+        let rules = self.rules;
+        let node = rules.node(id);
+        let value = node.counted_value(entry);
+        if rules.belongs_to_sibling(id, entry, next, &value, form) {
+            // The mark goes with the key, where no client's value can imitate it.
+            self.put(&entry.key, syntax, PATTERN_MARK);
+            self.put(&node.pattern(entry), syntax, syntax.after_key);
+        } else {
+            self.put(&entry.key, syntax, syntax.after_key);
+        }
+        // Sets a pattern apart from a client that sends the pattern's text as its value.
+        if form.marks_patterns && node.flags.share_threshold {
+            self.buffer.put_u8(PATTERN_MARK);
+        }
+        self.put(&value, syntax, syntax.after_value);
+    }
+
+    /// An entry of an override, which needs no rule.
+    fn put_unmatched(&mut self, entry: &Entry, syntax: Syntax) {
+        let value = match self.rules.domain(self.domain) {
+            Some(root) => self.rules.node(root).counted_without_rule(entry),
+            None => entry.value.as_str().into(),
+        };
+        self.put(&entry.key, syntax, syntax.after_key);
+        self.put(&value, syntax, syntax.after_value);
+    }
+
+    fn put(&mut self, text: &str, syntax: Syntax, end: u8) {
+        if syntax.specials.is_empty() {
             self.buffer.put_slice(text.as_bytes());
         } else {
             for byte in text.bytes() {
-                if specials.contains(&byte) {
-                    self.buffer
-                        .put_slice(percent_encoding::percent_encode_byte(byte).as_bytes());
+                if syntax.specials.contains(&byte) {
+                    let escape = percent_encoding::percent_encode_byte(byte);
+                    self.buffer.put_slice(escape.as_bytes());
                 } else {
                     self.buffer.put_u8(byte);
                 }
             }
         }
         self.buffer.put_u8(end);
+    }
+
+    fn put_number(&mut self, number: u64) {
+        let mut digits = itoa::Buffer::new();
+        self.buffer.put_slice(digits.format(number).as_bytes());
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::{
-    algorithm::Policy,
+    algorithm::{Limit, Policy},
     descriptor::Descriptor,
     request::Request,
     rules::{Action, NodeId, Rules, Trail},
@@ -25,6 +25,11 @@ pub(super) struct Match {
 pub(super) type Matches = SmallVec<[Match; 2]>;
 
 impl Match {
+    /// Whether its limit came with the request.
+    pub fn is_override(&self) -> bool {
+        self.rule.is_none() && self.policy.is_some()
+    }
+
     fn of(rules: &Rules, root: NodeId, descriptor: &Descriptor) -> Self {
         if let Some(limit) = descriptor.limit.and_then(|limit| limit.limit()) {
             return Self {
@@ -32,49 +37,39 @@ impl Match {
                 ..Self::default()
             };
         }
-        let trail = rules.walk(root, &descriptor.entries);
-        let reached = trail
-            .last()
-            .copied()
-            .filter(|_| trail.len() == descriptor.entries.len());
-        match reached.map(|id| &rules.node(id).action) {
-            None | Some(Action::Nothing) => Self {
-                trail,
-                ..Self::default()
-            },
-            Some(Action::Unlimited { .. }) => Self {
-                trail,
-                rule: reached,
-                policy: None,
-                unlimited: true,
-            },
-            Some(Action::Limit(policy)) => Self {
-                trail,
-                rule: reached,
-                policy: Some(policy.clone()),
-                unlimited: false,
-            },
+        let mut found = Self {
+            trail: rules.walk(root, &descriptor.entries),
+            ..Self::default()
+        };
+        if found.trail.len() < descriptor.entries.len() {
+            return found;
         }
+        let Some(&reached) = found.trail.last() else {
+            return found;
+        };
+        match &rules.node(reached).action {
+            Action::Nothing => return found,
+            Action::Unlimited { .. } => found.unlimited = true,
+            Action::Limit(policy) => found.policy = Some(policy.clone()),
+        }
+        found.rule = Some(reached);
+        found
     }
 }
 
 /// One match for each descriptor. `root` is `None` for an unknown domain, which matches nothing.
 pub(super) fn match_all(rules: &Rules, root: Option<NodeId>, request: &Request) -> Matches {
-    request
-        .descriptors
-        .iter()
-        .map(|descriptor| {
-            root.map(|root| Match::of(rules, root, descriptor))
-                .unwrap_or_default()
-        })
-        .collect()
+    let match_one = |descriptor| match root {
+        Some(root) => Match::of(rules, root, descriptor),
+        None => Match::default(),
+    };
+    request.descriptors.iter().map(match_one).collect()
 }
 
-/// Drops each limit that a matched rule `replaces`, even a rule that is unlimited or itself replaced.
+/// Drops each limit that a matched rule `replaces`, even a rule that is unlimited or replaced.
 pub(super) fn drop_replaced(rules: &Rules, matches: &mut [Match]) {
-    let mut replacing: SmallVec<[NodeId; 4]> = matches
-        .iter()
-        .filter_map(|found| found.rule)
+    let matched = matches.iter().filter_map(|found| found.rule);
+    let mut replacing: SmallVec<[NodeId; 4]> = matched
         .filter(|id| !rules.node(*id).replaces.is_empty())
         .collect();
     if replacing.is_empty() {
@@ -82,29 +77,22 @@ pub(super) fn drop_replaced(rules: &Rules, matches: &mut [Match]) {
     }
     replacing.sort_unstable();
     replacing.dedup();
-    let replaced: foldhash::HashSet<&str> = replacing
-        .iter()
-        .flat_map(|id| &rules.node(*id).replaces)
-        .map(|(_, name)| name.as_str())
-        .collect();
+    let names = replacing.iter().flat_map(|id| &rules.node(*id).replaces);
+    let replaced: foldhash::HashSet<&str> = names.map(|(_, name)| name.as_str()).collect();
+    let is_kept = |limit: &&Limit| {
+        let name = limit.name.as_deref();
+        name.is_none_or(|name| !replaced.contains(name))
+    };
     for found in matches {
         let Some(policy) = &found.policy else {
             continue;
         };
-        let kept = || {
-            policy.limits.iter().filter(|limit| {
-                !limit
-                    .name
-                    .as_deref()
-                    .is_some_and(|name| replaced.contains(name))
-            })
-        };
-        match kept().count() {
-            0 => found.policy = None,
-            count if count < policy.limits.len() => {
-                found.policy = Some(Arc::new(policy.with_limits(kept().cloned())))
-            }
-            _ => {}
+        let kept = policy.limits.iter().filter(is_kept);
+        let count = kept.clone().count();
+        if count == 0 {
+            found.policy = None;
+        } else if count < policy.limits.len() {
+            found.policy = Some(Arc::new(policy.with_limits(kept.cloned())));
         }
     }
 }

@@ -20,8 +20,8 @@ use crate::{
 /// What is kept for each rule of the active set.
 #[derive(Default)]
 pub(crate) struct RuleSlot {
-    /// Resolved at the rule's first hit. `None` if the name depends on the request.
-    series: OnceLock<Option<Arc<Series>>>,
+    /// Resolved at the rule's first hit whose name has only the rules' own text.
+    series: OnceLock<Arc<Series>>,
     /// Descriptors allowed, refused and shadowed, for the status page.
     verdicts: [AtomicU64; 3],
 }
@@ -50,16 +50,12 @@ impl Namer<'_> {
         descriptor: &Descriptor,
         found: &Match,
     ) -> Cow<'s, Arc<Series>> {
-        let pin = || {
-            (!self.depends_on_request(found))
-                .then(|| self.registry.pinned(&self.path(descriptor, found)))
-        };
-        match slot.and_then(|slot| slot.series.get_or_init(pin).as_ref()) {
-            Some(series) => Cow::Borrowed(series),
-            None => Cow::Owned(
-                self.registry
-                    .capped(&self.path(descriptor, found), Some(self.domain)),
-            ),
+        let path = || self.path(descriptor, found);
+        match slot {
+            Some(slot) if !self.holds_request_text(descriptor, found) => {
+                Cow::Borrowed(slot.series.get_or_init(|| self.registry.pinned(&path())))
+            }
+            _ => Cow::Owned(self.registry.capped(&path(), Some(self.domain))),
         }
     }
 
@@ -73,11 +69,16 @@ impl Namer<'_> {
             .is_some_and(|id| self.rules.node(id).flags.detailed_metric)
     }
 
-    fn depends_on_request(&self, found: &Match) -> bool {
-        self.is_detailed(found)
-            || self.nodes(found).any(|node| {
-                node.flags.value_to_metric || matches!(node.matcher, Matcher::WildcardKey)
-            })
+    /// Whether the name has any text but the rules' own. Envoy Gateway sends a `*` as it stands.
+    fn holds_request_text(&self, descriptor: &Descriptor, found: &Match) -> bool {
+        let detailed = self.is_detailed(found);
+        let mut steps = self.nodes(found).zip(&descriptor.entries);
+        steps.any(|(node, entry)| {
+            let names_key = matches!(node.matcher, Matcher::WildcardKey);
+            let names_value =
+                (detailed || node.flags.value_to_metric) && !node.flags.share_threshold;
+            (names_key && *node.key != entry.key) || (names_value && *node.value != entry.value)
+        })
     }
 
     fn path(&self, descriptor: &Descriptor, found: &Match) -> String {

@@ -1,19 +1,63 @@
 //! Builds the tree from specs, merging domains and refusing duplicates.
 
+use std::{collections::hash_map, sync::Arc};
+
 use foldhash::HashMap;
 
 use super::{
-    Action, Diagnostics, LoadOptions, Matcher, Node, NodeId, Place, Rules, limits,
-    spec::{self, Flags},
+    Action, Diagnostics, LoadOptions, Matcher, Node, NodeId, Rules,
+    describe::joined,
+    keys::{KeyOptions, Keys, KeysByDomain},
+    limits, lint,
+    matcher::PatternError,
+    secret,
+    spec::{self, Matching},
+    tree::Spellings,
 };
+
+/// Gathers each domain's `keys`. The files of a merged domain must agree on a key.
+pub(super) fn keys(specs: &[spec::Key], diagnostics: &mut Diagnostics) -> KeysByDomain {
+    let mut firsts: HashMap<(&str, &str), &spec::Key> = HashMap::default();
+    let mut keys = KeysByDomain::default();
+    for spec in specs {
+        let first = *firsts.entry((&spec.domain, &spec.name)).or_insert(spec);
+        if first.options != spec.options {
+            let message = format!(
+                "the key `{}` has other options in {}; state it once, or the same in both",
+                spec.name,
+                first.place.short()
+            );
+            diagnostics.error(&spec.place, message);
+        }
+        let domain = keys.entry(spec.domain.clone()).or_default();
+        let options = domain.entry(&spec.name);
+        // Even the messages about a refused set must not show a secret.
+        *options = KeyOptions {
+            secret: options.secret || spec.options.secret,
+            ..spec.options
+        };
+    }
+    keys
+}
 
 pub(super) fn domains(
     domains: Vec<spec::Domain>,
-    options: LoadOptions,
+    keys: KeysByDomain,
+    options: &LoadOptions,
     diagnostics: &mut Diagnostics,
 ) -> Rules {
+    let mut rules = Rules {
+        has_keys: !keys.is_empty(),
+        ..Rules::default()
+    };
+    for (key, options) in keys.values().flat_map(Keys::iter) {
+        if options.secret {
+            rules.secret_keys.entry(key).secret = true;
+        }
+    }
     let mut compiler = Compiler {
-        rules: Rules::default(),
+        rules,
+        keys,
         siblings: HashMap::default(),
         document: 0,
         options,
@@ -27,189 +71,234 @@ pub(super) fn domains(
     compiler.rules
 }
 
-struct Compiler<'d> {
+/// The matcher for a rule's value as it is stated, or `None` after an error.
+pub(super) fn stated_matcher(
+    rule: &spec::Rule,
+    keys: Option<&Keys>,
+    diagnostics: &mut Diagnostics,
+) -> Option<Matcher> {
+    let matcher = match Matcher::new(rule.matching, &rule.key, &rule.value, false) {
+        Ok(matcher) => matcher,
+        Err(error) if error.quotes_value() && keys.is_some_and(|keys| keys.hides(&rule.key)) => {
+            diagnostics.error(&rule.place, PatternError::Hidden);
+            return None;
+        }
+        Err(error) => {
+            diagnostics.error(&rule.place, error);
+            return None;
+        }
+    };
+    if rule.flags.share_threshold && matches!(matcher, Matcher::Exact | Matcher::Any) {
+        diagnostics.error(
+            &rule.place,
+            "`share_threshold` needs a pattern: a `*` in the value, or a `match`",
+        );
+    }
+    Some(matcher)
+}
+
+/// A rule's value as entries are compared with it.
+fn normalized_value(rule: &spec::Rule, options: KeyOptions) -> String {
+    let is_kept = matches!(rule.matching, Matching::Regex | Matching::Cidr)
+        || (options.secret && secret::is_hash(&rule.value));
+    if is_kept {
+        return rule.value.clone();
+    }
+    match options.normalize(&rule.value) {
+        // With no value, the rule would take every value.
+        normalized if normalized.is_empty() => rule.value.clone(),
+        normalized => normalized.into_owned(),
+    }
+}
+
+/// A rule's value as `check` prints it.
+pub(super) fn shown_value(rule: &spec::Rule, keys: Option<&Keys>) -> String {
+    let Some(keys) = keys else {
+        return rule.value.clone();
+    };
+    let normalized = normalized_value(rule, keys.get(&rule.key));
+    if keys.hides(&rule.key) {
+        secret::hide(&normalized)
+    } else {
+        normalized
+    }
+}
+
+struct Compiler<'a> {
     rules: Rules,
-    /// By parent, key and value: the node, and the last document that stated it.
-    siblings: HashMap<(NodeId, String, String), (NodeId, usize)>,
+    keys: KeysByDomain,
+    /// By parent, key and stated value.
+    siblings: HashMap<(NodeId, String, String), Sibling>,
+    /// Counts the documents, from 1.
     document: usize,
-    options: LoadOptions,
-    diagnostics: &'d mut Diagnostics,
+    options: &'a LoadOptions,
+    diagnostics: &'a mut Diagnostics,
+}
+
+struct Sibling {
+    id: NodeId,
+    /// The last document that stated it.
+    document: usize,
 }
 
 impl Compiler<'_> {
-    fn push(
-        &mut self,
-        place: &Place,
-        parent: Option<NodeId>,
-        key: &str,
-        value: &str,
-        matcher: Matcher,
-    ) -> NodeId {
-        self.rules.nodes.push(Node {
-            place: place.clone(),
-            parent,
-            key: key.into(),
-            value: value.into(),
-            matcher,
-            flags: Flags::default(),
-            action: Action::Nothing,
-            replaces: Vec::new(),
-            metadata: None,
-            children: Vec::new(),
-            level: None,
-        });
-        NodeId(self.rules.nodes.len() - 1)
+    fn next_id(&self) -> NodeId {
+        NodeId(self.rules.nodes.len())
     }
 
     fn root(&mut self, domain: &spec::Domain) -> NodeId {
         // A missing name has been reported by the source. Its rules are still checked.
-        match self
-            .rules
-            .domain(&domain.name)
-            .filter(|_| !domain.name.is_empty())
+        if !domain.name.is_empty()
+            && let Some(root) = self.rules.domain(&domain.name)
         {
-            Some(root) if self.options.merge_domains => return root,
-            Some(root) => {
-                let first = self.rules.node(root).place.short();
-                let message = format!(
-                    "duplicate domain `{}`, first in {first}; set MERGE_DOMAIN_CONFIG=true to merge them",
-                    domain.name
-                );
-                self.diagnostics.error(&domain.place, message);
+            if self.options.merge_domains {
+                return root;
             }
-            None => {}
+            let message = format!(
+                "duplicate domain `{}`, first in {}; set MERGE_DOMAIN_CONFIG=true to merge them",
+                domain.name,
+                self.rules.node(root).place.short()
+            );
+            self.diagnostics.error(&domain.place, message);
         }
-        let root = self.push(&domain.place, None, &domain.name, "", Matcher::Exact);
-        self.rules
-            .domains
-            .entry(domain.name.as_str().into())
-            .or_insert(root);
-        root
+        let id = self.next_id();
+        let keys = self.keys.get(&domain.name).cloned().map(Arc::new);
+        let root = Node::new(&domain.place, &domain.name, keys);
+        self.rules.domains.entry(root.key.clone()).or_insert(id);
+        self.rules.nodes.push(root);
+        id
     }
 
     fn add_all(&mut self, parent: NodeId, rules: Vec<spec::Rule>) {
         for mut rule in rules {
             let id = self.node_for(parent, &rule);
             self.apply(id, &mut rule);
+            if rule.flags.share_threshold {
+                self.index_shared(parent, id);
+            }
             self.add_all(id, rule.children);
         }
     }
 
-    /// A new node, or the one that an earlier document of a merged domain made.
-    fn node_for(&mut self, parent: NodeId, rule: &spec::Rule) -> NodeId {
-        let matcher = Matcher::new(rule.matching, &rule.key, &rule.value);
-        match &matcher {
-            Err(message) => self.diagnostics.error(&rule.place, message),
-            Ok(Matcher::Exact | Matcher::Any) if rule.flags.share_threshold => {
-                self.diagnostics.error(
-                    &rule.place,
-                    "`share_threshold` needs a pattern: a `*` in the value, or a `match`",
-                );
-            }
-            Ok(_) => {}
-        }
-        let matcher = matcher.unwrap_or(Matcher::Exact);
-
-        let identity = (parent, rule.key.clone(), rule.value.clone());
-        if let Some((id, document)) = self
-            .siblings
-            .get_mut(&identity)
-            .filter(|_| !rule.key.is_empty())
-        {
-            let first = self.rules.node(*id);
-            if std::mem::replace(document, self.document) != self.document
-                && first.matcher.name() == matcher.name()
-            {
-                return *id;
-            }
-            self.diagnostics.error(
-                &rule.place,
-                format!(
-                    "duplicate rule `{}`, first in {}",
-                    first.label(),
-                    first.place.short()
-                ),
-            );
+    /// A node with the rule's key, value and matcher.
+    fn new_node(&mut self, parent: NodeId, rule: &spec::Rule) -> Node {
+        let keys = self.rules.node(parent).keys.clone();
+        let mut node = Node::new(&rule.place, &rule.key, keys);
+        node.parent = Some(parent);
+        node.value = shown_value(rule, node.keys.as_deref()).into();
+        let Some(stated) = stated_matcher(rule, node.keys.as_deref(), self.diagnostics) else {
+            return node;
+        };
+        node.matcher = stated;
+        lint::mistaken_syntax(rule, &node, self.diagnostics);
+        if node.keys.is_none() {
+            return node;
         }
 
-        let id = NodeId(self.rules.nodes.len());
-        self.siblings.entry(identity).or_insert((id, self.document));
-        let owner = &mut self.rules.nodes[parent.0];
-        owner.children.push(id);
-        if let Some(twin) =
-            owner
-                .level
-                .get_or_insert_default()
-                .insert(id, &rule.key, &rule.value, &matcher)
-        {
-            let twin = self.rules.node(twin);
-            let message = format!(
-                "this rule can never match: `{}` in {} means the same",
-                twin.label(),
-                twin.place.short()
-            );
-            self.diagnostics.warn(&rule.place, message);
+        // `keys` may come from an overlay, so what it breaks is never more than a warning.
+        let options = node.key_options(&rule.key);
+        let mut normalized = normalized_value(rule, options);
+        match Matcher::new(rule.matching, &rule.key, &normalized, options.lowercase) {
+            Ok(matcher) => node.matcher = matcher,
+            Err(_) => {
+                let message =
+                    format!("the value is used as written: it is not valid with {options}");
+                self.diagnostics.warn(&rule.place, message);
+                normalized.clone_from(&rule.value);
+            }
         }
-        self.push(&rule.place, Some(parent), &rule.key, &rule.value, matcher)
+        if *node.value != rule.value {
+            node.spellings = Some(Box::new(Spellings {
+                stated: rule.value.as_str().into(),
+                normalized: normalized.into(),
+            }));
+        }
+        node
     }
 
+    /// A new node, or the one that an earlier document of a merged domain made.
+    fn node_for(&mut self, parent: NodeId, rule: &spec::Rule) -> NodeId {
+        let node = self.new_node(parent, rule);
+        let id = self.next_id();
+        let document = self.document;
+        let mut is_duplicate = false;
+        let identity = (parent, rule.key.clone(), rule.value.clone());
+        match self.siblings.entry(identity) {
+            hash_map::Entry::Vacant(vacant) => {
+                vacant.insert(Sibling { id, document });
+            }
+            // A missing key has been reported by the source.
+            hash_map::Entry::Occupied(_) if rule.key.is_empty() => is_duplicate = true,
+            hash_map::Entry::Occupied(mut occupied) => {
+                let sibling = occupied.get_mut();
+                let first = self.rules.node(sibling.id);
+                let is_from_another_document = sibling.document != document;
+                sibling.document = document;
+                if is_from_another_document && first.matcher.name() == node.matcher.name() {
+                    return sibling.id;
+                }
+                let (label, place) = (first.label(), first.place.short());
+                let message = format!("duplicate rule `{label}`, first in {place}");
+                self.diagnostics.error(&rule.place, message);
+                is_duplicate = true;
+            }
+        }
+
+        let owner = &mut self.rules.nodes[parent.0];
+        owner.children.push(id);
+        let twin = owner.level.get_or_insert_default().insert(id, &node);
+        if let Some(twin) = twin.filter(|_| !is_duplicate) {
+            let twin = self.rules.node(twin);
+            let (label, place) = (twin.label(), twin.place.short());
+            let message = format!("this rule can never match: `{label}` in {place} means the same");
+            self.diagnostics.warn(&rule.place, message);
+        }
+        self.rules.nodes.push(node);
+        id
+    }
+
+    /// Notes the texts that a rule with `share_threshold` counts under.
+    fn index_shared(&mut self, parent: NodeId, id: NodeId) {
+        let node = self.rules.node(id);
+        let mut texts = vec![node.value.to_string()];
+        if matches!(node.matcher, Matcher::WildcardKey) {
+            texts.push(joined(&node.key, '_', &node.value));
+        }
+        let level = self.rules.nodes[parent.0].level.get_or_insert_default();
+        for text in texts {
+            level.share(text, id);
+        }
+    }
+
+    /// Gives a node the rule's limits and flags.
     fn apply(&mut self, id: NodeId, rule: &mut spec::Rule) {
         let action = limits::action(&rule.limits, self.options, self.diagnostics);
+        lint::idle_fields(rule, self.diagnostics);
         let node = &mut self.rules.nodes[id.0];
         // These two shape the keys and stats of the rules below. The others go with the limit.
-        let share_threshold = node.flags.share_threshold || rule.flags.share_threshold;
-        let value_to_metric = node.flags.value_to_metric || rule.flags.value_to_metric;
-        node.flags = Flags {
-            share_threshold,
-            value_to_metric,
-            ..node.flags
-        };
-        if rule.limits.is_empty() || matches!(action, Action::Unlimited { .. }) {
-            warn_of_idle_fields(rule, self.diagnostics);
-        }
+        node.flags.share_threshold |= rule.flags.share_threshold;
+        node.flags.value_to_metric |= rule.flags.value_to_metric;
         if matches!(action, Action::Nothing) {
             return;
         }
-        if !matches!(node.action, Action::Nothing) {
-            let message = format!(
-                "`{}` already has a limit, in {}; merging allows only one",
-                node.label(),
-                node.place.short()
-            );
-            return self.diagnostics.error(&rule.place, message);
+        if node.is_limited() {
+            let (label, place) = (node.label(), node.place.short());
+            let message =
+                format!("`{label}` already has a limit, in {place}; merging allows only one");
+            self.diagnostics.error(&rule.place, message);
+            return;
         }
-        node.flags = Flags {
-            share_threshold,
-            value_to_metric,
+        node.flags = spec::Flags {
+            share_threshold: node.flags.share_threshold,
+            value_to_metric: node.flags.value_to_metric,
             ..rule.flags
         };
         node.place = rule.place.clone();
         node.action = action;
         node.metadata = rule.metadata.take();
-        node.replaces = rule
-            .limits
-            .drain(..)
-            .flat_map(|limit| limit.replaces)
-            .collect();
-    }
-}
-
-fn warn_of_idle_fields(rule: &spec::Rule, diagnostics: &mut Diagnostics) {
-    let stated = [
-        ("shadow_mode", rule.flags.shadow_mode),
-        ("quota_mode", rule.flags.quota_mode),
-        ("detailed_metric", rule.flags.detailed_metric),
-        ("metadata", rule.metadata.is_some()),
-    ];
-    let inherited = if rule.children.is_empty() {
-        ""
-    } else {
-        ", and nested rules do not inherit it"
-    };
-    for (field, _) in stated.into_iter().filter(|(_, stated)| *stated) {
-        diagnostics.warn(
-            &rule.place,
-            format!("`{field}` has no effect on a descriptor without a limit{inherited}"),
-        );
+        node.overlaid_by = std::mem::take(&mut rule.overlaid_by);
+        for limit in &mut rule.limits {
+            node.replaces.append(&mut limit.replaces);
+        }
     }
 }

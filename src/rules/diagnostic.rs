@@ -53,6 +53,28 @@ pub(crate) struct Diagnostic {
     pub message: String,
 }
 
+impl Diagnostic {
+    /// The message is cut to a bound, and what cannot be seen in it is spelled out.
+    pub fn new(place: &Place, message: impl fmt::Display) -> Self {
+        let mut shown = String::new();
+        for (index, c) in message.to_string().chars().enumerate() {
+            if index == LONGEST_MESSAGE {
+                shown.push('…');
+                break;
+            }
+            if c.is_control() || (c.is_whitespace() && c != ' ') {
+                shown.extend(c.escape_default());
+            } else {
+                shown.push(c);
+            }
+        }
+        Self {
+            place: place.clone(),
+            message: shown,
+        }
+    }
+}
+
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: {}", self.place, self.message)
@@ -60,71 +82,66 @@ impl fmt::Display for Diagnostic {
 }
 
 /// Diagnostics in file order. Aliases repeat a mistake, so it is a set.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Bounded {
     kept: BTreeSet<Diagnostic>,
     omitted: usize,
 }
 
 impl Bounded {
-    fn add(&mut self, place: &Place, message: &str) {
+    fn add(&mut self, place: &Place, message: impl fmt::Display) {
         if self.kept.len() == MOST_REPORTED {
             self.omitted += 1;
-            return;
+        } else {
+            self.kept.insert(Diagnostic::new(place, message));
         }
-        let mut shown = String::new();
-        for (index, c) in message.chars().enumerate() {
-            match c {
-                _ if index == LONGEST_MESSAGE => {
-                    shown.push('…');
-                    break;
-                }
-                _ if c.is_control() || (c.is_whitespace() && c != ' ') => {
-                    shown.extend(c.escape_default())
-                }
-                _ => shown.push(c),
-            }
-        }
-        self.kept.insert(Diagnostic {
-            place: place.clone(),
-            message: shown,
-        });
     }
 
     fn into_list(self) -> Vec<Diagnostic> {
         let mut list = Vec::from_iter(self.kept);
-        if let Some(last) = list.last().filter(|_| self.omitted > 0) {
-            list.push(Diagnostic {
-                place: Place::whole(last.place.file.clone()),
-                message: format!("and {} more", self.omitted),
-            });
+        if self.omitted > 0
+            && let Some(last) = list.last()
+        {
+            let place = Place::whole(last.place.file.clone());
+            let rest = format!("and {} more", self.omitted);
+            list.push(Diagnostic::new(&place, rest));
         }
         list
     }
 }
 
-#[derive(Debug, Default)]
+/// What one load has found so far.
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Diagnostics {
     errors: Bounded,
     warnings: Bounded,
 }
 
 impl Diagnostics {
-    pub fn error(&mut self, place: &Place, message: impl AsRef<str>) {
-        self.errors.add(place, message.as_ref());
+    pub fn error(&mut self, place: &Place, message: impl fmt::Display) {
+        self.errors.add(place, message);
     }
 
-    pub fn warn(&mut self, place: &Place, message: impl AsRef<str>) {
-        self.warnings.add(place, message.as_ref());
+    pub fn warn(&mut self, place: &Place, message: impl fmt::Display) {
+        self.warnings.add(place, message);
     }
 
     pub fn has_errors(&self) -> bool {
         !self.errors.kept.is_empty()
     }
 
+    pub(super) fn into_first_error(self) -> Option<Diagnostic> {
+        self.errors.kept.into_iter().next()
+    }
+
+    pub(super) fn into_warnings(self) -> Vec<Diagnostic> {
+        self.warnings.into_list()
+    }
+
     /// The warnings, unless there are errors.
     pub(super) fn finish(self) -> Result<Vec<Diagnostic>, RuleError> {
-        let (errors, warnings) = (self.errors.into_list(), self.warnings.into_list());
+        let errors = self.errors.into_list();
+        let warnings = self.warnings.into_list();
         if errors.is_empty() {
             Ok(warnings)
         } else {
@@ -133,7 +150,9 @@ impl Diagnostics {
     }
 }
 
-/// Why rules did not load. It displays every mistake, one a line, as `file:line:column: message`.
+/// Why rules did not load.
+///
+/// It displays every mistake, one a line, as `file:line:column: message`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RuleError {
     pub(crate) errors: Vec<Diagnostic>,
@@ -169,23 +188,36 @@ pub(crate) fn nearest<'a>(
 ) -> Option<&'a str> {
     // Edit distance is quadratic, and nobody mistypes a longer name by a few letters.
     const LONGEST: usize = 100;
+    if typed.len() > LONGEST {
+        return None;
+    }
     let fold = |text: &str| text.to_lowercase().replace(['_', '-', ' '], "");
-    let typed = Some(typed)
-        .filter(|typed| typed.len() <= LONGEST)
-        .map(fold)?;
-    candidates
-        .into_iter()
-        .filter(|candidate| candidate.len() <= LONGEST)
-        .map(|candidate| (strsim::osa_distance(&typed, &fold(candidate)), candidate))
-        .filter(|(distance, candidate)| *distance <= (typed.len().max(candidate.len()) / 3).max(1))
-        .min()
-        .map(|(_, candidate)| candidate)
+    let typed = fold(typed);
+    let near = candidates.into_iter().filter_map(|candidate| {
+        if candidate.len() > LONGEST {
+            return None;
+        }
+        let distance = strsim::osa_distance(&typed, &fold(candidate));
+        let allowed = (typed.len().max(candidate.len()) / 3).max(1);
+        (distance <= allowed).then_some((distance, candidate))
+    });
+    near.min().map(|(_, candidate)| candidate)
 }
 
-/// `; did you mean …?` if a candidate is near, and otherwise the list of them.
-pub(super) fn hint(typed: &str, candidates: &[&str]) -> String {
-    match nearest(typed, candidates.iter().copied()) {
+/// `; did you mean …?` if a candidate is near, and otherwise nothing.
+pub(super) fn suggestion<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    match nearest(typed, candidates) {
         Some(meant) => format!("; did you mean `{meant}`?"),
-        None => format!("; expected one of: {}", candidates.join(", ")),
+        None => String::new(),
+    }
+}
+
+/// A suggestion if there is one, and otherwise the list of candidates.
+pub(super) fn hint(typed: &str, candidates: &[&str]) -> String {
+    let suggestion = suggestion(typed, candidates.iter().copied());
+    if suggestion.is_empty() {
+        format!("; expected one of: {}", candidates.join(", "))
+    } else {
+        suggestion
     }
 }

@@ -14,35 +14,23 @@ const SHORTEST_SYNC_INTERVAL: Duration = Duration::from_millis(1);
 
 pub(super) fn action(
     specs: &[spec::Limit],
-    options: LoadOptions,
+    options: &LoadOptions,
     diagnostics: &mut Diagnostics,
 ) -> Action {
     let Some(first) = specs.first() else {
         return Action::Nothing;
     };
     if specs.len() > MAX_LIMITS {
-        diagnostics.error(
-            &first.place,
-            format!(
-                "{} limits on one rule; the most is {MAX_LIMITS}",
-                specs.len()
-            ),
-        );
+        let count = specs.len();
+        let message = format!("{count} limits on one rule; the most is {MAX_LIMITS}");
+        diagnostics.error(&first.place, message);
         return Action::Nothing;
     }
-    for (place, name) in specs.iter().flat_map(|spec| &spec.replaces) {
-        if name.is_empty() {
-            diagnostics.error(place, "an entry of `replaces` has no `name`");
-        } else if specs.iter().any(|spec| spec.name == *name) {
-            diagnostics.error(place, format!("the rule `{name}` replaces itself"));
-        }
-    }
+    check_replaces(specs, diagnostics);
     if let Some(spec) = specs.iter().find(|spec| spec.unlimited) {
         if specs.len() > 1 {
-            diagnostics.error(
-                &spec.place,
-                "`unlimited` cannot stand beside other limits in `rate_limits`",
-            );
+            let message = "`unlimited` cannot stand beside other limits in `rate_limits`";
+            diagnostics.error(&spec.place, message);
         }
         check_unlimited(spec, diagnostics);
         return Action::Unlimited { name: name(spec) };
@@ -59,15 +47,20 @@ pub(super) fn action(
         let Some(limit) = limit(spec, diagnostics) else {
             continue;
         };
-        if limits.iter().any(|other| {
-            other.algorithm.name() == limit.algorithm.name() && other.window() == limit.window()
-        }) {
+        if options.pedantic && spec.requests == Stated::Absent {
+            diagnostics.warn(
+                &spec.place,
+                "`requests_per_unit` is missing, so this limit refuses every hit; \
+                 add it, and write 0 if that is meant",
+            );
+        }
+        let algorithm = limit.algorithm.name();
+        let is_alike =
+            |other: &Limit| other.algorithm.name() == algorithm && other.window() == limit.window();
+        if limits.iter().any(is_alike) {
             diagnostics.error(
                 &spec.place,
-                format!(
-                    "a second {} limit with the same window; keep one of the two",
-                    limit.algorithm.name()
-                ),
+                format!("a second {algorithm} limit with the same window; keep one of the two"),
             );
         }
         limits.push(limit);
@@ -76,16 +69,8 @@ pub(super) fn action(
         return Action::Nothing;
     }
     let policy = Policy::new(limits, first.sync_interval);
-    if options.simple_counts_only && policy.simple_count().is_none() {
-        let what = match &policy.limits[..] {
-            [only] if only.algorithm == Algorithm::FixedWindow => "`charge: admitted`".to_owned(),
-            [only] => format!("`algorithm: {}`", only.algorithm.name()),
-            _ => "several limits on one rule".to_owned(),
-        };
-        diagnostics.error(
-            &first.place,
-            format!("memcached cannot count {what}; use one fixed window with `charge: always`, or Redis"),
-        );
+    if options.simple_counts_only {
+        check_for_memcached(first, &policy, diagnostics);
     }
     Action::Limit(Arc::new(policy))
 }
@@ -94,15 +79,39 @@ fn name(spec: &spec::Limit) -> Option<Arc<str>> {
     (!spec.name.is_empty()).then(|| spec.name.as_str().into())
 }
 
+fn check_replaces(specs: &[spec::Limit], diagnostics: &mut Diagnostics) {
+    for (place, name) in specs.iter().flat_map(|spec| &spec.replaces) {
+        if name.is_empty() {
+            diagnostics.error(place, "an entry of `replaces` has no `name`");
+        } else if specs.iter().any(|spec| spec.name == *name) {
+            diagnostics.error(place, format!("the rule `{name}` replaces itself"));
+        }
+    }
+}
+
+fn check_for_memcached(first: &spec::Limit, policy: &Policy, diagnostics: &mut Diagnostics) {
+    if policy.simple_count().is_some() {
+        return;
+    }
+    let what = match &policy.limits[..] {
+        [only] if only.algorithm == Algorithm::FixedWindow => "`charge: admitted`".to_owned(),
+        [only] => format!("`algorithm: {}`", only.algorithm.name()),
+        _ => "several limits on one rule".to_owned(),
+    };
+    let fix = "use one fixed window with `charge: always`, or Redis";
+    diagnostics.error(
+        &first.place,
+        format!("memcached cannot count {what}; {fix}"),
+    );
+}
+
 fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
     if matches!(spec.unit, Stated::Valid(_)) {
-        diagnostics.error(
-            &spec.place,
-            "an `unlimited` rule takes no `unit`; remove one of the two",
-        );
+        let message = "an `unlimited` rule takes no `unit`; remove one of the two";
+        diagnostics.error(&spec.place, message);
     }
-    let stated = [
-        ("requests_per_unit", spec.requests != 0),
+    let fields = [
+        ("requests_per_unit", spec.requests() != 0),
         ("unit_multiplier", spec.multiplier.is_some()),
         ("algorithm", spec.algorithm != Algorithm::FixedWindow),
         ("burst", spec.burst.is_some()),
@@ -110,74 +119,94 @@ fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
         ("charge", spec.charging.is_some()),
         ("sync_interval", spec.sync_interval.is_some()),
     ];
-    for (field, _) in stated.into_iter().filter(|(_, stated)| *stated) {
-        diagnostics.warn(
-            &spec.place,
-            format!("`{field}` has no effect beside `unlimited`"),
-        );
+    for (field, is_stated) in fields {
+        if is_stated {
+            let message = format!("`{field}` has no effect beside `unlimited`");
+            diagnostics.warn(&spec.place, message);
+        }
     }
 }
 
 fn limit(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Option<Limit> {
     let algorithm = algorithm(spec, diagnostics);
-    let mut error = |message: &str| diagnostics.error(&spec.place, message);
-    match spec.sync_interval {
-        Some(_) if matches!(algorithm, Algorithm::SlidingLog | Algorithm::Gcra { .. }) => {
-            error(&format!(
-                "`sync_interval` needs a fixed_window or a sliding_window, not {}",
-                algorithm.name()
-            ));
-        }
-        Some(interval) if interval < SHORTEST_SYNC_INTERVAL => {
-            error("`sync_interval` must be at least 1ms")
-        }
-        _ => {}
-    }
+    check_sync_interval(spec, diagnostics);
     let unit = match spec.unit {
         Stated::Valid(unit) => unit,
         Stated::Invalid => return None,
         Stated::Absent => {
-            error(
-                "`unit` is missing; add one of second, minute, hour, day, week, month and year, or `unlimited: true`",
+            diagnostics.error(
+                &spec.place,
+                "`unit` is missing; add one of second, minute, hour, day, week, month and year, \
+                 or `unlimited: true`",
             );
             return None;
         }
     };
-    let multiplier = Limit::check_multiplier(unit, spec.multiplier.unwrap_or(1))
-        .map_err(|message| error(&message))
-        .ok()?;
-    let charging = spec.charging.unwrap_or(algorithm.default_charging());
-    Some(Limit {
-        requests: spec.requests,
+    let multiplier = match Limit::check_multiplier(unit, spec.multiplier.unwrap_or(1)) {
+        Ok(multiplier) => multiplier,
+        Err(error) => {
+            diagnostics.error(&spec.place, error);
+            return None;
+        }
+    };
+    let limit = Limit {
+        requests: spec.requests(),
         unit,
         multiplier,
         algorithm,
-        charging,
+        charging: spec.charging.unwrap_or(algorithm.default_charging()),
         name: name(spec),
-    })
+    };
+    let window = Duration::from_micros(limit.window());
+    if let Some(interval) = spec.sync_interval.filter(|interval| *interval >= window) {
+        let message = format!(
+            "`sync_interval` is {interval:?} and the window is {window:?}, so each replica admits \
+             the whole limit; use a small part of the window, such as {:?}",
+            window / 10
+        );
+        diagnostics.warn(&spec.place, message);
+    }
+    Some(limit)
 }
 
+fn check_sync_interval(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
+    let Some(interval) = spec.sync_interval else {
+        return;
+    };
+    if matches!(
+        spec.algorithm,
+        Algorithm::SlidingLog | Algorithm::Gcra { .. }
+    ) {
+        let algorithm = spec.algorithm.name();
+        diagnostics.error(
+            &spec.place,
+            format!("`sync_interval` needs a fixed_window or a sliding_window, not {algorithm}"),
+        );
+    } else if interval < SHORTEST_SYNC_INTERVAL {
+        diagnostics.error(&spec.place, "`sync_interval` must be at least 1ms");
+    }
+}
+
+/// The algorithm, with its stated parameters.
 fn algorithm(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Algorithm {
-    let owners = [
+    let parameters = [
         ("burst", spec.burst, "gcra"),
         ("slices", spec.slices, "sliding_window"),
     ];
-    for (field, _, owner) in owners
-        .into_iter()
-        .filter(|(_, value, owner)| value.is_some() && *owner != spec.algorithm.name())
-    {
-        diagnostics.warn(
-            &spec.place,
-            format!("`{field}` has no effect without `algorithm: {owner}`"),
-        );
+    for (field, value, owner) in parameters {
+        if value.is_some() && owner != spec.algorithm.name() {
+            let message = format!("`{field}` has no effect without `algorithm: {owner}`");
+            diagnostics.warn(&spec.place, message);
+        }
     }
     match spec.algorithm {
         Algorithm::Gcra { .. } => {
-            let burst = spec.burst.unwrap_or(spec.requests);
-            if (burst == 0) != (spec.requests == 0) {
+            let burst = spec.burst.unwrap_or(spec.requests());
+            if (burst == 0) != (spec.requests() == 0) {
                 diagnostics.error(
                     &spec.place,
-                    "`burst` and `requests_per_unit` must both be at least 1; to refuse everything, leave `burst` out",
+                    "`burst` and `requests_per_unit` must both be at least 1; \
+                     to refuse everything, leave `burst` out",
                 );
             }
             Algorithm::Gcra { burst }
@@ -185,14 +214,10 @@ fn algorithm(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Algorithm {
         Algorithm::SlidingWindow { .. } => {
             let stated = spec.slices.unwrap_or(Algorithm::DEFAULT_SLICES.into());
             let slices = u32::try_from(stated).unwrap_or(0);
-            if !(1..=Algorithm::MAX_SLICES).contains(&slices) {
-                diagnostics.error(
-                    &spec.place,
-                    format!(
-                        "`slices` is {stated}, but must be from 1 to {}",
-                        Algorithm::MAX_SLICES
-                    ),
-                );
+            let most = Algorithm::MAX_SLICES;
+            if !(1..=most).contains(&slices) {
+                let message = format!("`slices` is {stated}, but must be from 1 to {most}");
+                diagnostics.error(&spec.place, message);
             }
             Algorithm::SlidingWindow { slices }
         }

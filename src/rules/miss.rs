@@ -2,63 +2,68 @@
 
 use std::collections::BTreeSet;
 
-use super::{Action, Matcher, NodeId, Rules, nearest};
+use super::{Matcher, Node, NodeId, Rules, diagnostic::suggestion, lint::Lookalike, matcher::path};
 use crate::descriptor::Entry;
 
 /// How many names a sentence lists.
 const MOST_LISTED: usize = 8;
-/// How many walks may be spent on trying the entries in other orders.
-const MOST_ORDERS: usize = 2_000;
+/// How many steps may be spent on trying the entries in other orders.
+const MOST_STEPS: usize = 2_000;
 /// How many names a typed one is compared with.
 const MOST_COMPARED: usize = 10_000;
 
 fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
     let names: BTreeSet<_> = names.into_iter().collect();
-    let shown: Vec<_> = names
-        .iter()
-        .take(MOST_LISTED)
-        .map(|name| format!("`{name}`"))
-        .collect();
+    let first = names.iter().take(MOST_LISTED);
+    let shown: Vec<_> = first.map(|name| format!("`{name}`")).collect();
     match names.len() - shown.len() {
         0 => shown.join(", "),
         more => format!("{} and {more} more", shown.join(", ")),
     }
 }
 
-fn wanted<'a>(keys: impl Iterator<Item = &'a str>) -> String {
-    let keys: BTreeSet<_> = keys.collect();
-    format!(
-        "{} {}",
-        if keys.len() == 1 {
-            "the key"
-        } else {
-            "one of the keys"
-        },
-        listed(keys)
-    )
+fn wanted(keys: &BTreeSet<&str>) -> String {
+    let list = listed(keys.iter().copied());
+    match keys.len() {
+        1 => format!("the key {list}"),
+        _ => format!("one of the keys {list}"),
+    }
 }
 
-fn suggestion<'a>(typed: &str, candidates: impl Iterator<Item = &'a str>) -> String {
-    nearest(typed, candidates.take(MOST_COMPARED))
-        .map(|meant| format!("; did you mean `{meant}`?"))
-        .unwrap_or_default()
+/// What would make a rule take a value that it was probably meant for.
+fn likely_fix(rule: &Node, entry: &Entry) -> Option<String> {
+    if !matches!(rule.matcher, Matcher::Exact | Matcher::Wildcard) {
+        return None;
+    }
+    let (key, label) = (&entry.key, rule.label());
+    if let Some(lookalike) = Lookalike::of(rule.matched_value()) {
+        return Some(format!("`{label}` looks like {}", lookalike.advice()));
+    }
+    let own = rule.matched_value();
+    let option = if own.to_lowercase() == entry.value.to_lowercase() {
+        "lowercase"
+    } else if own.starts_with('/') && path::normalize(own) == path::normalize(&entry.value) {
+        "normalize_path"
+    } else {
+        return None;
+    };
+    Some(format!(
+        "`{label}` is another spelling of it; to take both, \
+         add `keys: {{{key}: {{{option}: true}}}}`"
+    ))
 }
 
 impl Rules {
     pub(crate) fn why_no_domain(&self, domain: &str) -> String {
-        match (
-            suggestion(domain, self.domain_names()),
-            self.domain_names().len(),
-        ) {
-            (_, 0) => format!("unknown domain `{domain}`: no domain is loaded"),
-            (hint, _) if hint.is_empty() => {
-                format!(
-                    "unknown domain `{domain}`; the domains are {}",
-                    listed(self.domain_names())
-                )
-            }
-            (hint, _) => format!("unknown domain `{domain}`{hint}"),
+        if self.domains.is_empty() {
+            return format!("unknown domain `{domain}`: no domain is loaded");
         }
+        let hint = suggestion(domain, self.domain_names().take(MOST_COMPARED));
+        if hint.is_empty() {
+            let domains = listed(self.domain_names());
+            return format!("unknown domain `{domain}`; the domains are {domains}");
+        }
+        format!("unknown domain `{domain}`{hint}")
     }
 
     /// One sentence for each reason. `trail` is the walk of `entries` from `root`.
@@ -69,60 +74,14 @@ impl Rules {
         trail: &[NodeId],
     ) -> Vec<String> {
         let reached = trail.last().copied().unwrap_or(root);
-        let node = self.node(reached);
-        let children = || node.children.iter().map(|id| self.node(*id));
-        let keys = || children().map(|child| &*child.key);
-        let after = if trail.is_empty() {
-            "at the top level".to_owned()
-        } else {
-            format!("after `{}`", self.label(reached))
+        let mut reasons = match entries.get(trail.len()) {
+            Some(entry) => self.why_not_taken(reached, entry),
+            None if entries.is_empty() => vec!["the descriptor has no entries".to_owned()],
+            None => vec![self.why_no_limit_at(reached)],
         };
-
-        let reason = match entries.get(trail.len()) {
-            None if entries.is_empty() => "the descriptor has no entries".to_owned(),
-            None if node.children.is_empty() => format!(
-                "the rule `{}` matches, but has no limit",
-                self.label(reached)
-            ),
-            None => {
-                format!(
-                    "`{}` has no limit of its own; the next level wants {}",
-                    self.label(reached),
-                    wanted(keys())
-                )
-            }
-            Some(entry) if node.children.is_empty() => {
-                format!(
-                    "there are no rules {after}, so the entry `{entry}` is one too many: a rule must match every entry"
-                )
-            }
-            Some(entry) if keys().any(|key| key == entry.key) => {
-                let rivals = || children().filter(|child| *child.key == entry.key);
-                let exact = rivals()
-                    .filter(|child| matches!(child.matcher, Matcher::Exact))
-                    .map(|child| &*child.value);
-                let (values, hint) = (
-                    listed(rivals().map(|child| &*child.value)),
-                    suggestion(&entry.value, exact),
-                );
-                format!(
-                    "no rule {after} takes the value `{}` for the key `{}`; that level takes {values}{hint}",
-                    entry.value, entry.key
-                )
-            }
-            Some(entry) => {
-                format!(
-                    "no rule {after} has the key `{}`; that level wants {}{}",
-                    entry.key,
-                    wanted(keys()),
-                    suggestion(&entry.key, keys())
-                )
-            }
-        };
-
-        let mut reasons = vec![reason];
         let mut order = entries.to_vec();
-        if self.reorder(root, &mut order, 0, &mut { MOST_ORDERS }) {
+        let mut steps_left = MOST_STEPS;
+        if self.reorder(root, &mut order, &mut steps_left) {
             let order: Vec<_> = order.iter().map(ToString::to_string).collect();
             reasons.push(format!(
                 "the entries are in another order than the rules; this order matches: {}",
@@ -132,31 +91,79 @@ impl Rules {
         reasons
     }
 
-    /// Searches for an order of `entries[placed..]` that leads from `at` to a limit.
-    fn reorder(
-        &self,
-        at: NodeId,
-        entries: &mut [Entry],
-        placed: usize,
-        budget: &mut usize,
-    ) -> bool {
-        if placed == entries.len() {
-            return !matches!(self.node(at).action, Action::Nothing);
+    fn keys_below(&self, id: NodeId) -> BTreeSet<&str> {
+        self.children(id).map(|(_, child)| &*child.key).collect()
+    }
+
+    /// Every entry matched, and the last reached this rule.
+    fn why_no_limit_at(&self, reached: NodeId) -> String {
+        let label = self.label(reached);
+        let keys = self.keys_below(reached);
+        if keys.is_empty() {
+            return format!("the rule `{label}` matches, but has no limit");
         }
-        for candidate in placed..entries.len() {
-            let Some(left) = budget.checked_sub(1) else {
+        let wanted = wanted(&keys);
+        format!("`{label}` has no limit of its own; the next level wants {wanted}")
+    }
+
+    /// No rule below `reached` takes the entry.
+    fn why_not_taken(&self, reached: NodeId, entry: &Entry) -> Vec<String> {
+        let Entry { key, value } = entry;
+        let after = match self.node(reached).parent {
+            None => "at the top level".to_owned(),
+            Some(_) => format!("after `{}`", self.label(reached)),
+        };
+        let keys = self.keys_below(reached);
+        if keys.is_empty() {
+            return vec![format!(
+                "there are no rules {after}, so the entry `{entry}` is one too many: \
+                 a rule must match every entry"
+            )];
+        }
+        if !keys.contains(key.as_str()) {
+            let wanted = wanted(&keys);
+            let hint = suggestion(key, keys.into_iter().take(MOST_COMPARED));
+            return vec![format!(
+                "no rule {after} has the key `{key}`; that level wants {wanted}{hint}"
+            )];
+        }
+
+        let children = self.children(reached).map(|(_, child)| child);
+        let rules: Vec<_> = children.filter(|child| *child.key == *key).collect();
+        let values = listed(rules.iter().map(|rule| &*rule.value));
+        // Anyone may ask for an explanation, so none may tell how near a secret a guess is.
+        let compared = rules.iter().filter(|rule| !rule.is_secret());
+        let compared = compared.take(MOST_COMPARED);
+        let exact = compared
+            .clone()
+            .filter(|rule| matches!(rule.matcher, Matcher::Exact));
+        let hint = suggestion(value, exact.map(|rule| &*rule.value));
+        let mut reasons = vec![format!(
+            "no rule {after} takes the value `{value}` for the key `{key}`; \
+             that level takes {values}{hint}"
+        )];
+        let fixes = compared.filter_map(|rule| likely_fix(rule, entry));
+        reasons.extend(fixes.take(MOST_LISTED));
+        reasons
+    }
+
+    /// Searches for an order of `entries` that leads from `parent` to a limit, and leaves them so.
+    fn reorder(&self, parent: NodeId, entries: &mut [Entry], steps_left: &mut usize) -> bool {
+        if entries.is_empty() {
+            return self.node(parent).is_limited();
+        }
+        for candidate in 0..entries.len() {
+            if *steps_left == 0 {
                 return false;
-            };
-            *budget = left;
-            entries.swap(placed, candidate);
-            if self
-                .walk(at, &entries[placed..=placed])
-                .first()
-                .is_some_and(|next| self.reorder(*next, entries, placed + 1, budget))
+            }
+            *steps_left -= 1;
+            entries.swap(0, candidate);
+            if let Some(next) = self.step(parent, &entries[0].key, &entries[0].value)
+                && self.reorder(next, &mut entries[1..], steps_left)
             {
                 return true;
             }
-            entries.swap(placed, candidate);
+            entries.swap(0, candidate);
         }
         false
     }

@@ -4,18 +4,29 @@ use std::time::Duration;
 
 use serde_json::{Map, Value};
 
-use super::Place;
+use super::{Place, keys::KeyOptions};
 use crate::{
     algorithm::{Algorithm, Charging},
     unit::Unit,
 };
 
+#[derive(Clone, Debug)]
 pub(crate) struct Domain {
     pub place: Place,
     pub name: String,
     pub rules: Vec<Rule>,
 }
 
+/// One entry of a domain's `keys`.
+#[derive(Clone, Debug)]
+pub(super) struct Key {
+    pub place: Place,
+    pub domain: String,
+    pub name: String,
+    pub options: KeyOptions,
+}
+
+#[derive(Clone, Debug)]
 pub(crate) struct Rule {
     pub place: Place,
     pub key: String,
@@ -26,20 +37,22 @@ pub(crate) struct Rule {
     pub metadata: Option<Map<String, Value>>,
     pub limits: Vec<Limit>,
     pub children: Vec<Rule>,
+    /// The overlay's entries that have changed it.
+    pub overlaid_by: Vec<Place>,
 }
 
 impl Rule {
     pub fn new(place: Place, key: String, value: String) -> Self {
-        let (matching, flags) = Default::default();
         Self {
             place,
             key,
             value,
-            matching,
-            flags,
+            matching: Matching::default(),
+            flags: Flags::default(),
             metadata: None,
             limits: Vec::new(),
             children: Vec::new(),
+            overlaid_by: Vec::new(),
         }
     }
 }
@@ -51,6 +64,8 @@ pub(crate) enum Matching {
     Wildcard,
     Exact,
     Path,
+    /// A catalog's path, where a parameter may be a part of a segment.
+    Endpoint,
     Cidr,
     Regex,
 }
@@ -73,11 +88,12 @@ pub(crate) enum Stated<T> {
     Valid(T),
 }
 
+#[derive(Clone, Debug)]
 pub(crate) struct Limit {
     pub place: Place,
     pub unit: Stated<Unit>,
     pub multiplier: Option<u64>,
-    pub requests: u64,
+    pub requests: Stated<u64>,
     pub unlimited: bool,
     pub name: String,
     pub replaces: Vec<(Place, String)>,
@@ -95,7 +111,7 @@ impl Limit {
             place,
             unit,
             multiplier: None,
-            requests,
+            requests: Stated::Valid(requests),
             unlimited: false,
             name: String::new(),
             replaces: Vec::new(),
@@ -104,6 +120,22 @@ impl Limit {
             slices: None,
             charging: None,
             sync_interval: None,
+        }
+    }
+
+    /// A limit of which nothing is stated yet.
+    pub(super) fn blank(place: Place) -> Self {
+        Self {
+            requests: Stated::Absent,
+            ..Self::new(place, Stated::Absent, 0)
+        }
+    }
+
+    /// An absent count is 0, as in the reference.
+    pub(super) fn requests(&self) -> u64 {
+        match self.requests {
+            Stated::Valid(requests) => requests,
+            Stated::Absent | Stated::Invalid => 0,
         }
     }
 }

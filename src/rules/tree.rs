@@ -1,17 +1,19 @@
-//! Compiled rules, and the walk that matches a descriptor.
+//! Compiled rules: a tree for each domain.
 
-use std::{borrow::Cow, sync::Arc};
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use serde_json::{Map, Value};
-use smallvec::SmallVec;
 
 use super::{
     Diagnostic, Matcher, Place,
-    matcher::{Level, glob_matches},
+    keys::{KeyOptions, Keys},
+    load::Draft,
+    matcher::Level,
+    secret,
     spec::Flags,
 };
-use crate::{algorithm::Policy, descriptor::Entry};
+use crate::algorithm::Policy;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId(pub usize);
@@ -29,117 +31,109 @@ pub(crate) struct Node {
     pub place: Place,
     pub parent: Option<NodeId>,
     pub key: Box<str>,
+    /// As it may be shown: normalized, and hashed if it is a secret.
     pub value: Box<str>,
+    /// `None` where they are all the same as `value`.
+    pub(super) spellings: Option<Box<Spellings>>,
     pub matcher: Matcher,
+    /// Those of its domain, if that has any.
+    pub(super) keys: Option<Arc<Keys>>,
     pub flags: Flags,
     pub action: Action,
     pub replaces: Vec<(Place, String)>,
     pub metadata: Option<Map<String, Value>>,
+    pub(super) overlaid_by: Vec<Place>,
     /// In file order.
     pub children: Vec<NodeId>,
     pub(super) level: Option<Box<Level>>,
 }
 
+/// The forms of a rule's value that may be secret, and so are never shown.
+pub(super) struct Spellings {
+    pub stated: Box<str>,
+    pub normalized: Box<str>,
+}
+
+impl std::fmt::Debug for Spellings {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Spellings").finish_non_exhaustive()
+    }
+}
+
 impl Node {
-    /// Whether a wildcard or a regex takes the entry.
-    fn fits(&self, entry: &Entry) -> bool {
-        match &self.matcher {
-            Matcher::Regex(regex) => regex.is_match(&entry.value),
-            _ => self.wildcard_fits(&entry.key, &entry.value),
+    /// A node with no value, no limit and no place in a tree yet.
+    pub(super) fn new(place: &Place, key: &str, keys: Option<Arc<Keys>>) -> Self {
+        Self {
+            place: place.clone(),
+            parent: None,
+            key: key.into(),
+            value: "".into(),
+            spellings: None,
+            matcher: Matcher::Exact,
+            keys,
+            flags: Flags::default(),
+            action: Action::Nothing,
+            replaces: Vec::new(),
+            metadata: None,
+            overlaid_by: Vec::new(),
+            children: Vec::new(),
+            level: None,
         }
     }
 
-    pub(super) fn wildcard_fits(&self, key: &str, value: &str) -> bool {
-        glob_matches(&self.key, key) && (self.value.is_empty() || glob_matches(&self.value, value))
+    /// The value as its source has it.
+    pub(super) fn stated_value(&self) -> &str {
+        self.spellings.as_ref().map_or(&self.value, |it| &it.stated)
     }
 
-    /// `key` or `key=value`.
-    pub fn label(&self) -> String {
-        self.joined('=')
-    }
-
-    fn joined(&self, separator: char) -> String {
-        if self.value.is_empty() {
-            self.key.to_string()
-        } else {
-            format!("{}{separator}{}", self.key, self.value)
+    /// The value that entries are compared with.
+    pub(super) fn matched_value(&self) -> &str {
+        match &self.spellings {
+            Some(spellings) => &spellings.normalized,
+            None => &self.value,
         }
     }
 
-    /// What stands for all the values that this rule matches, in keys and in stat names.
-    pub fn pattern(&self, entry: &Entry) -> Cow<'_, str> {
-        // The reference only strips the request's own key from its joined pattern.
-        if *self.key == entry.key {
-            Cow::Borrowed(&self.value)
-        } else {
-            self.joined('_').into()
+    /// How its domain reads the values of a key.
+    pub fn key_options(&self, key: &str) -> KeyOptions {
+        match &self.keys {
+            Some(keys) => keys.get(key),
+            None => KeyOptions::default(),
         }
     }
 
-    /// The value that a matched entry is counted under.
-    pub fn counted_value<'a>(&'a self, entry: &'a Entry) -> Cow<'a, str> {
-        if self.flags.share_threshold {
-            self.pattern(entry)
-        } else {
-            self.matcher.canonical(&entry.value)
-        }
+    pub(super) fn is_secret(&self) -> bool {
+        self.keys.as_ref().is_some_and(|keys| keys.hides(&self.key))
+    }
+
+    /// What follows the hash of a secret value that this rule's pattern took.
+    pub(super) fn tag(&self) -> String {
+        secret::tag(&self.label())
     }
 
     pub fn policy(&self) -> Option<&Arc<Policy>> {
         match &self.action {
             Action::Limit(policy) => Some(policy),
-            _ => None,
+            Action::Nothing | Action::Unlimited { .. } => None,
         }
+    }
+
+    /// Whether it has a limit, or is unlimited.
+    pub fn is_limited(&self) -> bool {
+        !matches!(self.action, Action::Nothing)
     }
 
     /// The names that `replaces` can refer to this rule by.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        let unlimited = if let Action::Unlimited { name } = &self.action {
-            name.as_deref()
-        } else {
-            None
+        let unlimited = match &self.action {
+            Action::Unlimited { name } => name.as_deref(),
+            Action::Nothing | Action::Limit(_) => None,
         };
         let limits = self.policy().into_iter().flat_map(|policy| &policy.limits);
-        limits
-            .filter_map(|limit| limit.name.as_deref())
-            .chain(unlimited)
-    }
-
-    /// What the rule does, in words.
-    pub fn describe(&self) -> String {
-        let mut parts = match &self.action {
-            Action::Nothing => return "no limit".into(),
-            Action::Unlimited { .. } => vec!["unlimited".to_owned()],
-            Action::Limit(policy) => policy.limits.iter().map(ToString::to_string).collect(),
-        };
-        parts.extend(
-            self.policy()
-                .and_then(|policy| policy.sync_interval)
-                .map(|interval| format!("synced every {interval:?}")),
-        );
-        parts.extend(self.names().map(|name| format!("named {name}")));
-        parts.extend(
-            self.replaces
-                .iter()
-                .map(|(_, name)| format!("replaces {name}")),
-        );
-        let flags = [
-            ("shadow_mode", self.flags.shadow_mode),
-            ("quota_mode", self.flags.quota_mode),
-            ("share_threshold", self.flags.share_threshold),
-        ];
-        parts.extend(
-            flags
-                .into_iter()
-                .filter(|(_, set)| *set)
-                .map(|(name, _)| name.to_owned()),
-        );
-        parts.join("; ")
+        let named = limits.filter_map(|limit| limit.name.as_deref());
+        named.chain(unlimited)
     }
 }
-
-/// The rules that a walk passed, one for each entry that matched.
-pub(crate) type Trail = SmallVec<[NodeId; 4]>;
 
 /// A validated set of rules, for any number of domains.
 #[derive(Debug, Default)]
@@ -147,6 +141,13 @@ pub struct Rules {
     pub(super) domains: HashMap<Box<str>, NodeId>,
     /// Parents come before their children.
     pub(super) nodes: Vec<Node>,
+    /// Whether any domain has `keys`.
+    pub(super) has_keys: bool,
+    /// The keys that are secret in any domain. A request with a mistyped domain holds them too.
+    pub(super) secret_keys: Keys,
+    pub(super) per_second_store: bool,
+    /// What the source stated, kept for the next edit of the overlay.
+    pub(super) draft: Option<Draft>,
     pub(crate) warnings: Vec<Diagnostic>,
 }
 
@@ -156,16 +157,18 @@ impl Rules {
     }
 
     pub(crate) fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, &Node)> {
-        self.nodes
-            .iter()
-            .enumerate()
-            .map(|(index, node)| (NodeId(index), node))
+        let numbered = self.nodes.iter().enumerate();
+        numbered.map(|(index, node)| (NodeId(index), node))
+    }
+
+    pub(super) fn children(&self, id: NodeId) -> impl Iterator<Item = (NodeId, &Node)> {
+        let ids = self.node(id).children.iter();
+        ids.map(|child| (*child, self.node(*child)))
     }
 
     /// The rules that have a limit, or are unlimited.
     pub(crate) fn limited(&self) -> impl Iterator<Item = (NodeId, &Node)> {
-        self.nodes()
-            .filter(|(_, node)| !matches!(node.action, Action::Nothing))
+        self.nodes().filter(|(_, node)| node.is_limited())
     }
 
     pub(crate) fn domain(&self, name: &str) -> Option<NodeId> {
@@ -176,60 +179,19 @@ impl Rules {
         self.domains.keys().map(AsRef::as_ref)
     }
 
-    /// "3 rules in 1 domain".
-    pub(crate) fn summary(&self) -> String {
-        let counted = |count: usize, noun: &str| {
-            format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-        };
-        format!(
-            "{} in {}",
-            counted(self.limited().count(), "rule"),
-            counted(self.domains.len(), "domain")
-        )
-    }
-
-    /// Follows the entries down from a domain's root for as long as they match. There is no backtracking.
-    pub(crate) fn walk(&self, root: NodeId, entries: &[Entry]) -> Trail {
-        let mut trail = Trail::new();
-        let mut at = root;
-        for entry in entries {
-            let level = self.node(at).level.as_ref();
-            let Some(next) = level.and_then(|level| {
-                level.find(&entry.key, &entry.value, |id| self.node(id).fits(entry))
-            }) else {
-                break;
-            };
-            trail.push(next);
-            at = next;
+    /// The root of a rule's domain.
+    pub(crate) fn root_of(&self, mut id: NodeId) -> NodeId {
+        while let Some(parent) = self.node(id).parent {
+            id = parent;
         }
-        trail
+        id
     }
 
     /// The domain's root, and then each rule down to `id`.
     pub(crate) fn lineage(&self, id: NodeId) -> Vec<&Node> {
-        let mut lineage: Vec<_> =
-            std::iter::successors(Some(self.node(id)), |node| Some(self.node(node.parent?)))
-                .collect();
+        let parent = |node: &&Node| Some(self.node(node.parent?));
+        let mut lineage: Vec<_> = std::iter::successors(Some(self.node(id)), parent).collect();
         lineage.reverse();
         lineage
-    }
-
-    /// The rule's path as people read it: `plan=free,user`.
-    pub(crate) fn label(&self, id: NodeId) -> String {
-        self.lineage(id)
-            .iter()
-            .skip(1)
-            .map(|node| node.label())
-            .collect::<Vec<_>>()
-            .join(",")
-    }
-
-    /// The rule's path as the reference prints it: `shop.plan_free.user`.
-    pub(crate) fn dotted_path(&self, id: NodeId) -> String {
-        self.lineage(id)
-            .iter()
-            .map(|node| node.joined('_'))
-            .collect::<Vec<_>>()
-            .join(".")
     }
 }

@@ -27,6 +27,11 @@ pub(super) fn load_options(env: &mut Env) -> LoadOptions {
     LoadOptions {
         merge_domains: env.flag("MERGE_DOMAIN_CONFIG", false),
         simple_counts_only: store::kind(env) == store::Kind::Memcached,
+        per_second_store: store::kind(env) == store::Kind::Redis
+            && env.flag("REDIS_PERSECOND", false),
+        all_quotas: env.flag("QUOTA_MODE", false),
+        overlay_path: env.optional("RULES_OVERLAY").map(PathBuf::from),
+        ..LoadOptions::default()
     }
 }
 
@@ -79,6 +84,7 @@ fn files(env: &mut Env) -> Location {
         path: path.components().collect(),
         watched_root: env.flag("RUNTIME_WATCH_ROOT", true).then_some(root),
         skip_dot_files: env.flag("RUNTIME_IGNOREDOTFILES", false),
+        except: None,
     }
 }
 

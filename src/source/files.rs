@@ -10,6 +10,10 @@ use std::{
 
 use crate::rules::{File, MAX_FILE_BYTES, RuleError};
 
+/// The extensions of what editors, patch tools and file managers leave behind.
+const LEFTOVER_EXTENSIONS: [&str; 9] = [
+    "swp", "swo", "swn", "swx", "bak", "orig", "rej", "tmp", "DS_Store",
+];
 /// Past this, the path is more likely a mistake, such as `/`, than a folder of rules.
 const MAX_FILES: usize = 100_000;
 
@@ -17,9 +21,12 @@ const MAX_FILES: usize = 100_000;
 pub(crate) struct Location {
     /// A file, or a folder that is read recursively.
     pub path: PathBuf,
-    /// Under `RUNTIME_WATCH_ROOT`, the folder need not exist, and `config.yaml` beside `config/` is read too.
+    /// Under `RUNTIME_WATCH_ROOT` the folder need not exist, and `config.yaml` beside `config/`
+    /// is read too.
     pub watched_root: Option<PathBuf>,
     pub skip_dot_files: bool,
+    /// The overlay, which is no rule file even if it lies among them.
+    pub except: Option<PathBuf>,
 }
 
 /// Changes whenever a file's content may have.
@@ -50,7 +57,7 @@ fn unreadable(path: &Path, cause: impl std::fmt::Display) -> RuleError {
 /// What editors and patch tools leave beside a file.
 fn is_leftover(name: &str) -> bool {
     let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
-    matches!(extension, "swp" | "swo" | "swn" | "swx" | "bak" | "orig" | "rej" | "tmp" | "DS_Store")
+    LEFTOVER_EXTENSIONS.contains(&extension)
         || name.ends_with('~')
         || name.starts_with(".#")
         || (name.starts_with('#') && name.ends_with('#'))
@@ -66,6 +73,7 @@ impl Location {
             path: path.into(),
             watched_root: None,
             skip_dot_files: true,
+            except: None,
         }
     }
 
@@ -78,70 +86,85 @@ impl Location {
         if self.watched_root.is_none() || self.path.exists() {
             self.add(&self.path, &mut listing)?;
         }
-        let beside = self.path.parent().filter(|parent| {
-            self.watched_root
-                .as_ref()
-                .is_some_and(|root| parent.starts_with(root))
-        });
-        if let Some((parent, name)) = beside
-            .filter(|parent| parent.is_dir())
-            .zip(self.path.file_name())
-        {
-            let prefix = format!("{}.", name.display());
-            let is_named_after_it = |path: &&PathBuf| {
-                path.file_name()
-                    .is_some_and(|name| name.to_string_lossy().starts_with(&prefix))
-            };
-            self.entries(parent)?
-                .iter()
-                .filter(is_named_after_it)
-                .try_for_each(|path| self.add(path, &mut listing))?;
+        for path in self.beside()? {
+            self.add(&path, &mut listing)?;
         }
         Ok(listing)
     }
 
+    /// The files beside the folder that are named after it, under a watched root.
+    fn beside(&self) -> Result<Vec<PathBuf>, RuleError> {
+        let (Some(root), Some(parent), Some(name)) = (
+            &self.watched_root,
+            self.path.parent(),
+            self.path.file_name(),
+        ) else {
+            return Ok(Vec::new());
+        };
+        if !parent.starts_with(root) || !parent.is_dir() {
+            return Ok(Vec::new());
+        }
+        let prefix = format!("{}.", name.display());
+        let mut paths = self.entries(parent)?;
+        paths.retain(|path| {
+            let name = path.file_name().unwrap_or_default();
+            name.to_string_lossy().starts_with(&prefix)
+        });
+        Ok(paths)
+    }
+
     fn entries(&self, folder: &Path) -> Result<Vec<PathBuf>, RuleError> {
-        let entries = fs::read_dir(folder)
-            .and_then(Iterator::collect::<io::Result<Vec<_>>>)
-            .map_err(|error| unreadable(folder, error))?;
+        let failed = |error| unreadable(folder, error);
         // A ConfigMap volume holds each file again, under names that start with two dots.
         let hidden = if self.skip_dot_files { "." } else { ".." };
-        let is_skipped = |name: &str| name.starts_with(hidden) || is_leftover(name);
-        let mut paths: Vec<_> = entries
-            .iter()
-            .filter(|entry| !is_skipped(&entry.file_name().to_string_lossy()))
-            .map(fs::DirEntry::path)
-            .collect();
+        let mut paths = Vec::new();
+        for entry in fs::read_dir(folder).map_err(failed)? {
+            let entry = entry.map_err(failed)?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if !name.starts_with(hidden) && !is_leftover(&name) {
+                paths.push(entry.path());
+            }
+        }
         paths.sort();
         Ok(paths)
     }
 
     fn add(&self, path: &Path, listing: &mut Listing) -> Result<(), RuleError> {
-        if path != self.path && path.is_symlink() && path.try_exists().is_ok_and(|exists| !exists) {
+        let is_given = path == self.path;
+        if !is_given && path.is_symlink() && matches!(path.try_exists(), Ok(false)) {
             listing.dangling_links.push(path.into());
             return Ok(());
         }
-        let (metadata, real) = fs::metadata(path)
-            .and_then(|metadata| Ok((metadata, fs::canonicalize(path)?)))
-            .map_err(|error| unreadable(path, error))?;
+        let failed = |error| unreadable(path, error);
+        let metadata = fs::metadata(path).map_err(failed)?;
+        let real = fs::canonicalize(path).map_err(failed)?;
+        if self.is_excepted(&real) {
+            return Ok(());
+        }
         if listing.files.len() + listing.walked.len() >= MAX_FILES {
-            return Err(unreadable(
-                &self.path,
-                format!("it holds more than the limit of {MAX_FILES} files"),
-            ));
+            let cause = format!("it holds more than the limit of {MAX_FILES} files");
+            return Err(unreadable(&self.path, cause));
         }
         if metadata.is_file() {
             listing.folders.extend(real.parent().map(Path::to_owned));
             listing.files.push((path.into(), Stamp::of(&metadata)));
-        } else if !metadata.is_dir() && path == self.path {
+        } else if metadata.is_dir() {
+            let is_new = listing.walked.insert(real.clone());
+            if is_new {
+                listing.folders.insert(real);
+                for entry in self.entries(path)? {
+                    self.add(&entry, listing)?;
+                }
+            }
+        } else if is_given {
             return Err(unreadable(path, "it is neither a file nor a folder"));
-        } else if metadata.is_dir() && listing.walked.insert(real.clone()) {
-            listing.folders.insert(real);
-            self.entries(path)?
-                .iter()
-                .try_for_each(|path| self.add(path, listing))?;
         }
         Ok(())
+    }
+
+    fn is_excepted(&self, real: &Path) -> bool {
+        let except = self.except.as_ref().and_then(|it| it.canonicalize().ok());
+        except.is_some_and(|except| except == real)
     }
 }
 
@@ -157,35 +180,34 @@ impl Stamp {
 
 impl Listing {
     pub fn read(&self) -> Result<Vec<File>, RuleError> {
-        let read = |path: &Path| {
-            let mut bytes = Vec::new();
-            // One byte more lets the loader see that the file is too large, and say so.
-            fs::File::open(path)?
-                .take(MAX_FILE_BYTES as u64 + 1)
-                .read_to_end(&mut bytes)?;
-            io::Result::Ok(File {
-                name: path.display().to_string(),
-                bytes,
-            })
-        };
+        let mut files = Vec::new();
+        for (path, _) in &self.files {
+            let read =
+                fs::File::open(path).and_then(|it| read_file(path.display().to_string(), it));
+            files.push(read.map_err(|error| unreadable(path, error))?);
+        }
         // As empty files they stop nothing, and still get a warning.
-        let links = self.dangling_links.iter().map(|link| File {
-            name: format!("{} (a link to nothing)", link.display()),
-            bytes: Vec::new(),
-        });
-        self.files
-            .iter()
-            .map(|(path, _)| read(path).map_err(|error| unreadable(path, error)))
-            .chain(links.map(Ok))
-            .collect()
+        for link in &self.dangling_links {
+            files.push(File {
+                name: format!("{} (a link to nothing)", link.display()),
+                bytes: Vec::new(),
+            });
+        }
+        Ok(files)
     }
 
     pub fn files_with_content(&self) -> usize {
-        self.files
-            .iter()
-            .filter(|(_, stamp)| stamp.size > 0)
-            .count()
+        let stamps = self.files.iter().map(|(_, stamp)| stamp);
+        stamps.filter(|stamp| stamp.size > 0).count()
     }
+}
+
+pub(crate) fn read_file(name: String, input: impl Read) -> io::Result<File> {
+    let mut bytes = Vec::new();
+    // One byte more lets the loader see that the file is too large, and say so.
+    let mut bounded = input.take(MAX_FILE_BYTES as u64 + 1);
+    bounded.read_to_end(&mut bytes)?;
+    Ok(File { name, bytes })
 }
 
 #[cfg(test)]

@@ -1,21 +1,16 @@
-//! Reloads rule files when they change.
+//! Reloads rule files, or the overlay, when they change.
 //!
-//! An event only says that it is time to look. What counts is the listing, and then the content.
+//! An event only says that it is time to check. What counts is the listing, and then the content.
 
-use std::{
-    collections::BTreeSet,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
 use tokio::{
     sync::Notify,
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 
-use super::{Location, Publisher, blocking, files::Listing};
+use super::{Location, Publisher, blocking, files::Listing, publisher::Input};
 use crate::rules::{File, RuleError, Rules};
 
 /// Backs up the watcher, which misses changes on network file systems.
@@ -30,6 +25,7 @@ const LONGEST_SETTLE: Duration = Duration::from_secs(3);
 type Listed = Result<Listing, RuleError>;
 
 struct Follower {
+    input: Input,
     location: Location,
     publisher: Arc<Publisher>,
     /// `None` where the system has no watches to spare. The rescan then does the work.
@@ -41,56 +37,64 @@ struct Follower {
 }
 
 pub(super) async fn start(
+    input: Input,
     location: Location,
     publisher: Arc<Publisher>,
     reread: Arc<Notify>,
     may_be_broken: bool,
 ) -> Result<(), RuleError> {
     let changed = Arc::new(Notify::new());
-    let signal = changed.clone();
-    // The default mask reports our own reads.
-    let watcher = RecommendedWatcher::new(
-        move |_| signal.notify_one(),
-        Config::default().with_event_kinds(EventKindMask::CORE),
-    );
-    let watcher = watcher.inspect_err(|error| {
-        tracing::warn!(
-            "cannot watch the rule files, so they are read every {RESCAN_INTERVAL:?}: {error}"
-        )
-    });
     let mut follower = Follower {
+        input,
         location,
         publisher,
-        watcher: watcher.ok(),
+        watcher: watcher(changed.clone()),
         watched: BTreeSet::new(),
         settled: None,
         content: None,
     };
-    match follower.load(follower.list().await).await {
-        Err(mistakes) if may_be_broken => follower.publisher.refuse(&mistakes),
+    let listed = follower.list().await;
+    match follower.load(listed).await {
+        Err(mistakes) if may_be_broken => follower.publisher.refuse_input(input, &mistakes),
         loaded => loaded?,
     }
-    tokio::spawn(async move {
-        loop {
-            let listed = tokio::select! {
-                listed = follower.next_change(&changed) => {
-                    follower.settled = Some(listed.clone());
-                    listed
-                }
-                () = reread.notified() => {
-                    follower.settled = None;
-                    follower.list().await
-                }
-            };
-            if let Err(mistakes) = follower.load(listed).await {
-                follower.publisher.refuse(&mistakes);
-            }
-        }
-    });
+    tokio::spawn(follower.follow(changed, reread));
     Ok(())
 }
 
+fn watcher(changed: Arc<Notify>) -> Option<RecommendedWatcher> {
+    // The default mask reports our own reads.
+    let config = Config::default().with_event_kinds(EventKindMask::CORE);
+    match RecommendedWatcher::new(move |_| changed.notify_one(), config) {
+        Ok(watcher) => Some(watcher),
+        Err(error) => {
+            tracing::warn!(
+                "cannot watch the rule files, so they are read every {RESCAN_INTERVAL:?}: {error}"
+            );
+            None
+        }
+    }
+}
+
 impl Follower {
+    async fn follow(mut self, changed: Arc<Notify>, reread: Arc<Notify>) {
+        loop {
+            let listed = tokio::select! {
+                listed = self.next_change(&changed) => {
+                    self.settled = Some(listed.clone());
+                    listed
+                }
+                () = reread.notified() => {
+                    self.settled = None;
+                    self.list().await
+                }
+            };
+            if let Err(mistakes) = self.load(listed).await {
+                self.publisher.refuse_input(self.input, &mistakes);
+            }
+        }
+    }
+
     async fn list(&self) -> Listed {
         let location = self.location.clone();
         blocking(move || location.list()).await
@@ -102,74 +106,63 @@ impl Follower {
         while self.settled.as_ref() == Some(&listed) {
             // A busy neighbouring folder must not keep this loop busy.
             sleep(SETTLE / 4).await;
-            tokio::time::timeout(RESCAN_INTERVAL, changed.notified())
-                .await
-                .ok();
+            timeout(RESCAN_INTERVAL, changed.notified()).await.ok();
             listed = self.list().await;
         }
-        let known = self
-            .files()
-            .iter()
-            .filter(|file| !file.bytes.is_empty())
-            .count();
         let give_up = Instant::now() + LONGEST_SETTLE;
-        let mut since = Instant::now();
+        let mut still_since = Instant::now();
         loop {
             sleep(SETTLE).await;
             let again = self.list().await;
-            if std::mem::replace(&mut listed, again) != listed {
-                since = Instant::now();
+            if again != listed {
+                listed = again;
+                still_since = Instant::now();
             }
-            let has_lost = listed.as_ref().map_or(0, Listing::files_with_content) < known;
-            if since.elapsed() >= if has_lost { SETTLE_AFTER_LOSS } else { SETTLE }
-                || Instant::now() >= give_up
-            {
+            if still_since.elapsed() >= self.settling_time(&listed) || Instant::now() >= give_up {
                 return listed;
             }
         }
     }
 
-    fn files(&self) -> &[File] {
-        self.content
-            .as_ref()
-            .and_then(|content| content.as_deref().ok())
-            .map_or(&[], Vec::as_slice)
+    fn settling_time(&self, listed: &Listed) -> Duration {
+        let had = match &self.content {
+            Some(Ok(files)) => files.iter().filter(|file| !file.bytes.is_empty()).count(),
+            _ => 0,
+        };
+        let has = listed.as_ref().map_or(0, Listing::files_with_content);
+        if has < had { SETTLE_AFTER_LOSS } else { SETTLE }
     }
 
     async fn load(&mut self, listed: Listed) -> Result<(), RuleError> {
-        self.watch(
-            listed
-                .as_ref()
-                .map(|listing| listing.folders.clone())
-                .unwrap_or_default(),
-        );
+        let folders = listed.as_ref().map(|listing| listing.folders.clone());
+        self.watch(folders.unwrap_or_default());
         let content = blocking(move || listed?.read().map(Arc::new)).await;
         if self.content.as_ref() == Some(&content) {
             return Ok(());
         }
         self.content = Some(content.clone());
-        self.publisher
-            .load(move |options| Rules::from_files(&content?, options))
-            .await
+        let files = content?;
+        match self.input {
+            Input::Source => {
+                let build = move |options| Rules::from_files(&files, options);
+                self.publisher.load(build).await
+            }
+            Input::Overlay => self.publisher.load_overlay(files.to_vec()).await,
+        }
     }
 
-    /// A watch follows an inode, so a swapped link or a new folder shows only in the folder above it.
     fn watch(&mut self, mut folders: BTreeSet<PathBuf>) {
         let Some(watcher) = &mut self.watcher else {
             return;
         };
+        // A watch follows an inode, so a swapped link or a new folder shows only one level up.
         let path = std::path::absolute(&self.location.path).unwrap_or_default();
-        let replaceable = path.ancestors().filter(|step| {
-            *step == path
-                || !step.is_dir()
-                || step.is_symlink()
-                || Some(*step) == self.location.watched_root.as_deref()
-        });
-        folders.extend(
-            replaceable
-                .filter_map(Path::parent)
-                .filter_map(|parent| parent.canonicalize().ok()),
-        );
+        for step in path.ancestors() {
+            let is_root = Some(step) == self.location.watched_root.as_deref();
+            if step == path || is_root || !step.is_dir() || step.is_symlink() {
+                folders.extend(step.parent().and_then(|parent| parent.canonicalize().ok()));
+            }
+        }
         // A folder may vanish at any moment, and the rescan covers what is missed.
         for folder in self.watched.difference(&folders) {
             watcher.unwatch(folder).ok();

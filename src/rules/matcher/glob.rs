@@ -1,19 +1,22 @@
 //! Patterns in which each `*` matches any run of characters.
 
 pub(in crate::rules) fn matches(pattern: &str, text: &str) -> bool {
-    let Some((head, tail)) = pattern.split_once('*') else {
+    let Some((first, others)) = pattern.split_once('*') else {
         return pattern == text;
     };
-    let (middle, last) = tail.rsplit_once('*').unwrap_or(("", tail));
-    let between = text
-        .strip_prefix(head)
-        .and_then(|rest| rest.strip_suffix(last));
+    let (middle, last) = others.rsplit_once('*').unwrap_or(("", others));
+    let Some(after_first) = text.strip_prefix(first) else {
+        return false;
+    };
+    let Some(mut rest) = after_first.strip_suffix(last) else {
+        return false;
+    };
     // Taking each part at its first occurrence leaves the most room for the rest.
-    between
-        .and_then(|between| {
-            middle
-                .split('*')
-                .try_fold(between, |rest, part| Some(rest.split_once(part)?.1))
-        })
-        .is_some()
+    for part in middle.split('*') {
+        match rest.split_once(part) {
+            Some((_, after)) => rest = after,
+            None => return false,
+        }
+    }
+    true
 }

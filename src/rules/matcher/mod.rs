@@ -1,19 +1,16 @@
-//! Finds the rule for one entry among the rules of one level.
+//! The ways in which a rule's value is compared with an entry's.
 
-mod glob;
+pub(super) mod address;
+pub(super) mod glob;
+mod level;
 pub(super) mod path;
-mod range;
+mod ranges;
+pub(super) mod regex;
+pub(super) mod templates;
 
-use std::borrow::Cow;
+pub(super) use level::Level;
 
-use foldhash::HashMap;
-pub(super) use glob::matches as glob_matches;
-use regex::{Regex, RegexBuilder};
-
-use super::{NodeId, spec::Matching};
-
-/// The memory that one compiled regex may take.
-const REGEX_BYTES: usize = 1 << 20;
+use super::spec::Matching;
 
 /// How a rule compares an entry with its own key and value.
 #[derive(Clone, Debug)]
@@ -25,23 +22,66 @@ pub(crate) enum Matcher {
     Wildcard,
     /// The key holds a `*`. With no value, any value matches.
     WildcardKey,
-    Regex(Box<Regex>),
+    Regex(Box<::regex::Regex>),
     /// A bare key, which takes any value.
     Any,
 }
 
+/// Why a rule's value cannot be read as its `match` says.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum PatternError {
+    #[error("`match` needs a `value`")]
+    NoValue,
+    #[error("`match` needs a key without a `*`")]
+    WildcardKey,
+    #[error("the path `{0}` can never match: a request's query is ignored, so leave it out")]
+    Query(String),
+    #[error("the path has more than the limit of {} segments", path::MAX_SEGMENTS)]
+    TooManySegments,
+    #[error(
+        "`{segment}` in the path `{template}`: \
+         a parameter is one whole segment, as in `/orders/{{id}}`"
+    )]
+    Segment { segment: String, template: String },
+    #[error("`{0}` is not a CIDR range, such as 10.0.0.0/8 or 2001:db8::/32")]
+    Range(String),
+    #[error("invalid regex `{pattern}`: {cause}")]
+    Regex { pattern: String, cause: String },
+    #[error("the value is not valid for its `match`; it is not shown, because its key is secret")]
+    Hidden,
+}
+
+impl PatternError {
+    pub fn quotes_value(&self) -> bool {
+        matches!(
+            self,
+            Self::Query(_) | Self::Segment { .. } | Self::Range(_) | Self::Regex { .. }
+        )
+    }
+}
+
 impl Matcher {
-    pub(super) fn new(matching: Matching, key: &str, value: &str) -> Result<Self, String> {
+    /// `any_case` is for a regex alone. Other values are put in lower case beforehand.
+    pub(super) fn new(
+        matching: Matching,
+        key: &str,
+        value: &str,
+        any_case: bool,
+    ) -> Result<Self, PatternError> {
         match matching {
             Matching::Wildcard if key.contains('*') => Ok(Self::WildcardKey),
             Matching::Wildcard if value.contains('*') => Ok(Self::Wildcard),
             Matching::Wildcard if value.is_empty() => Ok(Self::Any),
-            _ if value.is_empty() => Err("`match` needs a `value`".into()),
+            _ if value.is_empty() => Err(PatternError::NoValue),
             Matching::Wildcard | Matching::Exact => Ok(Self::Exact),
-            _ if key.contains('*') => Err("`match` needs a key without a `*`".into()),
+            _ if key.contains('*') => Err(PatternError::WildcardKey),
             Matching::Path => path::check(value).map(|()| Self::Path),
-            Matching::Cidr => range::parse(value).map(Self::Cidr),
-            Matching::Regex => anchored(value).map(|regex| Self::Regex(Box::new(regex))),
+            Matching::Endpoint => path::check_endpoint(value).map(|()| Self::Path),
+            Matching::Cidr => match address::parse_range(value) {
+                Some(range) => Ok(Self::Cidr(range)),
+                None => Err(PatternError::Range(value.into())),
+            },
+            Matching::Regex => Ok(Self::Regex(Box::new(regex::compile(value, any_case)?))),
         }
     }
 
@@ -54,128 +94,5 @@ impl Matcher {
             Self::Regex(_) => "regex",
             Self::Any => "any value",
         }
-    }
-
-    /// A matched value in the one spelling that is counted.
-    pub fn canonical<'v>(&self, value: &'v str) -> Cow<'v, str> {
-        match self {
-            Self::Path => path::without_query(value).into(),
-            Self::Cidr(_) => {
-                range::address(value).map_or(value.into(), |address| address.to_string().into())
-            }
-            _ => value.into(),
-        }
-    }
-}
-
-/// Gives `\w`, `\d` and `\s` the meaning that they have in Envoy. Their Unicode forms take 50 KB a repetition.
-fn with_ascii_classes(pattern: &str) -> String {
-    let (mut ascii, mut chars) = (String::new(), pattern.chars());
-    while let Some(c) = chars.next() {
-        let escaped = if c == '\\' { chars.next() } else { None };
-        let class = match escaped.map(|letter| letter.to_ascii_lowercase()) {
-            Some('w') => "word",
-            Some('d') => "digit",
-            Some('s') => "space",
-            _ => {
-                ascii.extend([c].into_iter().chain(escaped));
-                continue;
-            }
-        };
-        ascii.extend([
-            "[[:",
-            if escaped.is_some_and(char::is_uppercase) {
-                "^"
-            } else {
-                ""
-            },
-            class,
-            ":]]",
-        ]);
-    }
-    ascii
-}
-
-fn anchored(pattern: &str) -> Result<Regex, String> {
-    let build = |pattern: &str| RegexBuilder::new(pattern).size_limit(REGEX_BYTES).build();
-    let ascii = with_ascii_classes(pattern);
-    // Checked alone first, so that `a)|(b` cannot break out of the anchors.
-    build(&ascii)
-        .and_then(|_| build(&format!(r"\A(?:{ascii})\z")))
-        .map_err(|error| {
-            let text = error.to_string();
-            let cause = text.lines().last().unwrap_or_default();
-            format!(
-                "invalid regex `{pattern}`: {}",
-                cause.strip_prefix("error: ").unwrap_or(cause)
-            )
-        })
-}
-
-/// The rules of one level, indexed.
-#[derive(Debug, Default)]
-pub(super) struct Level {
-    by_key: HashMap<Box<str>, Values>,
-    wildcard_keys: Vec<NodeId>,
-}
-
-/// The rules of one level that have the same key.
-#[derive(Debug, Default)]
-struct Values {
-    exact: HashMap<Box<str>, NodeId>,
-    paths: Option<Box<path::Templates<NodeId>>>,
-    ranges: Option<Box<range::Ranges>>,
-    /// Wildcards and regexes, in file order.
-    patterns: Vec<NodeId>,
-    any: Option<NodeId>,
-}
-
-impl Level {
-    /// Adds a rule. If an earlier one means the same in another spelling, that one stays, and is returned.
-    pub fn insert(
-        &mut self,
-        id: NodeId,
-        key: &str,
-        value: &str,
-        matcher: &Matcher,
-    ) -> Option<NodeId> {
-        if matches!(matcher, Matcher::WildcardKey) {
-            self.wildcard_keys.push(id);
-            return None;
-        }
-        let values = self.by_key.entry(key.into()).or_default();
-        // As in the reference, a value that spells out a wildcard pattern is an exact match for it.
-        if matches!(matcher, Matcher::Exact | Matcher::Wildcard) {
-            values.exact.insert(value.into(), id);
-        }
-        match matcher {
-            Matcher::Path => return values.paths.get_or_insert_default().insert(value, id),
-            Matcher::Cidr(range) => {
-                return values.ranges.get_or_insert_default().insert(*range, id);
-            }
-            Matcher::Wildcard | Matcher::Regex(_) => values.patterns.push(id),
-            Matcher::Any => values.any = Some(id),
-            Matcher::Exact | Matcher::WildcardKey => {}
-        }
-        None
-    }
-
-    /// `fits` says whether a wildcard or regex rule takes the entry.
-    pub fn find(&self, key: &str, value: &str, fits: impl Fn(NodeId) -> bool) -> Option<NodeId> {
-        let first_fit = |ids: &[NodeId]| ids.iter().copied().find(|id| fits(*id));
-        let Some(values) = self.by_key.get(key) else {
-            return first_fit(&self.wildcard_keys);
-        };
-        (values.exact.get(value).copied())
-            .or_else(|| values.paths.as_ref()?.find(value))
-            .or_else(|| values.ranges.as_ref()?.find(value))
-            // Ids grow in file order.
-            .or_else(|| {
-                first_fit(&values.patterns)
-                    .into_iter()
-                    .chain(first_fit(&self.wildcard_keys))
-                    .min()
-            })
-            .or(values.any)
     }
 }

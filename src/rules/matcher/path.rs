@@ -1,118 +1,116 @@
-//! Path templates such as `/orders/{id}/pay`, in a trie of segments.
+//! The text of paths and of path templates.
 
-use foldhash::HashMap;
+use std::fmt::Write;
 
-/// The trie is walked, and dropped, by recursion.
-const MAX_SEGMENTS: usize = 128;
+use super::PatternError;
 
-pub(super) fn without_query(path: &str) -> &str {
+/// The trie of templates is walked, and dropped, by recursion.
+pub(super) const MAX_SEGMENTS: usize = 128;
+
+pub(in crate::rules) fn without_query(path: &str) -> &str {
     path.split(['?', '#']).next().unwrap_or(path)
 }
 
-fn is_parameter(segment: &str) -> bool {
-    let name = segment
-        .strip_prefix('{')
-        .and_then(|rest| rest.strip_suffix('}'));
-    name.is_some_and(|name| !name.is_empty() && !name.contains(['{', '}']))
+/// One spelling for all the paths that a server would take for the same.
+pub(in crate::rules) fn normalize(path: &str) -> String {
+    let path = without_query(path);
+    let mut segments = Vec::new();
+    for segment in path.split('/') {
+        let without_parameters = segment.split(';').next().unwrap_or(segment);
+        let segment = decode_unreserved(without_parameters);
+        match segment.as_str() {
+            "" | "." => {}
+            ".." => {
+                segments.pop();
+            }
+            _ => segments.push(segment),
+        }
+    }
+    let root = if path.starts_with('/') { "/" } else { "" };
+    format!("{root}{}", segments.join("/"))
 }
 
-pub(in crate::rules) fn check(template: &str) -> Result<(), String> {
+/// Decodes what RFC 3986 calls unreserved, and puts the other escapes in upper case.
+fn decode_unreserved(segment: &str) -> String {
+    let mut parts = segment.split('%');
+    let mut decoded = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        // A stray `%` is escaped, or it could form a new escape with what is decoded after it.
+        let (byte, rest) = leading_hex_byte(part).unwrap_or((b'%', part));
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            decoded.push(byte.into());
+        } else {
+            write!(decoded, "%{byte:02X}").ok();
+        }
+        decoded.push_str(rest);
+    }
+    decoded
+}
+
+fn leading_hex_byte(text: &str) -> Option<(u8, &str)> {
+    let (digits, rest) = text.split_at_checked(2)?;
+    if !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+        return None;
+    }
+    Some((u8::from_str_radix(digits, 16).ok()?, rest))
+}
+
+/// One segment of a template.
+pub(in crate::rules) enum Segment<'t> {
+    Literal,
+    /// `{name}`.
+    Parameter,
+    /// Parameters among text, as in `{name}.json`. It holds the text before, between and after.
+    Mixed(Vec<&'t str>),
+    /// A brace has no partner, or a parameter has no name.
+    Malformed,
+}
+
+impl<'t> Segment<'t> {
+    pub fn parse(segment: &'t str) -> Self {
+        let mut parts = segment.split('{');
+        let mut texts = Vec::from_iter(parts.next());
+        for part in parts {
+            match part.split_once('}') {
+                Some((name, text)) if !name.is_empty() => texts.push(text),
+                _ => return Self::Malformed,
+            }
+        }
+        match texts[..] {
+            _ if texts.iter().any(|text| text.contains('}')) => Self::Malformed,
+            [_] => Self::Literal,
+            ["", ""] => Self::Parameter,
+            _ => Self::Mixed(texts),
+        }
+    }
+}
+
+/// Checks a rule file's template.
+pub(super) fn check(template: &str) -> Result<(), PatternError> {
+    check_segments(template, |segment| {
+        matches!(segment, Segment::Literal | Segment::Parameter)
+    })
+}
+
+/// Checks a catalog's template.
+pub(in crate::rules) fn check_endpoint(template: &str) -> Result<(), PatternError> {
+    check_segments(template, |segment| !matches!(segment, Segment::Malformed))
+}
+
+fn check_segments(template: &str, is_allowed: fn(Segment) -> bool) -> Result<(), PatternError> {
     if without_query(template) != template {
-        return Err(format!(
-            "the path `{template}` can never match: a request's query is ignored, so leave it out"
-        ));
+        return Err(PatternError::Query(template.into()));
     }
     if template.split('/').count() > MAX_SEGMENTS {
-        return Err(format!(
-            "the path has more than the limit of {MAX_SEGMENTS} segments"
-        ));
+        return Err(PatternError::TooManySegments);
     }
-    match template
-        .split('/')
-        .find(|segment| segment.contains(['{', '}']) && !is_parameter(segment))
-    {
-        Some(segment) => Err(format!(
-            "`{segment}` in the path `{template}`: a parameter is one whole segment, as in `/orders/{{id}}`"
-        )),
-        None => Ok(()),
-    }
-}
-
-#[derive(Debug)]
-pub(in crate::rules) struct Templates<Id> {
-    rule: Option<Id>,
-    literals: HashMap<Box<str>, Templates<Id>>,
-    parameter: Option<Box<Templates<Id>>>,
-}
-
-impl<Id> Default for Templates<Id> {
-    fn default() -> Self {
-        Self {
-            rule: None,
-            literals: HashMap::default(),
-            parameter: None,
+    for segment in template.split('/') {
+        if !is_allowed(Segment::parse(segment)) {
+            return Err(PatternError::Segment {
+                segment: segment.into(),
+                template: template.into(),
+            });
         }
     }
-}
-
-impl<Id: Copy + PartialEq> Templates<Id> {
-    pub fn insert(&mut self, template: &str, id: Id) -> Option<Id> {
-        let end = template.split('/').fold(self, |node, segment| {
-            if is_parameter(segment) {
-                node.parameter.get_or_insert_default()
-            } else {
-                node.literals.entry(segment.into()).or_default()
-            }
-        });
-        Some(*end.rule.get_or_insert(id)).filter(|kept| *kept != id)
-    }
-
-    pub fn find(&self, path: &str) -> Option<Id> {
-        self.descend(without_query(path).split('/'))
-    }
-
-    fn descend(&self, mut segments: std::str::Split<'_, char>) -> Option<Id> {
-        let Some(segment) = segments.next() else {
-            return self.rule;
-        };
-        let by_literal = self
-            .literals
-            .get(segment)
-            .and_then(|next| next.descend(segments.clone()));
-        by_literal.or_else(|| {
-            self.parameter
-                .as_ref()
-                .filter(|_| !segment.is_empty())?
-                .descend(segments)
-        })
-    }
-
-    /// The templates that take some of `template`'s paths away from it.
-    pub fn ahead_of(&self, template: &str) -> Vec<Id> {
-        // Each node that such a path can reach, and whether a literal segment has put it ahead.
-        let mut reached = vec![(self, false)];
-        for segment in template.split('/') {
-            let is_open = is_parameter(segment);
-            let mut next = Vec::new();
-            for (node, is_ahead) in reached {
-                if is_open {
-                    next.extend(node.literals.values().map(|node| (node, true)));
-                } else {
-                    next.extend(node.literals.get(segment).map(|node| (node, is_ahead)));
-                }
-                next.extend(
-                    node.parameter
-                        .as_deref()
-                        .filter(|_| is_open || is_ahead)
-                        .map(|node| (node, is_ahead)),
-                );
-            }
-            reached = next;
-        }
-        reached
-            .into_iter()
-            .filter(|(_, is_ahead)| *is_ahead)
-            .filter_map(|(node, _)| node.rule)
-            .collect()
-    }
+    Ok(())
 }

@@ -1,4 +1,9 @@
-//! Loading and matching, from a file's bytes.
+//! Loading, from a file's bytes, and what the tests of the other parts share.
+
+mod lost_counts;
+mod matching;
+mod overlay;
+mod warnings;
 
 use proptest::prelude::*;
 
@@ -26,35 +31,38 @@ descriptors:
         match: regex
         metadata: {tier: [gold, 1]}
         rate_limits:
-          - {unit: second, requests_per_unit: 5, algorithm: gcra, burst: 9, replaces: [{name: inner}]}
+          - {unit: second, requests_per_unit: 5, algorithm: gcra, replaces: [{name: inner}]}
           - {unit: minute, unit_multiplier: 5, requests_per_unit: 50, algorithm: sliding_window}
 ";
 
-const CATALOG: &str = r#"{"version": 1, "methods": ["GET"], "paths": ["/a/{id}"], "endpoints": [{"p": 0, "m": 0}],
+const CATALOG: &str = r#"{"version": 1, "methods": ["GET"], "paths": ["/a/{id}"],
+    "endpoints": [{"p": 0, "m": 0}],
     "apilimits": [{"key": "k*", "limits": [{"ep": 0, "rl": 7}]}]}"#;
 
+fn file(name: &str, bytes: impl Into<Vec<u8>>) -> File {
+    File {
+        name: name.into(),
+        bytes: bytes.into(),
+    }
+}
+
 fn load(bytes: impl Into<Vec<u8>>) -> Result<Rules, RuleError> {
-    Rules::from_files(
-        &[File {
-            name: "f".into(),
-            bytes: bytes.into(),
-        }],
-        LoadOptions::default(),
-    )
+    Rules::from_files(&[file("f", bytes)], LoadOptions::default())
 }
 
 fn listing(rules: &Rules) -> Vec<String> {
-    rules
-        .limited()
-        .map(|(id, node)| {
-            format!(
-                "{} {}: {}",
-                node.place.short(),
-                rules.label(id),
-                node.describe()
-            )
-        })
-        .collect()
+    let line = |(id, node): (NodeId, &Node)| {
+        let place = node.place.short();
+        format!("{place} {}: {}", rules.label(id), node.describe())
+    };
+    rules.limited().map(line).collect()
+}
+
+/// Asserts that there is one diagnostic, and that it holds these words.
+#[track_caller]
+fn assert_only(diagnostics: &[Diagnostic], words: &str) {
+    let is_found = matches!(diagnostics, [only] if only.to_string().contains(words));
+    assert!(is_found, "no lone `{words}` in {diagnostics:?}");
 }
 
 fn one_level(rules: &[&str]) -> String {
@@ -102,11 +110,19 @@ fn every_way_of_saving_a_file_gives_the_same_rules() {
 
 #[test]
 fn every_mistake_is_reported_at_once_with_its_place() {
-    let file = "domain: d\ndescriptors:\n- key: a\n  ratelimit: {}\n- key: b\n  rate_limit: {unit: minit, requests_per_unit: 1.5}\n";
+    let file = "\
+domain: d
+descriptors:
+- key: a
+  ratelimit: {}
+- key: b
+  rate_limit: {unit: minit, requests_per_unit: 1.5}
+";
     let expected = "\
 f:4:3: unknown field `ratelimit`; did you mean `rate_limit`?
 f:6:22: unknown unit `minit`; did you mean `minute`?
-f:6:48: `requests_per_unit` is `1.5`, but must be a whole number from 0 to 9007199254740991, with no comma, dot or space";
+f:6:48: `requests_per_unit` is `1.5`, but must be a whole number from 0 to 9007199254740991, \
+with no comma, dot or space";
     assert_eq!(load(file).unwrap_err().to_string(), expected);
 }
 
@@ -179,49 +195,22 @@ fn a_refusal_names_its_cause() {
             CATALOG.replace(r#""ep": 0"#, r#""ep": 1"#),
             "`ep` is 1, but `endpoints` has 1 entries",
         ),
+        (format!("// Ours\n{CATALOG}"), "f:1:1: a comment"),
+        (
+            CATALOG.replace(r#"["GET"]"#, "[/* all */ \"GET\"]"),
+            "f:1:28: a comment",
+        ),
+        (CATALOG.replace("1,", "1, // new\n"), "f:1:16: a comment"),
+        (CLEAN.replace("# Café rules", "// Ours"), "a comment"),
+        (
+            "{apiVersion: v1, kind: ConfigMap}".into(),
+            "a Kubernetes resource",
+        ),
         (bomb, "limit"),
         ("[".repeat(100_000), "depth limit"),
     ] {
         let message = load(file).unwrap_err().to_string();
         assert!(message.contains(cause), "{message}");
-    }
-}
-
-#[test]
-fn what_cannot_work_as_written_is_a_warning() {
-    assert_eq!(load(CLEAN).unwrap().warnings, []);
-    for (rules, warning) in [
-        (
-            &["key: a, value: 'x*'", "key: a, value: 'xy*'"][..],
-            "`a=xy*` can never match",
-        ),
-        (&["key: a", "key: a, value: '*'"], "`a` can never match"),
-        (
-            &[
-                "key: a, value: '/{x}', match: path",
-                "key: a, value: '/{y}', match: path",
-            ],
-            "means the same",
-        ),
-        (
-            &["key: a, rate_limit: {unit: day, shadow_mode: true}"],
-            "it belongs in a descriptor",
-        ),
-        (
-            &["key: a, rate_limit: {unit: day, burst: 1}"],
-            "`burst` has no effect",
-        ),
-        (
-            &["key: a, rate_limit: {unit: day, replaces: [{name: b}]}"],
-            "no rule of this domain has that name",
-        ),
-        (&["key: a, key: b"], "`key` is repeated"),
-    ] {
-        let warnings = load(one_level(rules)).unwrap().warnings;
-        assert!(
-            matches!(&warnings[..], [only] if only.message.contains(warning)),
-            "{warnings:?}"
-        );
     }
 }
 
@@ -252,85 +241,6 @@ fn rules_nest_to_the_stated_depth_and_no_further() {
 }
 
 #[test]
-fn matchers_are_tried_in_their_stated_order() {
-    let rules = load(one_level(&[
-        "key: k",
-        "key: k, value: '1.*'",
-        "key: k, value: '[0-9/].*', match: regex",
-        "key: k, value: '2.*'",
-        "key: k, value: 1.0.0.0/8, match: cidr",
-        "key: k, value: 1.2.0.0/16, match: cidr",
-        "key: k, value: '2001:db8::/32', match: cidr",
-        "key: k, value: '/{a}/b', match: path",
-        "key: k, value: '/a/{b}', match: path",
-        "key: k, value: /a/c",
-        "key: k, value: 1.2.3.4",
-    ]));
-    let rules = rules.unwrap();
-    for (value, rule) in [
-        ("1.2.3.4", "k=1.2.3.4"),
-        ("1.2.3.5", "k=1.2.0.0/16"),
-        ("::ffff:1.2.3.5", "k=1.2.0.0/16"),
-        ("1.3.0.0", "k=1.0.0.0/8"),
-        ("2001:DB8::1", "k=2001:db8::/32"),
-        ("/a/c", "k=/a/c"),
-        ("/a/b?x=/y", "k=/a/{b}"),
-        ("/z/b", "k=/{a}/b"),
-        ("/a/", "k=[0-9/].*"),
-        ("1.x", "k=1.*"),
-        ("2.x", "k=[0-9/].*"),
-        ("x1", "k"),
-        ("", "k"),
-    ] {
-        assert_eq!(
-            reached(&rules, &format!("k={value}")).as_deref(),
-            Some(rule),
-            "{value}"
-        );
-    }
-}
-
-#[test]
-fn a_regexs_classes_are_ascii_and_may_repeat() {
-    let fits = |regex: &str, value: &str| {
-        let rules = load(one_level(&[&format!(
-            "key: k, value: '{regex}', match: regex"
-        )]))
-        .unwrap();
-        reached(&rules, &format!("k={value}")).is_some()
-    };
-    assert!(
-        fits(r"[\w-]{1,512}", "a-b_1") && fits(r"\D\s\S.", "é éé") && fits(r"[^\d]\\d", r"x\d")
-    );
-    assert!(!fits(r"\d", "٣") && !fits(r"\w{2}", "abc"));
-}
-
-#[test]
-fn a_catalogs_endpoint_that_a_key_does_not_list_takes_no_other_limit() {
-    let rules = load(
-        r#"{"methods": ["GET"], "paths": ["/o/{id}/{x}", "/o/new/{x}", "/{a}/7/b", "/o/{y}/b"], "apilimits": [{"key": "k",
-        "limits": [{"ep": 0, "rl": 1}]}], "endpoints": [{"p": 0, "m": 0}, {"p": 1, "m": 0}, {"p": 2, "m": 0}, {"p": 3, "m": 0}]}"#,
-    );
-    let rules = rules.unwrap();
-    let endpoint = |path| reached(&rules, &format!("api_key=k,method=GET,path={path}")).unwrap();
-    assert_eq!(
-        ["/o/7/a", "/o/new/a", "/o/7/b"].map(endpoint),
-        ["path=/o/{id}/{x}", "path=/o/new/{x}", "path=/o/{y}/b"]
-    );
-    assert_eq!((rules.limited().count(), rules.warnings.len()), (1, 0));
-}
-
-#[test]
-fn a_catalog_takes_its_keys_literally() {
-    let rules = load(CATALOG).unwrap();
-    assert_eq!(
-        reached(&rules, "api_key=k*,method=GET,path=/a/1").as_deref(),
-        Some("path=/a/{id}")
-    );
-    assert_eq!(reached(&rules, "api_key=key,method=GET,path=/a/1"), None);
-}
-
-#[test]
 fn the_schema_has_the_loaders_fields() {
     let schema: serde_json::Value = serde_json::from_str(SCHEMA).unwrap();
     let objects = schema["$defs"]
@@ -342,7 +252,12 @@ fn the_schema_has_the_loaders_fields() {
     let described: Vec<Vec<_>> = objects
         .filter_map(|object| Some(object["properties"].as_object()?.keys().collect()))
         .collect();
-    for shape in [read::DOCUMENT, read::RULE, read::LIMIT] {
+    for shape in [
+        read::DOCUMENT,
+        read::rule::RULE,
+        read::rule::LIMIT,
+        read::keys::KEY,
+    ] {
         let mut fields = shape.fields.to_vec();
         fields.sort_unstable();
         assert!(
@@ -357,7 +272,8 @@ fn the_schema_has_the_loaders_fields() {
 fn fuzz_any_file_loads_or_is_refused_with_a_place() {
     proptest!(seeded(3_000), |(bytes in mutated(&[CLEAN.as_bytes(), CATALOG.as_bytes()]))| {
         if let Err(mistakes) = load(bytes) {
-            prop_assert!(mistakes.errors.iter().all(|mistake| mistake.place.line > 0), "{mistakes}");
+            let has_line = |mistake: &Diagnostic| mistake.place.line > 0;
+            prop_assert!(mistakes.errors.iter().all(has_line), "{mistakes}");
         }
     });
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-pub(super) struct Text<'a> {
+pub(in crate::rules) struct Text<'a> {
     pub content: Cow<'a, str>,
     /// Some bytes were not valid, and now read U+FFFD. That is harmless in a comment alone.
     pub lossy: bool,
@@ -30,10 +30,13 @@ fn utf8(bytes: &[u8]) -> Text<'_> {
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Text<'static> {
     let (pairs, odd) = bytes.as_chunks::<2>();
-    let mut content: String = char::decode_utf16(pairs.iter().copied().map(unit))
+    let units = pairs.iter().copied().map(unit);
+    let mut content: String = char::decode_utf16(units)
         .map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER))
         .collect();
-    content.extend(odd.iter().map(|_| char::REPLACEMENT_CHARACTER));
+    if !odd.is_empty() {
+        content.push(char::REPLACEMENT_CHARACTER);
+    }
     Text {
         lossy: content.contains(char::REPLACEMENT_CHARACTER),
         content: content.into(),

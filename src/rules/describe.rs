@@ -1,0 +1,99 @@
+//! Rules in words.
+
+use super::{Action, Node, NodeId, Rules};
+
+/// `key`, or the key and the value with a separator.
+pub(super) fn joined(key: &str, separator: char, value: &str) -> String {
+    if value.is_empty() {
+        key.to_owned()
+    } else {
+        format!("{key}{separator}{value}")
+    }
+}
+
+impl Node {
+    /// `key` or `key=value`.
+    pub fn label(&self) -> String {
+        joined(&self.key, '=', &self.value)
+    }
+
+    /// What the rule does.
+    pub fn describe(&self) -> String {
+        let mut parts = Vec::new();
+        match &self.action {
+            Action::Nothing => return "no limit".into(),
+            Action::Unlimited { .. } => parts.push("unlimited".to_owned()),
+            Action::Limit(policy) => {
+                parts.extend(policy.limits.iter().map(ToString::to_string));
+                if let Some(interval) = policy.sync_interval {
+                    parts.push(format!("synced every {interval:?}"));
+                }
+            }
+        }
+        for name in self.names() {
+            parts.push(format!("named {name}"));
+        }
+        for (_, name) in &self.replaces {
+            parts.push(format!("replaces {name}"));
+        }
+        let flags = [
+            ("shadow_mode", self.flags.shadow_mode),
+            ("quota_mode", self.flags.quota_mode),
+            ("share_threshold", self.flags.share_threshold),
+        ];
+        for (name, is_set) in flags {
+            if is_set {
+                parts.push(name.to_owned());
+            }
+        }
+        for place in &self.overlaid_by {
+            parts.push(format!("changed by {}", place.short()));
+        }
+        parts.join("; ")
+    }
+
+    /// How its domain reads a key, as in "`email` is read with lowercase". `None` if plainly.
+    pub fn describe_key(&self, key: &str) -> Option<String> {
+        let options = self.key_options(key).to_string();
+        (!options.is_empty()).then(|| format!("`{key}` is read with {options}"))
+    }
+}
+
+impl Rules {
+    /// "3 rules in 1 domain".
+    pub(crate) fn summary(&self) -> String {
+        let rules = counted(self.limited().count(), "rule");
+        let domains = counted(self.domains.len(), "domain");
+        format!("{rules} in {domains}")
+    }
+
+    /// What a rule does, and how the keys on its path are read.
+    pub(crate) fn describe(&self, id: NodeId) -> String {
+        let mut parts = vec![self.node(id).describe()];
+        for node in &self.lineage(id)[1..] {
+            parts.extend(node.describe_key(&node.key));
+        }
+        parts.join("; ")
+    }
+
+    /// The rule's path as people read it: `plan=free,user`.
+    pub(crate) fn label(&self, id: NodeId) -> String {
+        let lineage = self.lineage(id);
+        let labels: Vec<_> = lineage[1..].iter().map(|node| node.label()).collect();
+        labels.join(",")
+    }
+
+    /// The rule's path as the reference prints it: `shop.plan_free.user`.
+    pub(crate) fn dotted_path(&self, id: NodeId) -> String {
+        let segment = |node: &Node| joined(&node.key, '_', &node.value);
+        let segments: Vec<_> = self.lineage(id).into_iter().map(segment).collect();
+        segments.join(".")
+    }
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    match count {
+        1 => format!("1 {noun}"),
+        _ => format!("{count} {noun}s"),
+    }
+}

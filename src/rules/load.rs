@@ -1,0 +1,97 @@
+//! The steps from a source's text to compiled rules.
+
+use std::{path::PathBuf, sync::Arc};
+
+use super::{Diagnostics, Overlay, RuleError, Rules, compile, lint, read, spec};
+
+/// The bytes of one rule file, and the name that messages call it by.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct File {
+    pub name: String,
+    pub bytes: Vec<u8>,
+}
+
+/// What the settings say about how rules are loaded and judged.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct LoadOptions {
+    pub merge_domains: bool,
+    /// The store is memcached, which keeps nothing but integers.
+    pub simple_counts_only: bool,
+    /// Limits by the second are counted on a Redis of their own.
+    pub per_second_store: bool,
+    /// Every rule is a quota, whether or not it says so.
+    pub all_quotas: bool,
+    /// Also warn of what generators write on purpose, and people by mistake.
+    pub pedantic: bool,
+    /// Also take the rule files out of Kubernetes ConfigMaps.
+    pub reads_manifests: bool,
+    /// Where `overlay` is read from.
+    pub overlay_path: Option<PathBuf>,
+    pub overlay: Option<Arc<Overlay>>,
+}
+
+/// All that a source stated, with the mistakes that reading it found.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Draft {
+    pub domains: Vec<spec::Domain>,
+    pub keys: Vec<spec::Key>,
+    pub diagnostics: Diagnostics,
+}
+
+impl Rules {
+    /// Loads rules from the text of a rule file, which may hold several documents.
+    ///
+    /// # Errors
+    /// Lists every mistake, each with its line and column.
+    pub fn from_yaml(text: &str) -> Result<Self, RuleError> {
+        let file = File {
+            name: "rules".into(),
+            bytes: text.into(),
+        };
+        Self::from_files(&[file], LoadOptions::default())
+    }
+
+    pub(crate) fn from_files(files: &[File], options: LoadOptions) -> Result<Self, RuleError> {
+        let mut draft = Draft::default();
+        for file in files {
+            read::file(file, &options, &mut draft);
+        }
+        Self::from_draft(draft, options)
+    }
+
+    pub(crate) fn from_specs(
+        domains: Vec<spec::Domain>,
+        options: LoadOptions,
+        diagnostics: Diagnostics,
+    ) -> Result<Self, RuleError> {
+        let draft = Draft {
+            domains,
+            keys: Vec::new(),
+            diagnostics,
+        };
+        Self::from_draft(draft, options)
+    }
+
+    /// The same source's rules under another overlay. `None` if no overlay was expected.
+    pub(crate) fn reloaded(&self, options: LoadOptions) -> Option<Result<Self, RuleError>> {
+        let draft = self.draft.clone()?;
+        Some(Self::from_draft(draft, options))
+    }
+
+    fn from_draft(mut draft: Draft, options: LoadOptions) -> Result<Self, RuleError> {
+        let original = options.overlay_path.is_some().then(|| draft.clone());
+        lint::unused_keys(&mut draft);
+        let mut keys = compile::keys(&draft.keys, &mut draft.diagnostics);
+        if let Some(overlay) = &options.overlay {
+            overlay.apply(&mut draft, &mut keys, &options);
+        }
+
+        let mut diagnostics = draft.diagnostics;
+        let mut rules = compile::domains(draft.domains, keys, &options, &mut diagnostics);
+        lint::check(&rules, &options, &mut diagnostics);
+        rules.warnings = diagnostics.finish()?;
+        rules.per_second_store = options.per_second_store;
+        rules.draft = original;
+        Ok(rules)
+    }
+}

@@ -1,0 +1,107 @@
+//! Rewrites a request as its domain's `keys` ask, before anything else sees it.
+//!
+//! Values are normalized, and secret ones become hashes. So no later step can give one away.
+
+use std::borrow::Cow;
+
+use super::{
+    NodeId, Rules,
+    keys::{KeyOptions, Keys},
+    secret,
+};
+use crate::{descriptor::Entry, request::Request};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sender {
+    /// Hashes are public, so a client must not get anywhere by sending one.
+    Client,
+    Operator,
+}
+
+impl Rules {
+    /// A caller's request, as it is matched, counted and reported.
+    #[expect(dead_code)]
+    pub(crate) fn prepare<'r>(&self, request: &'r Request) -> Cow<'r, Request> {
+        self.prepare_from(Sender::Client, request)
+    }
+
+    /// Likewise for an operator's command, where a secret may be given by its hash.
+    pub(crate) fn prepare_command<'r>(&self, request: &'r Request) -> Cow<'r, Request> {
+        self.prepare_from(Sender::Operator, request)
+    }
+
+    fn prepare_from<'r>(&self, sender: Sender, request: &'r Request) -> Cow<'r, Request> {
+        let mut prepared = Cow::Borrowed(request);
+        if !self.has_keys {
+            return prepared;
+        }
+        let root = self.domain(&request.domain);
+        let keys = match root {
+            Some(root) => self.node(root).keys.as_deref(),
+            None => Some(&self.secret_keys),
+        };
+        let Some(keys) = keys else {
+            return prepared;
+        };
+        for (index, descriptor) in request.descriptors.iter().enumerate() {
+            for (position, value) in self.new_values(sender, keys, root, &descriptor.entries) {
+                prepared.to_mut().descriptors[index].entries[position].value = value;
+            }
+        }
+        prepared
+    }
+
+    /// The values that change, each with the position of its entry.
+    fn new_values(
+        &self,
+        sender: Sender,
+        keys: &Keys,
+        root: Option<NodeId>,
+        entries: &[Entry],
+    ) -> Vec<(usize, String)> {
+        // A hash depends on the rule that the value reaches, so the walk goes as far as the last.
+        let last_secret = entries.iter().rposition(|each| keys.get(&each.key).secret);
+        let mut changes = Vec::new();
+        let mut parent = root;
+        for (position, entry) in entries.iter().enumerate() {
+            let options = keys.get(&entry.key);
+            let value = if !options.secret {
+                options.normalize(&entry.value)
+            } else if sender == Sender::Operator && secret::is_hash(&entry.value) {
+                entry.value.as_str().into()
+            } else {
+                let clear = options.normalize(&entry.value);
+                self.hash(parent, &entry.key, &clear, options).into()
+            };
+            if last_secret.is_some_and(|last| position < last) {
+                parent = parent.and_then(|parent| self.step(parent, &entry.key, &value));
+            }
+            if value != entry.value {
+                changes.push((position, value.into_owned()));
+            }
+        }
+        changes
+    }
+
+    /// The hash of what a secret value is counted under. It leads to the same rule as the value.
+    fn hash(&self, parent: Option<NodeId>, key: &str, value: &str, options: KeyOptions) -> String {
+        let whole = secret::hash(value);
+        let rule = parent.and_then(|parent| self.step_by_secret(parent, key, value, &whole));
+        let counted = match rule {
+            Some(rule) => self.node(rule).canonical(value, options),
+            None => options.network(value),
+        };
+        let hash = if counted == value {
+            whole.clone()
+        } else {
+            secret::hash(&counted)
+        };
+        if rule == parent.and_then(|parent| self.step(parent, key, &hash)) {
+            return hash;
+        }
+        match rule {
+            Some(rule) => secret::tagged(&hash, &self.node(rule).tag()),
+            None => whole,
+        }
+    }
+}

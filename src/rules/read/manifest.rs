@@ -1,0 +1,117 @@
+//! Takes rule files out of Kubernetes ConfigMaps, so that they can be checked before they ship.
+
+use super::{
+    encoding::Text,
+    fields::Origin,
+    yaml::{self, Entry, Value, Yaml},
+};
+use crate::rules::load::Draft;
+
+/// A text with one of these at its top level is meant as rules.
+const RULE_FILE_FIELDS: [&str; 3] = ["domain", "descriptors", "apilimits"];
+
+pub(super) fn is_resource(document: &Yaml) -> bool {
+    let has = |name| document.get(name).is_some();
+    has("kind") && (has("apiVersion") || has("metadata"))
+}
+
+/// Reads each ConfigMap that holds rules. A manifest's other resources are skipped.
+pub(super) fn read<'y>(text: &Text, documents: &'y [Yaml<'y>], origin: &Origin, draft: &mut Draft) {
+    let lines: Vec<_> = text.content.lines().collect();
+    for document in documents {
+        if is_resource(document) {
+            resource(document, &lines, origin, draft);
+        } else {
+            super::domains(std::slice::from_ref(document), origin, draft);
+        }
+    }
+}
+
+fn resource(document: &Yaml, lines: &[&str], origin: &Origin, draft: &mut Draft) {
+    // `kubectl get` prints several resources as one list.
+    if let Some(Value::List(items)) = document.get("items").map(|items| &items.value) {
+        for item in items.iter() {
+            resource(item, lines, origin, draft);
+        }
+    }
+    if document.get("kind").and_then(Yaml::text) != Some("ConfigMap") {
+        return;
+    }
+    let data = document.get("data").and_then(Yaml::entries);
+    let files = data.unwrap_or_default();
+    if !files.iter().any(|file| is_meant_as_rules(&text_of(file))) {
+        return;
+    }
+    // The server would read every file of the volume.
+    for file in &files {
+        let text = text_of(file);
+        let origin = origin_of(file, lines, origin);
+        if file.value.text().is_none() && !file.value.is_null() {
+            let message = "a ConfigMap's file must be text; put a `|` after its name and colon";
+            draft
+                .diagnostics
+                .error(&origin.place(file.name.at), message);
+        } else if let Some(documents) = super::parse(&text, &origin, &mut draft.diagnostics) {
+            super::domains(&documents, &origin, draft);
+        }
+    }
+}
+
+fn text_of<'y>(file: &Entry<'y, '_>) -> Text<'y> {
+    let content = match file.value.text() {
+        Some(text) => text,
+        // Rules with no `|` before them are still meant as rules.
+        None if file.value.get("domain").is_some() => "domain:",
+        None => "",
+    };
+    Text {
+        content: content.into(),
+        lossy: false,
+    }
+}
+
+fn is_meant_as_rules(text: &Text) -> bool {
+    let Ok(documents) = yaml::parse(text) else {
+        // With no tree to look at, a field's name at the start of a line will do.
+        let starts_field = |line: &str| {
+            let line = line.trim_start_matches(['{', ' ', '\t', '"']);
+            RULE_FILE_FIELDS.iter().any(|name| line.starts_with(name))
+        };
+        return text.content.lines().any(starts_field);
+    };
+    let has_field = |document: &Yaml| RULE_FILE_FIELDS.iter().any(|it| document.get(it).is_some());
+    documents.iter().any(has_field)
+}
+
+/// A block under `|` has lines of its own in the manifest. Any other text is named by its key.
+fn origin_of(file: &Entry, lines: &[&str], outer: &Origin) -> Origin {
+    let lines_before = file.name.at.line;
+    let following = lines.get(lines_before as usize..).unwrap_or_default();
+    let indentation = match file.value.text() {
+        Some(text) => block_indentation(text, following),
+        None => return Origin::whole(&outer.file),
+    };
+    match indentation {
+        Some(indentation) => Origin {
+            file: outer.file.clone(),
+            lines_before,
+            indentation,
+        },
+        None => {
+            let name = file.name.text().unwrap_or_default();
+            Origin::whole(&format!("{} ({name})", outer.file))
+        }
+    }
+}
+
+/// How far `text` is indented, if `lines` start with it.
+fn block_indentation(text: &str, lines: &[&str]) -> Option<u32> {
+    let mut indentation = None;
+    for (index, inner) in text.lines().enumerate() {
+        let before = lines.get(index)?.strip_suffix(inner)?;
+        if !inner.is_empty() {
+            indentation = before.len().try_into().ok();
+        }
+    }
+    indentation
+}

@@ -63,7 +63,8 @@ def _term(tokens: deque[str]) -> bool:
 
 def licences(project: Path) -> dict[str, str]:
     """Each crate's expression, by its name and version. Tests' dependencies are not shipped."""
-    command = ["cargo", "tree", "--locked", "--all-features", "--edges=no-dev", "--prefix=none", "--format={p}|{l}"]
+    command = ["cargo", "tree", "--locked", "--all-features", "--edges=no-dev"]
+    command += ["--prefix=none", "--format={p}|{l}"]
     command += [f"--target={target}" for target in TARGETS]
     listing = subprocess.check_output(command, cwd=project, text=True)
     rows = [line.removesuffix(" (*)").rpartition("|") for line in listing.splitlines() if line]
@@ -73,7 +74,7 @@ def licences(project: Path) -> dict[str, str]:
 def main() -> int:
     project = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).resolve().parents[1]
     found = licences(project)
-    refused = {crate: expression for crate, expression in found.items() if not is_allowed(expression)}
+    refused = {crate: terms for crate, terms in found.items() if not is_allowed(terms)}
     for crate, expression in sorted(refused.items()):
         print(f"{crate}: {expression or 'no licence stated'}", file=sys.stderr)
     print(f"Checked the licences of {len(found)} crates, and refused {len(refused)}.")

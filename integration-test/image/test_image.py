@@ -137,7 +137,7 @@ def assert_an_edit_applies(demo):
 
 
 @pytest.fixture(scope="class")
-def demo(self, project):
+def demo(project):
     demo = Demo(project)
     with demo.running():
         wait_until_envoy_limits()

@@ -1,3 +1,6 @@
--- Redis runs Lua 5.1 and adds these names. `clock` comes from the line that script.rs puts before the script.
+-- Redis runs Lua 5.1 and adds these names.
 std = "lua51"
-read_globals = { "ARGV", "KEYS", "cmsgpack", "redis", "clock" }
+read_globals = { "ARGV", "KEYS", "cmsgpack", "redis" }
+
+-- The released script, kept for tests, gets `clock` from a line that is put before it.
+files["src/store/redis/released"] = { read_globals = { "clock" } }

@@ -1,11 +1,16 @@
-//! Compiles `proto/` to Rust, and to the descriptor set that gRPC reflection serves. It needs no protoc.
+//! Compiles `proto/` to Rust, and to the descriptor set that gRPC reflection serves.
+//! It needs no protoc, and only the server needs it.
 
-use std::{env, error::Error, fs, path::PathBuf};
+#[cfg(not(feature = "server"))]
+fn main() {}
 
-use prost::Message;
-use protox::prost_reflect::prost_types::field_descriptor_proto::Type;
+#[cfg(feature = "server")]
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    use std::{env, fs, path::PathBuf};
 
-fn main() -> Result<(), Box<dyn Error>> {
+    use prost::Message;
+    use protox::prost_reflect::prost_types::field_descriptor_proto::Type;
+
     println!("cargo::rerun-if-changed=proto");
     let mut descriptors = protox::compile(["envoy/service/ratelimit/v3/rls.proto"], ["proto"])?;
     descriptors

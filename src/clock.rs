@@ -1,44 +1,66 @@
-//! The wall clock, which tests replace.
+//! The time, which tests and library users can replace.
 
-#[cfg(test)]
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::Relaxed},
+use std::{
+    fmt,
+    sync::{Arc, LazyLock},
+    time::{Instant, SystemTime},
 };
-use std::time::SystemTime;
 
-use crate::algorithm::Micros;
+/// A duration, or a time since the Unix epoch.
+pub(crate) type Micros = u64;
 
-#[derive(Clone, Debug, Default)]
+pub(crate) const SECOND: Micros = 1_000_000;
+
+pub(crate) trait TimeSource: Send + Sync + 'static {
+    fn now(&self) -> Micros;
+
+    fn steady(&self) -> Micros {
+        self.now()
+    }
+}
+
+impl<F: Fn() -> SystemTime + Send + Sync + 'static> TimeSource for F {
+    fn now(&self) -> Micros {
+        since_epoch(self())
+    }
+}
+
+#[derive(Clone, Default)]
 pub(crate) enum Clock {
     #[default]
     System,
-    #[cfg(test)]
-    Fake(Arc<AtomicU64>),
+    Other(Arc<dyn TimeSource>),
 }
 
 impl Clock {
+    /// The wall clock, which may step either way.
     pub fn now(&self) -> Micros {
         match self {
-            Self::System => SystemTime::UNIX_EPOCH
-                .elapsed()
-                .map_or(0, |elapsed| elapsed.as_micros() as Micros),
-            #[cfg(test)]
-            Self::Fake(now) => now.load(Relaxed),
+            Self::System => since_epoch(SystemTime::now()),
+            Self::Other(source) => source.now(),
+        }
+    }
+
+    /// A time that never steps. Only the difference between two readings has a meaning.
+    pub fn steady(&self) -> Micros {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        match self {
+            Self::System => ORIGIN.elapsed().as_micros() as Micros,
+            Self::Other(source) => source.steady(),
         }
     }
 }
 
-#[cfg(test)]
-impl Clock {
-    pub fn fake(now: Micros) -> Self {
-        Self::Fake(Arc::new(now.into()))
+impl fmt::Debug for Clock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::System => f.write_str("System"),
+            Self::Other(_) => f.write_str("Other"),
+        }
     }
+}
 
-    pub fn advance(&self, by: Micros) {
-        let Self::Fake(now) = self else {
-            panic!("the real clock cannot be moved")
-        };
-        now.fetch_add(by, Relaxed);
-    }
+fn since_epoch(time: SystemTime) -> Micros {
+    let elapsed = time.duration_since(SystemTime::UNIX_EPOCH);
+    elapsed.map_or(0, |elapsed| elapsed.as_micros() as Micros)
 }

@@ -4,7 +4,10 @@ use std::{
     fmt::Debug,
     os::unix::net::UnixStream,
     process::{Child, Command, Stdio},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -16,11 +19,38 @@ use proptest::{
 
 use crate::{
     algorithm::{Limit, Op, Policy},
-    clock::Clock,
+    clock::{Clock, Micros, SECOND, TimeSource},
     net::Address,
     store::{Charge, node::Parsed},
     unit::Unit,
 };
+
+/// 2026-01-01T00:00:00Z.
+pub(crate) const START: Micros = 1_767_225_600 * SECOND;
+
+/// A clock that starts at [`START`], and moves only when told to.
+#[derive(Clone)]
+pub(crate) struct FakeClock(Arc<AtomicU64>);
+
+impl FakeClock {
+    pub fn new() -> Self {
+        Self(Arc::new(START.into()))
+    }
+
+    pub fn clock(&self) -> Clock {
+        Clock::Other(Arc::new(self.clone()))
+    }
+
+    pub fn advance(&self, by: Micros) {
+        self.0.fetch_add(by, Relaxed);
+    }
+}
+
+impl TimeSource for FakeClock {
+    fn now(&self) -> Micros {
+        self.0.load(Relaxed)
+    }
+}
 
 /// The same cases on every run. `FUZZ_CASES` asks for that many new ones instead.
 pub(crate) fn seeded(cases: u32) -> ProptestConfig {

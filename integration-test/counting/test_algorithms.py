@@ -53,7 +53,7 @@ def test_charge_says_whether_a_refused_hit_counts(serve, algorithm):
     }
 
     assert found["always"] == [(OK, 2), (OVER_LIMIT, 0), (OVER_LIMIT, 0)]
-    assert found["admitted"] == [(OK, 2), (OVER_LIMIT, 2), (OK, 0)]
+    assert found["admitted"] == [(OK, 2), (OVER_LIMIT, 0), (OK, 0)]
     assert found["default"] == found["always" if algorithm == "fixed_window" else "admitted"]
 
 
@@ -145,8 +145,8 @@ def test_several_limits_show_the_longest_wait_or_else_the_least_left(serve):
 
     assert [(each.code, each.limit, each.remaining) for each in found] == [
         (OK, 6, 1),
-        (OVER_LIMIT, 6, 1),
-        (OVER_LIMIT, 8, 3),
+        (OVER_LIMIT, 6, 0),
+        (OVER_LIMIT, 8, 0),
         (OK, 6, 0),
     ]
     assert [each.reset for each in found[1:3]] == about([HOUR / 6, DAY])
@@ -155,7 +155,7 @@ def test_several_limits_show_the_longest_wait_or_else_the_least_left(serve):
 def test_within_one_rule_a_refused_hit_counts_only_where_charge_is_always(serve):
     client = serve(limited(limit("sliding_log", 3), limit("fixed_window", 10))).client
 
-    assert outcomes(client, 8, 1, 1, 1) == [(OVER_LIMIT, 3), (OK, 1), (OK, 0), (OVER_LIMIT, 0)]
+    assert outcomes(client, 8, 1, 1, 1) == [(OVER_LIMIT, 0), (OK, 1), (OK, 0), (OVER_LIMIT, 0)]
 
 
 @each_algorithm
@@ -222,5 +222,5 @@ def test_the_largest_limit_and_addend(serve, algorithm):
     largest, saturated = 2**53 - 1, 2**32 - 1
     client = serve(limited(limit(algorithm, largest, "year", unit_multiplier=10, charge="admitted"))).client
 
-    assert outcomes(client, 2**64 - 1, 1, 2**52) == [(OVER_LIMIT, saturated), (OK, saturated), (OK, saturated)]
+    assert outcomes(client, 2**64 - 1, 1, 2**52) == [(OVER_LIMIT, 0), (OK, saturated), (OK, saturated)]
     assert charge(client, largest).code == OVER_LIMIT

@@ -21,7 +21,7 @@ def connect(box, redis):
 
 
 @pytest.mark.parametrize("mode", ["always", "admitted"])
-def test_a_repeated_refusal_needs_no_store(connect, redis, algorithm, mode):
+def test_a_repeated_refusal_stands_without_the_store(connect, redis, algorithm, mode):
     client = connect(limit(algorithm, charge=mode))
     assert outcomes(client, 10, 1) == [(OK, 0), (OVER_LIMIT, 0)]
 
@@ -32,7 +32,7 @@ def test_a_repeated_refusal_needs_no_store(connect, redis, algorithm, mode):
 def test_a_smaller_addend_than_the_refused_one_is_still_admitted(connect, algorithm):
     client = connect(limit(algorithm, charge="admitted"))
 
-    assert outcomes(client, 7, 5, 6, 2, 1) == [(OK, 3), (OVER_LIMIT, 3), (OVER_LIMIT, 3), (OK, 1), (OK, 0)]
+    assert outcomes(client, 7, 5, 6, 2, 1) == [(OK, 3), (OVER_LIMIT, 0), (OVER_LIMIT, 0), (OK, 1), (OK, 0)]
 
 
 def test_a_refund_ends_a_cached_refusal(connect, algorithm):

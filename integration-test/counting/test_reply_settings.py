@@ -4,6 +4,7 @@ import calendar
 import datetime
 import time
 
+from harness.limits import limit, limited
 from harness.rules import request, rule, rule_file
 from harness.server import Server
 
@@ -33,3 +34,13 @@ def test_the_limit_headers_can_be_added_to_the_request(box):
         "RateLimit-Reset": reply["statuses"][0]["durationUntilReset"].removesuffix("s"),
     }
     assert "responseHeadersToAdd" not in reply
+
+
+def test_the_remaining_header_is_capped_at_the_limit_and_the_status_is_not(box):
+    rules = rule_file(limited(limit("gcra", 10, "minute", burst=30)))
+    reply = Server(box, {"LIMIT_RESPONSE_HEADERS_ENABLED": "true"}, rules).start().client.ask(request())
+
+    headers = {header["key"]: header["value"] for header in reply["responseHeadersToAdd"]}
+
+    assert (headers["RateLimit-Limit"], headers["RateLimit-Remaining"]) == ("10", "10")
+    assert reply["statuses"][0]["limitRemaining"] == 29

@@ -129,7 +129,7 @@ def test_several_limits_are_synced_together(box, redis):
     limits = synced("fixed_window", 50, unit="hour", charge="admitted"), synced("sliding_window", 20)
     first, second = clients(box, redis.env, *limits, count=2)
 
-    assert outcomes(first, 15, 6) == [(OK, 5), (OVER_LIMIT, 5)]
+    assert outcomes(first, 15, 6) == [(OK, 5), (OVER_LIMIT, 0)]
     assert_all_come_to(5, first, second)
 
 

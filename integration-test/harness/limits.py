@@ -42,7 +42,7 @@ def statuses(client: Client, body: Json) -> list[Status]:
 
 
 def charge(client: Client, hits: int = 1, **entries: str) -> Status:
-    """Zero hits look, and fewer are a refund. With no entry given, the descriptor is the user alice."""
+    """Zero hits peek, and fewer are a refund. With no entry given, the descriptor is the user alice."""
     addend = {"hitsAddend": str(abs(hits)), "isNegativeHits": hits < 0}
     return statuses(client, request(descriptor(**entries or {"user": "alice"}) | addend))[0]
 

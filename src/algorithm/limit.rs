@@ -1,10 +1,12 @@
-//! Limits, and the policy that a rule's limits form together.
+//! One limit: its size, its window and its algorithm.
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc};
 
-use smallvec::SmallVec;
-
-use super::{CEILING, Micros, Op, Reading, SECOND, Unit, add};
+use super::{CEILING, Op, add};
+use crate::{
+    clock::{Micros, SECOND},
+    unit::Unit,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Algorithm {
@@ -45,6 +47,21 @@ pub(crate) enum Charging {
     Admitted,
 }
 
+/// A limit's window, and a code for its algorithm. Sizes are left out, so editing one keeps the
+/// count. It is part of a stored counter.
+pub(crate) type Shape = (Micros, u32);
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "`unit_multiplier` is {multiplier}, but must be from 1 to {most} with the unit {unit}: \
+     a window is at most ten years"
+)]
+pub(crate) struct BadMultiplier {
+    multiplier: u64,
+    most: u64,
+    unit: Unit,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Limit {
     pub requests: u64,
@@ -73,11 +90,26 @@ impl Limit {
     }
 
     /// The multiplier, provided that it gives a window between one unit and ten years.
-    pub fn check_multiplier(unit: Unit, multiplier: u64) -> Result<u32, String> {
+    pub fn check_multiplier(unit: Unit, multiplier: u64) -> Result<u32, BadMultiplier> {
         let most = Self::MAX_WINDOW_SECONDS / unit.seconds();
-        u32::try_from(multiplier).ok().filter(|_| (1..=most).contains(&multiplier)).ok_or_else(|| {
-            format!("`unit_multiplier` is {multiplier}, but must be from 1 to {most} with the unit {unit}: a window is at most ten years")
-        })
+        match u32::try_from(multiplier) {
+            Ok(checked) if (1..=most).contains(&multiplier) => Ok(checked),
+            _ => Err(BadMultiplier {
+                multiplier,
+                most,
+                unit,
+            }),
+        }
+    }
+
+    pub fn shape(&self) -> Shape {
+        let kind = match self.algorithm {
+            Algorithm::FixedWindow => 0,
+            Algorithm::SlidingLog => 1,
+            Algorithm::Gcra { .. } => 2,
+            Algorithm::SlidingWindow { slices } => 2 + slices,
+        };
+        (self.window(), kind)
     }
 
     pub fn window(&self) -> Micros {
@@ -93,7 +125,8 @@ impl Limit {
     }
 
     pub fn refuses(&self, used: u64, op: Op) -> bool {
-        matches!(op, Op::Hit(addend) if add(used, addend) > self.capacity())
+        op.asked()
+            .is_some_and(|hits| add(used, hits) > self.capacity())
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -106,7 +139,7 @@ impl Limit {
     }
 
     /// The same limit at a fraction of its size, though never shrunk to nothing.
-    fn scaled(&self, share: f64) -> Self {
+    pub(super) fn scaled(&self, share: f64) -> Self {
         // The nudge keeps 100 × 0.29 from flooring to 28.
         let scale = |size: u64| ((size as f64 * share + 1e-9) as u64).clamp(size.min(1), size);
         let algorithm = match self.algorithm {
@@ -142,75 +175,5 @@ impl fmt::Display for Limit {
             Charging::Always => f.write_str(", charge: always"),
             Charging::Admitted => f.write_str(", charge: admitted"),
         }
-    }
-}
-
-/// The limits of one rule, which share a counter and are decided together.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Policy {
-    /// Never empty.
-    pub limits: SmallVec<[Limit; 1]>,
-    /// Counted as the reference does: an integer, under a key that names its window.
-    pub plain: bool,
-    /// Every limit has the unit `second`, so the counter belongs on the per-second Redis.
-    pub per_second: bool,
-    pub sync_interval: Option<Duration>,
-}
-
-impl Policy {
-    pub fn new(limits: impl IntoIterator<Item = Limit>, sync_interval: Option<Duration>) -> Self {
-        let limits: SmallVec<[Limit; 1]> = limits.into_iter().collect();
-        let plain = matches!(&limits[..], [only] if only.is_simple_count() && only.multiplier == 1);
-        let per_second = limits.iter().all(|limit| limit.unit == Unit::Second);
-        Self {
-            limits,
-            plain,
-            per_second,
-            sync_interval,
-        }
-    }
-
-    /// Other limits over the same counter.
-    pub fn with_limits(&self, limits: impl IntoIterator<Item = Limit>) -> Self {
-        Self {
-            limits: limits.into_iter().collect(),
-            ..*self
-        }
-    }
-
-    pub fn scaled(&self, share: f64) -> Self {
-        self.with_limits(self.limits.iter().map(|limit| limit.scaled(share)))
-    }
-
-    /// The one limit, if a single integer for each window can count this policy.
-    pub fn simple_count(&self) -> Option<&Limit> {
-        match &self.limits[..] {
-            [only] if only.is_simple_count() => Some(only),
-            _ => None,
-        }
-    }
-
-    pub fn refuses(&self, tally: &[Reading], op: Op) -> bool {
-        self.limits
-            .iter()
-            .zip(tally)
-            .any(|(limit, reading)| limit.refuses(reading.used, op))
-    }
-
-    /// What is in use of each limit once `op` has been applied to `tally`, which was read for it.
-    pub fn used_after<'a>(
-        &'a self,
-        tally: &'a [Reading],
-        op: Op,
-    ) -> impl Iterator<Item = u64> + 'a {
-        let admitted = !self.refuses(tally, op);
-        self.limits.iter().zip(tally).map(move |(limit, reading)| {
-            let counted = admitted || limit.charging == Charging::Always;
-            if counted {
-                add(reading.used, op.addend())
-            } else {
-                reading.used
-            }
-        })
     }
 }

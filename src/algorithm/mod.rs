@@ -1,28 +1,33 @@
 //! The arithmetic of each algorithm: state, limit and time in, readings out.
 //!
-//! `store/redis/count.lua` mirrors this module, and a property test holds the two together.
-//! Lua has only doubles, so counts saturate at 2^53 and every quotient goes through `f64`.
+//! Each algorithm has a Lua file of the same name in `store/redis/lua/`, and the simulation holds
+//! the two together. Lua has only doubles, so counts saturate at 2^53 and every quotient goes
+//! through `f64`.
 
 mod counter;
 mod fixed_window;
 mod gcra;
 mod limit;
+mod meters;
+mod op;
+mod policy;
 mod sliding_log;
 mod sliding_window;
+mod snapshot;
+mod stored;
 #[cfg(test)]
 pub(crate) mod tests;
+mod window;
 
 pub use counter::Counter;
-pub(crate) use fixed_window::Window;
-pub(crate) use limit::{Algorithm, Charging, Limit, Policy};
-use smallvec::SmallVec;
 
-use crate::unit::Unit;
+pub(crate) use limit::{Algorithm, Charging, Limit, Shape};
+pub(crate) use op::{Op, Reading, Tally};
+pub(crate) use policy::Policy;
+pub(crate) use snapshot::{Period, Snapshot};
+pub(crate) use window::Window;
 
-/// A duration, or a time since the Unix epoch.
-pub(crate) type Micros = u64;
-
-pub(crate) const SECOND: Micros = 1_000_000;
+use crate::clock::Micros;
 
 /// Where counts saturate: one above the largest limit, and still exact in a double.
 pub(crate) const CEILING: u64 = 1 << 53;
@@ -32,48 +37,25 @@ pub(crate) fn add(count: u64, addend: u64) -> u64 {
     count.saturating_add(addend).min(CEILING)
 }
 
-/// What a request does to a counter. Amounts are at most [`CEILING`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Op {
-    Hit(u64),
-    Refund(u64),
-    Reset,
+/// The present, as one counter sees it.
+#[derive(Clone, Copy)]
+struct Time {
+    /// The counter's own time, which never runs backwards. Hits age by it.
+    now: Micros,
+    /// What the clock shows. Fixed windows follow it, even when it steps back.
+    clock: Micros,
+    calendar_months: bool,
 }
 
-impl Op {
-    /// Reads a counter and charges nothing.
-    pub const LOOK: Self = Self::Hit(0);
-
-    /// The hits that ask to be admitted.
-    pub fn addend(self) -> u64 {
-        match self {
-            Self::Hit(addend) => addend,
-            Self::Refund(_) | Self::Reset => 0,
-        }
-    }
-}
-
-/// What one limit's counter held.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Reading {
-    /// The allowance in use: before a hit, or after a refund or a reset.
-    pub used: u64,
-    /// The time until a refused hit would pass, or else until the allowance is whole.
-    /// A fixed window always gives its end.
-    pub wait: Micros,
-}
-
-/// One reading for each limit of a policy, in order.
-pub(crate) type Tally = SmallVec<[Reading; 1]>;
-
-/// One limit's state, once moved forward to the present.
+/// One limit's state. Every method but `advance` expects it to have been advanced to `time`.
 trait Meter {
-    /// Forgets what has aged out by `now`, which never runs backwards.
-    fn advance(&mut self, limit: &Limit, now: Micros);
-    fn used(&self, limit: &Limit, now: Micros) -> u64;
-    fn charge(&mut self, limit: &Limit, now: Micros, addend: u64);
+    /// Forgets what has aged out.
+    fn advance(&mut self, limit: &Limit, time: Time);
+    fn used(&self, limit: &Limit, time: Time) -> u64;
+    /// Only the algorithms that can be synced are given an `age` above 0.
+    fn charge(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros);
     /// Takes back the newest hits first.
     fn refund(&mut self, amount: u64);
-    /// The time until at most `target` is in use.
-    fn wait(&self, limit: &Limit, now: Micros, target: u64) -> Micros;
+    /// The time until at most `target` is in use. A fixed window always gives its end.
+    fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros;
 }

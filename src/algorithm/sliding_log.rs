@@ -4,78 +4,110 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CEILING, Limit, Meter, Micros};
+use super::{CEILING, Limit, Meter, Time, add};
+use crate::clock::Micros;
+
+/// Folded hits age out at most one such part of a window late.
+const FOLDS_PER_WINDOW: u64 = 12;
+
+/// A time, and the hits made then.
+pub(super) type Entry = (Micros, u64);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct SlidingLog {
-    /// Each hit's time and addend, oldest first.
-    entries: VecDeque<(Micros, u64)>,
-    total: u64,
+    /// Oldest first.
+    pub entries: VecDeque<Entry>,
+    /// The hits in `entries`.
+    pub total: u64,
+    /// Older hits, which change no verdict while the newer ones exceed the limit without them.
+    /// Only a refund or a raised limit needs them, so those close in time share an entry.
+    pub folded: Vec<Entry>,
 }
 
 impl SlidingLog {
-    fn drop_oldest_while(&mut self, unneeded: impl Fn(Micros, u64) -> bool) {
+    /// Keeps the entries bounded under `charge: always`.
+    fn fold_before_adding(&mut self, limit: &Limit, added: u64) {
+        let length = limit.window() / FOLDS_PER_WINDOW;
         while let Some(&(time, hits)) = self.entries.front()
-            && unneeded(time, self.total - hits)
+            && self.total - hits + added > limit.requests
         {
             self.entries.pop_front();
+            self.total -= hits;
+            match self.folded.last_mut() {
+                Some(last) if last.0 / length == time / length => *last = (time, add(last.1, hits)),
+                _ => self.folded.push((time, hits)),
+            }
+        }
+    }
+}
+
+/// Takes up to `amount` from an entry, and returns what it took.
+fn take(entry: &mut Entry, amount: u64) -> u64 {
+    let taken = amount.min(entry.1);
+    entry.1 -= taken;
+    taken
+}
+
+impl Meter for SlidingLog {
+    fn advance(&mut self, limit: &Limit, time: Time) {
+        let is_live = |entry: &Entry| entry.0 + limit.window() > time.now;
+        self.folded.retain(is_live);
+        while let Some((_, hits)) = self.entries.pop_front_if(|entry| !is_live(entry)) {
             self.total -= hits;
         }
     }
 
-    #[cfg(test)]
-    pub fn len(&self) -> usize {
-        self.entries.len()
-    }
-}
-
-impl Meter for SlidingLog {
-    fn advance(&mut self, limit: &Limit, now: Micros) {
-        self.drop_oldest_while(|time, _| time + limit.window() <= now);
+    fn used(&self, _: &Limit, _: Time) -> u64 {
+        let folded = self.folded.iter().map(|(_, hits)| *hits);
+        folded.fold(self.total, add)
     }
 
-    fn used(&self, _: &Limit, _: Micros) -> u64 {
-        self.total
-    }
-
-    fn charge(&mut self, limit: &Limit, now: Micros, addend: u64) {
-        // An entry changes no verdict once the newer ones exceed the limit without it.
-        self.drop_oldest_while(|_, newer| newer + addend > limit.requests);
-        if let Some((_, oldest)) = self.entries.front_mut() {
-            let excess = (self.total + addend).saturating_sub(CEILING);
-            *oldest -= excess;
-            self.total -= excess;
+    fn charge(&mut self, limit: &Limit, time: Time, hits: u64, _: Micros) {
+        self.fold_before_adding(limit, hits);
+        if let Some(oldest) = self.entries.front_mut() {
+            let past_ceiling = (self.total + hits).saturating_sub(CEILING);
+            self.total -= take(oldest, past_ceiling);
         }
-        self.entries.push_back((now, addend));
-        self.total += addend;
+        self.entries.push_back((time.now, hits));
+        self.total += hits;
     }
 
     fn refund(&mut self, mut amount: u64) {
         while amount > 0
-            && let Some((_, newest)) = self.entries.back_mut()
+            && let Some(newest) = self.entries.back_mut()
         {
-            let taken = amount.min(*newest);
-            *newest -= taken;
+            let taken = take(newest, amount);
             self.total -= taken;
             amount -= taken;
-            if *newest == 0 {
-                self.entries.pop_back();
-            }
+            self.entries.pop_back_if(|(_, hits)| *hits == 0);
         }
+        for entry in self.folded.iter_mut().rev() {
+            amount -= take(entry, amount);
+        }
+        self.folded.retain(|(_, hits)| *hits > 0);
     }
 
-    fn wait(&self, limit: &Limit, now: Micros, target: u64) -> Micros {
-        if self.total <= target {
+    fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros {
+        let until_gone = |entry: &Entry| (entry.0 + limit.window()).saturating_sub(time.now);
+        if let Some(mut room) = target.checked_sub(self.total) {
+            for entry in self.folded.iter().rev() {
+                if entry.1 > room {
+                    return until_gone(entry);
+                }
+                room -= entry.1;
+            }
             return 0;
         }
+        if target == 0 {
+            return self.entries.back().map_or(0, until_gone);
+        }
         let mut left = self.total;
-        let last_to_go = match target {
-            0 => self.entries.back(),
-            _ => self.entries.iter().find(|(_, hits)| {
-                left -= hits;
-                left <= target
-            }),
-        };
-        last_to_go.map_or(0, |(time, _)| (time + limit.window()).saturating_sub(now))
+        for entry in &self.entries {
+            left -= entry.1;
+            if left <= target {
+                return until_gone(entry);
+            }
+        }
+        0
     }
 }

@@ -2,14 +2,36 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Meter, Micros, add};
+use super::{Limit, Meter, Time, add};
+use crate::clock::Micros;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct SlidingWindow {
     /// The present slice, counted from the epoch.
-    newest: u64,
+    pub newest: u64,
     /// One more than the window has slices, oldest first.
-    counts: Vec<u64>,
+    pub counts: Vec<u64>,
+}
+
+/// Where a time falls among the slices.
+pub(super) struct Position {
+    /// Counted from the epoch.
+    pub slice: u64,
+    /// What is left of that slice. It is scaled so that a whole slice measures one window, which
+    /// keeps it an integer when the slices do not divide evenly.
+    left: f64,
+}
+
+impl Position {
+    pub fn of(time: Micros, window: Micros, slices: u64) -> Self {
+        let length = window as f64;
+        let scaled = (time % window) as f64 * slices as f64;
+        let in_window = (scaled / length).floor();
+        Self {
+            slice: time / window * slices + in_window as u64,
+            left: ((in_window + 1.0) * length - scaled).min(length),
+        }
+    }
 }
 
 impl SlidingWindow {
@@ -24,39 +46,35 @@ impl SlidingWindow {
         self.counts.len().saturating_sub(1) as u64
     }
 
-    /// The slice that holds `now`, and what is left of it. The second is scaled so that a whole
-    /// slice measures one window, which keeps it an integer when the slices do not divide evenly.
-    fn position(&self, limit: &Limit, now: Micros) -> (u64, f64) {
-        let (window, slices) = (limit.window() as f64, self.slices() as f64);
-        let scaled = (now % limit.window()) as f64 * slices;
-        let slice = (scaled / window).floor();
-        let left = ((slice + 1.0) * window - scaled).min(window);
-        (now / limit.window() * self.slices() + slice as u64, left)
+    fn position(&self, limit: &Limit, time: Micros) -> Position {
+        Position::of(time, limit.window(), self.slices())
     }
 }
 
 impl Meter for SlidingWindow {
-    fn advance(&mut self, limit: &Limit, now: Micros) {
-        let (slice, _) = self.position(limit, now);
+    fn advance(&mut self, limit: &Limit, time: Time) {
+        let slice = self.position(limit, time.now).slice;
         let kept = self.counts.len();
-        let passed = slice.saturating_sub(self.newest).min(kept as u64) as usize;
-        self.counts.drain(..passed);
+        let passed = slice.saturating_sub(self.newest).min(kept as u64);
+        self.counts.drain(..passed as usize);
         self.counts.resize(kept, 0);
         self.newest = slice;
     }
 
-    fn used(&self, limit: &Limit, now: Micros) -> u64 {
+    fn used(&self, limit: &Limit, time: Time) -> u64 {
         let Some((&oldest, whole)) = self.counts.split_first() else {
             return 0;
         };
-        let (_, overlap) = self.position(limit, now);
+        let overlap = self.position(limit, time.now).left;
         let weighted = (oldest as f64 * overlap / limit.window() as f64).ceil() as u64;
         whole.iter().copied().fold(weighted.min(oldest), add)
     }
 
-    fn charge(&mut self, _: &Limit, _: Micros, addend: u64) {
-        if let Some(newest) = self.counts.last_mut() {
-            *newest = add(*newest, addend);
+    fn charge(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros) {
+        let slice = self.position(limit, time.now.saturating_sub(age)).slice;
+        let slices_ago = self.newest.saturating_sub(slice) as usize;
+        if let Some(count) = self.counts.iter_mut().nth_back(slices_ago) {
+            *count = add(*count, hits);
         }
     }
 
@@ -68,16 +86,16 @@ impl Meter for SlidingWindow {
         }
     }
 
-    fn wait(&self, limit: &Limit, now: Micros, target: u64) -> Micros {
+    fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros {
         let window = limit.window() as f64;
-        let (_, left) = self.position(limit, now);
+        let left = self.position(limit, time.now).left;
         let mut room = target;
-        for (age, &count) in self.counts.iter().enumerate().rev() {
+        for (index, &count) in self.counts.iter().enumerate().rev() {
             if count > room {
-                // The wait ends while this slice is the oldest, as its weight falls to the room left.
+                // The wait ends while this slice is the oldest, as its weight falls to the room.
                 let overlap = (room as f64 * window / count as f64).floor();
-                return ((age as f64 * window + left - overlap) / self.slices() as f64).ceil()
-                    as Micros;
+                let scaled_wait = index as f64 * window + left - overlap;
+                return (scaled_wait / self.slices() as f64).ceil() as Micros;
             }
             room -= count;
         }

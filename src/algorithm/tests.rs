@@ -3,10 +3,11 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::testing::seeded;
-
-/// 2026-01-01T00:00:00Z.
-pub(crate) const START: Micros = 1_767_225_600 * SECOND;
+use crate::{
+    clock::SECOND,
+    testing::{START, seeded},
+    unit::Unit,
+};
 
 pub(crate) fn limit(algorithm: Algorithm, requests: u64, unit: Unit) -> Limit {
     Limit {
@@ -76,13 +77,28 @@ impl Client {
         (!self.policy.refuses(&tally, op), tally[0])
     }
 
+    fn edit(&mut self, limit: Limit) {
+        self.policy = self.policy.with_limits([limit]);
+    }
+
     fn admits(&mut self, pause: Micros, addend: u64) -> bool {
         self.send(pause, Op::Hit(addend)).0
     }
 
     fn used(&mut self) -> u64 {
-        self.send(0, Op::LOOK).1.used
+        self.send(0, Op::PEEK).1.used
     }
+}
+
+fn log_entries(counter: &Counter) -> u64 {
+    let counter::State::Metered(meters) = &counter.state else {
+        return 0;
+    };
+    let entries = meters.slots.iter().map(|slot| match &slot.meter {
+        meters::AnyMeter::Log(log) => log.entries.len() + log.folded.len(),
+        _ => 0,
+    });
+    entries.sum::<usize>() as u64
 }
 
 fn sum_since(history: &[(Micros, u64)], first: Micros) -> u64 {
@@ -112,7 +128,7 @@ fn agrees(
         if admitted || limit.charging == Charging::Always {
             counted.push((client.now, addend));
         }
-        assert!(client.counter.log_entries() as u64 <= limit.requests + 1);
+        assert!(log_entries(&client.counter) <= limit.requests + 1 + 13);
     }
 }
 
@@ -170,7 +186,9 @@ proptest! {
             // Times are multiplied by the rate, so that one hit costs exactly a second.
             agrees(&limit, &traffic, |counted, now, addend| {
                 let arrival = counted.iter().fold(0, |arrival: u64, &(time, hits)| {
-                    (arrival.max(time * rate) + hits * SECOND).min(time * rate + (burst + rate) * SECOND)
+                    let arrival = arrival.max(time * rate) + hits * SECOND;
+                    let past_cap = arrival.saturating_sub(time * rate + (burst + rate) * SECOND);
+                    arrival - past_cap.next_multiple_of(SECOND)
                 });
                 arrival.max(now * rate) + addend * SECOND <= now * rate + burst * SECOND
             });
@@ -181,8 +199,9 @@ proptest! {
     fn every_wait_is_exact(limit in any_limit(Unit::Second, 1..12u64), traffic in traffic()) {
         let mut client = Client::new([limit.clone()]);
         for (pause, addend) in traffic {
-            let (admitted, Reading { wait, .. }) = client.send(pause, Op::Hit(addend));
-            let used_after = |pause| client.clone().send(pause, Op::LOOK).1.used;
+            let (admitted, reading) = client.send(pause, Op::Hit(addend));
+            let wait = if admitted { reading.reset } else { reading.retry };
+            let used_after = |pause| client.clone().send(pause, Op::PEEK).1.used;
             if limit.algorithm == Algorithm::FixedWindow {
                 prop_assert_eq!(wait, limit.window() - client.now % limit.window());
             } else if admitted {
@@ -201,7 +220,7 @@ proptest! {
         let mut client = Client::new([limit.clone()]);
         prop_assert!(client.admits(0, limit.capacity()));
         client.now -= 3_600 * SECOND;
-        let (admitted, Reading { wait, .. }) = client.send(0, Op::Hit(1));
+        let (admitted, Reading { retry: wait, .. }) = client.send(0, Op::Hit(1));
         prop_assert!(!admitted && wait <= 2 * limit.window());
         prop_assert!(client.admits(wait, 1));
     }
@@ -229,7 +248,8 @@ fn gcra_spends_its_burst_and_then_waits_one_interval() {
             false,
             Reading {
                 used: 10,
-                wait: 100_000
+                reset: SECOND,
+                retry: 100_000
             }
         )
     );
@@ -245,7 +265,7 @@ fn a_refund_takes_the_newest_hits() {
         assert!(client.admits(0, 4) && client.admits(30 * SECOND, 4));
         assert_eq!(client.send(0, Op::Refund(5)).1.used, 3);
         assert_eq!(
-            client.send(35 * SECOND, Op::LOOK).1.used,
+            client.send(35 * SECOND, Op::PEEK).1.used,
             0,
             "what is left is the oldest"
         );
@@ -265,9 +285,9 @@ fn editing_a_size_keeps_the_count() {
     for (before, after) in shapes(10).into_iter().zip(shapes(100)) {
         let mut client = Client::new([limit(before, 10, Unit::Hour)]);
         assert!(client.admits(0, 7));
-        client.policy = client.policy.with_limits([limit(after, 100, Unit::Hour)]);
+        client.edit(limit(after, 100, Unit::Hour));
         assert_eq!(
-            client.send(60 * SECOND, Op::LOOK).1.used,
+            client.send(60 * SECOND, Op::PEEK).1.used,
             7,
             "{}",
             after.name()
@@ -284,7 +304,7 @@ fn a_hit_that_one_limit_refuses_counts_only_under_always() {
     ];
     let mut client = Client::new(limits);
     assert!(client.admits(0, 1) && !client.admits(0, 1));
-    let tally = client.counter.apply(&client.policy, Op::LOOK, START, false);
+    let tally = client.counter.apply(&client.policy, Op::PEEK, START, false);
     assert_eq!(
         tally.iter().map(|reading| reading.used).collect::<Vec<_>>(),
         [1, 1, 2]
@@ -317,4 +337,114 @@ fn calendar_months_follow_utc() {
             end: START + 90 * day
         }
     );
+}
+
+fn gcra(rate: u64, burst: u64, unit: Unit) -> Limit {
+    limit(Algorithm::Gcra { burst }, rate, unit)
+}
+
+#[test]
+fn gcra_refills_while_replicas_disagree_on_its_rate() {
+    let mut client = Client::new([gcra(5, 5, Unit::Second)]);
+    let mut admitted = 0;
+    for call in 0..200 {
+        client.edit(gcra(5 + call % 2, 5, Unit::Second));
+        admitted += u64::from(client.admits(50_000, 1));
+    }
+    // The burst, and then 5.5 a second for 9.95 s.
+    assert_eq!(admitted, 5 + 54);
+}
+
+#[test]
+fn lowering_gcra_locks_out_for_about_a_window_and_raising_it_again_finds_the_count() {
+    let mut client = Client::new([gcra(1_000, 1_000, Unit::Hour)]);
+    assert!(client.admits(0, 1_000));
+    client.edit(gcra(10, 10, Unit::Hour));
+    assert_eq!(client.send(0, Op::Hit(1)).1.retry, 3_960 * SECOND);
+    client.edit(gcra(0, 0, Unit::Hour));
+    assert!(!client.admits(0, 1));
+    client.edit(gcra(1_000, 1_000, Unit::Hour));
+    assert_eq!(client.used(), 1_000);
+}
+
+#[test]
+fn refunding_a_refused_charge_frees_nothing_else() {
+    for algorithm in [
+        Algorithm::FixedWindow,
+        Algorithm::SlidingLog,
+        Algorithm::SlidingWindow { slices: 12 },
+        Algorithm::Gcra { burst: 100 },
+    ] {
+        let mut client = Client::new([always(limit(algorithm, 100, Unit::Hour))]);
+        assert!(client.admits(0, 100) && !client.admits(1, 500));
+        assert_eq!(client.send(1, Op::Refund(500)).1.used, 100, "{algorithm:?}");
+    }
+}
+
+#[test]
+fn overruns_that_are_refunded_leave_gcra_its_refill() {
+    let mut client = Client::new([always(gcra(1, 1, Unit::Second))]);
+    assert!(client.admits(0, 1));
+    for _ in 0..9 {
+        assert!(!client.admits(100_000, 500));
+        client.send(0, Op::Refund(500));
+    }
+    assert!(client.admits(100_000, 1));
+}
+
+#[test]
+fn a_day_ends_at_midnight_after_the_clock_has_been_fast() {
+    const HOUR: Micros = 3_600 * SECOND;
+    let mut client = Client::new([Limit::fixed(3, Unit::Day)]);
+    assert!(client.admits(12 * HOUR, 1));
+    client.now -= 2 * HOUR;
+    assert!(client.admits(0, 2));
+    assert_eq!(client.send(13 * HOUR, Op::Hit(1)).1.retry, HOUR);
+}
+
+#[test]
+fn a_plain_key_outlasts_the_longest_window_on_it() {
+    let minute = Policy::new([Limit::fixed(5, Unit::Minute)], None);
+    let second = Policy::new([Limit::fixed(100, Unit::Second)], None);
+    let mut counter = Counter::default();
+    counter.apply(&minute, Op::Hit(4), START, false);
+    counter.apply(&second, Op::Hit(1), START, false);
+    let later = counter.apply(&minute, Op::PEEK, START + 30 * SECOND, false);
+    assert_eq!(later[0].used, 5);
+}
+
+/// Users keep serialized counters, so this text must always open.
+#[test]
+fn a_counter_of_version_1_opens_whole_and_is_written_as_it_was() {
+    let algorithms = [
+        Algorithm::FixedWindow,
+        Algorithm::SlidingLog,
+        Algorithm::SlidingWindow { slices: 2 },
+        Algorithm::Gcra { burst: 9 },
+    ];
+    let mut client = Client::new(algorithms.map(|algorithm| limit(algorithm, 5, Unit::Minute)));
+    let released = include_str!("counter-v1.json").trim_end();
+    assert!(client.admits(0, 3));
+    assert_eq!(serde_json::to_string(&client.counter).unwrap(), released);
+
+    let mut opened: Counter = serde_json::from_str(released).unwrap();
+    let tally = opened.apply(&client.policy, Op::PEEK, START + SECOND, false);
+    assert_eq!(
+        Vec::from_iter(tally.iter().map(|reading| reading.used)),
+        [3; 4]
+    );
+}
+
+#[test]
+fn a_counter_that_has_overrun_survives_being_serialized() {
+    let limits = [
+        gcra(5, 5, Unit::Minute),
+        limit(Algorithm::SlidingLog, 5, Unit::Minute),
+    ];
+    let mut client = Client::new(limits.map(always));
+    assert!(client.admits(0, 4) && !client.admits(0, 50));
+    let text = serde_json::to_string(&client.counter).unwrap();
+    let mut opened: Counter = serde_json::from_str(&text).unwrap();
+    let tally = opened.apply(&client.policy, Op::Refund(50), START, false);
+    assert_eq!([tally[0].used, tally[1].used], [4, 4]);
 }

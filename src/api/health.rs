@@ -9,7 +9,8 @@ use std::{
 };
 
 use crate::{
-    limiter::{FailureMode, Limiter},
+    counting::FailureMode,
+    limiter::Limiter,
     rules::Rules,
     store::health::{Needs, Pool},
 };
@@ -36,7 +37,7 @@ impl Health {
             return Some("no rules are loaded".into());
         }
         // With a failure mode, a replica that has never reached its store still has answers.
-        let needs_a_store = matches!(self.limiter.counting.failure_mode, FailureMode::Error);
+        let needs_a_store = self.limiter.failure_mode() == FailureMode::Error;
         self.pools.iter().find_map(|pool| {
             let reason = if needs_a_store && !pool.has_worked() {
                 "the store has not been reached yet"

@@ -1,6 +1,9 @@
-//! The calls being decided, up to `MAX_IN_FLIGHT`.
+//! The calls being decided or charged, up to `MAX_IN_FLIGHT`.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use crate::{descriptor::Descriptor, request::Request};
 
@@ -15,18 +18,18 @@ pub(crate) struct InFlight {
 }
 
 /// Gives its places up when dropped.
-pub(super) struct Admitted<'a> {
-    among: &'a InFlight,
+pub(super) struct Admitted {
+    among: Arc<InFlight>,
     further: usize,
 }
 
 impl InFlight {
-    pub fn new(most: usize) -> Self {
-        Self {
+    pub fn new(most: usize) -> Arc<Self> {
+        Arc::new(Self {
             most,
             calls: 0.into(),
             further: 0.into(),
-        }
+        })
     }
 
     pub(super) fn calls(&self) -> usize {
@@ -34,20 +37,21 @@ impl InFlight {
     }
 
     /// One free place admits a request of any size.
-    pub(super) fn admit(&self, request: &Request) -> Option<Admitted<'_>> {
+    pub(super) fn admit(self: &Arc<Self>, request: &Request) -> Option<Admitted> {
         let bytes: usize = request.descriptors.iter().map(Descriptor::bytes).sum();
         let further =
             (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
-        let taken = self.calls.fetch_add(1, Relaxed) + self.further.fetch_add(further, Relaxed);
-        Some(Admitted {
-            among: self,
+        let calls_before = self.calls.fetch_add(1, Relaxed);
+        let further_before = self.further.fetch_add(further, Relaxed);
+        let admitted = Admitted {
+            among: self.clone(),
             further,
-        })
-        .filter(|_| taken < self.most)
+        };
+        (calls_before + further_before < self.most).then_some(admitted)
     }
 }
 
-impl Drop for Admitted<'_> {
+impl Drop for Admitted {
     fn drop(&mut self) {
         self.among.calls.fetch_sub(1, Relaxed);
         self.among.further.fetch_sub(self.further, Relaxed);

@@ -8,8 +8,9 @@ use tonic::Code;
 
 use super::{HeaderOptions, Health, InFlight};
 use crate::{
+    counting::FailureMode,
     error::Error,
-    limiter::{Decision, FailureMode, Limiter},
+    limiter::{Decision, Limiter},
     request::{MAX_REQUEST_BYTES, Request},
     telemetry::{
         Registry, throttled,
@@ -74,7 +75,7 @@ pub(crate) struct Service {
     pub tracer: Option<Tracer>,
     /// The longest that a call waits for the store.
     pub store_timeout: Option<Duration>,
-    pub in_flight: InFlight,
+    pub in_flight: Arc<InFlight>,
 }
 
 /// One call of ShouldRateLimit, from its headers on.
@@ -88,25 +89,20 @@ pub(super) struct Call {
 impl Service {
     /// Sets the gauges that would cost a call too much to keep current.
     pub(super) fn sample_gauges(&self) {
-        let down = self
-            .health
-            .pools
-            .iter()
-            .flat_map(|pool| pool.nodes())
-            .filter(|node| !node.is_working())
-            .count();
+        let pools = &self.health.pools;
+        let nodes = pools.iter().flat_map(|pool| pool.nodes());
+        let down = nodes.filter(|node| !node.is_working()).count();
+        let is_up = down == 0 && pools.iter().all(|pool| pool.is_working());
+        let series = self
+            .limiter
+            .stats
+            .rules
+            .as_ref()
+            .map_or(0, Registry::capped_len);
         metrics::gauge!("headgate_store_nodes_down").set(down as f64);
-        metrics::gauge!("headgate_store_up").set(u8::from(
-            down == 0 && self.health.pools.iter().all(|pool| pool.is_working()),
-        ));
+        metrics::gauge!("headgate_store_up").set(u8::from(is_up));
         metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);
-        metrics::gauge!("headgate_stats_series").set(
-            self.limiter
-                .stats
-                .rules
-                .as_ref()
-                .map_or(0, Registry::capped_len) as f64,
-        );
+        metrics::gauge!("headgate_stats_series").set(series as f64);
     }
 
     pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Call {
@@ -132,14 +128,8 @@ impl Service {
             .record(call.started.elapsed());
         if let Some(span) = &mut call.span {
             match &decided {
-                Ok(decision) => span.set(
-                    "ratelimit.code",
-                    if decision.over_limit {
-                        "OVER_LIMIT"
-                    } else {
-                        "OK"
-                    },
-                ),
+                Ok(decision) if decision.over_limit => span.set("ratelimit.code", "OVER_LIMIT"),
+                Ok(_) => span.set("ratelimit.code", "OK"),
                 Err(failure) => span.fail(failure.to_string()),
             }
         }
@@ -154,17 +144,20 @@ impl Service {
         if let Some(span) = &mut call.span {
             span.set("ratelimit.domain", &request.domain);
         }
-        if call
-            .timeout
-            .is_some_and(|timeout| call.started.elapsed() >= timeout)
-        {
-            metrics::counter!("headgate_expired_calls_total").increment(1);
-            return Err(Failure::Expired);
-        }
-        let admitted = self.in_flight.admit(request);
-        let _admitted = admitted
-            .ok_or_else(|| Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows"))?;
-        let decision = self.limiter.decide_by(request, self.deadline(call)).await?;
+        let Some(admitted) = self.in_flight.admit(request) else {
+            return Err(Failure::shed(
+                "more calls are in flight than MAX_IN_FLIGHT allows",
+            ));
+        };
+        // A call that is too late for its caller is charged all the same.
+        let deadline = self.deadline(call);
+        let given_up = async move {
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline).await,
+                None => std::future::pending().await,
+            }
+        };
+        let decision = self.limiter.decide_by(request, given_up, admitted).await?;
         tracing::debug!(
             domain = request.domain,
             descriptors = request.descriptors.len(),
@@ -175,20 +168,13 @@ impl Service {
     }
 
     fn deadline(&self, call: &Call) -> Option<Instant> {
-        let has_own_verdict = !matches!(self.limiter.counting.failure_mode, FailureMode::Error);
-        let in_time = |timeout: Duration| {
-            if has_own_verdict {
-                timeout - margin(timeout)
-            } else {
-                timeout
-            }
-        };
-        call.started.checked_add(
-            call.timeout
-                .map(in_time)
-                .into_iter()
-                .chain(self.store_timeout)
-                .min()?,
-        )
+        let by_caller = call
+            .timeout
+            .map(|timeout| match self.limiter.failure_mode() {
+                FailureMode::Error => timeout,
+                _ => timeout - margin(timeout),
+            });
+        let timeout = by_caller.into_iter().chain(self.store_timeout).min()?;
+        call.started.checked_add(timeout)
     }
 }

@@ -139,11 +139,9 @@ pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> R
 }
 
 fn headers(options: &HeaderOptions, status: &Status) -> Vec<HeaderValue> {
-    let values = [
-        status.limit.as_ref().map_or(0, |limit| limit.requests),
-        status.remaining,
-        status.reset_seconds,
-    ];
+    let limit = status.limit.as_ref().map_or(0, |limit| limit.requests);
+    // A burst can leave more than the limit, which clients that read these headers do not expect.
+    let values = [limit, status.remaining.min(limit), status.reset_seconds];
     options
         .names
         .iter()

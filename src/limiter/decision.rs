@@ -1,13 +1,13 @@
 //! What a caller is told.
 
-use std::{cmp::Reverse, time::Duration};
+use std::time::Duration;
 
 use serde_json::{Map, Value};
 use smallvec::SmallVec;
 
 use crate::{
-    algorithm::{Limit, Reading, SECOND},
-    store::Charge,
+    algorithm::Limit,
+    clock::{Micros, SECOND},
     unit::Unit,
 };
 
@@ -32,23 +32,10 @@ impl Decision {
         &self.statuses
     }
 
-    /// For a refused request, how long until it would pass.
+    /// For a refused request, how long until it would pass, rounded up to a second.
     pub fn retry_after(&self) -> Option<Duration> {
-        let refusing = |quota: bool| {
-            self.statuses
-                .iter()
-                .filter(move |status| status.over_limit && status.quota == quota)
-                .filter_map(Status::reset)
-        };
-        // One quota with room is enough, but every ordinary rule must have it.
-        let quotas_spent = self
-            .statuses
-            .iter()
-            .all(|status| !status.quota || status.over_limit);
-        refusing(false)
-            .max()
-            .max(refusing(true).min().filter(|_| quotas_spent))
-            .filter(|_| self.over_limit)
+        let seconds = || wait_of(&self.statuses).div_ceil(SECOND);
+        self.over_limit.then(|| Duration::from_secs(seconds()))
     }
 }
 
@@ -60,6 +47,8 @@ pub struct Status {
     pub(crate) limit: Option<Limit>,
     pub(crate) remaining: u64,
     pub(crate) reset_seconds: u64,
+    /// The time until it would not refuse the same request, even if it has not refused this one.
+    pub(crate) retry: Micros,
 }
 
 impl Status {
@@ -68,24 +57,23 @@ impl Status {
         self.over_limit
     }
 
-    /// The hits allowed in a window, and that window's unit and its number of units. `None` without a limit.
+    /// The hits allowed in a window, and that window's unit and its number of units.
+    /// `None` without a limit.
     pub fn limit(&self) -> Option<(u64, Unit, u32)> {
-        self.limit
-            .as_ref()
-            .map(|limit| (limit.requests, limit.unit, limit.multiplier))
+        let limit = self.limit.as_ref()?;
+        Some((limit.requests, limit.unit, limit.multiplier))
     }
 
-    /// The hits that would still be admitted now. `None` without a limit.
+    /// The hits that would still be admitted now, or 0 after a refusal. `None` without a limit.
     pub fn remaining(&self) -> Option<u64> {
         self.limit.as_ref().map(|_| self.remaining)
     }
 
-    /// In whole seconds: the end of a fixed window; otherwise the wait until a refused request would
-    /// pass, or until an admitted one's allowance is whole again. `None` without a limit.
+    /// In whole seconds: the end of a fixed window; otherwise the wait until a refused request
+    /// would pass, or until an admitted one's allowance is whole again. `None` without a limit.
     pub fn reset(&self) -> Option<Duration> {
-        self.limit
-            .as_ref()
-            .map(|_| Duration::from_secs(self.reset_seconds))
+        let reset = Duration::from_secs(self.reset_seconds);
+        self.limit.as_ref().map(|_| reset)
     }
 
     pub(super) fn unlimited() -> Self {
@@ -96,59 +84,25 @@ impl Status {
     }
 }
 
-/// The one limit of a rule that its status shows.
-#[derive(Clone, Copy)]
-pub(super) struct Shown {
-    pub index: usize,
-    pub reading: Reading,
-    pub refuses: bool,
-    pub remaining: u64,
+/// The time until a request would pass. Every ordinary rule must have room, and one quota.
+pub(super) fn wait_of(statuses: &[Status]) -> Micros {
+    let retries = |quota: bool| {
+        let statuses = statuses.iter().filter(move |status| status.quota == quota);
+        statuses.map(|status| status.retry)
+    };
+    let ordinary = retries(false).max().unwrap_or(0);
+    ordinary.max(retries(true).min().unwrap_or(0))
 }
 
-impl Shown {
-    /// The refusing limit with the longest wait, else the one with the least left.
-    pub fn of(charge: &Charge) -> Option<Self> {
-        let tally = charge.tally()?;
-        let limits = charge
-            .policy
-            .limits
-            .iter()
-            .zip(tally)
-            .zip(charge.policy.used_after(tally, charge.op));
-        let candidates = limits
-            .enumerate()
-            .map(|(index, ((limit, reading), used))| Self {
-                index,
-                reading: *reading,
-                refuses: limit.refuses(reading.used, charge.op),
-                remaining: limit.capacity().saturating_sub(used),
-            });
-        candidates.min_by_key(|shown| {
-            if shown.refuses {
-                (0, Reverse(shown.reading.wait))
-            } else {
-                (1 + shown.remaining, Reverse(0))
-            }
-        })
-    }
-
-    pub fn reset_seconds(&self) -> u64 {
-        self.reading.wait.div_ceil(SECOND)
-    }
-}
-
-/// The refusing ordinary rule with the longest wait, and the last among equals. Else the first with the least left.
+/// The refusing ordinary rule with the longest wait, and the last among equals. Else the first
+/// with the least left.
 pub(super) fn headline(statuses: &[Status]) -> Option<usize> {
     let limited = || {
-        statuses
-            .iter()
-            .enumerate()
-            .filter(|(_, status)| status.limit.is_some())
+        let statuses = statuses.iter().enumerate();
+        statuses.filter(|(_, status)| status.limit.is_some())
     };
-    let refusing = limited()
-        .filter(|(_, status)| status.over_limit && !status.quota)
-        .max_by_key(|(_, status)| status.reset_seconds);
-    refusing
-        .or_else(|| limited().min_by_key(|(_, status)| status.remaining))
-        .map(|(index, _)| index)
+    let refusing = limited().filter(|(_, status)| status.over_limit && !status.quota);
+    let longest = refusing.max_by_key(|(_, status)| status.reset_seconds);
+    let chosen = longest.or_else(|| limited().min_by_key(|(_, status)| status.remaining));
+    chosen.map(|(index, _)| index)
 }

@@ -10,7 +10,7 @@ use super::{
     matching::{self, Match},
 };
 use crate::{
-    algorithm::Micros,
+    clock::Micros,
     descriptor::Descriptor,
     request::Request,
     rules::{NodeId, Rules},

@@ -12,7 +12,8 @@ use bytes::{BufMut, Bytes, BytesMut};
 
 use super::{Options, matching::Match};
 use crate::{
-    algorithm::{Micros, Policy, SECOND, Window},
+    algorithm::{Policy, Window},
+    clock::{Micros, SECOND},
     descriptor::{Descriptor, Entry},
     rules::{KeyForm, NodeId, Rules},
 };

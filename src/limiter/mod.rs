@@ -1,39 +1,39 @@
 //! Decides a request: matches its descriptors, charges the store once, and combines the verdicts.
 
-mod counting;
+mod builder;
 mod decision;
 mod explain;
 mod key;
 mod matching;
 mod metadata;
 mod refusal_reports;
-mod refusals;
 mod rule_stats;
+mod shown;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "server")]
 mod usage;
 mod verdict;
 
-use std::sync::Arc;
+use std::{future::pending, sync::Arc};
 
 use arc_swap::ArcSwapOption;
-pub(crate) use counting::{Counting, FailureMode};
+pub use builder::Builder;
 pub use decision::{Decision, Status};
 pub(crate) use explain::explain;
 pub(crate) use key::KeyFormat;
 pub(crate) use refusal_reports::{MostRefused, RefusalLog};
-pub(crate) use refusals::RefusalCache;
-use smallvec::SmallVec;
-use tokio::time::Instant;
+#[cfg(feature = "server")]
 pub(crate) use usage::Usage;
 
-use self::{key::Keys, matching::Match, rule_stats::RuleSlot, verdict::Settled};
+use self::{key::Keys, matching::Match, rule_stats::RuleSlot, verdict::Verdict};
 use crate::{
     clock::Clock,
+    counting::{Call, Counting, FailureMode, Role},
     error::Error,
     request::Request,
     rules::{NodeId, Rules},
-    store::{Charge, Role, Store, memory},
+    store::{Charge, Store},
     telemetry::{RuleStat, Stats, throttled},
 };
 
@@ -71,9 +71,9 @@ impl Active {
 /// Decides requests against a set of rules, and counts them in a [`Store`]. Share one between tasks.
 pub struct Limiter {
     pub(crate) options: Options,
-    pub(crate) counting: Counting,
+    counting: Arc<Counting>,
     pub(crate) stats: Arc<Stats>,
-    pub(crate) refusal_log: Option<RefusalLog>,
+    refusal_log: Option<RefusalLog>,
     pub(crate) most_refused: Option<MostRefused>,
     pub(crate) clock: Clock,
     pub(crate) active: ArcSwapOption<Active>,
@@ -82,93 +82,90 @@ pub struct Limiter {
 impl Limiter {
     /// A limiter that counts in this process, for up to a million keys.
     pub fn new(rules: Rules) -> Self {
-        Self::with_store(rules, memory::Memory::new(memory::DEFAULT_MAX_KEYS))
+        Self::builder(rules).build()
     }
 
-    /// A limiter that counts in the given store. `sync_interval` has no effect: every hit goes to the store.
+    /// A limiter that counts in the given store. `sync_interval` has no effect: every hit goes to
+    /// the store.
     pub fn with_store(rules: Rules, store: impl Store) -> Self {
-        let limiter = Self {
-            options: Options::default(),
-            counting: Counting {
-                store: Arc::new(store),
-                refusals: None,
-                stop_increment: false,
-                failure_mode: FailureMode::Error,
-            },
-            stats: Arc::default(),
-            refusal_log: None,
-            most_refused: None,
-            clock: Clock::System,
-            active: ArcSwapOption::empty(),
-        };
-        limiter.set_rules(rules);
-        limiter
+        Self::builder(rules).store(store).build()
+    }
+
+    /// Starts a limiter with other settings than those of [`Limiter::new`].
+    pub fn builder(rules: Rules) -> Builder {
+        Builder::new(Some(rules))
     }
 
     /// Swaps the rules, without pausing decisions. Counts are kept.
     pub fn set_rules(&self, rules: Rules) {
         let slots = rules.nodes().map(|_| RuleSlot::default()).collect();
-        let generation = self
-            .active
-            .load()
-            .as_ref()
-            .map_or(0, |active| active.generation)
-            + 1;
+        let previous = self.active.load().as_ref().map_or(0, |it| it.generation);
         self.active.store(Some(Arc::new(Active {
-            generation,
+            generation: previous + 1,
             rules,
             slots,
         })));
     }
 
-    /// Counts a request, and says whether it is within its limits. It needs no particular async runtime.
+    /// Counts a request, and says whether it is within its limits. It needs no particular async
+    /// runtime.
     ///
     /// # Errors
     /// If the request has no domain or no descriptor, is too large, or the store fails.
     pub async fn decide(&self, request: &Request) -> Result<Decision, Error> {
-        self.decide_by(request, None).await
+        self.decide_by(request, pending(), ()).await
     }
 
-    /// What the store has not answered by `deadline` is left to the failure mode.
+    /// Sends the store what it does not have yet: the hits of rules with a `sync_interval`, and of
+    /// decisions that were dropped before their end. Call it before the program exits.
+    pub async fn flush(&self) {
+        self.counting.flush().await;
+    }
+
+    pub(crate) fn failure_mode(&self) -> FailureMode {
+        self.counting.fallback.mode
+    }
+
+    /// What the store has not answered when `deadline` resolves is left to the failure mode.
+    /// `held` is kept until the store has answered, which may be after the decision.
     pub(crate) async fn decide_by(
         &self,
         request: &Request,
-        deadline: Option<Instant>,
+        deadline: impl Future<Output = ()>,
+        held: impl Send + 'static,
     ) -> Result<Decision, Error> {
-        let active = self
-            .checked(request)
-            .inspect_err(|_| self.stats.service_error.add(1))?;
+        let checked = self.checked(request);
+        let active = checked.inspect_err(|_| self.stats.service_error.add(1))?;
         let root = active.rules.domain(&request.domain);
         if root.is_none() {
             self.note_unknown_domain(&active.rules, request);
         }
         let mut matches = matching::match_all(&active.rules, root, request);
         matching::drop_replaced(&active.rules, &mut matches);
-        let mut charges = self.charges(&active, request, &matches);
 
-        let answers = self.counting.settle(&mut charges, deadline).await;
-        let settled = Settled {
+        let mut call = Call::new(self.clock.steady());
+        for (charge, role) in self.charges(&active, request, &matches) {
+            call.push(charge, role);
+        }
+        let settled = self.counting.settle(call, deadline, held).await;
+        let verdict = Verdict {
             limiter: self,
             active: &active,
             request,
             matches: &matches,
-            charges: &charges,
-            answerers: &answers.by,
+            outcomes: &settled.outcomes,
         };
-        let decision = settled.decide();
-        let Some(cause) = answers.failure else {
+        let decision = verdict.decide();
+
+        let Some(cause) = settled.failure else {
             return Ok(decision);
         };
         self.stats.redis_error.add(1);
-        let is_decided = match self.counting.failure_mode {
-            FailureMode::Error => false,
-            FailureMode::Allow | FailureMode::Deny => true,
-            FailureMode::Local { .. } => charges.iter().all(|charge| charge.tally().is_some()),
-        };
-        if is_decided {
+        let needs_no_count = matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
+        if needs_no_count || settled.outcomes.iter().all(Result::is_ok) {
             Ok(decision)
         } else {
-            Err(Error::Store(cause))
+            Err(Error::Store(cause.to_string()))
         }
     }
 
@@ -177,54 +174,43 @@ impl Limiter {
         self.active.load_full().ok_or(Error::NoRules)
     }
 
+    fn role(&self, active: &Active, found: &Match) -> Role {
+        let flags = found.rule.map(|id| active.rules.node(id).flags);
+        let flags = flags.unwrap_or_default();
+        Role {
+            quota: flags.quota_mode || self.options.quota_mode,
+            shadow: flags.shadow_mode,
+        }
+    }
+
     /// One charge for each match that has a policy.
-    fn charges(
-        &self,
-        active: &Active,
-        request: &Request,
-        matches: &[Match],
-    ) -> SmallVec<[Charge; 1]> {
+    fn charges<'a>(
+        &'a self,
+        active: &'a Active,
+        request: &'a Request,
+        matches: &'a [Match],
+    ) -> impl Iterator<Item = (Charge, Role)> {
         let now = self.clock.now();
         let mut keys = Keys::new(&self.options, &active.rules, &request.domain, now);
-        let mut charges = SmallVec::with_capacity(matches.len());
-        for (descriptor, found) in request.descriptors.iter().zip(matches) {
-            let Some(policy) = &found.policy else {
-                continue;
-            };
-            let flags = found
-                .rule
-                .map(|id| active.rules.node(id).flags)
-                .unwrap_or_default();
-            charges.push(Charge {
-                role: Role {
-                    quota: flags.quota_mode || self.options.quota_mode,
-                    shadow: flags.shadow_mode,
-                },
-                calendar_months: self.options.calendar_months,
-                ..Charge::new(
-                    keys.next(descriptor, found, policy),
-                    policy.clone(),
-                    request.op_of(descriptor),
-                    now,
-                )
-            });
-        }
-        charges
+        let descriptors = request.descriptors.iter().zip(matches);
+        descriptors.filter_map(move |(descriptor, found)| {
+            let policy = found.policy.as_ref()?;
+            let role = self.role(active, found);
+            let key = keys.next(descriptor, found, policy);
+            let mut charge = Charge::new(key, policy.clone(), request.op_of(descriptor), now);
+            charge.clock = self.clock.clone();
+            charge.calendar_months = self.options.calendar_months;
+            charge.is_expendable = role.shadow;
+            Some((charge, role))
+        })
     }
 
     fn note_unknown_domain(&self, rules: &Rules, request: &Request) {
         if let Some(registry) = &self.stats.rules {
-            registry
-                .capped(&request.domain, None)
-                .add(RuleStat::DomainNotFound, request.descriptors.len() as u64);
+            let series = registry.capped(&request.domain, None);
+            series.add(RuleStat::DomainNotFound, request.descriptors.len() as u64);
         }
-        let shown = || {
-            request
-                .domain
-                .chars()
-                .take(LOGGED_DOMAIN_CHARS)
-                .collect::<String>()
-        };
+        let shown = || String::from_iter(request.domain.chars().take(LOGGED_DOMAIN_CHARS));
         throttled!(
             warn,
             "a request was let through unlimited: {}",

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::{
-    algorithm::{Micros, SECOND},
+    clock::{Micros, SECOND},
     descriptor::Descriptor,
     telemetry::REFUSAL_LOG_TARGET,
 };

@@ -8,12 +8,12 @@ use std::{
     },
 };
 
-use super::{decision::Shown, matching::Match};
+use super::{matching::Match, shown::Shown};
 use crate::{
     algorithm::Op,
+    counting::{Count, Source},
     descriptor::Descriptor,
     rules::{Matcher, Node, Rules},
-    store::Charge,
     telemetry::{Registry, RuleStat, Series},
 };
 
@@ -115,51 +115,49 @@ impl Namer<'_> {
 
 /// How a descriptor's hits fell out.
 pub(super) struct Hits<'a> {
-    /// As the request had it. The charge has a look instead if stop increment held it back.
-    pub op: Op,
-    pub charge: &'a Charge,
-    pub shown: Option<Shown>,
-    pub cached: bool,
+    pub asked: Op,
+    /// `None` if the store has failed it.
+    pub counted: Option<(&'a Count, Shown)>,
+    pub shadow: bool,
 }
 
 impl Hits<'_> {
     pub fn add_to(&self, series: &Series, near_limit_ratio: f32) {
-        if let Op::Refund(amount) = self.op {
+        if let Op::Refund(amount) = self.asked {
             return series.add(RuleStat::TotalNegativeHits, amount);
         }
-        let addend = self.op.addend();
+        let addend = self.asked.addend();
         series.add(RuleStat::TotalHits, addend);
-        let Some(shown) = self.shown else { return };
-        let limit = self.charge.policy.limits[shown.index].capacity();
+        let Some((count, shown)) = self.counted else {
+            return;
+        };
+        let limit = count.policy.limits[shown.index].capacity();
         let near = ((limit as f32 * near_limit_ratio).floor() as u64).min(limit);
-        let after = shown.reading.used + self.charge.op.addend();
-        // For a charge that was held back, the reference takes the addend from the stored count, and wraps.
+        let after = shown.reading.used + count.op.addend();
+        // For a hit that was held back, the reference takes the addend from the count, and wraps.
         let before = after.wrapping_sub(addend);
 
-        if !shown.refuses {
+        if !count.is_over {
             series.add(RuleStat::WithinLimit, addend);
             if after > near {
-                series.add(
-                    RuleStat::NearLimit,
-                    if before >= near { addend } else { after - near },
-                );
+                let near_limit = if before >= near { addend } else { after - near };
+                series.add(RuleStat::NearLimit, near_limit);
             }
             return;
         }
-        let over = if self.cached || before >= limit {
-            addend
-        } else {
+        let is_cached = count.source == Source::Cache;
+        let crosses_the_limit = !is_cached && before < limit && limit < after;
+        let mut over = addend;
+        if crosses_the_limit {
             series.add(RuleStat::NearLimit, limit - near.max(before));
-            after.saturating_sub(limit)
-        };
+            over = after - limit;
+        }
         series.add(RuleStat::OverLimit, over);
-        series.add(
-            RuleStat::OverLimitWithLocalCache,
-            if self.cached { over } else { 0 },
-        );
-        series.add(
-            RuleStat::ShadowMode,
-            if self.charge.role.shadow { over } else { 0 },
-        );
+        if is_cached {
+            series.add(RuleStat::OverLimitWithLocalCache, over);
+        }
+        if self.shadow {
+            series.add(RuleStat::ShadowMode, over);
+        }
     }
 }

@@ -1,17 +1,11 @@
 //! Reads and resets counters for an operator.
 
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
-use super::{
-    Limiter,
-    counting::{failure_of, settle_by},
-    matching,
-};
+use super::{Active, Limiter, matching, matching::Match};
 use crate::{
-    algorithm::{Op, SECOND},
-    error::Error,
-    request::Request,
+    algorithm::Op, clock::SECOND, descriptor::Descriptor, error::Error, request::Request,
     store::Charge,
 };
 
@@ -47,82 +41,90 @@ impl Limiter {
         let active = self.checked(request)?;
         let root = active.rules.domain(&request.domain);
         let matches = matching::match_all(&active.rules, root, request);
-        let own = self.charges(&active, request, &matches);
-        let ops = reset.then_some(Op::Reset).into_iter().chain([Op::LOOK]);
-        let mut charges: Vec<_> = ops
-            .flat_map(|op| {
-                own.iter().map(move |charge| Charge {
-                    must_ask: true,
-                    ..charge.with_op(op)
-                })
-            })
+        let charges = self.charges(&active, request, &matches);
+        let peeks: Vec<_> = charges
+            .map(|(charge, _)| charge.with_op(Op::PEEK))
             .collect();
-        settle_by(&*self.counting.store, &mut charges, Some(deadline)).await;
-        if reset {
-            self.forget(request, &mut charges[..own.len()].to_vec())
-                .await;
+        let resets = peeks
+            .iter()
+            .filter(|_| reset)
+            .map(|peek| peek.with_op(Op::Reset));
+        let resets: Vec<_> = resets.collect();
+
+        let asked: Vec<_> = resets.iter().chain(&peeks).collect();
+        timeout_at(deadline, self.counting.settle_directly(&asked))
+            .await
+            .ok();
+        if let Some(most_refused) = self.most_refused.as_ref().filter(|_| reset) {
+            for descriptor in &request.descriptors {
+                most_refused.forget(&request.domain, descriptor);
+            }
         }
-        if let Some(cause) = charges.iter().find_map(failure_of) {
-            return Err(Error::Store(cause));
+        for charge in asked {
+            match charge.answer() {
+                Some(Ok(_)) => {}
+                Some(Err(error)) => return Err(Error::Store(error.to_string())),
+                None => return Err(Error::Store("the store did not answer in time".into())),
+            }
         }
 
-        let mut looks = charges.iter().skip(charges.len() - own.len());
+        let mut peeks = peeks.iter();
         let usages = request
             .descriptors
             .iter()
             .zip(&matches)
             .map(|(descriptor, found)| {
-                let look = found.policy.as_ref().and_then(|_| looks.next());
-                let readings = look.into_iter().flat_map(|look| {
-                    look.policy
-                        .limits
-                        .iter()
-                        .zip(look.tally().into_iter().flatten())
-                });
-                let limits = readings.map(|(limit, reading)| LimitUsage {
-                    limit: limit.to_string(),
-                    used: reading.used,
-                    capacity: limit.capacity(),
-                    remaining: limit.capacity().saturating_sub(reading.used),
-                    reset_seconds: reading.wait.div_ceil(SECOND),
-                });
-                let reasons = match root {
-                    _ if look.is_some() => Vec::new(),
-                    _ if found.unlimited => {
-                        vec!["the rule is unlimited, and counts nothing".into()]
-                    }
-                    Some(root) => {
-                        active
-                            .rules
-                            .why_no_limit(root, &descriptor.entries, &found.trail)
-                    }
-                    None => vec![active.rules.why_no_domain(&request.domain)],
-                };
-                Usage {
-                    descriptor: descriptor.to_string(),
-                    rule: found.rule.map(|id| active.rules.label(id)),
-                    source: found.rule.map(|id| active.rules.node(id).place.short()),
-                    counter: look.map(|look| String::from_utf8_lossy(&look.key).into_owned()),
-                    limits: limits.collect(),
-                    reasons,
-                }
+                let peek = found.policy.as_ref().and_then(|_| peeks.next());
+                usage_of(&active, &request.domain, descriptor, found, peek)
             });
         Ok(usages.collect())
     }
+}
 
-    /// Drops what this process remembers of counters that were reset.
-    async fn forget(&self, request: &Request, resets: &mut [Charge]) {
-        if let Some(refusals) = &self.counting.refusals {
-            resets.iter().for_each(|reset| refusals.forget(reset));
-        }
-        if let Some(most_refused) = &self.most_refused {
-            request
-                .descriptors
-                .iter()
-                .for_each(|descriptor| most_refused.forget(&request.domain, descriptor));
-        }
-        if let super::FailureMode::Local { store, .. } = &self.counting.failure_mode {
-            store.settle(resets).await;
-        }
+fn usage_of(
+    active: &Active,
+    domain: &str,
+    descriptor: &Descriptor,
+    found: &Match,
+    peek: Option<&Charge>,
+) -> Usage {
+    let rules = &active.rules;
+    let reasons = match rules.domain(domain) {
+        _ if peek.is_some() => Vec::new(),
+        _ if found.unlimited => vec!["the rule is unlimited, and counts nothing".into()],
+        Some(root) => rules.why_no_limit(root, &descriptor.entries, &found.trail),
+        None => vec![rules.why_no_domain(domain)],
+    };
+    Usage {
+        descriptor: descriptor.to_string(),
+        rule: found.rule.map(|id| rules.label(id)),
+        source: found.rule.map(|id| rules.node(id).place.short()),
+        counter: peek.map(|peek| String::from_utf8_lossy(&peek.key).into_owned()),
+        limits: peek.map(limits_of).unwrap_or_default(),
+        reasons,
     }
+}
+
+fn limits_of(peek: &Charge) -> Vec<LimitUsage> {
+    let readings = peek
+        .policy
+        .limits
+        .iter()
+        .zip(peek.tally().into_iter().flatten());
+    let usages = readings.map(|(limit, reading)| {
+        let is_over = limit.refuses(reading.used, Op::PEEK);
+        let wait = if is_over {
+            reading.retry
+        } else {
+            reading.reset
+        };
+        LimitUsage {
+            limit: limit.to_string(),
+            used: reading.used,
+            capacity: limit.capacity(),
+            remaining: limit.capacity().saturating_sub(reading.used),
+            reset_seconds: wait.div_ceil(SECOND),
+        }
+    });
+    usages.collect()
 }

@@ -1,173 +1,158 @@
-//! Combines a request's settled charges into its decision, and records what happened.
+//! Combines a request's counts into its decision, and records what happened.
 
 use serde_json::{Map, Value};
+use smallvec::SmallVec;
 
 use super::{
-    Active, Decision, FailureMode, Limiter, Status,
-    counting::Answerer,
-    decision::{self, Shown},
+    Active, Decision, Limiter, Status, decision,
     matching::Match,
     metadata,
     refusal_reports::RefusalReport,
     rule_stats::{Hits, Namer},
+    shown::Shown,
 };
 use crate::{
-    algorithm::{Limit, Op},
+    algorithm::Limit,
+    clock::SECOND,
+    counting::{Count, FailureMode, Outcome, Role, refuses_request},
     descriptor::Descriptor,
     request::Request,
-    store::{Charge, refuses_request},
 };
 
 /// A request whose charges have been settled.
-pub(super) struct Settled<'a> {
+pub(super) struct Verdict<'a> {
     pub limiter: &'a Limiter,
     pub active: &'a Active,
     pub request: &'a Request,
     pub matches: &'a [Match],
     /// One for each match that has a policy.
-    pub charges: &'a [Charge],
-    pub answerers: &'a [Answerer],
+    pub outcomes: &'a [Outcome],
 }
 
 /// One descriptor that has a limit.
-struct Counted<'a> {
+struct Limited<'a> {
+    /// Its place in the request.
     index: usize,
     descriptor: &'a Descriptor,
     found: &'a Match,
-    charge: &'a Charge,
-    cached: bool,
-    shown: Option<Shown>,
+    role: Role,
+    /// `None` if the store has failed it.
+    counted: Option<(&'a Count, Shown)>,
     /// Whether its limit refuses, be it a shadow rule or not.
-    over: bool,
+    is_over: bool,
 }
 
-impl Counted<'_> {
+impl Limited<'_> {
     /// As the rule states it, even where the local failure mode has enforced a share of it.
     fn limit(&self) -> Option<&Limit> {
-        self.found
-            .policy
-            .as_ref()?
-            .limits
-            .get(self.shown.map_or(0, |shown| shown.index))
+        let index = self.counted.map_or(0, |(_, shown)| shown.index);
+        self.found.policy.as_ref()?.limits.get(index)
     }
 
     fn status(&self) -> Status {
-        let (over_limit, quota) = (
-            self.over && !self.charge.role.shadow,
-            self.charge.role.quota,
-        );
-        match self.shown {
-            Some(shown) => Status {
-                over_limit,
-                quota,
-                limit: self.limit().cloned(),
-                remaining: shown.remaining,
-                reset_seconds: shown.reset_seconds(),
-            },
+        let mut status = Status {
+            over_limit: self.is_over && !self.role.shadow,
+            quota: self.role.quota,
+            ..Status::default()
+        };
+        if let Some((count, shown)) = self.counted {
+            status.limit = self.limit().cloned();
+            status.remaining = shown.remaining;
+            status.reset_seconds = shown.wait.div_ceil(SECOND);
+            if !self.role.shadow {
+                let retries = count.tally.iter().map(|reading| reading.retry);
+                status.retry = retries.fold(u64::from(self.is_over), u64::max);
+            }
+        } else if status.over_limit {
             // No count is known. A denied client may as well try again in a second.
-            None => Status {
-                over_limit,
-                quota,
-                limit: self.limit().filter(|_| over_limit).cloned(),
-                remaining: 0,
-                reset_seconds: 1,
-            },
+            status.limit = self.limit().cloned();
+            status.reset_seconds = 1;
+            status.retry = SECOND;
         }
+        status
     }
 }
 
-impl Settled<'_> {
-    fn counted(&self) -> impl Iterator<Item = Counted<'_>> {
-        let denies = matches!(self.limiter.counting.failure_mode, FailureMode::Deny);
-        let limited = self
-            .request
-            .descriptors
-            .iter()
-            .zip(self.matches)
-            .enumerate()
-            .filter(|(_, (_, found))| found.policy.is_some());
-        limited.zip(self.charges.iter().zip(self.answerers)).map(
-            move |((index, (descriptor, found)), (charge, answerer))| {
-                let shown = Shown::of(charge);
-                let over = shown.map_or(denies && matches!(charge.op, Op::Hit(_)), |shown| {
-                    shown.refuses
-                });
-                Counted {
-                    index,
-                    descriptor,
-                    found,
-                    charge,
-                    cached: *answerer == Answerer::Cache,
-                    shown,
-                    over,
-                }
-            },
-        )
-    }
-
+impl<'a> Verdict<'a> {
     pub fn decide(&self) -> Decision {
         let options = &self.limiter.options;
+        let limited = self.limited();
         let mut decision = Decision::default();
-        decision.statuses.extend(self.matches.iter().map(|found| {
-            if found.unlimited {
-                Status::unlimited()
-            } else {
-                Status::default()
+        for found in self.matches {
+            decision.statuses.push(self.status_without_limit(found));
+        }
+        for descriptor in &limited {
+            self.record_stats(descriptor);
+            decision.statuses[descriptor.index] = descriptor.status();
+        }
+
+        let is_refused = refuses_request(limited.iter().map(|it| (it.role, it.is_over)));
+        if is_refused {
+            cover_the_whole_request(&limited, &mut decision.statuses);
+            if options.shadow_mode {
+                self.limiter.stats.global_shadow_mode.add(1);
             }
-        }));
-        for id in self
-            .matches
-            .iter()
-            .filter(|found| found.unlimited)
-            .filter_map(|found| found.rule)
-        {
-            self.active.slot(id).count_verdict(false, false);
         }
-        let mut any_over = false;
-        for counted in self.counted() {
-            self.record_stats(&counted);
-            any_over |= counted.over;
-            decision.statuses[counted.index] = counted.status();
-        }
-        let refused = any_over
-            && refuses_request(
-                self.counted()
-                    .map(|counted| (counted.charge.role, counted.over)),
-            );
-        decision.over_limit = refused && !options.shadow_mode;
-        if refused && options.shadow_mode {
-            self.limiter.stats.global_shadow_mode.add(1);
-        }
+        decision.over_limit = is_refused && !options.shadow_mode;
         if options.headers {
             decision.headline = decision::headline(&decision.statuses);
         }
         if options.response_metadata {
-            let passed = self
-                .counted()
-                .filter(|counted| !decision.statuses[counted.index].over_limit);
-            let stated = passed.filter_map(|counted| {
-                self.active
-                    .rules
-                    .node(counted.found.rule?)
-                    .metadata
-                    .as_ref()
-            });
+            let passed = limited
+                .iter()
+                .filter(|it| !decision.statuses[it.index].over_limit);
+            let rules = passed.filter_map(|it| Some(self.active.rules.node(it.found.rule?)));
+            let stated = rules.filter_map(|rule| rule.metadata.as_ref());
             decision.metadata = Some(metadata::echo(self.request, stated));
         }
-        if any_over {
-            self.report_refusals(refused, &mut decision.metadata);
+        // A spent quota beside one with room has refused nothing, nor has a rule with no count.
+        let has_refused =
+            |it: &&Limited| it.is_over && it.counted.is_some() && (is_refused || it.role.shadow);
+        for descriptor in limited.iter().filter(has_refused) {
+            self.report_refusal(descriptor, &mut decision.metadata);
         }
         decision
     }
 
-    fn record_stats(&self, counted: &Counted) {
+    fn limited(&self) -> SmallVec<[Limited<'a>; 4]> {
+        let denies = self.limiter.failure_mode() == FailureMode::Deny;
+        let descriptors = self
+            .request
+            .descriptors
+            .iter()
+            .zip(self.matches)
+            .enumerate();
+        let with_policy = descriptors.filter(|(_, (_, found))| found.policy.is_some());
+
+        let mut limited = SmallVec::new();
+        for ((index, (descriptor, found)), outcome) in with_policy.zip(self.outcomes) {
+            let count = outcome.as_ref().ok();
+            let can_be_refused = self.request.op_of(descriptor).asked().is_some();
+            limited.push(Limited {
+                index,
+                descriptor,
+                found,
+                role: self.limiter.role(self.active, found),
+                counted: count.and_then(|count| Some((count, Shown::of(count)?))),
+                is_over: count.map_or(denies && can_be_refused, |count| count.is_over),
+            });
+        }
+        limited
+    }
+
+    fn status_without_limit(&self, found: &Match) -> Status {
+        let Some(rule) = found.rule.filter(|_| found.unlimited) else {
+            return Status::default();
+        };
+        self.active.slot(rule).count_verdict(false, false);
+        Status::unlimited()
+    }
+
+    fn record_stats(&self, limited: &Limited) {
         let options = &self.limiter.options;
-        let slot = counted.found.rule.map(|id| self.active.slot(id));
-        if let Some(slot) = slot.filter(|_| counted.shown.is_some()) {
-            slot.count_verdict(
-                counted.over,
-                counted.charge.role.shadow || options.shadow_mode,
-            );
+        let slot = limited.found.rule.map(|id| self.active.slot(id));
+        if let (Some(slot), Some(_)) = (slot, limited.counted) {
+            slot.count_verdict(limited.is_over, limited.role.shadow || options.shadow_mode);
         }
         let Some(registry) = &self.limiter.stats.rules else {
             return;
@@ -179,75 +164,64 @@ impl Settled<'_> {
             sanitize_dots: options.sanitize_metric_dots,
         };
         let hits = Hits {
-            op: self.request.op_of(counted.descriptor),
-            charge: counted.charge,
-            shown: counted.shown,
-            cached: counted.cached,
+            asked: self.request.op_of(limited.descriptor),
+            counted: limited.counted,
+            shadow: limited.role.shadow,
         };
-        hits.add_to(
-            &namer.series(slot, counted.descriptor, counted.found),
-            options.near_limit_ratio,
-        );
+        let series = namer.series(slot, limited.descriptor, limited.found);
+        hits.add_to(&series, options.near_limit_ratio);
     }
 
-    fn report_refusals(&self, refused: bool, metadata: &mut Option<Map<String, Value>>) {
-        let Limiter {
-            options,
-            refusal_log,
-            most_refused,
-            ..
-        } = self.limiter;
-        if !options.refusal_metadata && refusal_log.is_none() && most_refused.is_none() {
-            return;
+    fn report_refusal(&self, limited: &Limited, metadata: &mut Option<Map<String, Value>>) {
+        let limiter = self.limiter;
+        let shadow = limited.role.shadow || limiter.options.shadow_mode;
+        if let Some(log) = &limiter.refusal_log {
+            log.write(limiter.clock.now(), || self.report(limited, shadow));
         }
-        let mut limited_by = Vec::new();
-        // A spent quota beside one with room has refused nothing, and neither has a rule that the store failed.
-        for counted in self.counted().filter(|counted| {
-            counted.over && counted.shown.is_some() && (refused || counted.charge.role.shadow)
-        }) {
-            let shadow = counted.charge.role.shadow || options.shadow_mode;
-            if let Some(log) = refusal_log {
-                log.write(counted.charge.now, || self.report(&counted, shadow));
-            }
-            if let Some(most_refused) = most_refused.as_ref().filter(|_| !shadow) {
-                most_refused.count(&self.request.domain, counted.descriptor);
-            }
-            if options.refusal_metadata {
-                limited_by.extend(serde_json::to_value(self.report(&counted, shadow)));
-            }
+        if let Some(most_refused) = limiter.most_refused.as_ref().filter(|_| !shadow) {
+            most_refused.count(&self.request.domain, limited.descriptor);
         }
-        if !limited_by.is_empty() {
-            metadata
-                .get_or_insert_default()
-                .insert("limited_by".into(), limited_by.into());
+        if limiter.options.refusal_metadata {
+            let list = metadata.get_or_insert_default().entry("limited_by");
+            if let Value::Array(reports) = list.or_insert(Value::Array(Vec::new())) {
+                reports.extend(serde_json::to_value(self.report(limited, shadow)));
+            }
         }
     }
 
-    fn report(&self, counted: &Counted, shadow: bool) -> RefusalReport {
+    fn report(&self, limited: &Limited, shadow: bool) -> RefusalReport {
         let rules = &self.active.rules;
-        let name = |limit: &Limit| {
-            limit
-                .name
-                .as_ref()
-                .map(|name| format!(" ({name})"))
-                .unwrap_or_default()
+        let (rule, source) = match limited.found.rule {
+            Some(id) => (rules.label(id), rules.node(id).place.short()),
+            None => ("override".into(), "request".into()),
         };
+        let limit = limited.limit().map(|limit| match &limit.name {
+            Some(name) => format!("{limit} ({name})"),
+            None => limit.to_string(),
+        });
         RefusalReport {
             domain: self.request.domain.clone(),
-            rule: counted
-                .found
-                .rule
-                .map_or("override".into(), |id| rules.label(id)),
-            descriptor: counted.descriptor.to_string(),
-            source: counted
-                .found
-                .rule
-                .map_or("request".into(), |id| rules.node(id).place.short()),
-            limit: counted
-                .limit()
-                .map(|limit| format!("{limit}{}", name(limit)))
-                .unwrap_or_default(),
+            rule,
+            descriptor: limited.descriptor.to_string(),
+            source,
+            limit: limit.unwrap_or_default(),
             shadow,
         }
+    }
+}
+
+/// Envoy takes Retry-After from the refusing statuses alone. But a refused request may have filled
+/// a limit that admitted it, so one of those statuses must wait for that too. A plain counter
+/// cannot, as it always gives its window's end.
+fn cover_the_whole_request(limited: &[Limited], statuses: &mut [Status]) {
+    let seconds = decision::wait_of(statuses).div_ceil(SECOND);
+    let refusing = || limited.iter().filter(|it| statuses[it.index].over_limit);
+    if refusing().any(|it| statuses[it.index].reset_seconds >= seconds) {
+        return;
+    }
+    let is_plain = |it: &&Limited| it.found.policy.as_ref().is_some_and(|policy| policy.plain);
+    let can_wait = refusing().filter(|it| !is_plain(it));
+    if let Some(longest) = can_wait.max_by_key(|it| statuses[it.index].reset_seconds) {
+        statuses[longest.index].reset_seconds = seconds;
     }
 }

@@ -1,6 +1,8 @@
 //! Addresses, and connections to them.
 
+#[cfg(feature = "server")]
 pub(crate) mod clients;
+#[cfg(feature = "server")]
 pub(crate) mod target;
 
 use std::{

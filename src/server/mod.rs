@@ -15,19 +15,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use arc_swap::ArcSwapOption;
 use tokio::time::{sleep, timeout};
 
 pub(crate) use self::error::StartError;
 use self::{ports::Ports, reporting::Reporting, signals::Signals};
 use crate::{
     api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
-    clock::Clock,
-    limiter::{Limiter, MostRefused, RefusalLog},
+    limiter::{Builder, MostRefused, RefusalLog},
     rules::LOADER_STACK_BYTES,
     settings::{Backend, Settings},
     source::Publisher,
-    store::{health::Pool, local_first::LocalFirst},
+    store::health::Pool,
     telemetry::{
         logs::{self, LogFormat},
         traces::Tracer,
@@ -82,25 +80,23 @@ async fn serve(
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
-    let stores = {
+    let (limiter, pools) = {
         let _current = workers.first().enter();
-        stores::start(&store, &reporting.stats)
+        let builder = Builder::new(None).options(deciding).reporting(
+            reporting.stats.clone(),
+            telemetry.refusal_log.map(RefusalLog::new),
+            serving.admin_token.is_some().then(MostRefused::default),
+        );
+        let (builder, pools) = stores::start(builder, &store);
+        (Arc::new(builder.build()), pools)
     };
+    stores::report_connections(&pools, &reporting.stats);
     let redis = if let Backend::Redis(redis) = &store.backend {
         Some(redis)
     } else {
         None
     };
 
-    let limiter = Arc::new(Limiter {
-        options: deciding,
-        counting: stores.counting,
-        stats: reporting.stats.clone(),
-        refusal_log: telemetry.refusal_log.map(RefusalLog::new),
-        most_refused: serving.admin_token.is_some().then(MostRefused::default),
-        clock: Clock::System,
-        active: ArcSwapOption::empty(),
-    });
     let publisher = Publisher::new(limiter.clone(), rules.load, rules.origin.describe());
     let started = rules
         .origin
@@ -115,7 +111,7 @@ async fn serve(
     let service = Arc::new(Service {
         health: Health {
             limiter: limiter.clone(),
-            pools: stores.pools.clone(),
+            pools: pools.clone(),
             needs_a_working_store: redis.is_some_and(|redis| redis.health_check),
             needs_rules: !rules.start_without_rules,
             needs_a_domain: rules.healthy_needs_a_domain,
@@ -192,7 +188,7 @@ async fn serve(
     let startup_deadline = redis.and_then(|redis| redis.startup_deadline);
     tokio::select! {
         failure = open => return failure,
-        failure = store_is_late(&stores.pools, startup_deadline) => return Err(failure),
+        failure = store_is_late(&pools, startup_deadline) => return Err(failure),
         () = signals.stop() => {}
     }
 
@@ -212,7 +208,7 @@ async fn serve(
         () = drain => {}
         () = signals.stop() => {}
     }
-    flush(stores.local_first, reporting, service).await;
+    flush(reporting, service).await;
     Ok(())
 }
 
@@ -251,11 +247,12 @@ async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> Start
     std::future::pending().await
 }
 
-async fn flush(local_first: Option<Arc<LocalFirst>>, reporting: Reporting, service: Arc<Service>) {
-    if let Some(store) = local_first
-        && timeout(FLUSH_TIMEOUT, store.flush()).await.is_err()
+async fn flush(reporting: Reporting, service: Arc<Service>) {
+    if timeout(FLUSH_TIMEOUT, service.limiter.flush())
+        .await
+        .is_err()
     {
-        tracing::warn!("the last hits under sync_interval did not reach the store");
+        tracing::warn!("the last hits did not reach the store");
     }
     timeout(FLUSH_TIMEOUT, reporting.flush()).await.ok();
     tokio::task::spawn_blocking(move || service.tracer.iter().for_each(Tracer::shut_down))

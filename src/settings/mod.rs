@@ -21,7 +21,7 @@ use std::{collections::HashMap, path::Path};
 use env::Env;
 pub(crate) use serving::ServingSettings;
 pub(crate) use source::RuleSettings;
-pub(crate) use store::{Backend, OnFailure, StoreSettings};
+pub(crate) use store::{Backend, StoreSettings};
 pub(crate) use telemetry::{StatsSettings, TelemetrySettings};
 
 use crate::{

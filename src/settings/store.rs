@@ -5,9 +5,9 @@ use super::{
     redis::{self, RedisSettings},
 };
 use crate::{
+    counting::{FailureMode, local_first},
     net::Address,
     store::{
-        local_first,
         memcached::{MemcachedOptions, Servers},
         memory,
         node::NodeOptions,
@@ -21,23 +21,13 @@ pub(crate) enum Backend {
     Memcached(MemcachedOptions),
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum OnFailure {
-    #[default]
-    Error,
-    Allow,
-    Deny,
-    Local,
-}
-
 pub(crate) struct StoreSettings {
     pub backend: Backend,
     pub memory_max_keys: usize,
     pub sync_max_keys: usize,
     pub local_cache_bytes: usize,
     pub stop_increment: bool,
-    pub on_failure: OnFailure,
-    pub local_share: f64,
+    pub failure_mode: FailureMode,
 }
 
 impl Backend {
@@ -112,28 +102,8 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         |env| memcached(env, node),
     );
 
-    let on_failure = env.choice(
-        "BACKEND_FAILURE_MODE",
-        [
-            ("error", OnFailure::Error),
-            ("allow", OnFailure::Allow),
-            ("deny", OnFailure::Deny),
-            ("local", OnFailure::Local),
-        ],
-    );
-    let is_local = on_failure == OnFailure::Local;
-    let local_share = env.when(is_local, "BACKEND_FAILURE_MODE is not local", |env| {
-        env.parsed(
-            "BACKEND_FAILURE_LOCAL_SHARE",
-            "1",
-            "a number above 0 and at most 1",
-            |text| {
-                text.parse()
-                    .ok()
-                    .filter(|share| *share > 0.0 && *share <= 1.0)
-            },
-        )
-    });
+    let failure_mode = failure_mode(env);
+    let is_local = matches!(failure_mode, FailureMode::Local { .. });
     let memory_max_keys = env.when(
         kind == Kind::Memory || is_local,
         "nothing is counted in memory",
@@ -152,9 +122,37 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         sync_max_keys,
         local_cache_bytes,
         stop_increment,
-        on_failure,
-        local_share: local_share.flatten().unwrap_or(1.0),
+        failure_mode,
     })
+}
+
+fn failure_mode(env: &mut Env) -> FailureMode {
+    let mode = env.choice(
+        "BACKEND_FAILURE_MODE",
+        [
+            ("error", FailureMode::Error),
+            ("allow", FailureMode::Allow),
+            ("deny", FailureMode::Deny),
+            ("local", FailureMode::Local { share: 1.0 }),
+        ],
+    );
+    let is_local = matches!(mode, FailureMode::Local { .. });
+    let share = env.when(is_local, "BACKEND_FAILURE_MODE is not local", |env| {
+        let parse = |text: &str| {
+            text.parse()
+                .ok()
+                .filter(|share| *share > 0.0 && *share <= 1.0)
+        };
+        env.parsed(
+            "BACKEND_FAILURE_LOCAL_SHARE",
+            "1",
+            "a number above 0 and at most 1",
+            parse,
+        )
+    });
+    share
+        .flatten()
+        .map_or(mode, |share| FailureMode::Local { share })
 }
 
 fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {

@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use super::blocking;
 use crate::{
-    algorithm::SECOND,
+    clock::SECOND,
     limiter::Limiter,
     rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules},
 };

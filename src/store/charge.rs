@@ -1,47 +1,48 @@
-//! One descriptor's operation on one counter.
+//! One operation on one counter, and the answer to it.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+};
 
 use bytes::Bytes;
-use smallvec::smallvec;
 
 use super::StoreError;
-use crate::algorithm::{Counter, Micros, Op, Policy, Reading, Tally, Window};
+use crate::{
+    algorithm::{Counter, Op, Policy, Reading, Snapshot, Tally, Window},
+    clock::{Clock, Micros},
+};
 
-/// How a descriptor's verdict bears on its request's.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Role {
-    pub quota: bool,
-    pub shadow: bool,
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Answer {
+    pub tally: Tally,
+    /// Only for [`Op::Snapshot`], and not from a store that keeps a bare integer.
+    pub snapshot: Option<Box<Snapshot>>,
 }
 
-/// A request is refused if any ordinary rule is over, or if it has quotas and all of them are.
-/// A shadow rule is never over.
-pub(crate) fn refuses_request(verdicts: impl IntoIterator<Item = (Role, bool)>) -> bool {
-    let mut quotas_spent = None;
-    for (role, over) in verdicts {
-        let over = over && !role.shadow;
-        if role.quota {
-            *quotas_spent.get_or_insert(true) &= over;
-        } else if over {
-            return true;
+impl From<Tally> for Answer {
+    fn from(tally: Tally) -> Self {
+        Self {
+            tally,
+            snapshot: None,
         }
     }
-    quotas_spent == Some(true)
 }
 
-/// A hit, a look, a refund or a reset, for a [`Store`](crate::Store) to settle.
+/// A hit, a peek, a refund or a reset, for a [`Store`](crate::Store) to settle.
 #[derive(Clone, Debug)]
 pub struct Charge {
     pub(crate) key: Bytes,
     pub(crate) policy: Arc<Policy>,
     pub(crate) op: Op,
-    pub(crate) role: Role,
+    /// When it was asked. This chooses the window of a counter that is a bare integer.
     pub(crate) now: Micros,
+    pub(crate) clock: Clock,
     pub(crate) calendar_months: bool,
-    /// Ask the shared store even under `sync_interval`.
-    pub(crate) must_ask: bool,
-    pub(crate) outcome: Option<Result<Tally, StoreError>>,
+    /// Nobody gets past a limit if its counter is lost, so a full store may evict it.
+    pub(crate) is_expendable: bool,
+    /// What is asked never changes. This is set once, by whoever answers.
+    answer: OnceLock<Result<Answer, StoreError>>,
 }
 
 impl Charge {
@@ -50,20 +51,28 @@ impl Charge {
             key,
             policy,
             op,
-            role: Role::default(),
             now,
+            clock: Clock::System,
             calendar_months: false,
-            must_ask: false,
-            outcome: None,
+            is_expendable: false,
+            answer: OnceLock::new(),
         }
     }
 
-    /// The same counter, with another operation.
+    /// Another operation on the same counter.
     pub(crate) fn with_op(&self, op: Op) -> Self {
+        self.with(self.policy.clone(), op)
+    }
+
+    /// Another operation on the same key, under other limits.
+    pub(crate) fn with(&self, policy: Arc<Policy>, op: Op) -> Self {
         Self {
+            key: self.key.clone(),
+            policy,
             op,
-            outcome: None,
-            ..self.clone()
+            clock: self.clock.clone(),
+            answer: OnceLock::new(),
+            ..*self
         }
     }
 
@@ -74,43 +83,67 @@ impl Charge {
 
     /// Settles the charge against its counter, which the store must then keep.
     pub fn apply_to(&mut self, counter: &mut Counter) {
-        self.outcome = Some(Ok(counter.apply(
-            &self.policy,
-            self.op,
-            self.now,
-            self.calendar_months,
-        )));
+        self.answer = OnceLock::from(Ok(self.apply(counter)));
     }
 
-    /// Settles the charge as failed. The decision then fails with this cause.
+    /// Settles the charge as failed. The failure mode then decides.
     pub fn fail(&mut self, cause: impl fmt::Display) {
-        self.outcome = Some(Err(StoreError::maybe_counted(cause.to_string())));
+        self.answer = OnceLock::from(Err(StoreError::maybe_counted(cause.to_string())));
+    }
+
+    pub(crate) fn apply(&self, counter: &mut Counter) -> Answer {
+        // A plain key names its window. Any other counter reads the clock now, as it would take
+        // the time of a charge that had waited for a step of the clock.
+        let clock = if self.policy.plain {
+            self.now
+        } else {
+            self.clock.now()
+        };
+        self.apply_at(counter, clock)
+    }
+
+    pub(crate) fn apply_at(&self, counter: &mut Counter, clock: Micros) -> Answer {
+        let tally = counter.apply(&self.policy, self.op, clock, self.calendar_months);
+        let has_snapshot = self.op == Op::Snapshot && !self.policy.plain;
+        let snapshot = has_snapshot.then(|| {
+            let counter = counter.clone();
+            Box::new(Snapshot { counter, clock })
+        });
+        Answer { tally, snapshot }
+    }
+
+    /// The first answer stands.
+    pub(crate) fn set_answer(&self, answer: Result<Answer, StoreError>) {
+        self.answer.set(answer).ok();
+    }
+
+    pub(crate) fn answer(&self) -> Option<&Result<Answer, StoreError>> {
+        self.answer.get()
+    }
+
+    pub(crate) fn into_answer(self) -> Option<Result<Answer, StoreError>> {
+        self.answer.into_inner()
     }
 
     pub(crate) fn tally(&self) -> Option<&Tally> {
-        self.outcome.as_ref()?.as_ref().ok()
+        let answer = self.answer()?.as_ref().ok()?;
+        Some(&answer.tally)
     }
 
-    /// Whether the store has answered, and a limit refuses.
-    pub(crate) fn is_over(&self) -> bool {
-        self.tally()
-            .is_some_and(|tally| self.policy.refuses(tally, self.op))
-    }
-
-    /// The present window of the first limit, for a charge that one integer counts.
+    /// The window of the first limit, for a charge that one integer counts.
     pub(crate) fn window(&self) -> Window {
-        self.policy
-            .limits
-            .first()
-            .map(|limit| Window::containing(self.now, limit, self.calendar_months))
-            .unwrap_or_default()
+        let limit = self.policy.limits.first();
+        limit.map_or_else(Window::default, |limit| {
+            Window::containing(self.now, limit, self.calendar_months)
+        })
     }
 
-    /// The tally of a charge that one integer counts.
+    /// The tally of a charge that one integer counts, and that found `used` in it.
     pub(crate) fn counted(&self, used: u64) -> Tally {
-        smallvec![Reading {
-            used,
-            wait: self.window().end.saturating_sub(self.now)
-        }]
+        let until_end = self.window().end.saturating_sub(self.now);
+        let limits = self.policy.limits.iter();
+        limits
+            .map(|limit| Reading::of_integer(limit, used, self.op, until_end))
+            .collect()
     }
 }

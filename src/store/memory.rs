@@ -5,10 +5,10 @@ use std::{sync::Arc, time::Duration};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::{Charge, KeyHasher, Settling, Store, StoreError};
+use super::{Answer, Backend, Charge, Digest, KeyHasher, Settling, StoreError};
 use crate::{
-    algorithm::{Counter, Micros, Op, SECOND},
-    clock::Clock,
+    algorithm::{Counter, Op},
+    clock::{Micros, SECOND},
 };
 
 pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;
@@ -25,6 +25,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// A tick sweeps one shard in this many.
 const SWEEP_TICKS: usize = 8;
 
+#[derive(Default)]
 struct Entry {
     counter: Counter,
     /// The share of its limit in use when last touched. The emptiest are evicted first.
@@ -33,9 +34,34 @@ struct Entry {
     refusing: bool,
 }
 
+impl Entry {
+    fn apply(&mut self, charge: &Charge) -> Answer {
+        let answer = charge.apply(&mut self.counter);
+        if matches!(charge.op, Op::PEEK | Op::Trial(0)) {
+            return answer;
+        }
+        let Charge { policy, op, .. } = charge;
+        let mut is_denial = false;
+        self.fill = 0.0;
+        for (limit, used) in policy
+            .limits
+            .iter()
+            .zip(policy.used_after(&answer.tally, *op))
+        {
+            match limit.capacity() {
+                // It refuses without its counter.
+                0 => is_denial = true,
+                capacity => self.fill = self.fill.max(used as f32 / capacity as f32),
+            }
+        }
+        self.refusing = policy.refuses(&answer.tally, *op) && !is_denial && !charge.is_expendable;
+        answer
+    }
+}
+
 #[derive(Default)]
 struct Shard {
-    entries: HashMap<(u64, u64), Entry>,
+    entries: HashMap<Digest, Entry>,
     /// When a scan last found nothing to evict.
     found_full: Option<Micros>,
 }
@@ -92,7 +118,8 @@ impl Memory {
     }
 
     /// A store that drops expired counters in the background, and not only when it is full.
-    pub fn swept(max_keys: usize, clock: Clock) -> Arc<Self> {
+    #[cfg(feature = "server")]
+    pub fn swept(max_keys: usize, clock: crate::clock::Clock) -> Arc<Self> {
         let memory = Arc::new(Self::new(max_keys));
         let weak = Arc::downgrade(&memory);
         tokio::spawn(async move {
@@ -116,105 +143,76 @@ impl Memory {
             .sum()
     }
 
-    fn apply(&self, charge: &mut Charge) {
+    fn apply(&self, charge: &Charge) -> Result<Answer, StoreError> {
         let key = self.hasher.digest(&charge.key);
         let mut shard = self.shards[key.0 as usize % self.shards.len()].lock();
         if let Some(entry) = shard.entries.get_mut(&key) {
-            return Self::charge(entry, charge);
+            return Ok(entry.apply(charge));
         }
-        let mut entry = Entry {
-            counter: Counter::default(),
-            fill: 0.0,
-            refusing: false,
-        };
-        Self::charge(&mut entry, charge);
+        let mut entry = Entry::default();
+        let answer = entry.apply(charge);
         if entry.counter.is_expired(charge.now) {
-            return;
+            return Ok(answer);
         }
-        if shard.entries.len() < self.keys_per_shard
-            || shard.make_room(self.keys_per_shard, charge.now)
-        {
+        let capacity = self.keys_per_shard;
+        if shard.entries.len() < capacity || shard.make_room(capacity, charge.now) {
             shard.entries.insert(key, entry);
-        } else if !charge.is_over() {
+        } else if !charge.policy.refuses(&answer.tally, charge.op) {
             metrics::counter!("headgate_memory_full_total").increment(1);
-            charge.outcome = Some(Err(StoreError::not_counted(
+            return Err(StoreError::not_counted(
                 "the memory store is full of clients that are being refused; raise MEMORY_MAX_KEYS",
-            )));
+            ));
         }
-    }
-
-    fn charge(entry: &mut Entry, charge: &mut Charge) {
-        charge.apply_to(&mut entry.counter);
-        let Some(tally) = charge.tally().filter(|_| charge.op != Op::LOOK) else {
-            return;
-        };
-        let shares = charge
-            .policy
-            .used_after(tally, charge.op)
-            .zip(&charge.policy.limits);
-        // A limit of 0 refuses without its counter, and a shadow rule refuses nobody.
-        let shares = shares.filter(|(_, limit)| limit.capacity() > 0);
-        entry.fill = shares
-            .map(|(used, limit)| used as f32 / limit.capacity() as f32)
-            .fold(0.0, f32::max);
-        let is_denial = charge
-            .policy
-            .limits
-            .iter()
-            .any(|limit| limit.capacity() == 0);
-        entry.refusing = charge.is_over() && !is_denial && !charge.role.shadow;
+        Ok(answer)
     }
 }
 
-impl Store for Memory {
-    fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
-        Box::pin(async move { charges.iter_mut().for_each(|charge| self.apply(charge)) })
+impl Backend for Memory {
+    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
+        for charge in charges {
+            charge.set_answer(self.apply(charge));
+        }
+        Box::pin(async {})
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{algorithm::tests::START, testing::plain_charge};
+    use crate::testing::{FakeClock, START, plain_charge};
 
-    fn hit(memory: &Memory, key: &str, addend: u64, now: Micros) -> Charge {
-        let mut charge = Charge {
-            now,
-            ..plain_charge(key, 5, Op::Hit(addend))
-        };
-        memory.apply(&mut charge);
-        charge
+    /// Whether the hit is refused, under a limit of 5.
+    fn hit(memory: &Memory, key: &str, addend: u64, now: Micros) -> Result<bool, StoreError> {
+        let mut charge = plain_charge(key, 5, Op::Hit(addend));
+        charge.now = now;
+        let answer = memory.apply(&charge)?;
+        Ok(charge.policy.refuses(&answer.tally, charge.op))
     }
 
     #[test]
     fn a_flood_stays_under_the_cap_and_evicts_the_emptiest() {
         let memory = Memory::new(64);
-        assert!(hit(&memory, "refused", 6, START).is_over());
-        hit(&memory, "busy", 4, START);
+        assert_eq!(hit(&memory, "refused", 6, START), Ok(true));
+        assert_eq!(hit(&memory, "busy", 4, START), Ok(false));
         for client in 0..10_000 {
-            assert!(
-                hit(&memory, &client.to_string(), 1, START)
-                    .tally()
-                    .is_some()
-            );
+            assert_eq!(hit(&memory, &client.to_string(), 1, START), Ok(false));
             assert!(memory.len() <= 64);
         }
-        assert!(hit(&memory, "refused", 1, START).is_over());
-        assert!(hit(&memory, "busy", 2, START).is_over());
+        assert_eq!(hit(&memory, "refused", 1, START), Ok(true));
+        assert_eq!(hit(&memory, "busy", 2, START), Ok(true));
     }
 
     #[test]
     fn a_store_full_of_refused_clients_fails_new_ones_until_they_expire() {
         let memory = Memory::new(8);
         for client in 0..20 {
-            assert!(hit(&memory, &client.to_string(), 6, START).is_over());
+            assert_eq!(hit(&memory, &client.to_string(), 6, START), Ok(true));
         }
-        let failure = hit(&memory, "new", 1, START).outcome.unwrap().unwrap_err();
+        let failure = hit(&memory, "new", 1, START).unwrap_err();
         assert!(failure.to_string().contains("MEMORY_MAX_KEYS"));
-        assert!(
-            hit(&memory, "new", 1, START + 2 * 86_400 * SECOND)
-                .tally()
-                .is_some()
+        assert_eq!(
+            hit(&memory, "new", 1, START + 2 * 86_400 * SECOND),
+            Ok(false)
         );
         assert_eq!(memory.len(), 1);
     }
@@ -223,28 +221,25 @@ mod tests {
     fn only_counters_that_refuse_someone_are_kept_at_any_cost() {
         let memory = Memory::new(1_000);
         for client in 0..900 {
-            hit(&memory, &client.to_string(), 6, START);
+            assert_eq!(hit(&memory, &client.to_string(), 6, START), Ok(true));
         }
         for client in 1_000..3_000 {
-            let mut charge = Charge {
-                now: START,
-                ..plain_charge(&client.to_string(), client % 2, Op::Hit(6))
-            };
-            charge.role.shadow = client % 2 == 1;
-            memory.apply(&mut charge);
+            // Limits of 0, and shadow rules.
+            let mut charge = plain_charge(&client.to_string(), client % 2, Op::Hit(6));
+            charge.now = START;
+            charge.is_expendable = client % 2 == 1;
+            memory.apply(&charge).unwrap();
         }
-        assert!((3_000..4_000).all(|client| {
-            hit(&memory, &client.to_string(), 1, START)
-                .tally()
-                .is_some()
-        }));
+        for client in 3_000..4_000 {
+            assert_eq!(hit(&memory, &client.to_string(), 1, START), Ok(false));
+        }
     }
 
     #[tokio::test(start_paused = true)]
     async fn expired_counters_are_swept() {
-        let clock = Clock::fake(START);
-        let memory = Memory::swept(64, clock.clone());
-        hit(&memory, "a", 1, START);
+        let clock = FakeClock::new();
+        let memory = Memory::swept(64, clock.clock());
+        hit(&memory, "a", 1, START).unwrap();
         tokio::time::sleep(Duration::from_secs(10)).await;
         assert_eq!(memory.len(), 1);
         clock.advance(2 * 86_400 * SECOND);

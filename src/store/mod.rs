@@ -1,49 +1,59 @@
-//! Where counts are kept.
+//! Where counters are kept. A store applies operations and returns readings, never verdicts.
 //!
-//! `memory`, `redis` and `memcached` are stores in their own right. `local_first` and
-//! `stop_increment` wrap one. `node` is what the two networked stores share.
+//! `memory`, `redis` and `memcached` are the built-in stores, and `node` is what the two networked
+//! ones share. `custom` adapts a store that a library user supplies.
 
 mod charge;
+mod custom;
 mod error;
+#[cfg(feature = "redis")]
 pub(crate) mod health;
-pub(crate) mod local_first;
+#[cfg(feature = "server")]
 pub(crate) mod memcached;
 pub(crate) mod memory;
+#[cfg(feature = "redis")]
 pub(crate) mod node;
+#[cfg(feature = "redis")]
 pub(crate) mod redis;
-pub(crate) mod stop_increment;
-#[cfg(test)]
-mod tests;
+#[cfg(all(test, feature = "server"))]
+pub(crate) mod tests;
 
-use std::{future::Future, pin::Pin};
+use std::{
+    future::Future,
+    hash::{BuildHasher, RandomState},
+    pin::Pin,
+};
 
+pub(crate) use charge::Answer;
 pub use charge::Charge;
-pub(crate) use charge::{Role, refuses_request};
+pub(crate) use custom::Custom;
+pub use custom::Store;
 pub(crate) use error::StoreError;
+use siphasher::sip128::SipHasher13;
 
 /// The future that [`Store::settle`] returns.
 pub type Settling<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
 
-/// Keeps the counters of a [`Limiter`](crate::Limiter).
-///
-/// A store maps [`Charge::key`] to a [`Counter`](crate::Counter). The arithmetic of every
-/// algorithm is in [`Charge::apply_to`], so a store only has to make that step atomic for its key.
-pub trait Store: Send + Sync + 'static {
-    /// Settles one request's charges in order, each by [`Charge::apply_to`] or [`Charge::fail`].
+/// A store, as the counting layer sees it.
+pub(crate) trait Backend: Send + Sync + 'static {
+    /// Gives each charge its answer, as soon as that is known.
     ///
-    /// The future is dropped if the caller's deadline passes. A charge left unsettled has failed.
-    fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a>;
+    /// The charges are queued by the future's first poll, and those on one key are applied in the
+    /// order that they were queued in.
+    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a>;
 }
 
-/// Stands in for a key of any length. Keys come from clients, so the hash is keyed with a secret.
+/// Stands in for a key of any length.
+pub(crate) type Digest = (u64, u64);
+
+/// Keys come from clients, so the hash is keyed with a secret.
 #[derive(Clone, Copy)]
-pub(crate) struct KeyHasher(siphasher::sip128::SipHasher13);
+pub(crate) struct KeyHasher(SipHasher13);
 
 impl Default for KeyHasher {
     fn default() -> Self {
-        use std::hash::{BuildHasher, RandomState};
         let random = RandomState::new();
-        Self(siphasher::sip128::SipHasher13::new_with_keys(
+        Self(SipHasher13::new_with_keys(
             random.hash_one(0),
             random.hash_one(1),
         ))
@@ -51,7 +61,7 @@ impl Default for KeyHasher {
 }
 
 impl KeyHasher {
-    pub fn digest(&self, key: &[u8]) -> (u64, u64) {
+    pub fn digest(&self, key: &[u8]) -> Digest {
         self.0.hash(key).as_u64()
     }
 }

@@ -10,7 +10,6 @@ use super::{
     memory::Memory,
     node::NodeOptions,
     redis::{Connector, Redis, RedisOptions, Topology},
-    stop_increment::StopIncrement,
     *,
 };
 use crate::{
@@ -19,18 +18,18 @@ use crate::{
     unit::Unit,
 };
 
-const LIMIT: u64 = 5;
+pub(crate) const LIMIT: u64 = 5;
 
-struct Fixture {
-    store: Arc<dyn Store>,
-    runtime: tokio::runtime::Runtime,
+pub(crate) struct Fixture {
+    pub store: Arc<dyn Backend>,
+    pub runtime: tokio::runtime::Runtime,
     server: Option<Server>,
 }
 
 impl Fixture {
     fn new(
         server: Option<Server>,
-        start: impl FnOnce(Option<&Server>, NodeOptions) -> Arc<dyn Store>,
+        start: impl FnOnce(Option<&Server>, NodeOptions) -> Arc<dyn Backend>,
     ) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
@@ -63,7 +62,7 @@ impl Fixture {
         })
     }
 
-    fn all() -> [Self; 3] {
+    pub fn all() -> [Self; 3] {
         let memcached = Self::new(Some(Server::memcached()), |server, node| {
             Memcached::start(&MemcachedOptions {
                 servers: Servers::Listed(vec![server.unwrap().address()]),
@@ -79,15 +78,15 @@ impl Fixture {
     }
 
     /// Sends the requests at once, so that they share a batch, and gives what each charge read.
-    fn settle(&self, store: &dyn Store, mut requests: Vec<Vec<Charge>>) -> Vec<Vec<Charge>> {
-        self.runtime.block_on(join_all(
-            requests.iter_mut().map(|charges| store.settle(charges)),
-        ));
+    fn settle(&self, requests: Vec<Vec<Charge>>) -> Vec<Vec<Charge>> {
+        let borrowed: Vec<_> = requests.iter().map(Vec::from_iter).collect();
+        let settling = borrowed.iter().map(|charges| self.store.settle(charges));
+        self.runtime.block_on(async { join_all(settling).await });
         requests
     }
 
-    fn used(&self, key: &str, op: Op) -> u64 {
-        used(&self.settle(&*self.store, vec![vec![plain_charge(key, LIMIT, op)]]))[0]
+    pub fn used(&self, key: &str, op: Op) -> u64 {
+        used(&self.settle(vec![vec![plain_charge(key, LIMIT, op)]]))[0]
     }
 }
 
@@ -95,21 +94,22 @@ fn used(requests: &[Vec<Charge>]) -> Vec<u64> {
     requests
         .iter()
         .flatten()
-        .map(|charge| charge.outcome.clone().unwrap().unwrap()[0].used)
+        .map(|charge| charge.tally().unwrap()[0].used)
         .collect()
 }
 
 /// Requests of up to three charges, on keys that no other case has used.
-fn requests(
+pub(crate) fn requests(
     fewest: usize,
     op: impl Strategy<Value = Op>,
 ) -> impl Strategy<Value = Vec<Vec<Charge>>> {
     prop::collection::vec(prop::collection::vec((0..3, op), fewest..4), 1..30).prop_map(
         |requests| {
-            let (case, now) = (fastrand::u64(..), plain_charge("", LIMIT, Op::LOOK).now);
-            let charge = |(key, op)| Charge {
-                now,
-                ..plain_charge(&format!("{case}_{key}"), LIMIT, op)
+            let (case, now) = (fastrand::u64(..), plain_charge("", LIMIT, Op::PEEK).now);
+            let charge = |(key, op)| {
+                let mut charge = plain_charge(&format!("{case}_{key}"), LIMIT, op);
+                charge.now = now;
+                charge
             };
             requests
                 .into_iter()
@@ -126,56 +126,8 @@ fn a_batch_reads_what_one_by_one_would() {
         proptest!(seeded(100), |(requests in requests(1, op))| {
             let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
             model.iter_mut().flatten().for_each(|charge| charge.apply_to(counters.entry(charge.key.clone()).or_default()));
-            prop_assert_eq!(used(&fixture.settle(&*fixture.store, requests)), used(&model));
+            prop_assert_eq!(used(&fixture.settle(requests)), used(&model));
         });
-    }
-}
-
-#[test]
-fn a_batch_under_stop_increment_decides_as_one_by_one_would() {
-    for fixture in Fixture::all() {
-        let store = StopIncrement::new(fixture.store.clone());
-        let op = prop_oneof![8 => (0..3u64).prop_map(Op::Hit), 1 => (1..6u64).prop_map(Op::Refund)];
-        // A lone descriptor needs no read, and so would overtake the requests before it.
-        proptest!(seeded(100), |(requests in requests(2, op))| {
-            let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
-            let mut verdicts = Vec::new();
-            for charges in &mut model {
-                let mut before = counters.clone();
-                let mut would_refuse = |charge: &Charge| {
-                    let mut alone = charge.clone();
-                    alone.apply_to(&mut before.entry(charge.key.clone()).or_default().clone());
-                    alone.is_over()
-                };
-                let is_refused = charges.iter().any(&mut would_refuse);
-                for charge in &mut *charges {
-                    if is_refused && !would_refuse(charge) && matches!(charge.op, Op::Hit(_)) {
-                        charge.op = Op::LOOK;
-                    }
-                    charge.apply_to(counters.entry(charge.key.clone()).or_default());
-                }
-                verdicts.push(is_refused || charges.iter().any(Charge::is_over));
-            }
-            let settled = fixture.settle(&store, requests);
-            prop_assert_eq!(Vec::from_iter(settled.iter().map(|charges| charges.iter().any(Charge::is_over))), verdicts);
-        });
-    }
-}
-
-#[test]
-fn under_stop_increment_a_read_allows_for_a_lone_hit_that_overtakes_it() {
-    for fixture in Fixture::all() {
-        let hit = |key, addend| plain_charge(key, LIMIT, Op::Hit(addend));
-        let requests = vec![
-            vec![hit("shared", 1), hit("own", 1)],
-            vec![hit("shared", LIMIT)],
-        ];
-        let settled = fixture.settle(&StopIncrement::new(fixture.store.clone()), requests);
-        assert_ne!(settled[0][0].is_over(), settled[1][0].is_over());
-        assert_eq!(
-            fixture.used("own", Op::LOOK),
-            u64::from(!settled[0][0].is_over())
-        );
     }
 }
 
@@ -189,16 +141,11 @@ fn a_batch_across_the_edge_of_a_long_window_counts_in_both() {
         }],
         None,
     ));
-    let first = Charge {
-        policy,
-        ..plain_charge("key", LIMIT, Op::Hit(1))
-    };
-    let next = Charge {
-        now: first.window().end,
-        ..first.clone()
-    };
+    let first = plain_charge("key", LIMIT, Op::PEEK).with(policy, Op::Hit(1));
+    let mut next = first.clone();
+    next.now = first.window().end;
     assert_eq!(
-        used(&memcached.settle(&*memcached.store, vec![vec![first.clone(), next, first]])),
+        used(&memcached.settle(vec![vec![first.clone(), next, first]])),
         [0, 0, 1]
     );
 }
@@ -214,10 +161,7 @@ fn counts_saturate_and_fail_no_neighbour() {
             vec![plain_charge("huge", LIMIT, Op::Hit(CEILING))],
             vec![plain_charge("small", LIMIT, Op::Hit(1))],
         ];
-        assert!(matches!(
-            used(&fixture.settle(&*fixture.store, beside))[..],
-            [CEILING, 0]
-        ));
+        assert!(matches!(used(&fixture.settle(beside))[..], [CEILING, 0]));
         assert_eq!(fixture.used("huge", Op::Hit(1)), CEILING);
         assert_eq!(fixture.used("huge", Op::Refund(CEILING - 3)), 3);
     }
@@ -245,10 +189,7 @@ fn awkward_keys_are_counted_apart() {
 #[test]
 fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
     let fixture = Fixture::redis();
-    fixture.settle(
-        &*fixture.store,
-        vec![vec![plain_charge("key", LIMIT, Op::Hit(2))]; 100],
-    );
+    fixture.settle(vec![vec![plain_charge("key", LIMIT, Op::Hit(2))]; 100]);
     let mut redis = fixture.server.as_ref().unwrap().client();
     let calls: String = ::redis::cmd("INFO")
         .arg("commandstats")

@@ -3,14 +3,19 @@
 //! The reference's stats live in [`Stats`], as atomics under their StatsD names, and are named for
 //! a sink only when it reads them. Headgate's own `headgate_*` metrics use the `metrics` facade.
 
+#[cfg(feature = "server")]
 pub(crate) mod logs;
+#[cfg(feature = "server")]
 pub(crate) mod mogrifier;
+#[cfg(feature = "server")]
 pub(crate) mod prometheus;
 mod registry;
 mod stats;
+#[cfg(feature = "server")]
 pub(crate) mod statsd;
 pub(crate) mod throttle;
 mod timer;
+#[cfg(feature = "server")]
 pub(crate) mod traces;
 
 pub(crate) use registry::{Registry, RuleStat, Series};

@@ -3,6 +3,7 @@
 mod client;
 mod files;
 mod reloading;
+#[cfg(feature = "server")]
 mod server;
 mod trust;
 
@@ -11,6 +12,7 @@ use std::sync::Arc;
 pub(crate) use client::{ClientTls, ClientTlsOptions};
 pub(crate) use files::{Identity, TlsError, TlsFile};
 use rustls::crypto::CryptoProvider;
+#[cfg(feature = "server")]
 pub(crate) use server::ServerTls;
 
 fn provider() -> Arc<CryptoProvider> {

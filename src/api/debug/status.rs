@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 use super::{DebugPort, Port, Refusal};
 use crate::{
     api::json::{parse_request, read_body},
+    counting::FailureMode,
     error::Error,
-    limiter::{self, FailureMode},
+    limiter,
     rules::Action,
 };
 
@@ -17,7 +18,7 @@ const MOST_EXPLAINED: usize = 100;
 
 pub(super) fn status(port: &DebugPort) -> Json<Value> {
     let (health, limiter) = (&port.service.health, &port.service.limiter);
-    let failure_mode = match limiter.counting.failure_mode {
+    let failure_mode = match limiter.failure_mode() {
         FailureMode::Error => "error",
         FailureMode::Allow => "allow",
         FailureMode::Deny => "deny",

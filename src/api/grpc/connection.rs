@@ -112,6 +112,8 @@ impl Grpc {
             let before = calls.len();
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
                 let Some(Ok((request, mut respond))) = accepted else {
+                    // The calls that came with the connection's end are begun, and so are charged.
+                    while let Poll::Ready(Some(())) = calls.poll_next_unpin(cx) {}
                     return None;
                 };
                 if let Some(rejection) = unserved::rejection(&request) {

@@ -5,8 +5,7 @@ use std::{future::poll_fn, sync::Arc};
 use bytes::Bytes;
 use futures_util::future::Either;
 use h2::{RecvStream, server::SendResponse};
-use tokio::runtime::Handle;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::{runtime::Handle, sync::oneshot};
 
 use super::framing;
 use crate::api::{
@@ -43,7 +42,7 @@ pub(super) fn serve<'a>(
         let outcome = tokio::select! {
             biased;
             outcome = answered => outcome,
-            // A cancelled call gives up its place, and is not charged if it has yet to reach the store.
+            // Nobody wants the verdict any more. The limiter still finishes the charges.
             _ = poll_fn(|cx| respond.poll_reset(cx)) => return,
         };
         framing::reply(respond, outcome, budget).await.ok();
@@ -56,8 +55,16 @@ async fn answer_on(
     framed: Result<Bytes, Failure>,
     call: Call,
 ) -> Result<Bytes, Failure> {
-    let answered =
-        AbortOnDropHandle::new(worker.spawn(async move { answer(&service, framed, call).await }));
+    let (mut sender, answered) = oneshot::channel();
+    worker.spawn(async move {
+        // Biased, so that the call is begun even if it has been cancelled already.
+        let outcome = tokio::select! {
+            biased;
+            outcome = answer(&service, framed, call) => outcome,
+            () = sender.closed() => return,
+        };
+        sender.send(outcome).ok();
+    });
     answered
         .await
         .unwrap_or(Err(Failure::Shed("it is shutting down")))

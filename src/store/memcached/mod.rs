@@ -14,7 +14,7 @@ use arc_swap::ArcSwap;
 use protocol::MemcachedProtocol;
 
 use super::{
-    Charge, Settling, Store, StoreError,
+    Backend, Charge, Settling, StoreError,
     health::Pool,
     node::{self, Location, Mode, Node, NodeOptions, Router},
 };
@@ -136,8 +136,8 @@ impl Router for Memcached {
     }
 }
 
-impl Store for Memcached {
-    fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
+impl Backend for Memcached {
+    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
         Box::pin(node::settle(self, charges, Mode::default()))
     }
 }

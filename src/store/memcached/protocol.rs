@@ -6,7 +6,8 @@ use foldhash::HashMap;
 
 use super::text::{self, Reply, command, key_of};
 use crate::{
-    algorithm::{CEILING, SECOND},
+    algorithm::CEILING,
+    clock::SECOND,
     net::Address,
     store::{
         Charge, StoreError,

@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt, io::Write};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    algorithm::SECOND,
+    clock::SECOND,
     store::{Charge, node::Parsed},
 };
 
@@ -120,7 +120,7 @@ mod tests {
     #[test]
     fn the_hashed_key_format_is_pinned() {
         let key = |text| {
-            String::from_utf8(key_of(&plain_charge(text, 1, Op::LOOK)).into_owned()).unwrap()
+            String::from_utf8(key_of(&plain_charge(text, 1, Op::PEEK)).into_owned()).unwrap()
         };
         assert_eq!(key("d_user_é_0"), "d_user_é_0");
         assert_eq!(

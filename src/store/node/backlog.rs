@@ -49,7 +49,7 @@ impl Backlog {
                 Err(Miss::Failed(error)) => error.maybe_counted,
                 Err(_) => false,
             };
-            if may_have_run && entry.charge.op != Op::LOOK {
+            if may_have_run && !entry.charge.op.only_reads() {
                 let ran = self.ran.entry(entry.charge.key.clone()).or_default();
                 ran.any = self.charges_seen;
                 if entry.charge.op.addend() == 0 {
@@ -77,7 +77,7 @@ impl Backlog {
                 self.ran
                     .get(&entry.charge.key)
                     .map_or(0, |ran| match entry.charge.op {
-                        Op::Hit(_) => ran.other_than_a_hit,
+                        Op::Hit(_) | Op::Refused(_) | Op::Late { .. } => ran.other_than_a_hit,
                         _ => ran.any,
                     });
             entry.answer = (overtaker > place).then(|| Err(Miss::Failed(error.clone())));
@@ -101,14 +101,14 @@ mod tests {
         super::{Mode, job::Entry},
         *,
     };
-    use crate::{algorithm::Tally, testing::plain_charge};
+    use crate::{store::Answer, testing::plain_charge};
 
     fn answered(key: &str, op: Op, has_run: bool) -> Job {
         let refusal = Miss::Again(StoreError::not_counted("later"));
         let entry = Entry {
             charge: plain_charge(key, 1, op),
             mode: Mode::default(),
-            answer: Some(has_run.then(Tally::new).ok_or(refusal)),
+            answer: Some(has_run.then(Answer::default).ok_or(refusal)),
         };
         Job::new(smallvec![entry]).0
     }
@@ -124,7 +124,7 @@ mod tests {
     #[test]
     fn a_retry_changes_places_only_where_the_count_is_the_same() {
         assert!(is_sent_again(Op::Hit(1), "key", Op::Hit(2)));
-        assert!(is_sent_again(Op::Refund(1), "key", Op::LOOK));
+        assert!(is_sent_again(Op::Refund(1), "key", Op::PEEK));
         assert!(is_sent_again(Op::Hit(1), "other", Op::Reset));
         assert!(!is_sent_again(Op::Hit(1), "key", Op::Refund(1)));
         assert!(!is_sent_again(Op::Reset, "key", Op::Hit(1)));

@@ -11,8 +11,8 @@ use super::{
     job::{Caller, Entry, Job},
 };
 use crate::{
-    algorithm::{Op, Tally, Window, add},
-    store::{Charge, StoreError},
+    algorithm::{Op, Window, add},
+    store::{Answer, Charge, StoreError},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,7 @@ impl Batch {
     }
 
     /// Answers each of the step's charges, in order.
-    pub fn answer(&mut self, step: &Step, mut answer: impl FnMut(&Charge) -> Result<Tally, Miss>) {
+    pub fn answer(&mut self, step: &Step, mut answer: impl FnMut(&Charge) -> Result<Answer, Miss>) {
         let mut at = Some(step.first);
         while let Some(index) = at {
             let entry = &mut self.entries[index];
@@ -89,7 +89,7 @@ impl Batch {
         self.answer(step, |charge| {
             let tally = charge.counted(count);
             count = add(count, charge.op.addend());
-            Ok(tally)
+            Ok(tally.into())
         });
     }
 
@@ -100,7 +100,6 @@ impl Batch {
     /// Takes a job, unless its caller has given up already.
     pub(super) fn admit(&mut self, mut job: Job) {
         if job.caller.reply.is_closed() {
-            metrics::counter!("headgate_expired_calls_total").increment(1);
             return;
         }
         job.caller.attempts += 1;
@@ -175,8 +174,8 @@ impl Planner {
             _ if entry.mode.expire_only => StepKind::Expire,
             Op::Reset => StepKind::Delete,
             _ if !is_integer => StepKind::Script,
-            Op::Hit(addend) => StepKind::Add(addend),
             Op::Refund(amount) => StepKind::Refund(amount),
+            op => StepKind::Add(op.addend()),
         };
         let window = if is_integer {
             charge.window()

@@ -4,9 +4,8 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use crate::{
-    algorithm::Tally,
     net::Address,
-    store::{Charge, StoreError},
+    store::{self, Charge, StoreError},
 };
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,7 +29,7 @@ pub(in crate::store) enum Miss {
     },
 }
 
-pub(super) type Answer = Result<Tally, Miss>;
+pub(super) type Answer = Result<store::Answer, Miss>;
 pub(super) type Answers = SmallVec<[Answer; 1]>;
 
 /// A charge on its way through a node.

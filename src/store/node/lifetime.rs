@@ -4,7 +4,8 @@
 //! and a day do at midnight, and any replica may count the longer one on it at any time.
 
 use crate::{
-    algorithm::{Limit, SECOND, Window},
+    algorithm::{Limit, Window},
+    clock::SECOND,
     store::Charge,
     unit::Unit,
 };

@@ -36,7 +36,7 @@ struct Group {
 
 impl Group {
     /// Queues the charges at once, so that requests reach a node in the order of their calls.
-    fn send(self, charges: &[Charge]) -> impl Future<Output = (Self, Answers)> + use<> {
+    fn send(self, charges: &[&Charge]) -> impl Future<Output = (Self, Answers)> + use<> {
         let entry = |position: &usize| Entry {
             charge: charges[*position].with_op(charges[*position].op),
             mode: self.mode,
@@ -77,11 +77,11 @@ impl<R: Router> Round<'_, R> {
         }
     }
 
-    fn record(&mut self, charges: &mut [Charge], group: &Group, answers: Answers) {
+    fn record(&mut self, charges: &[&Charge], group: &Group, answers: Answers) {
         for (&position, answer) in group.positions.iter().zip(answers) {
-            let charge = &mut charges[position];
+            let charge = charges[position];
             let outcome = match answer {
-                Ok(tally) => Ok(tally),
+                Ok(answer) => Ok(answer),
                 Err(Miss::Failed(error) | Miss::Again(error)) => Err(error),
                 Err(Miss::Redirected { to, asking }) => match self.follow(charge, &to) {
                     Ok(node) => {
@@ -95,7 +95,7 @@ impl<R: Router> Round<'_, R> {
                     Err(error) => Err(error),
                 },
             };
-            charge.outcome = Some(outcome);
+            charge.set_answer(outcome);
         }
     }
 
@@ -110,16 +110,16 @@ impl<R: Router> Round<'_, R> {
 
 /// Sends each charge to its node, all nodes side by side. Outcomes are written as they arrive,
 /// so that a caller that gives up on a slow node still has those of the others.
-pub(in crate::store) async fn settle(router: &impl Router, charges: &mut [Charge], mode: Mode) {
+pub(in crate::store) async fn settle(router: &impl Router, charges: &[&Charge], mode: Mode) {
     let mut round = Round {
         router,
         groups: SmallVec::new(),
         redirects: 0,
     };
-    for (position, charge) in charges.iter_mut().enumerate() {
+    for (position, charge) in charges.iter().enumerate() {
         match router.node_for(charge) {
             Ok(node) => round.add(node, mode, position),
-            Err(error) => charge.outcome = Some(Err(error)),
+            Err(error) => charge.set_answer(Err(error)),
         }
     }
     while !round.groups.is_empty() {

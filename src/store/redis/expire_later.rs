@@ -73,16 +73,15 @@ async fn expire(instance: &Weak<Instance>, mut charges: Vec<Charge>) -> usize {
     let mut pause = FIRST_PAUSE;
     let mut broken_connections = 0;
     while let Some(instance) = instance.upgrade() {
-        node::settle(&*instance, &mut charges, mode).await;
+        node::settle(&*instance, &Vec::from_iter(&charges), mode).await;
         drop(instance);
         let mut has_broken = false;
-        charges.retain(|charge| {
-            let Some(Err(error)) = &charge.outcome else {
-                return false;
-            };
-            has_broken |= error.maybe_counted && error.scope == Scope::Node;
-            true
-        });
+        for charge in std::mem::take(&mut charges) {
+            if let Some(Err(error)) = charge.answer() {
+                has_broken |= error.maybe_counted && error.scope == Scope::Node;
+                charges.push(charge.with_op(charge.op));
+            }
+        }
         broken_connections += u8::from(has_broken);
         let gives_up =
             broken_connections == MOST_BROKEN_CONNECTIONS || started.elapsed() > GIVE_UP_AFTER;

@@ -7,7 +7,7 @@ use super::{
     resp::{Commands, Reply},
 };
 use crate::{
-    algorithm::{CEILING, Reading},
+    algorithm::{CEILING, Reading, Tally},
     store::{
         Charge,
         error::Effect,
@@ -177,12 +177,8 @@ fn answer(batch: &mut Batch, step: &Step, reply: &Reply, errors: &mut Errors) {
             batch.set_count(step, counts(left, 0).after);
         }
         (StepKind::Delete, Some(_)) => batch.answer(step, |charge| {
-            Ok(charge
-                .policy
-                .limits
-                .iter()
-                .map(|_| Reading::default())
-                .collect())
+            let limits = charge.policy.limits.iter();
+            Ok(Tally::from_iter(limits.map(|_| Reading::default())).into())
         }),
         _ => batch.set_miss(step, &Errors::unexpected()),
     }

@@ -18,6 +18,8 @@ mod protocol;
 mod resp;
 mod script;
 mod script_calls;
+#[cfg(test)]
+pub(crate) mod script_tests;
 mod sentinel;
 
 use std::sync::Arc;
@@ -27,7 +29,7 @@ pub(crate) use credentials::{Credentials, Password};
 use instance::Instance;
 
 use super::{
-    Charge, Settling, Store, StoreError,
+    Backend, Charge, Settling, StoreError,
     health::Pool,
     node::{self, Mode, Node, NodeOptions, Router},
 };
@@ -111,8 +113,8 @@ impl Router for Redis {
     }
 }
 
-impl Store for Redis {
-    fn settle<'a>(&'a self, charges: &'a mut [Charge]) -> Settling<'a> {
+impl Backend for Redis {
+    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
         Box::pin(node::settle(self, charges, Mode::default()))
     }
 }

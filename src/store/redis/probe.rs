@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{
     protocol::{Peer, RedisProtocol},
     resp::{Commands, Reply},
+    script::ScriptReply,
     script_calls::ScriptCalls,
 };
 use crate::{
@@ -49,11 +50,23 @@ impl Probe {
     }
 
     pub fn judge(&self, replies: &[Reply]) -> Finding {
-        let first_errors = replies.chunks(self.replies_per_key).map(|replies| {
-            let words = replies.iter().find_map(Reply::error)?;
+        let keys = replies.chunks(self.replies_per_key);
+        let first_errors: Vec<_> = keys
+            .map(|replies| replies.iter().find_map(error_in))
+            .collect();
+        let classed = first_errors.iter().map(|words| {
+            let words = words.as_deref()?;
             Some((Class::of_redis(words), words))
         });
-        Finding::of_keys(first_errors)
+        Finding::of_keys(classed)
+    }
+}
+
+/// The script reports a key's error inside its reply.
+fn error_in(reply: &Reply) -> Option<String> {
+    match reply.error() {
+        Some(words) => Some(words.into()),
+        None => ScriptReply::new(reply.bytes()?)?.key_error(),
     }
 }
 

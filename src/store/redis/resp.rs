@@ -29,11 +29,15 @@ impl Reply {
         })
     }
 
-    pub fn text(&self) -> Option<&str> {
+    pub fn bytes(&self) -> Option<&[u8]> {
         match self {
-            Self::Text(bytes) => str::from_utf8(bytes).ok(),
+            Self::Text(bytes) => Some(bytes),
             _ => None,
         }
+    }
+
+    pub fn text(&self) -> Option<&str> {
+        str::from_utf8(self.bytes()?).ok()
     }
 
     /// Empty unless it is an array.

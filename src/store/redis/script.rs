@@ -1,238 +1,252 @@
-//! The Lua scripts, and the commands that call them.
+//! The counting script: its text, its arguments and its reply. `lua/meters.lua` describes both.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use rmp::{
+    Marker, decode,
+    encode::{self, ByteBuf},
+};
 
 use super::resp::Commands;
 use crate::{
-    algorithm::{Algorithm, Charging, Op, Reading, SECOND, Tally},
-    store::Charge,
-    unit::Unit,
+    algorithm::{Algorithm, Charging, Limit, Op, Policy, Reading, Snapshot, Tally, Window, add},
+    clock::{Clock, Micros, SECOND},
+    store::{Answer, Charge},
 };
 
-const COUNT: &str = include_str!("count.lua");
-const REDIS_CLOCK: &str = "local clock = redis.call('TIME'); clock = clock[1] * 1e6 + clock[2]";
+const MODULES: [(&str, &str); 5] = [
+    ("hash", include_str!("lua/hash.lua")),
+    ("fixed_window", include_str!("lua/fixed_window.lua")),
+    ("gcra", include_str!("lua/gcra.lua")),
+    ("sliding_log", include_str!("lua/sliding_log.lua")),
+    ("sliding_window", include_str!("lua/sliding_window.lua")),
+];
+const MAIN: &str = include_str!("lua/meters.lua");
 
 pub(super) struct Script {
-    source: String,
-    digest: String,
+    pub source: String,
+    pub digest: String,
 }
 
-pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| Script::with_clock(REDIS_CLOCK));
+/// Redis has no `require`, so each file becomes a function.
+pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| {
+    let mut source = String::from("local modules = {}\n");
+    for (name, text) in MODULES {
+        source += &format!("modules.{name} = function(...)\n{}end\n", compact(text));
+    }
+    source += &format!("return (function(...)\n{}end)(modules)\n", compact(MAIN));
+    let digest = sha1_smol::Sha1::from(&source).digest().to_string();
+    Script { source, digest }
+});
 
-impl Script {
-    pub fn with_clock(clock: &str) -> Self {
-        let source = format!("{clock}\n{COUNT}");
-        Self {
-            digest: sha1_smol::Sha1::from(&source).digest().to_string(),
-            source,
+/// Behind a proxy the whole text may be sent often, so it goes without comments and indentation.
+fn compact(lua: &str) -> String {
+    let lines = lua.lines().map(str::trim_start);
+    let code = lines.filter(|line| !line.is_empty() && !line.starts_with("--"));
+    code.flat_map(|line| [line, "\n"]).collect()
+}
+
+/// MessagePack, written to memory, which cannot fail.
+#[derive(Default)]
+struct Packed(ByteBuf);
+
+impl Packed {
+    fn number(&mut self, number: u64) -> &mut Self {
+        encode::write_uint(&mut self.0, number).ok();
+        self
+    }
+
+    fn text(&mut self, text: &str) -> &mut Self {
+        encode::write_str(&mut self.0, text).ok();
+        self
+    }
+
+    fn list(&mut self, length: usize) -> &mut Self {
+        encode::write_array_len(&mut self.0, length as u32).ok();
+        self
+    }
+
+    /// Moves the contents of `other` to the end of this.
+    fn append(&mut self, other: &mut Self) {
+        self.0.as_mut_vec().append(other.0.as_mut_vec());
+    }
+
+    fn limit(&mut self, limit: &Limit, charge: &Charge) {
+        let seconds = limit.window() / SECOND;
+        let (field, parameter) = match limit.algorithm {
+            Algorithm::FixedWindow => (format!("f{seconds}"), None),
+            Algorithm::SlidingLog => (format!("l{seconds}"), None),
+            Algorithm::SlidingWindow { slices } => (
+                format!("w{seconds}/{slices}"),
+                Some(("slices", slices.into())),
+            ),
+            Algorithm::Gcra { burst } => (
+                format!("g{seconds}"),
+                Some(("cap", add(burst, limit.requests))),
+            ),
+        };
+        let edges = Window::edges_near(charge.now, limit, charge.calendar_months);
+        let always = limit.charging == Charging::Always;
+        let optional = [parameter.is_some(), edges.is_some(), always];
+        let length = 5 + optional.into_iter().map(u32::from).sum::<u32>();
+
+        encode::write_map_len(&mut self.0, length).ok();
+        self.text("algorithm").text(limit.algorithm.name());
+        self.text("field").text(&field);
+        self.text("window").number(limit.window());
+        self.text("requests").number(limit.requests);
+        self.text("capacity").number(limit.capacity());
+        if let Some((name, value)) = parameter {
+            self.text(name).number(value);
+        }
+        if let Some(edges) = edges {
+            self.text("edges").list(edges.len());
+            for edge in edges {
+                self.number(edge);
+            }
+        }
+        if always {
+            self.text("always").number(1);
+        }
+    }
+}
+
+/// One call of the script, for any number of keys. Its buffers are reused from call to call.
+#[derive(Default)]
+pub(super) struct ScriptCall {
+    keys: Vec<Bytes>,
+    policies: Vec<Arc<Policy>>,
+    packed_policies: Packed,
+    packed_charges: Packed,
+    /// The length of the flat list of charges.
+    numbers: usize,
+    clock: Clock,
+    argument: Packed,
+}
+
+impl ScriptCall {
+    /// Adds the charges on one key, which are applied in order, in one read and one write.
+    /// A reset is no work for the script, but a DEL.
+    pub fn add_key<'a>(&mut self, charges: impl ExactSizeIterator<Item = &'a Charge>) {
+        let mut charges = charges.peekable();
+        let Some(first) = charges.peek() else { return };
+        self.keys.push(first.key.clone());
+        self.clock = first.clock.clone();
+        self.packed_charges.number(charges.len() as u64);
+        self.numbers += 1 + 4 * charges.len();
+        for charge in charges {
+            let policy = self.policy_number(charge);
+            let (code, amount, age) = match charge.op {
+                Op::Hit(hits) => (1, hits, 0),
+                Op::Trial(hits) => (2, hits, 0),
+                Op::Refused(hits) => (3, hits, 0),
+                Op::Refund(amount) => (4, amount, 0),
+                Op::Late { hits, age } => (5, hits, age),
+                Op::Snapshot => (6, 0, 0),
+                Op::Reset => (2, 0, 0),
+            };
+            self.packed_charges
+                .number(policy)
+                .number(code)
+                .number(amount)
+                .number(age);
         }
     }
 
-    /// `with_source` sends the whole text, which also loads it. Proxies do not pass SCRIPT LOAD on.
-    pub fn call(&self, commands: &mut Commands, charge: &Charge, with_source: bool) {
+    /// Counts from 1, as Lua does.
+    fn policy_number(&mut self, charge: &Charge) -> u64 {
+        let mut policies = self.policies.iter();
+        if let Some(index) = policies.position(|policy| *policy == charge.policy) {
+            return index as u64 + 1;
+        }
+        self.packed_policies.list(charge.policy.limits.len());
+        for limit in &charge.policy.limits {
+            self.packed_policies.limit(limit, charge);
+        }
+        self.policies.push(charge.policy.clone());
+        self.policies.len() as u64
+    }
+
+    /// Writes the command, and leaves this empty for the next.
+    ///
+    /// `with_source` sends the whole text, which also loads it: proxies do not pass SCRIPT LOAD on.
+    /// The script reads Redis's clock, unless `own_clock` is set or the limiter has a test clock.
+    pub fn write(&mut self, commands: &mut Commands, with_source: bool, own_clock: bool) {
+        let clock: Micros = match self.clock {
+            Clock::System if !own_clock => 0,
+            _ => self.clock.now(),
+        };
+        self.argument
+            .list(self.policies.len())
+            .append(&mut self.packed_policies);
+        self.argument
+            .list(self.numbers)
+            .append(&mut self.packed_charges);
+        self.argument.number(clock);
+
         let (name, script) = if with_source {
-            ("EVAL", &self.source)
+            ("EVAL", &COUNTING.source)
         } else {
-            ("EVALSHA", &self.digest)
+            ("EVALSHA", &COUNTING.digest)
         };
-        let refund = if let Op::Refund(amount) = charge.op {
-            amount
-        } else {
-            0
-        };
-        commands.start(name, 5 + 6 * charge.policy.limits.len());
+        commands.start(name, 3 + self.keys.len());
         commands
             .bytes(script.as_bytes())
-            .number(1)
-            .bytes(&charge.key)
-            .number(charge.op.addend())
-            .number(refund);
-        for limit in &charge.policy.limits {
-            let (kind, size) = match limit.algorithm {
-                Algorithm::FixedWindow => (b"f", 0),
-                Algorithm::SlidingLog => (b"l", 0),
-                Algorithm::SlidingWindow { slices } => (b"w", slices.into()),
-                Algorithm::Gcra { burst } => (b"g", burst),
-            };
-            let months = if charge.calendar_months && limit.unit == Unit::Month {
-                limit.multiplier
-            } else {
-                0
-            };
-            commands
-                .bytes(kind)
-                .number(limit.window() / SECOND)
-                .number(limit.requests)
-                .number(size);
-            commands
-                .number((limit.charging == Charging::Always).into())
-                .number(months.into());
+            .number(self.keys.len() as u64);
+        for key in self.keys.drain(..) {
+            commands.bytes(&key);
         }
+        commands.bytes(self.argument.0.as_slice());
+
+        self.argument.0.as_mut_vec().clear();
+        self.policies.clear();
+        self.numbers = 0;
     }
 }
 
-/// The counting script's reply, if it has a reading for each limit.
-pub(super) fn tally(numbers: &[i64], charge: &Charge) -> Option<Tally> {
-    let (pairs, []) = numbers.as_chunks() else {
-        return None;
-    };
-    let reading = |&[used, wait]: &[i64; 2]| {
-        Some(Reading {
-            used: used.try_into().ok()?,
-            wait: wait.try_into().ok()?,
-        })
-    };
-    pairs
-        .iter()
-        .map(reading)
-        .collect::<Option<Tally>>()
-        .filter(|tally| tally.len() == charge.policy.limits.len())
-}
+/// Reads a reply in the order of its call: for each key, `key_error`, and if there is none,
+/// `answer` for each of its charges. `None` from `new` or `answer` means a garbled reply.
+pub(super) struct ScriptReply<'a>(&'a [u8]);
 
-#[cfg(test)]
-mod tests {
-    use std::{io::Write, sync::Arc};
-
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::{
-        algorithm::{
-            CEILING, Counter, Limit, Policy,
-            tests::{START, any_limit},
-        },
-        testing::{Server, seeded},
-    };
-
-    /// Takes the time from a last argument, which the script then never sees.
-    const FAKE_CLOCK: &str = "local clock = tonumber(table.remove(ARGV))";
-
-    fn run_in_lua(connection: &mut redis::Connection, script: &Script, charge: &Charge) -> Tally {
-        let mut out = Vec::new();
-        script.call(&mut Commands::new(&mut out), charge, true);
-        let redis::Value::Array(parts) = redis::parse_redis_value(&out).unwrap() else {
-            panic!("not a command")
-        };
-        let mut command = redis::Cmd::new();
-        for part in parts {
-            command.arg(redis::from_redis_value::<Vec<u8>>(part).unwrap().as_slice());
-        }
-        tally(
-            &command
-                .arg(charge.now)
-                .query::<Vec<i64>>(connection)
-                .unwrap(),
-            charge,
-        )
-        .unwrap()
+impl<'a> ScriptReply<'a> {
+    pub fn new(mut reply: &'a [u8]) -> Option<Self> {
+        decode::read_array_len(&mut reply).ok()?;
+        Some(Self(reply))
     }
 
-    fn policies(unit: Unit, sizes: BoxedStrategy<u64>) -> impl Strategy<Value = Policy> {
-        prop::collection::vec(any_limit(unit, sizes), 1..4).prop_map(|mut limits| {
-            limits.sort_by_key(|limit| (limit.algorithm.name(), limit.window()));
-            limits.dedup_by_key(|limit| (limit.algorithm.name(), limit.window()));
-            Policy {
-                plain: false,
-                ..Policy::new(limits, None)
-            }
-        })
+    /// Redis's words, if the next key has failed.
+    pub fn key_error(&mut self) -> Option<String> {
+        let mut rest = self.0;
+        let length = decode::read_str_len(&mut rest).ok()?;
+        let (text, rest) = rest.split_at_checked(length as usize)?;
+        self.0 = rest;
+        Some(String::from_utf8_lossy(text).into_owned())
     }
 
-    #[test]
-    fn lua_and_rust_give_the_same_readings() {
-        let server = Server::redis();
-        let connection = std::cell::RefCell::new(server.client());
-        let script = Script::with_clock(FAKE_CLOCK);
-        let small = || (1..12u64).boxed();
-        let large = || prop_oneof![1..12u64, 1..CEILING, Just(Limit::MAX_REQUESTS)].boxed();
-        for (unit, sizes) in [
-            (Unit::Second, small()),
-            (Unit::Minute, small()),
-            (Unit::Month, small()),
-            (Unit::Year, large()),
-        ] {
-            let window = unit.seconds() * SECOND;
-            let pause = prop_oneof![
-                Just(0),
-                0..window / 5,
-                (0..5u64).prop_map(move |n| n * window / 4)
-            ];
-            let op = prop_oneof![
-                4 => Just(Op::Hit(1)),
-                2 => sizes.clone().prop_map(Op::Hit),
-                1 => sizes.clone().prop_map(Op::Refund),
-                1 => prop_oneof![Just(Op::LOOK), Just(Op::Hit(CEILING))],
-            ];
-            let steps = prop::collection::vec((pause, op), 1..40);
-            proptest!(seeded(60), |(policy in policies(unit, sizes), steps in steps, calendar_months: bool)| {
-                let connection = &mut *connection.borrow_mut();
-                redis::cmd("FLUSHALL").exec(connection).unwrap();
-                let mut charge = Charge { calendar_months, ..Charge::new("key".into(), Arc::new(policy), Op::LOOK, START) };
-                let mut counter = Counter::default();
-                for (pause, op) in steps {
-                    (charge.now, charge.op) = (charge.now + pause, op);
-                    charge.apply_to(&mut counter);
-                    prop_assert_eq!(Some(&run_in_lua(connection, &script, &charge)), charge.tally());
-                    // Expiry runs on the real clock, which must not end the key under the fake one.
-                    redis::cmd("PEXPIRE").arg("key").arg(600_000).exec(connection).unwrap();
-                }
+    pub fn answer(&mut self, charge: &Charge) -> Option<Answer> {
+        let mut tally = Tally::new();
+        for _ in &charge.policy.limits {
+            tally.push(Reading {
+                used: self.number()?,
+                reset: self.number()?,
+                retry: self.number()?,
             });
         }
-    }
-
-    #[test]
-    fn lua_and_rust_agree_when_sizes_change_and_the_clock_steps_back() {
-        let server = Server::redis();
-        let connection = std::cell::RefCell::new(server.client());
-        let script = Script::with_clock(FAKE_CLOCK);
-        let steps = prop::collection::vec((0..20 * SECOND, 1..20u64), 1..20);
-        proptest!(seeded(60), |(policy in policies(Unit::Day, (1..12u64).boxed()), steps in steps)| {
-            let connection = &mut *connection.borrow_mut();
-            redis::cmd("FLUSHALL").exec(connection).unwrap();
-            let mut counter = Counter::default();
-            for (offset, requests) in steps {
-                let policy = policy.with_limits(policy.limits.iter().map(|limit| Limit { requests, ..limit.clone() }));
-                let mut charge = Charge::new("key".into(), Arc::new(policy), Op::Hit(1), START + offset);
-                charge.apply_to(&mut counter);
-                prop_assert_eq!(Some(&run_in_lua(connection, &script, &charge)), charge.tally());
-            }
-        });
-    }
-
-    /// What is stored outlives a release, so a change here needs a migration.
-    #[test]
-    fn the_stored_format_is_pinned() {
-        let server = Server::redis();
-        let mut connection = server.client();
-        let algorithms = [
-            Algorithm::FixedWindow,
-            Algorithm::SlidingLog,
-            Algorithm::SlidingWindow { slices: 2 },
-            Algorithm::Gcra { burst: 9 },
-        ];
-        let policy = Policy::new(
-            algorithms.map(|algorithm| Limit {
-                algorithm,
-                ..Limit::fixed(5, Unit::Minute)
-            }),
-            None,
-        );
-        run_in_lua(
-            &mut connection,
-            &Script::with_clock(FAKE_CLOCK),
-            &Charge::new("key".into(), Arc::new(policy), Op::Hit(3), START),
-        );
-        let fields: std::collections::BTreeMap<String, Vec<u8>> = redis::cmd("HGETALL")
-            .arg("key")
-            .query(&mut connection)
-            .unwrap();
-        let mut stored = Vec::new();
-        for (field, value) in fields {
-            writeln!(stored, "{field} {}", crate::hex::encode(&value)).unwrap();
+        let mut snapshot = None;
+        if charge.op == Op::Snapshot {
+            let read = Snapshot::from_numbers(&charge.policy, || self.number())?;
+            snapshot = Some(Box::new(read));
         }
-        assert_eq!(
-            String::from_utf8(stored).unwrap(),
-            include_str!("stored-format.txt")
-        );
+        Some(Answer { tally, snapshot })
+    }
+
+    /// Under Dragonfly's Lua, a whole number can be a float.
+    fn number(&mut self) -> Option<u64> {
+        match Marker::from_u8(*self.0.first()?) {
+            Marker::F32 => Some(decode::read_f32(&mut self.0).ok()? as u64),
+            Marker::F64 => Some(decode::read_f64(&mut self.0).ok()? as u64),
+            _ => decode::read_int(&mut self.0).ok(),
+        }
     }
 }

@@ -4,7 +4,7 @@ use super::{
     errors::Errors,
     integers::ask_if_redirected,
     resp::{Commands, Reply},
-    script,
+    script::{ScriptCall, ScriptReply},
 };
 use crate::store::{
     Charge,
@@ -17,12 +17,14 @@ pub(super) struct ScriptCalls {
     /// How many of the next calls carry the script's text, which also loads it. Proxies do not
     /// pass SCRIPT LOAD on.
     sources_to_send: usize,
+    call: ScriptCall,
 }
 
 impl ScriptCalls {
     pub fn encode(&mut self, commands: &mut Commands, step: &Step, charge: &Charge) {
         ask_if_redirected(commands, step);
-        script::COUNTING.call(commands, charge, self.sources_to_send > 0);
+        self.call.add_key([charge].into_iter());
+        self.call.write(commands, self.sources_to_send > 0, false);
         self.sources_to_send = self.sources_to_send.saturating_sub(1);
     }
 
@@ -45,16 +47,20 @@ impl ScriptCalls {
             }
             return batch.set_miss(step, &errors.miss(class, words));
         }
-        let numbers: Option<Vec<_>> = reply.items().iter().map(Reply::number).collect();
-        batch.answer(step, |charge| {
-            let tally = numbers
-                .as_ref()
-                .and_then(|numbers| script::tally(numbers, charge));
-            tally.ok_or_else(Errors::unexpected)
-        });
+        let Some(mut reply) = reply.bytes().and_then(ScriptReply::new) else {
+            return batch.set_miss(step, &Errors::unexpected());
+        };
+        match reply.key_error() {
+            Some(words) => batch.set_miss(step, &errors.miss(Class::of_redis(&words), &words)),
+            None => batch.answer(step, |charge| {
+                reply.answer(charge).ok_or_else(Errors::unexpected)
+            }),
+        }
     }
 
     pub fn encode_probe(&self, commands: &mut Commands, charge: &Charge) {
-        script::COUNTING.call(commands, charge, true);
+        let mut call = ScriptCall::default();
+        call.add_key([charge].into_iter());
+        call.write(commands, true, false);
     }
 }

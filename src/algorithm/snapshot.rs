@@ -1,0 +1,94 @@
+//! A copy of a shared counter, for a replica that decides by itself between exchanges.
+
+use super::{
+    Algorithm, Counter, Limit, Policy, Window,
+    counter::State,
+    fixed_window::FixedWindow,
+    meters::{AnyMeter, Meters, Slot},
+    sliding_window::{Position, SlidingWindow},
+};
+use crate::clock::Micros;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Snapshot {
+    pub counter: Counter,
+    /// What the store's clock showed.
+    pub clock: Micros,
+}
+
+impl Snapshot {
+    /// Reads the numbers that the Lua script gives: the key's time and skew, and each limit's state.
+    pub fn from_numbers(policy: &Policy, mut next: impl FnMut() -> Option<u64>) -> Option<Self> {
+        let latest = next()?;
+        let skew = next()?;
+        let mut slots = Vec::with_capacity(policy.limits.len());
+        for limit in &policy.limits {
+            let meter = match limit.algorithm {
+                Algorithm::FixedWindow => AnyMeter::Fixed(FixedWindow {
+                    end: next()?,
+                    count: next()?,
+                    ..FixedWindow::default()
+                }),
+                Algorithm::SlidingWindow { slices } => AnyMeter::Window(SlidingWindow {
+                    counts: (0..=slices).map(|_| next()).collect::<Option<_>>()?,
+                    newest: next()?,
+                }),
+                Algorithm::SlidingLog | Algorithm::Gcra { .. } => return None,
+            };
+            let shape = limit.shape();
+            slots.push(Slot { shape, meter });
+        }
+        let meters = Meters {
+            latest,
+            skew,
+            slots,
+        };
+        Some(Self {
+            // Its meters empty by themselves.
+            counter: Counter {
+                expires: Micros::MAX,
+                state: State::Metered(Box::new(meters)),
+            },
+            clock: latest.checked_sub(skew)?,
+        })
+    }
+}
+
+/// The stretch of time whose hits a limit does not tell apart: a fixed window, or a slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Period {
+    number: u64,
+    /// How many later periods its hits still count in.
+    reach: u64,
+}
+
+impl Period {
+    /// The only period of a plain key, which names its window.
+    pub const WHOLE_KEY: Self = Self {
+        number: 0,
+        reach: 0,
+    };
+
+    pub fn still_counts_in(self, present: Self) -> bool {
+        self.number + self.reach >= present.number
+    }
+}
+
+impl Counter {
+    pub(crate) fn period(&self, limit: &Limit, clock: Micros, calendar_months: bool) -> Period {
+        let Algorithm::SlidingWindow { slices } = limit.algorithm else {
+            return Period {
+                number: Window::containing(clock, limit, calendar_months).start,
+                reach: 0,
+            };
+        };
+        let skew = match &self.state {
+            State::Metered(meters) => meters.skew,
+            State::Plain(_) => 0,
+        };
+        Period {
+            number: Position::of(clock + skew, limit.window(), slices.into()).slice,
+            reach: slices.into(),
+        }
+    }
+}

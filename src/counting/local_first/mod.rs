@@ -1,0 +1,306 @@
+//! Decides rules with a `sync_interval` in this process, and exchanges their counts in the background.
+//!
+//! This file says which keys are kept, and when each is exchanged. `replica` is one key's state.
+
+mod journal;
+mod replica;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use dashmap::DashMap;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tokio::{sync::Notify, time::Instant};
+
+use self::replica::Replica;
+use crate::{
+    algorithm::{Op, Tally},
+    clock::Clock,
+    store::{Backend, Charge, Settling},
+};
+
+pub(crate) const DEFAULT_MAX_KEYS: usize = 100_000;
+
+/// Longer keys are not kept, and go to the store one by one.
+const LONGEST_KEY: usize = 1_024;
+/// Every kept key is read at least this often, so that a reset elsewhere is seen within 5 s.
+const RECHECK: Duration = Duration::from_secs(3);
+/// A key used this lately is exchanged at its rule's interval.
+const RECENT: Duration = Duration::from_secs(3);
+/// A key unused for this long is forgotten, unless it is spent.
+const FORGET_AFTER: Duration = Duration::from_secs(60);
+const KEYS_PER_EXCHANGE: usize = 2_000;
+const NEVER: Duration = Duration::MAX;
+
+/// Times are since the store started.
+struct Entry {
+    replica: Replica,
+    used_at: Duration,
+    /// When the unsent hits go out.
+    send_at: Duration,
+    /// When it is next exchanged, if only to be read.
+    due: Duration,
+}
+
+/// The next multiple of `interval`. Keys with one interval fall due together, and so share a pipeline.
+fn next_tick(after: Duration, interval: Duration) -> Duration {
+    let past_last = after.as_nanos() % interval.as_nanos().max(1);
+    after + interval - Duration::from_nanos(past_last as u64)
+}
+
+pub(crate) struct LocalFirst {
+    shared: Arc<dyn Backend>,
+    entries: DashMap<Bytes, Entry>,
+    len: AtomicUsize,
+    max_keys: usize,
+    /// Keys by the time that they fall due. One whose entry names another time is out of date.
+    schedule: Mutex<BTreeMap<Duration, Vec<Bytes>>>,
+    rescheduled: Arc<Notify>,
+    /// Held through an exchange, so that a flush or a reset waits for the hits on their way.
+    exchanging: tokio::sync::Mutex<()>,
+    started: Instant,
+    clock: Clock,
+}
+
+impl LocalFirst {
+    /// Its exchanges run on the current runtime.
+    pub fn start(shared: Arc<dyn Backend>, max_keys: usize, clock: Clock) -> Arc<Self> {
+        let store = Arc::new(Self {
+            shared,
+            entries: DashMap::new(),
+            len: AtomicUsize::new(0),
+            max_keys,
+            schedule: Mutex::default(),
+            rescheduled: Arc::default(),
+            exchanging: tokio::sync::Mutex::default(),
+            started: Instant::now(),
+            clock,
+        });
+        tokio::spawn(run(Arc::downgrade(&store), store.rescheduled.clone()));
+        store
+    }
+
+    /// Sends every hit that is still unsent.
+    pub async fn flush(&self) {
+        let _exchanging = self.exchanging.lock().await;
+        let unsent = self
+            .entries
+            .iter()
+            .filter(|entry| entry.replica.has_unsent());
+        let keys: Vec<_> = unsent.map(|entry| entry.key().clone()).collect();
+        for keys in keys.chunks(KEYS_PER_EXCHANGE) {
+            self.exchange(keys, NEVER).await;
+        }
+    }
+
+    /// Passes an operator's charges to the store, after this replica's own hits on their keys.
+    pub async fn settle_directly(&self, charges: &[&Charge]) {
+        let mut keys: Vec<_> = charges.iter().map(|charge| charge.key.clone()).collect();
+        keys.retain(|key| self.entries.contains_key(key));
+        if keys.is_empty() {
+            return self.shared.settle(charges).await;
+        }
+        keys.sort_unstable();
+        keys.dedup();
+
+        let _exchanging = self.exchanging.lock().await;
+        self.exchange(&keys, NEVER).await;
+        self.shared.settle(charges).await;
+        for charge in charges {
+            let was_reset = charge.op == Op::Reset && charge.tally().is_some();
+            if was_reset && self.entries.remove(&charge.key).is_some() {
+                self.len.fetch_sub(1, Relaxed);
+            }
+        }
+    }
+
+    fn schedule(&self, entry: &mut Entry, due: Duration) {
+        entry.due = due;
+        let mut schedule = self.schedule.lock();
+        if schedule
+            .first_key_value()
+            .is_none_or(|(earliest, _)| due < *earliest)
+        {
+            self.rescheduled.notify_one();
+        }
+        schedule
+            .entry(due)
+            .or_default()
+            .push(entry.replica.latest().key.clone());
+    }
+
+    /// `None` if the charge has to go to the store.
+    fn decide(&self, charge: &Charge) -> Option<Tally> {
+        let interval = charge.policy.sync_interval?;
+        let now = self.clock.steady();
+        let mut entry = match self.entries.get_mut(&charge.key) {
+            Some(entry) => entry,
+            None if self.len.load(Relaxed) >= self.max_keys || charge.key.len() > LONGEST_KEY => {
+                metrics::counter!("headgate_sync_bypassed_total").increment(1);
+                return None;
+            }
+            None => {
+                let mut first = charge.with_op(Op::PEEK);
+                first.key = Bytes::copy_from_slice(&charge.key);
+                self.entries.entry(first.key.clone()).or_insert_with(|| {
+                    self.len.fetch_add(1, Relaxed);
+                    Entry {
+                        replica: Replica::new(first, now),
+                        used_at: NEVER,
+                        send_at: NEVER,
+                        due: NEVER,
+                    }
+                })
+            }
+        };
+        let elapsed = self.started.elapsed();
+        entry.used_at = elapsed;
+        entry.send_at = entry.send_at.min(next_tick(elapsed, interval));
+        let due = entry.send_at.min(next_tick(elapsed, RECHECK));
+        if due < entry.due {
+            self.schedule(&mut entry, due);
+        }
+        Some(entry.replica.decide(charge, now))
+    }
+
+    /// Exchanges the counts of `keys`. Those whose time to send is after `elapsed` are only read.
+    async fn exchange(&self, keys: &[Bytes], elapsed: Duration) {
+        let mut exchanges = Vec::with_capacity(keys.len());
+        for key in keys {
+            let Some(mut entry) = self.entries.get_mut(key) else {
+                continue;
+            };
+            let sending = entry.send_at <= elapsed;
+            if sending {
+                entry.send_at = NEVER;
+            }
+            exchanges.push(entry.replica.begin_exchange(sending, self.clock.steady()));
+        }
+        let charges: Vec<_> = exchanges.iter().flat_map(|it| it.charges()).collect();
+        if !charges.is_empty() {
+            self.shared.settle(&charges).await;
+        }
+        let answered = self.clock.steady();
+        for exchange in &exchanges {
+            if let Some(mut entry) = self.entries.get_mut(exchange.key()) {
+                entry.replica.end_exchange(exchange, answered);
+            }
+        }
+    }
+
+    fn is_needed(&self, entry: &mut Entry, idle: Duration) -> bool {
+        let replica = &mut entry.replica;
+        let latest = replica.latest();
+        // Nobody reads a plain key once its window has ended.
+        if latest.policy.plain && latest.window().end <= self.clock.now() {
+            return replica.has_unsent() && idle < RECENT;
+        }
+        if idle < RECENT || replica.has_unsent() {
+            return true;
+        }
+        let now = self.clock.steady();
+        replica.is_in_use(now) && (idle < FORGET_AFTER || replica.is_spent(now))
+    }
+
+    /// After an exchange: forgets the key, or sets its next one.
+    fn plan_next(&self, key: &Bytes) {
+        let elapsed = self.started.elapsed();
+        let forgotten = self.entries.remove_if_mut(key, |_, entry| {
+            let idle = elapsed.saturating_sub(entry.used_at);
+            if !self.is_needed(entry, idle) {
+                return true;
+            }
+            if idle < RECENT || entry.replica.has_unsent() {
+                let interval = entry.replica.latest().policy.sync_interval;
+                let next_send = next_tick(elapsed, interval.unwrap_or(RECHECK));
+                entry.send_at = entry.send_at.min(next_send);
+            }
+            let due = entry.send_at.min(next_tick(elapsed, RECHECK));
+            self.schedule(entry, due);
+            false
+        });
+        if forgotten.is_some() {
+            self.len.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Takes the keys that are due by `elapsed`.
+    fn take_due(&self, elapsed: Duration) -> Vec<Bytes> {
+        let mut listings = Vec::new();
+        {
+            let mut schedule = self.schedule.lock();
+            while let Some(earliest) = schedule.first_entry().filter(|it| *it.key() <= elapsed) {
+                listings.push(earliest.remove_entry());
+            }
+        }
+        let mut keys = Vec::new();
+        for (due, listed) in listings {
+            for key in listed {
+                let entry = self.entries.get_mut(&key);
+                // A key can be listed twice. Taking it makes the other listing out of date.
+                if let Some(mut entry) = entry.filter(|entry| entry.due == due) {
+                    entry.due = Duration::ZERO;
+                    keys.push(key);
+                }
+            }
+        }
+        keys
+    }
+
+    /// Exchanges the keys that are due, and returns when the next are.
+    async fn exchange_due(&self) -> Instant {
+        let _exchanging = self.exchanging.lock().await;
+        let elapsed = self.started.elapsed();
+        for keys in self.take_due(elapsed).chunks(KEYS_PER_EXCHANGE) {
+            self.exchange(keys, elapsed).await;
+            for key in keys {
+                self.plan_next(key);
+            }
+            metrics::gauge!("headgate_sync_keys").set(self.len.load(Relaxed) as f64);
+        }
+        let schedule = self.schedule.lock();
+        let next = schedule.first_key_value().map(|(due, _)| *due);
+        self.started + next.unwrap_or(elapsed + FORGET_AFTER)
+    }
+}
+
+async fn run(store: Weak<LocalFirst>, rescheduled: Arc<Notify>) {
+    while let Some(store) = store.upgrade() {
+        let next = store.exchange_due().await;
+        drop(store);
+        tokio::time::timeout_at(next, rescheduled.notified())
+            .await
+            .ok();
+    }
+}
+
+impl Backend for LocalFirst {
+    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
+        let is_synced = |charge: &&Charge| charge.policy.sync_interval.is_some();
+        if !charges.iter().any(is_synced) {
+            return self.shared.settle(charges);
+        }
+        Box::pin(async move {
+            let mut others = SmallVec::<[&Charge; 4]>::new();
+            for charge in charges {
+                match self.decide(charge) {
+                    Some(tally) => charge.set_answer(Ok(tally.into())),
+                    None => others.push(charge),
+                }
+            }
+            if !others.is_empty() {
+                self.shared.settle(&others).await;
+            }
+        })
+    }
+}

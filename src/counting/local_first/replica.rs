@@ -1,0 +1,272 @@
+//! One replica's copy of a shared counter: the state that it last read, and what it has done since.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::journal::{Dated, Journal};
+use crate::{
+    algorithm::{Charging, Counter, Limit, Op, Period, Policy, Snapshot, Tally},
+    clock::{Micros, SECOND},
+    store::{Answer, Charge},
+};
+
+/// A limit that no charge has named for this long has been edited away.
+const FORGET_LIMIT_AFTER: Micros = 60 * SECOND;
+
+struct Unsent {
+    /// The limit alone, so that its hits go to no other.
+    policy: Arc<Policy>,
+    journal: Journal,
+    used_at: Micros,
+}
+
+impl Unsent {
+    fn limit(&self) -> &Limit {
+        &self.policy.limits[0]
+    }
+}
+
+/// The counter as this replica sees it, and the clock that it runs on.
+struct View {
+    counter: Counter,
+    /// What the store's clock showed at a steady time. So this replica's own wall clock does not
+    /// matter, except to a plain key, which it names.
+    clock: Micros,
+    steady: Micros,
+}
+
+impl View {
+    fn clock_at(&self, steady: Micros) -> Micros {
+        (self.clock + steady).saturating_sub(self.steady)
+    }
+
+    fn periods(&self, limit: &Limit, latest: &Charge) -> impl Fn(Micros) -> Period {
+        move |steady| match latest.policy.plain {
+            true => Period::WHOLE_KEY,
+            false => self
+                .counter
+                .period(limit, self.clock_at(steady), latest.calendar_months),
+        }
+    }
+
+    fn apply(&mut self, policy: &Policy, op: Op, latest: &Charge, steady: Micros) -> Tally {
+        let clock = match policy.plain {
+            true => latest.now,
+            false => self.clock_at(steady),
+        };
+        self.counter
+            .apply(policy, op, clock, latest.calendar_months)
+    }
+}
+
+/// Times are on the steady clock.
+pub(super) struct Replica {
+    /// The last charge, which has the key and the limits.
+    latest: Charge,
+    view: View,
+    limits: SmallVec<[Unsent; 1]>,
+}
+
+/// The charges of one exchange of one key.
+pub(super) struct Exchange {
+    sent: Vec<(Charge, Dated)>,
+    read: Charge,
+    began: Micros,
+}
+
+impl Exchange {
+    pub fn key(&self) -> &[u8] {
+        &self.read.key
+    }
+
+    pub fn charges(&self) -> impl Iterator<Item = &Charge> {
+        self.sent
+            .iter()
+            .map(|(charge, _)| charge)
+            .chain([&self.read])
+    }
+
+    /// A store that keeps a bare integer gives only that, which is all the state there is.
+    fn view(&self, answer: &Answer, now: Micros) -> View {
+        if let Some(Snapshot { counter, clock }) = answer.snapshot.as_deref().cloned() {
+            return View {
+                counter,
+                clock,
+                steady: now,
+            };
+        }
+        let mut view = View {
+            counter: Counter::default(),
+            clock: self.read.now,
+            steady: self.began,
+        };
+        let hits = answer.tally.first().map_or(0, |reading| reading.used);
+        view.apply(
+            &self.read.policy,
+            Op::Late { hits, age: 0 },
+            &self.read,
+            self.began,
+        );
+        view
+    }
+}
+
+impl Replica {
+    /// `first` must have a key of its own, and not a part of its request's buffer.
+    pub fn new(first: Charge, now: Micros) -> Self {
+        Self {
+            view: View {
+                counter: Counter::default(),
+                clock: first.now,
+                steady: now,
+            },
+            latest: first,
+            limits: SmallVec::new(),
+        }
+    }
+
+    pub fn latest(&self) -> &Charge {
+        &self.latest
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        self.limits.iter().any(|unsent| !unsent.journal.is_empty())
+    }
+
+    pub fn is_in_use(&mut self, now: Micros) -> bool {
+        self.limits.iter().any(|unsent| {
+            let tally = self.view.apply(&unsent.policy, Op::PEEK, &self.latest, now);
+            tally.iter().any(|reading| reading.used > 0)
+        })
+    }
+
+    /// Whether the last charge's limits would refuse one more hit.
+    pub fn is_spent(&mut self, now: Micros) -> bool {
+        let (policy, trial) = (&self.latest.policy, Op::Trial(1));
+        policy.refuses(&self.view.apply(policy, trial, &self.latest, now), trial)
+    }
+
+    pub fn decide(&mut self, charge: &Charge, now: Micros) -> Tally {
+        self.latest.policy.clone_from(&charge.policy);
+        self.latest.now = charge.now;
+        let tally = self.view.apply(&charge.policy, charge.op, charge, now);
+
+        let dated = |amount| Dated {
+            amount,
+            steady: now,
+            wall: charge.now,
+        };
+        let added = charge.policy.added(&tally, charge.op);
+        for (limit, added) in charge.policy.limits.iter().zip(added) {
+            let index = self.index_of(limit);
+            let unsent = &mut self.limits[index];
+            unsent.used_at = now;
+            unsent
+                .journal
+                .forget_hits_before(now.saturating_sub(3 * limit.window()));
+            let periods = self.view.periods(limit, charge);
+            match charge.op {
+                Op::Refund(amount) => unsent.journal.add_refund(dated(amount), periods),
+                _ if added > 0 => unsent.journal.add_hits(dated(added), periods),
+                _ => {}
+            }
+        }
+        tally
+    }
+
+    fn index_of(&mut self, limit: &Limit) -> usize {
+        let is_its = |unsent: &Unsent| unsent.limit().shape() == limit.shape();
+        if let Some(index) = self.limits.iter().position(is_its) {
+            return index;
+        }
+        let alone = Limit {
+            charging: Charging::Always,
+            ..limit.clone()
+        };
+        self.limits.push(Unsent {
+            policy: Arc::new(self.latest.policy.with_limits([alone])),
+            journal: Journal::default(),
+            used_at: 0,
+        });
+        self.limits.len() - 1
+    }
+
+    /// An exchange reads the counter, and first sends what is unsent if `sending`.
+    pub fn begin_exchange(&mut self, sending: bool, now: Micros) -> Exchange {
+        let newest_use = self.limits.iter().map(|unsent| unsent.used_at).max();
+        self.limits.retain(|unsent| {
+            !unsent.journal.is_empty() || newest_use < Some(unsent.used_at + FORGET_LIMIT_AFTER)
+        });
+
+        let mut sent = Vec::new();
+        for Unsent {
+            policy, journal, ..
+        } in self.limits.iter_mut().filter(|_| sending)
+        {
+            journal.forget_aged_refund(now, self.view.periods(&policy.limits[0], &self.latest));
+            for (op, dated) in std::mem::take(journal).ops(now) {
+                let mut charge = self.latest.with(policy.clone(), op);
+                charge.now = dated.wall;
+                sent.push((charge, dated));
+            }
+        }
+
+        let policy = match &self.limits[..] {
+            [only] => only.policy.clone(),
+            several => {
+                let limits = several.iter().map(|unsent| unsent.limit().clone());
+                Arc::new(self.latest.policy.with_limits(limits))
+            }
+        };
+        let mut read = self.latest.with(policy, Op::Snapshot);
+        if !read.policy.plain {
+            read.now = read.clock.now();
+        }
+        Exchange {
+            sent,
+            read,
+            began: now,
+        }
+    }
+
+    pub fn end_exchange(&mut self, exchange: &Exchange, now: Micros) {
+        self.take_back_unsent(exchange, now);
+        let Some(Ok(answer)) = exchange.read.answer() else {
+            return;
+        };
+        self.view = exchange.view(answer, now);
+        for unsent in &mut self.limits {
+            let periods = self.view.periods(&unsent.policy.limits[0], &self.latest);
+            unsent.journal.forget_aged_refund(now, periods);
+            for (op, _) in unsent.journal.ops(now) {
+                self.view.apply(&unsent.policy, op, &self.latest, now);
+            }
+        }
+    }
+
+    /// What certainly never ran is sent next time. What may have run is never sent again.
+    fn take_back_unsent(&mut self, exchange: &Exchange, now: Micros) {
+        let never_ran = |charge: &Charge| match charge.answer() {
+            Some(Err(error)) => !error.maybe_counted,
+            _ => false,
+        };
+        for Unsent {
+            policy, journal, ..
+        } in &mut self.limits
+        {
+            let sent = exchange.sent.iter();
+            let returned = sent.filter(|(charge, _)| charge.policy == *policy && never_ran(charge));
+            let returned = returned.map(|(charge, dated)| (charge.op, *dated));
+
+            let newer = std::mem::take(journal);
+            let periods = self.view.periods(&policy.limits[0], &self.latest);
+            for (op, dated) in returned.chain(newer.ops(now)) {
+                match op {
+                    Op::Refund(_) => journal.add_refund(dated, &periods),
+                    _ => journal.add_hits(dated, &periods),
+                }
+            }
+        }
+    }
+}

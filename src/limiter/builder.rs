@@ -1,0 +1,212 @@
+//! Puts a limiter together. The server and library users both come this way.
+
+use std::{sync::Arc, time::SystemTime};
+
+use arc_swap::ArcSwapOption;
+
+use super::{Limiter, MostRefused, Options, RefusalLog};
+use crate::{
+    clock::Clock,
+    counting::{Counters, Counting, FailureMode, Fallback, RefusalCache},
+    rules::Rules,
+    store::{
+        Backend, Custom, Store,
+        memory::{self, Memory},
+    },
+    telemetry::Stats,
+};
+
+enum Keeper {
+    Memory,
+    Custom(Arc<dyn Backend>),
+    /// A store on the network, and how many of its keys may be decided in this process.
+    #[cfg(feature = "redis")]
+    Shared(Arc<dyn Backend>, usize),
+}
+
+/// Chooses a limiter's store, and how it uses that. [`Limiter::builder`] starts one.
+///
+/// ```
+/// use headgate::{FailureMode, Limiter, Rules};
+///
+/// # fn main() -> Result<(), headgate::RuleError> {
+/// let limiter = Limiter::builder(Rules::from_yaml("domain: shop")?)
+///     .key_prefix("staging:")
+///     .local_cache(1 << 20)
+///     .failure_mode(FailureMode::Allow)
+///     .build();
+/// # Ok(())
+/// # }
+/// ```
+#[must_use]
+pub struct Builder {
+    rules: Option<Rules>,
+    options: Options,
+    keeper: Keeper,
+    new_memory: Box<dyn Fn() -> Arc<dyn Backend> + Send>,
+    cache_bytes: usize,
+    stop_increment: bool,
+    failure_mode: FailureMode,
+    clock: Clock,
+    stats: Arc<Stats>,
+    refusal_log: Option<RefusalLog>,
+    most_refused: Option<MostRefused>,
+}
+
+impl Builder {
+    /// Without rules, the limiter fails every call until it is given some.
+    pub(crate) fn new(rules: Option<Rules>) -> Self {
+        Self {
+            rules,
+            options: Options::default(),
+            keeper: Keeper::Memory,
+            new_memory: Box::new(|| Arc::new(Memory::new(memory::DEFAULT_MAX_KEYS))),
+            cache_bytes: 0,
+            stop_increment: false,
+            failure_mode: FailureMode::Error,
+            clock: Clock::System,
+            stats: Arc::default(),
+            refusal_log: None,
+            most_refused: None,
+        }
+    }
+
+    /// Counts in a store of your own. `sync_interval` has no effect: every hit goes to the store.
+    pub fn store(mut self, store: impl Store) -> Self {
+        self.keeper = Keeper::Custom(Arc::new(Custom(store)));
+        self
+    }
+
+    /// Goes before every key, as the server's `CACHE_KEY_PREFIX` does.
+    pub fn key_prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.options.key_prefix = prefix.into();
+        self
+    }
+
+    /// Answers repeated refusals in this process, from a cache of this size. The default is none.
+    pub fn local_cache(mut self, bytes: usize) -> Self {
+        self.cache_bytes = bytes;
+        self
+    }
+
+    /// Whether a refused request leaves its other descriptors uncharged. That takes a read before
+    /// the charge, so the default is no.
+    pub fn stop_increment(mut self, enabled: bool) -> Self {
+        self.stop_increment = enabled;
+        self
+    }
+
+    /// What decides when the store fails. The default is an error.
+    pub fn failure_mode(mut self, mode: FailureMode) -> Self {
+        self.failure_mode = mode;
+        self
+    }
+
+    /// Replaces the clock, for tests. Counters in Redis follow it too, though their keys still
+    /// expire by Redis's own.
+    ///
+    /// ```
+    /// use std::{sync::{Arc, Mutex}, time::{Duration, SystemTime}};
+    ///
+    /// use headgate::{Descriptor, Limiter, Request, Rules};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let rules = "{domain: d, descriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 1}}]}";
+    /// let now = Arc::new(Mutex::new(SystemTime::now()));
+    /// let shown = now.clone();
+    /// let limiter = Limiter::builder(Rules::from_yaml(rules)?)
+    ///     .clock(move || *shown.lock().unwrap())
+    ///     .build();
+    ///
+    /// let request = Request::new("d", [Descriptor::new([("k", "v")])]);
+    /// assert!(!limiter.decide(&request).await?.is_over_limit());
+    /// *now.lock().unwrap() += Duration::from_secs(86_400);
+    /// assert!(!limiter.decide(&request).await?.is_over_limit());
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn clock(self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
+        self.with_clock(Clock::Other(Arc::new(now)))
+    }
+
+    pub(crate) fn with_clock(mut self, clock: Clock) -> Self {
+        self.clock = clock;
+        self
+    }
+
+    pub(crate) fn options(mut self, options: Options) -> Self {
+        self.options = options;
+        self
+    }
+
+    /// Makes the default store, and the one behind [`FailureMode::Local`].
+    pub(crate) fn memory(mut self, new: impl Fn() -> Arc<dyn Backend> + Send + 'static) -> Self {
+        self.new_memory = Box::new(new);
+        self
+    }
+
+    /// [`build`](Self::build) then starts tasks on the current runtime.
+    #[cfg(feature = "redis")]
+    pub(crate) fn shared_store(mut self, store: Arc<dyn Backend>, sync_max_keys: usize) -> Self {
+        self.keeper = Keeper::Shared(store, sync_max_keys);
+        self
+    }
+
+    pub(crate) fn reporting(
+        mut self,
+        stats: Arc<Stats>,
+        refusal_log: Option<RefusalLog>,
+        most_refused: Option<MostRefused>,
+    ) -> Self {
+        self.stats = stats;
+        self.refusal_log = refusal_log;
+        self.most_refused = most_refused;
+        self
+    }
+
+    /// Makes the limiter.
+    pub fn build(self) -> Limiter {
+        let limiter = Limiter {
+            counting: Arc::new(self.counting()),
+            options: self.options,
+            stats: self.stats,
+            refusal_log: self.refusal_log,
+            most_refused: self.most_refused,
+            clock: self.clock,
+            active: ArcSwapOption::empty(),
+        };
+        if let Some(cache) = limiter.counting.cache.clone() {
+            limiter.stats.add_source(move |visit| cache.visit(visit));
+        }
+        if let Some(rules) = self.rules {
+            limiter.set_rules(rules);
+        }
+        limiter
+    }
+
+    fn counting(&self) -> Counting {
+        let over = |store| Counting {
+            counters: Counters::new(store, self.stop_increment),
+            cache: (self.cache_bytes > 0).then(|| Arc::new(RefusalCache::new(self.cache_bytes))),
+            fallback: Fallback::new(self.failure_mode, self.stop_increment, &self.new_memory),
+            background: None,
+            #[cfg(feature = "redis")]
+            local_first: None,
+        };
+        match &self.keeper {
+            Keeper::Memory => over((self.new_memory)()),
+            Keeper::Custom(store) => over(store.clone()),
+            #[cfg(feature = "redis")]
+            Keeper::Shared(store, sync_max_keys) => {
+                use crate::counting::{Background, local_first::LocalFirst};
+                let store = LocalFirst::start(store.clone(), *sync_max_keys, self.clock.clone());
+                Counting {
+                    background: Some(Background::new()),
+                    local_first: Some(store.clone()),
+                    ..over(store)
+                }
+            }
+        }
+    }
+}

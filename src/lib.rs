@@ -45,6 +45,8 @@ mod secret;
 mod server;
 #[cfg(feature = "server")]
 mod settings;
+#[cfg(test)]
+mod simulation;
 #[cfg(feature = "server")]
 mod source;
 mod store;

@@ -1,0 +1,390 @@
+//! Every hit, refund and reset of a run, and which of them each later call can have seen.
+//!
+//! The tolerances that docs/algorithms.md states are all here.
+
+use std::collections::HashMap;
+
+use super::{
+    history::{Call, Matched, Moment},
+    model::{Bound, Entry, Question},
+    rules::{Kind, LimitSpec, RuleSpec},
+    scenario::{Change, FaultKind, Scenario, Subject},
+    wall_clock::Span,
+};
+use crate::clock::{Micros, SECOND};
+
+/// How long a refund or a reset may take to reach another replica's cache or synced count.
+const REFUND_DELAY: Micros = 5 * SECOND;
+/// A synced key is exchanged at its interval for this long after its last use.
+const RECENT: Micros = 3 * SECOND;
+/// A replica keeps an unused synced key for a minute.
+const REMEMBERED: Micros = 55 * SECOND;
+
+/// Where a hit is counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Store,
+    /// The counters of one replica's `local` failure mode.
+    Fallback(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counted {
+    No,
+    Perhaps,
+    Yes,
+}
+
+/// What an edit must leave alone for a count to be kept. All plain counters share their keys.
+fn shape(plain: bool, limit: &LimitSpec) -> Option<(Kind, Micros)> {
+    (!plain).then_some((limit.kind, limit.window))
+}
+
+/// Whether an edit drops one of a rule's counts, and starts another from 0.
+pub fn loses_a_count(old: &RuleSpec, new: &RuleSpec) -> bool {
+    let counts = |rule: &RuleSpec| {
+        let limits = rule.limits.iter();
+        Vec::from_iter(limits.map(|limit| (rule.is_plain(), limit.kind, limit.window)))
+    };
+    let (old, new) = (counts(old), counts(new));
+    old.iter().any(|count| !new.contains(count)) && new.iter().any(|count| !old.contains(count))
+}
+
+/// One descriptor's change to one limit.
+pub struct Event {
+    pub call: usize,
+    pub place: Place,
+    pub subject: Subject,
+    pub plain: bool,
+    pub limit: LimitSpec,
+    pub change: Change,
+    pub sync_interval: Option<Micros>,
+    pub counted: Counted,
+    /// The store is known to have admitted it.
+    pub admitted: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// The count before the call.
+    Verdict,
+    /// The count after the call and this much longer, with no other traffic.
+    Retry(Micros),
+}
+
+/// A descriptor that asks what one of its limits has in use.
+#[derive(Clone, Copy)]
+pub struct Asker<'a> {
+    pub call: usize,
+    pub descriptor: &'a Matched,
+    pub limit: &'a LimitSpec,
+    pub place: Place,
+    pub purpose: Purpose,
+}
+
+/// An event, with what its way to the store did to it.
+struct Delivery {
+    event: Event,
+    /// By when the store has it, if it ever will.
+    by: Moment,
+    counted: Counted,
+    /// The time that the store takes it to be from.
+    dated: Span,
+}
+
+/// What an asker can be expected to know.
+struct Viewpoint<'a> {
+    asker: Asker<'a>,
+    call: &'a Call<'a>,
+    /// The answer may come from the replica's own cache or synced count.
+    may_be_stale: bool,
+    /// The replica knows of every refund and reset from before this time.
+    informed_at: Micros,
+    /// The replica has been exchanging this synced count at its interval.
+    is_in_touch: bool,
+    was_admitted: bool,
+}
+
+pub struct Ledger<'a> {
+    pub scenario: &'a Scenario,
+    pub calls: &'a [Call<'a>],
+    deliveries: HashMap<Subject, Vec<Delivery>>,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(scenario: &'a Scenario, calls: &'a [Call<'a>]) -> Self {
+        Self {
+            scenario,
+            calls,
+            deliveries: HashMap::new(),
+        }
+    }
+
+    /// Replaces the events of one call.
+    pub fn enter(&mut self, call: usize, events: Vec<Event>) {
+        for descriptor in &self.calls[call].descriptors {
+            let deliveries = self.deliveries.entry(descriptor.subject).or_default();
+            deliveries.retain(|delivery| delivery.event.call != call);
+        }
+        for event in events {
+            let (by, counted) = self.arrival(&event);
+            let dated = self.dating(&event, by);
+            let deliveries = self.deliveries.entry(event.subject).or_default();
+            deliveries.push(Delivery {
+                event,
+                by,
+                counted,
+                dated,
+            });
+        }
+    }
+
+    pub fn used(&self, asker: Asker, bound: Bound) -> u64 {
+        let call = &self.calls[asker.call];
+        let mut earlier = Vec::new();
+        for delivery in &self.deliveries[&asker.descriptor.subject] {
+            let event = &delivery.event;
+            if self.calls[event.call].began < call.settled && concerns(event, asker) {
+                earlier.push(delivery);
+            }
+        }
+        let viewpoint = self.viewpoint(asker, &earlier);
+        let seen = earlier
+            .iter()
+            .filter_map(|it| self.as_seen(it, &viewpoint, bound));
+        let mut seen: Vec<_> = seen.collect();
+        seen.sort_by_key(|(moment, _)| *moment);
+        let entries: Vec<_> = seen.into_iter().map(|(_, entry)| entry).collect();
+
+        let earlier = || earlier.iter().map(|delivery| &delivery.event);
+        let mut sizes: Vec<_> = earlier().map(|event| event.limit).collect();
+        sizes.push(*asker.limit);
+        sizes.sort_by_key(|size| (size.requests, size.capacity));
+        sizes.dedup_by_key(|size| (size.requests, size.capacity));
+        let has_refunds = earlier().any(|event| matches!(event.change, Change::Refund(_)));
+        let has_overruns = earlier().any(|event| event.limit.always);
+
+        let by_replica_clock = asker.descriptor.plain || asker.place != Place::Store;
+        let clock = if by_replica_clock {
+            &self.scenario.replica_clock
+        } else {
+            &self.scenario.store_clock
+        };
+        let question = Question {
+            bound,
+            limit: *asker.limit,
+            sizes: &sizes,
+            plain: asker.descriptor.plain,
+            clock,
+            other_edges: asker.descriptor.is_synced()
+                && !by_replica_clock
+                && self.clocks_differ()
+                && !viewpoint.is_in_touch,
+            sees_folded_hits: has_overruns
+                && (has_refunds || sizes.len() > 1 || !call.is_request()),
+            when: self.time_asked(&viewpoint, clock.has_stepped(call.settled.at)),
+        };
+        question.used(&entries)
+    }
+
+    fn clocks_differ(&self) -> bool {
+        self.scenario.store_clock != self.scenario.replica_clock
+    }
+
+    fn viewpoint<'v>(&'v self, asker: Asker<'v>, earlier: &[&Delivery]) -> Viewpoint<'v> {
+        let call = &self.calls[asker.call];
+        let is_synced = asker.descriptor.is_synced();
+        let may_be_cached = self.scenario.setup.cache && call.is_request();
+        let mut events = earlier.iter().map(|delivery| &delivery.event);
+        Viewpoint {
+            asker,
+            call,
+            may_be_stale: asker.place == Place::Store && (may_be_cached || is_synced),
+            informed_at: self
+                .scenario
+                .calm_since(call.replica, call.settled.at, REFUND_DELAY),
+            is_in_touch: is_synced && self.is_in_touch(asker, earlier),
+            was_admitted: events.any(|event| event.call == asker.call && event.admitted),
+        }
+    }
+
+    fn time_asked(&self, viewpoint: &Viewpoint, has_stepped: bool) -> Span {
+        let mut when = viewpoint.call.span();
+        if viewpoint.asker.descriptor.is_synced() {
+            // A synced count follows the store's clock as of the last reply.
+            when.from = when.from.saturating_sub(self.scenario.transit());
+        }
+        if has_stepped && viewpoint.may_be_stale {
+            when.from = viewpoint.informed_at;
+        }
+        if let Purpose::Retry(wait) = viewpoint.asker.purpose {
+            when.from += wait;
+            when.to += wait;
+        }
+        when
+    }
+
+    /// How long an exchange may take to start and to end.
+    fn exchange_time(&self, interval: Micros) -> Micros {
+        interval + self.scenario.transit()
+    }
+
+    fn is_in_touch(&self, asker: Asker, earlier: &[&Delivery]) -> bool {
+        let call = &self.calls[asker.call];
+        let exchange = self.exchange_time(asker.descriptor.rule.sync_interval.unwrap_or(0));
+        let lately = Span {
+            from: call.began.at.saturating_sub(RECENT),
+            to: call.began.at,
+        };
+        // Each window of a plain counter is a new key.
+        let has_same_key = |since: Micros| {
+            let readings = self.scenario.replica_clock.readings(Span {
+                from: since,
+                to: lately.to,
+            });
+            let window = asker.limit.window;
+            !asker.descriptor.plain || readings.from / window == readings.to / window
+        };
+        let was_used = |event: &Event| {
+            let source = &self.calls[event.call];
+            event.sync_interval.is_some()
+                && source.replica == call.replica
+                && source.began.at > lately.from
+                && source.settled.at + exchange < lately.to
+                && has_same_key(source.began.at)
+        };
+        let was_reset = |event: &Event| {
+            event.change == Change::Reset && self.calls[event.call].span().overlaps(lately)
+        };
+        let events = || earlier.iter().map(|delivery| &delivery.event);
+        let mut faults = self.scenario.faults_during(call.replica, lately);
+        faults.next().is_none() && events().any(was_used) && !events().any(was_reset)
+    }
+
+    /// By when the store has the event if it ever will, and whether it will.
+    fn arrival(&self, event: &Event) -> (Moment, Counted) {
+        let call = &self.calls[event.call];
+        let Some(interval) = event.sync_interval else {
+            return (call.settled, event.counted);
+        };
+        let exchange = self.exchange_time(interval);
+        let on_its_way = Span {
+            from: call.began.at,
+            to: self
+                .scenario
+                .calm_for(call.replica, call.settled.at, exchange),
+        };
+        let mut faults = self.scenario.faults_during(call.replica, on_its_way);
+        let may_be_lost = faults.any(|fault| fault.kind == FaultKind::LoseCharges);
+        let counted = match event.counted {
+            Counted::Yes if may_be_lost => Counted::Perhaps,
+            counted => counted,
+        };
+        (Moment::end_of(on_its_way.to), counted)
+    }
+
+    /// The time that the store takes the event to be from.
+    fn dating(&self, event: &Event, delivered: Moment) -> Span {
+        let call = &self.calls[event.call];
+        let mut when = call.span();
+        if event.sync_interval.is_none() || event.plain {
+            return when;
+        }
+        let on_its_way = Span {
+            from: when.from,
+            to: delivered.at,
+        };
+        let mut faults = self.scenario.faults_during(call.replica, on_its_way);
+        let was_held_up = faults.any(|fault| fault.kind == FaultKind::Pause);
+        let is_refund = !matches!(event.change, Change::Hit(_));
+        when.to += self.scenario.transit();
+        when.from = when.from.saturating_sub(self.scenario.transit());
+        if was_held_up || is_refund || self.clocks_differ() {
+            when.to = when.to.max(delivered.at);
+        }
+        if self.clocks_differ() {
+            // It is dated with the first of the hits that go out with it.
+            let exchange = self.exchange_time(event.sync_interval.unwrap_or(0));
+            when.from = self.scenario.calm_since(call.replica, when.from, exchange);
+        }
+        when
+    }
+
+    /// The event as this bound takes it, and its place in the order. `None` leaves it out.
+    fn as_seen(
+        &self,
+        delivery: &Delivery,
+        viewpoint: &Viewpoint,
+        bound: Bound,
+    ) -> Option<(Moment, Entry)> {
+        let (event, asker) = (&delivery.event, viewpoint.asker);
+        let is_askers_own = event.call == asker.call;
+        if is_askers_own && asker.purpose == Purpose::Verdict {
+            return None;
+        }
+        let source = &self.calls[event.call];
+        let is_hit = matches!(event.change, Change::Hit(_));
+        let is_sure = delivery.counted == Counted::Yes;
+        let moment = if is_hit == (bound == Bound::Least) {
+            let is_seen = is_sure && (is_askers_own || self.has_surely_seen(viewpoint, delivery));
+            is_seen.then_some(source.began)
+        } else {
+            // Under stop increment, a read allows for the charges that are on their way.
+            let is_allowed_for = self.scenario.setup.stop_increment
+                && !is_askers_own
+                && source.overlaps(viewpoint.call);
+            (delivery.counted != Counted::No || is_allowed_for).then_some(delivery.by)
+        };
+        let entry = Entry {
+            change: event.change,
+            when: delivery.dated,
+            is_sure,
+            window: event.limit.window,
+        };
+        Some((moment?, entry))
+    }
+
+    fn has_surely_seen(&self, viewpoint: &Viewpoint, delivery: &Delivery) -> bool {
+        let Viewpoint { asker, call, .. } = *viewpoint;
+        let (event, source) = (&delivery.event, &self.calls[delivery.event.call]);
+        let is_own = source.replica == call.replica;
+        let was_synced = event.sync_interval.is_some();
+        let came_before = delivery.by < call.began;
+        let is_old_news = delivery.by.at < viewpoint.informed_at;
+
+        if !matches!(event.change, Change::Hit(_)) {
+            let needs_no_news =
+                !viewpoint.may_be_stale || (is_own && !was_synced && !asker.descriptor.is_synced());
+            return (came_before && needs_no_news) || is_old_news;
+        }
+        if let Some(interval) = asker.descriptor.rule.sync_interval {
+            let is_remembered = is_own
+                && was_synced
+                && source.settled < call.began
+                && source.began.at + REMEMBERED > call.began.at;
+            let has_come_back = delivery.by.at + self.exchange_time(interval) < call.began.at;
+            return is_remembered || (has_come_back && viewpoint.is_in_touch);
+        }
+        if asker.purpose != Purpose::Verdict {
+            // A cached wait does not know of the latest hits elsewhere.
+            return came_before
+                && (!viewpoint.may_be_stale || is_old_news || (is_own && !was_synced));
+        }
+        // Of the calls that were admitted side by side, the last one saw all the others.
+        let was_admitted_beside = viewpoint.was_admitted
+            && event.admitted
+            && !was_synced
+            && event.limit == *asker.limit
+            && source.settled < call.settled;
+        came_before || was_admitted_beside
+    }
+}
+
+fn concerns(event: &Event, asker: Asker) -> bool {
+    let plain = asker.descriptor.plain;
+    let same_key = event.place == asker.place && event.plain == plain;
+    // A reset removes the whole key.
+    same_key
+        && (event.change == Change::Reset
+            || shape(plain, &event.limit) == shape(plain, asker.limit))
+}

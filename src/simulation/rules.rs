@@ -1,0 +1,190 @@
+//! The simulation's own description of rules, which the judge reads and the replicas get as YAML.
+
+use std::fmt::Write;
+
+use fastrand::Rng;
+
+use super::{MILLISECOND, one_in, pick};
+use crate::clock::{Micros, SECOND};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    FixedWindow,
+    SlidingLog,
+    SlidingWindow { slices: u64 },
+    Gcra,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LimitSpec {
+    pub kind: Kind,
+    pub window: Micros,
+    pub requests: u64,
+    /// The burst of `gcra`, and otherwise the same as `requests`.
+    pub capacity: u64,
+    pub always: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RuleSpec {
+    pub limits: Vec<LimitSpec>,
+    pub sync_interval: Option<Micros>,
+    pub shadow: bool,
+    pub quota: bool,
+    /// Another rule, whose first limit this one replaces.
+    pub replaces: Option<usize>,
+}
+
+impl LimitSpec {
+    fn draw(rng: &mut Rng, synced: bool) -> Self {
+        let slices = pick(rng, [1, 2, 4, 7, 12]);
+        let kinds = [
+            Kind::FixedWindow,
+            Kind::SlidingWindow { slices },
+            Kind::SlidingLog,
+            Kind::Gcra,
+        ];
+        let kind = kinds[rng.usize(..if synced { 2 } else { 4 })];
+        let by_default = kind == Kind::FixedWindow;
+        let mut limit = Self {
+            kind,
+            window: pick(rng, [1, 1, 2, 5, 20, 60, 60]) * SECOND,
+            requests: 0,
+            capacity: 0,
+            always: by_default != one_in(rng, 3),
+        };
+        limit.resize(rng);
+        limit
+    }
+
+    /// A limit that comes with a request.
+    pub fn draw_override(rng: &mut Rng) -> Self {
+        let requests = rng.u64(1..10);
+        Self {
+            kind: Kind::FixedWindow,
+            window: pick(rng, [1, 60]) * SECOND,
+            requests,
+            capacity: requests,
+            always: true,
+        }
+    }
+
+    fn resize(&mut self, rng: &mut Rng) {
+        self.requests = match rng.u8(..30) {
+            0 => 0,
+            1..=4 => rng.u64(20..200),
+            _ => rng.u64(1..12),
+        };
+        let has_own_burst = self.kind == Kind::Gcra && self.requests > 0 && rng.bool();
+        self.capacity = if has_own_burst {
+            rng.u64(1..20)
+        } else {
+            self.requests
+        };
+    }
+
+    /// The limit that the `local` failure mode enforces at a share of one half.
+    pub fn halved(self) -> Self {
+        let halve = |size: u64| (size / 2).max(size.min(1));
+        Self {
+            requests: halve(self.requests),
+            capacity: halve(self.capacity),
+            ..self
+        }
+    }
+
+    fn has_multiplier(&self) -> bool {
+        ![SECOND, 60 * SECOND].contains(&self.window)
+    }
+
+    fn clashes_with(&self, other: &Self) -> bool {
+        let same_algorithm =
+            std::mem::discriminant(&self.kind) == std::mem::discriminant(&other.kind);
+        same_algorithm && self.window == other.window
+    }
+
+    fn fields(&self) -> String {
+        let window = match self.window / SECOND {
+            60 => "unit: minute".into(),
+            seconds => format!("unit: second, unit_multiplier: {seconds}"),
+        };
+        let algorithm = match self.kind {
+            Kind::FixedWindow => "fixed_window".into(),
+            Kind::SlidingLog => "sliding_log".into(),
+            Kind::SlidingWindow { slices } => format!("sliding_window, slices: {slices}"),
+            Kind::Gcra => format!("gcra, burst: {}", self.capacity),
+        };
+        let charge = if self.always { "always" } else { "admitted" };
+        let requests = self.requests;
+        format!("{window}, requests_per_unit: {requests}, algorithm: {algorithm}, charge: {charge}")
+    }
+}
+
+impl RuleSpec {
+    pub fn draw(rng: &mut Rng, index: usize, may_sync: bool) -> Self {
+        let synced = may_sync && rng.bool();
+        let mut rule = Self {
+            limits: Vec::new(),
+            sync_interval: synced.then(|| pick(rng, [10, 100, 250]) * MILLISECOND),
+            shadow: one_in(rng, 10),
+            quota: one_in(rng, 5),
+            replaces: (index > 0 && one_in(rng, 6)).then(|| rng.usize(..index)),
+        };
+        for _ in 0..pick(rng, [1, 1, 1, 2, 2, 3]) {
+            rule.add_limit(rng);
+        }
+        rule
+    }
+
+    fn add_limit(&mut self, rng: &mut Rng) {
+        let limit = LimitSpec::draw(rng, self.sync_interval.is_some());
+        if !self.limits.iter().any(|other| other.clashes_with(&limit)) {
+            self.limits.push(limit);
+        }
+    }
+
+    pub fn edit(&mut self, rng: &mut Rng) {
+        let index = rng.usize(..self.limits.len());
+        match rng.u8(..10) {
+            0 => self.limits[index].always ^= true,
+            1 => self.add_limit(rng),
+            2 => {
+                self.limits.remove(index);
+                if self.limits.is_empty() {
+                    self.add_limit(rng);
+                }
+            }
+            3 if self.sync_interval.is_some() => self.sync_interval = None,
+            _ => self.limits[index].resize(rng),
+        }
+    }
+
+    /// Whether it is counted as the reference counts: one integer, under a key for each window.
+    pub fn is_plain(&self) -> bool {
+        match self.limits[..] {
+            [only] => only.kind == Kind::FixedWindow && only.always && !only.has_multiplier(),
+            _ => false,
+        }
+    }
+}
+
+pub fn yaml(rules: &[RuleSpec]) -> String {
+    let mut text = String::from("domain: d\ndescriptors:\n");
+    for (index, rule) in rules.iter().enumerate() {
+        writeln!(text, "- key: r{index}").unwrap();
+        writeln!(text, "  shadow_mode: {}", rule.shadow).unwrap();
+        writeln!(text, "  quota_mode: {}", rule.quota).unwrap();
+        writeln!(text, "  rate_limits:").unwrap();
+        for (position, limit) in rule.limits.iter().enumerate() {
+            write!(text, "  - {{name: r{index}l{position}, {}", limit.fields()).unwrap();
+            if let Some(interval) = rule.sync_interval {
+                write!(text, ", sync_interval: {}ms", interval / MILLISECOND).unwrap();
+            }
+            if let (0, Some(replaced)) = (position, rule.replaces) {
+                write!(text, ", replaces: [{{name: r{replaced}l0}}]").unwrap();
+            }
+            writeln!(text, "}}").unwrap();
+        }
+    }
+    text
+}

@@ -59,7 +59,8 @@ def test_hits_on_one_key_merge_into_one_pair_of_commands(box, kind):
     verdicts, sent = in_one_batch(box, store, [request()] * 100, limit=60)
 
     assert verdicts == [(OK, left) for left in reversed(range(60))] + [(OVER_LIMIT, 0)] * 40
-    assert sent.count(b"alice") == 2
+    # A day that starts a week takes one more, to extend the expiry.
+    assert sent.count(b"alice") in (2, 3)
     assert counts_by_user(store)["alice"] == 100
 
 

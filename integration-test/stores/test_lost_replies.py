@@ -11,7 +11,7 @@ from harness.server import Server
 from harness.stores import start_store
 from harness.waiting import eventually
 
-EXPIRE = b"*3\r\n$6\r\nEXPIRE"
+EXPIRE = b"$6\r\nEXPIRE"
 
 
 def relayed(box, store, rules=None):

@@ -54,8 +54,8 @@ def test_a_redis_full_of_clients_is_not_taken_for_a_wrong_password(box):
 
 @pytest.mark.parametrize(
     ("forbidden", "needy"),
-    [("eval", limit("gcra")), ("get", limit("fixed_window", sync_interval="1s"))],
-    ids=["eval", "get"],
+    [("eval", limit("gcra")), ("evalsha", limit("gcra")), ("get", limit("fixed_window", sync_interval="1s"))],
+    ids=["eval", "evalsha", "get"],
 )
 def test_a_forbidden_command_matters_only_while_a_rule_needs_it(box, redis, forbidden, needy):
     redis.client.execute_command("ACL", "SETUSER", "default", f"-{forbidden}")

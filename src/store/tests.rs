@@ -9,11 +9,12 @@ use super::{
     memcached::{Memcached, MemcachedOptions, Servers},
     memory::Memory,
     node::NodeOptions,
-    redis::{Connector, Redis, RedisOptions, Topology},
+    redis::{Connector, Redis, RedisOptions, ScriptKeys, Topology},
     *,
 };
 use crate::{
-    algorithm::{CEILING, Counter, Limit, Op, Policy},
+    algorithm::{Algorithm, CEILING, Counter, Limit, Op, Policy},
+    clock::SECOND,
     testing::{Server, plain_charge, seeded},
     unit::Unit,
 };
@@ -48,6 +49,10 @@ impl Fixture {
     }
 
     fn redis() -> Self {
+        Self::redis_with(ScriptKeys::Auto)
+    }
+
+    fn redis_with(script_keys: ScriptKeys) -> Self {
         Self::new(Some(Server::redis()), |server, node| {
             let topology = Topology::Single(server.unwrap().address());
             Arc::new(Redis::start(
@@ -56,6 +61,7 @@ impl Fixture {
                     connector: Connector::default(),
                     node,
                     key_prefix: String::new(),
+                    script_keys,
                 },
                 None,
             ))
@@ -119,14 +125,52 @@ pub(crate) fn requests(
     )
 }
 
+fn any_op() -> impl Strategy<Value = Op> {
+    prop_oneof![
+        8 => (0..4u64).prop_map(Op::Hit),
+        2 => (1..6u64).prop_map(Op::Refund),
+        1 => Just(Op::Reset),
+    ]
+}
+
+fn one_by_one(mut requests: Vec<Vec<Charge>>) -> Vec<u64> {
+    let mut counters = HashMap::<_, Counter>::new();
+    for charge in requests.iter_mut().flatten() {
+        charge.apply_to(counters.entry(charge.key.clone()).or_default());
+    }
+    used(&requests)
+}
+
 #[test]
 fn a_batch_reads_what_one_by_one_would() {
     for fixture in Fixture::all() {
-        let op = prop_oneof![8 => (0..4u64).prop_map(Op::Hit), 2 => (1..6u64).prop_map(Op::Refund), 1 => Just(Op::Reset)];
-        proptest!(seeded(100), |(requests in requests(1, op))| {
-            let (mut model, mut counters) = (requests.clone(), HashMap::<_, Counter>::new());
-            model.iter_mut().flatten().for_each(|charge| charge.apply_to(counters.entry(charge.key.clone()).or_default()));
-            prop_assert_eq!(used(&fixture.settle(requests)), used(&model));
+        proptest!(seeded(100), |(requests in requests(1, any_op()))| {
+            let expected = one_by_one(requests.clone());
+            prop_assert_eq!(used(&fixture.settle(requests)), expected);
+        });
+    }
+}
+
+#[test]
+fn a_scripted_batch_reads_what_one_by_one_would_however_its_keys_are_packed() {
+    // So many slices that a batch takes several calls.
+    let algorithms = [
+        Algorithm::Gcra { burst: LIMIT },
+        Algorithm::SlidingWindow { slices: 500 },
+    ];
+    let limits = algorithms.map(|algorithm| Limit {
+        algorithm,
+        ..Limit::fixed(LIMIT, Unit::Day)
+    });
+    let policy = Arc::new(Policy::new(limits, None));
+    for script_keys in [ScriptKeys::One, ScriptKeys::Slot, ScriptKeys::Many] {
+        let fixture = Fixture::redis_with(script_keys);
+        proptest!(seeded(20), |(mut requests in requests(1, any_op()))| {
+            for charge in requests.iter_mut().flatten() {
+                charge.policy = policy.clone();
+            }
+            let expected = one_by_one(requests.clone());
+            prop_assert_eq!(used(&fixture.settle(requests)), expected);
         });
     }
 }
@@ -189,7 +233,10 @@ fn awkward_keys_are_counted_apart() {
 #[test]
 fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
     let fixture = Fixture::redis();
-    fixture.settle(vec![vec![plain_charge("key", LIMIT, Op::Hit(2))]; 100]);
+    let mut charge = plain_charge("key", LIMIT, Op::Hit(2));
+    // A day on which no longer window starts.
+    charge.now = Unit::Day.seconds() * SECOND;
+    fixture.settle(vec![vec![charge]; 100]);
     let mut redis = fixture.server.as_ref().unwrap().client();
     let calls: String = ::redis::cmd("INFO")
         .arg("commandstats")

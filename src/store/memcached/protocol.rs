@@ -101,9 +101,7 @@ fn count(step: &Step, replies: &[Reply], follow_up: &mut FollowUp) -> Result<u64
         (StepKind::Add(sum), [.., Reply::Number(total)]) => return Ok(total.saturating_sub(sum)),
         // Whatever became of the `add`, the `incr` found nothing to count in.
         (StepKind::Add(1..), [Reply::Error(words), _]) => {
-            let mut class = Class::of_memcached(words);
-            class.effect = Effect::NotRun;
-            (class, words)
+            (Class::of_memcached(words).not_run(), words)
         }
         (StepKind::Add(1..), _) => {
             let message = "memcached could not keep the counter; is it out of memory?";

@@ -110,7 +110,7 @@ mod tests {
             mode: Mode::default(),
             answer: Some(has_run.then(Answer::default).ok_or(refusal)),
         };
-        Job::new(smallvec![entry]).0
+        Job::new(smallvec![entry], false).0
     }
 
     fn is_sent_again(held: Op, key_behind: &str, ran_behind: Op) -> bool {

@@ -12,9 +12,7 @@ use tokio::{
 };
 
 use super::{
-    Fault, Finding, Job, Location, NodeOptions, Protocol, Wire,
-    backlog::Backlog,
-    session::{Queue, Session},
+    Fault, Finding, Job, Location, NodeOptions, Protocol, Wire, queue::Queue, session::Session,
 };
 use crate::{net::Address, store::health::NodeHealth};
 
@@ -53,11 +51,7 @@ impl<P: Protocol> Driver<P> {
         Self {
             protocol,
             location,
-            queue: Queue {
-                backlog: Backlog::default(),
-                next: None,
-                jobs,
-            },
+            queue: Queue::new(jobs),
             health,
             options,
             needs_probe: options.always_probe,
@@ -139,7 +133,9 @@ impl<P: Protocol> Driver<P> {
             let limit = self.options.reply_timeout;
             tokio::select! {
                 result = &mut attempt => return Some(result),
-                () = sleep(limit) => self.health.set_down(&format!("no connection within {limit:?}")),
+                () = sleep(limit) => {
+                    self.health.set_down(&format!("no connection within {limit:?}"));
+                }
             }
         }
         turning_away(&mut self.queue, &self.health, attempt).await

@@ -78,6 +78,7 @@ const REDIS: &[Row] = &[
     ("DENIED", "",                                      NotRun,     Node,  Reconnect),
     ("ERR max number of clients", "",                   NotRun,     Node,  Reconnect),
     ("ERR Protocol error", "",                          NotRun,     Node,  Fail),
+    ("NOPERM", "the 'time' command",                    NotRun,     Node,  AvoidCommand),
     ("NOPERM", "",                                      NotRun,     Node,  Fail),
     ("NOPROTO", "",                                     NotRun,     Node,  Fail),
     ("ERR unknown command", "",                         NotRun,     Node,  Fail),
@@ -135,11 +136,35 @@ const UNKNOWN: Class = Class {
 impl Class {
     pub fn of_redis(message: &str) -> Self {
         // Before version 7, a script's error holds the command's further in.
-        let inner = message
-            .strip_prefix("ERR Error running script")
-            .and_then(|rest| rest.rsplit_once(": -"))
-            .map_or(message, |(_, inner)| inner);
-        Self::find(REDIS, inner)
+        let is_wrapped = ["ERR Error running script", "@user_script"]
+            .iter()
+            .any(|start| message.starts_with(start));
+        match message.rsplit_once(": -") {
+            Some((_, inner)) if is_wrapped => Self::find(REDIS, inner),
+            _ => Self::find(REDIS, message),
+        }
+    }
+
+    /// For an error that a script met on one key. Whatever is wrong with the key or the server
+    /// stops its first write, but a forbidden command may come after that.
+    pub fn within_script(message: &str) -> Self {
+        let class = Self::of_redis(message);
+        match class.scope {
+            Node => Self {
+                effect: MayHaveRun,
+                remedy: Fail,
+                ..class
+            },
+            _ => class,
+        }
+    }
+
+    /// For a command that is known not to have run, whatever its error says.
+    pub fn not_run(self) -> Self {
+        Self {
+            effect: NotRun,
+            ..self
+        }
     }
 
     pub fn of_memcached(message: &str) -> Self {
@@ -214,6 +239,7 @@ mod tests {
             "READONLY You can't write against a read only replica.",
             "READONLY You can't write against a read only replica. script: 0a, on @user_script:9.",
             "ERR Error running script (call to f_0a): @user_script:9: @user_script: 9: -OOM no",
+            "@user_script: 9: -READONLY You can't write against a read only replica.",
             "OOM command not allowed when used memory > 'maxmemory'.",
             "LOADING Valkey is loading the dataset in memory",
             "LOADING Dragonfly is loading the dataset in memory",

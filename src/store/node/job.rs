@@ -14,6 +14,8 @@ pub(in crate::store) struct Mode {
     pub asking: bool,
     /// Only set the key's expiry.
     pub expire_only: bool,
+    /// A script call that its key shared with others was refused.
+    pub alone: bool,
 }
 
 /// Why a charge has no tally.
@@ -57,6 +59,8 @@ impl Entry {
 pub(super) struct Job {
     pub entries: Entries,
     pub caller: Caller,
+    /// It has only some of the keys of a large request.
+    pub is_slice: bool,
 }
 
 pub(super) struct Caller {
@@ -66,10 +70,15 @@ pub(super) struct Caller {
 }
 
 impl Job {
-    pub fn new(entries: Entries) -> (Self, oneshot::Receiver<Answers>) {
+    pub fn new(entries: Entries, is_slice: bool) -> (Self, oneshot::Receiver<Answers>) {
         let (reply, answers) = oneshot::channel();
         let caller = Caller { reply, attempts: 0 };
-        (Self { entries, caller }, answers)
+        let job = Self {
+            entries,
+            caller,
+            is_slice,
+        };
+        (job, answers)
     }
 
     /// Fails the charges that have no answer yet.

@@ -6,7 +6,8 @@
 //! | `driver` | Connects, and rides out outages |
 //! | `session` | Keeps pipelines in flight on one connection |
 //! | `pacing` | Says when another pipeline may leave |
-//! | `batch` | Merges the charges of a pipeline into steps |
+//! | `batch`, `step` | Hold a pipeline's charges, and merge those on each key |
+//! | `queue` | Chooses the jobs of the next pipeline |
 //! | `backlog` | Holds what must be sent again, in order |
 //! | `protocol` | What Redis and memcached each supply |
 
@@ -18,19 +19,22 @@ mod job;
 mod lifetime;
 mod pacing;
 mod protocol;
+mod queue;
 mod route;
 mod session;
+mod step;
 mod wire;
 
 use std::{sync::Arc, time::Duration};
 
-pub(super) use batch::{Batch, Step, StepKind};
+pub(super) use batch::Batch;
 pub(super) use error_table::{Class, Remedy};
 use job::{Answers, Entries, Job};
 pub(super) use job::{Miss, Mode};
 pub(super) use lifetime::Lifetime;
 pub(super) use protocol::{Finding, FollowUp, Protocol, probe_key};
 pub(super) use route::{Router, settle};
+pub(super) use step::{MOST_SCRIPT_WORK, Step, StepKind};
 use tokio::sync::{mpsc, oneshot, watch};
 pub(crate) use wire::Parsed;
 pub(super) use wire::{Fault, Wire};
@@ -105,11 +109,15 @@ impl Node {
         Arc::new(Self { queue, health })
     }
 
-    fn submit(&self, entries: Entries) -> Result<oneshot::Receiver<Answers>, StoreError> {
+    fn submit(
+        &self,
+        entries: Entries,
+        is_slice: bool,
+    ) -> Result<oneshot::Receiver<Answers>, StoreError> {
         if let Some(outage) = self.health.outage() {
             return Err(outage);
         }
-        let (job, answers) = Job::new(entries);
+        let (job, answers) = Job::new(entries, is_slice);
         if self.queue.try_send(job).is_err() {
             let message = format!("the queue for {} is full", self.health.name);
             return Err(StoreError::not_counted(message));

@@ -27,12 +27,16 @@ pub(super) enum Turn {
 pub(super) struct Pacing {
     /// The latest round trips, less their work. The least of them is the node's distance.
     samples: [Duration; 4],
+    /// How many slices of large requests may be in flight. It goes by the handshake alone, as
+    /// slices that wait for each other would pass for distance.
+    pub most_slices: usize,
 }
 
 impl Pacing {
     pub fn new(handshake: Duration) -> Self {
         Self {
             samples: [handshake; 4],
+            most_slices: 1 + handshake.div_duration_f64(NEAR) as usize,
         }
     }
 

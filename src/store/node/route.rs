@@ -8,6 +8,7 @@ use smallvec::{SmallVec, smallvec};
 use super::{
     Miss, Mode, Node,
     job::{Answers, Entry},
+    queue::SLICE,
 };
 use crate::{
     net::Address,
@@ -32,9 +33,30 @@ struct Group {
     node: Arc<Node>,
     mode: Mode,
     positions: SmallVec<[usize; 4]>,
+    is_slice: bool,
 }
 
 impl Group {
+    fn is_large(&self) -> bool {
+        self.positions.len() >= 2 * SLICE
+    }
+
+    /// Splits it by key, so that the charges on one key stay together.
+    fn into_slices(self, charges: &[&Charge]) -> impl Iterator<Item = Self> + use<> {
+        let count = self.positions.len() / SLICE;
+        let mut slices = vec![SmallVec::new(); count];
+        for position in self.positions {
+            slices[crc32fast::hash(&charges[position].key) as usize % count].push(position);
+        }
+        slices.retain(|positions| !positions.is_empty());
+        slices.into_iter().map(move |positions| Self {
+            node: self.node.clone(),
+            mode: self.mode,
+            positions,
+            is_slice: true,
+        })
+    }
+
     /// Queues the charges at once, so that requests reach a node in the order of their calls.
     fn send(self, charges: &[&Charge]) -> impl Future<Output = (Self, Answers)> + use<> {
         let entry = |position: &usize| Entry {
@@ -42,7 +64,8 @@ impl Group {
             mode: self.mode,
             answer: None,
         };
-        let queued = self.node.submit(self.positions.iter().map(entry).collect());
+        let entries = self.positions.iter().map(entry).collect();
+        let queued = self.node.submit(entries, self.is_slice);
         async move {
             let answers = match queued {
                 Ok(reply) => reply
@@ -73,7 +96,21 @@ impl<R: Router> Round<'_, R> {
                 node,
                 mode,
                 positions: smallvec![position],
+                is_slice: false,
             }),
+        }
+    }
+
+    fn slice_large_groups(&mut self, charges: &[&Charge]) {
+        if !self.groups.iter().any(Group::is_large) {
+            return;
+        }
+        for group in std::mem::take(&mut self.groups) {
+            if group.is_large() {
+                self.groups.extend(group.into_slices(charges));
+            } else {
+                self.groups.push(group);
+            }
         }
     }
 
@@ -126,6 +163,7 @@ pub(in crate::store) async fn settle(router: &impl Router, charges: &[&Charge], 
         if round.redirects > 1 {
             Box::pin(tokio::time::sleep(REDIRECT_PAUSE * round.redirects)).await;
         }
+        round.slice_large_groups(charges);
         if round.groups.len() == 1 {
             let (group, answers) = round.groups.remove(0).send(charges).await;
             round.record(charges, &group, answers);

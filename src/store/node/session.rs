@@ -2,43 +2,22 @@
 
 use std::{collections::VecDeque, pin::pin, time::Duration};
 
-use tokio::{
-    sync::mpsc,
-    time::{Instant, MissedTickBehavior, interval_at, sleep_until},
-};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until};
 
 use super::{
-    Batch, Fault, Finding, Job, Protocol, Wire,
-    backlog::Backlog,
-    batch::Planner,
+    Batch, Fault, Finding, Protocol, Wire,
     pacing::{Pacing, Turn},
+    queue::Queue,
+    step::Planner,
 };
 use crate::store::{StoreError, health::NodeHealth};
 
-/// A pipeline closes once it holds this many charges.
-const FULL_BATCH: usize = 4_096;
 /// How many batches keep their buffers while idle.
 const SPARE_BATCHES: usize = 4;
 /// For probes, and for a new password.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A stream of failures must not become a stream of probes.
 const SHORTEST_PROBE_GAP: Duration = Duration::from_millis(250);
-
-/// The jobs that wait for a node, oldest first. They outlast a connection.
-pub(super) struct Queue {
-    pub backlog: Backlog,
-    pub next: Option<Job>,
-    pub jobs: mpsc::Receiver<Job>,
-}
-
-impl Queue {
-    pub fn pop(&mut self) -> Option<Job> {
-        self.backlog
-            .pop()
-            .or_else(|| self.next.take())
-            .or_else(|| self.jobs.try_recv().ok())
-    }
-}
 
 enum Cargo<Plan> {
     Charges(Batch, Plan),
@@ -201,23 +180,31 @@ impl<'a, P: Protocol> Session<'a, P> {
             if turn != Turn::Now {
                 return turn;
             }
-            let Some(first) = self.queue.pop() else {
-                return turn;
-            };
             let (mut batch, mut plan) = self.spare.pop().unwrap_or_default();
-            batch.admit(first);
-            // All retries leave together, so that none is left behind a later one.
-            while (batch.len() < FULL_BATCH || !self.queue.backlog.is_empty())
-                && let Some(job) = self.queue.pop()
-            {
-                batch.admit(job);
+            self.queue.fill(&mut batch);
+            if self.queue.has_deferred() && self.has_room_for_slice() {
+                self.queue.add_slice(&mut batch);
+                batch.has_slice = true;
             }
-            self.planner.plan(&mut batch, P::is_integer);
+            if batch.len() == 0 {
+                batch.has_slice = false;
+                self.spare.push((batch, plan));
+                return turn;
+            }
+            batch.plan(&mut self.planner, P::is_integer);
             let replies = self
                 .protocol
                 .encode(&mut batch, &mut plan, &mut self.wire.out);
             self.launch(Cargo::Charges(batch, plan), replies);
         }
+    }
+
+    fn has_room_for_slice(&self) -> bool {
+        let has_slice = |flight: &&Flight<_>| match &flight.cargo {
+            Cargo::Charges(batch, _) => batch.has_slice,
+            _ => false,
+        };
+        self.flights.iter().filter(has_slice).count() < self.pacing.most_slices
     }
 
     fn turn(&self) -> Turn {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{
     connect::{Connector, call},
-    resp::Reply,
+    resp::{self, Commands, Reply},
 };
 use crate::{
     net::Address,
@@ -62,12 +62,15 @@ impl Identity {
     }
 
     async fn ask(wire: &mut Wire) -> Result<Self, Fault> {
-        let hello = call(wire, "HELLO", &["2"]).await?;
         // A proxy may answer HELLO as Redis does, or pass it on. But it shares its connections
         // among clients, and so has no RESET.
-        let has_reset =
-            hello.error().is_none() && call(wire, "RESET", &[]).await?.text() == Some("RESET");
-        Ok(Self::from_answers(&hello, has_reset))
+        let mut commands = Commands::new(&mut wire.out);
+        commands.start("HELLO", 1).number(2);
+        commands.start("RESET", 0);
+        match &wire.exchange(2, resp::parse).await?[..] {
+            [hello, reset] => Ok(Self::from_answers(hello, reset.text() == Some("RESET"))),
+            _ => Err(Fault::Garbled),
+        }
     }
 
     fn from_answers(hello: &Reply, has_reset: bool) -> Self {

@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::{
-    Connector, RedisOptions, Topology, cluster,
+    Connector, RedisOptions, ScriptKeys, Topology, cluster,
     expire_later::{self, ExpireLater},
     known_expiries::KnownExpiries,
     protocol::RedisProtocol,
@@ -37,6 +37,7 @@ pub(super) struct Shared {
     pub connector: Connector,
     pub options: NodeOptions,
     pub key_prefix: String,
+    pub script_keys: ScriptKeys,
     pub has_sentinels: bool,
     /// Stated, or else shown by a MOVED.
     pub is_cluster: AtomicBool,
@@ -69,6 +70,7 @@ impl Instance {
             connector: options.connector.clone(),
             options: options.node,
             key_prefix: options.key_prefix.clone(),
+            script_keys: options.script_keys,
             has_sentinels: matches!(options.topology, Topology::Sentinel { .. }),
             is_cluster: matches!(options.topology, Topology::Cluster(_)).into(),
             slots_are_stale: Notify::new(),

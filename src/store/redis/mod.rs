@@ -13,6 +13,7 @@ mod informant;
 mod instance;
 mod integers;
 mod known_expiries;
+mod plan;
 mod probe;
 mod protocol;
 mod resp;
@@ -47,12 +48,23 @@ pub(crate) enum Topology {
     Cluster(Vec<Address>),
 }
 
+/// Which keys may share a call of the script.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ScriptKeys {
+    /// As many as the server is found to allow.
+    Auto,
+    One,
+    Slot,
+    Many,
+}
+
 #[derive(Clone)]
 pub(crate) struct RedisOptions {
     pub topology: Topology,
     pub connector: Connector,
     pub node: NodeOptions,
     pub key_prefix: String,
+    pub script_keys: ScriptKeys,
 }
 
 impl RedisOptions {

@@ -14,15 +14,17 @@ use crate::{
     store::{
         Charge,
         health::Needs,
-        node::{Class, Finding, Protocol, probe_key},
+        node::{Class, Finding, Protocol, Remedy, probe_key},
     },
     unit::Unit,
 };
 
-/// How many replies each key of the probe in flight will get.
 #[derive(Default)]
 pub(super) struct Probe {
+    /// For the probe in flight.
     replies_per_key: usize,
+    /// The last probe met no error, so the next need not send the script's text.
+    has_script: bool,
 }
 
 impl Probe {
@@ -30,7 +32,7 @@ impl Probe {
         &mut self,
         commands: &mut Commands,
         peer: &Peer,
-        scripts: &ScriptCalls,
+        scripts: &mut ScriptCalls,
         needs: Needs,
     ) {
         let keys = keys(peer);
@@ -42,23 +44,41 @@ impl Probe {
             // An expiry of 0 deletes the key, and needs no permission for DEL.
             commands.start("EXPIRE", 2).bytes(key.as_bytes()).number(0);
             if needs.scripts {
-                scripts.encode_probe(commands, &scripted_hit(key));
+                let hit = scripted_hit(key);
+                if !self.has_script {
+                    scripts.encode_probe(commands, &hit, true);
+                }
+                scripts.encode_probe(commands, &hit, false);
                 commands.start("EXPIRE", 2).bytes(key.as_bytes()).number(0);
             }
         }
         self.replies_per_key = commands.count / keys.len();
+        self.has_script = needs.scripts;
     }
 
-    pub fn judge(&self, replies: &[Reply]) -> Finding {
-        let keys = replies.chunks(self.replies_per_key);
-        let first_errors: Vec<_> = keys
-            .map(|replies| replies.iter().find_map(error_in))
-            .collect();
-        let classed = first_errors.iter().map(|words| {
-            let words = words.as_deref()?;
-            Some((Class::of_redis(words), words))
+    pub fn judge(&mut self, replies: &[Reply], scripts: &mut ScriptCalls) -> Finding {
+        let mut failures = Vec::new();
+        for of_one_key in replies.chunks(self.replies_per_key) {
+            let mut failure = None;
+            for reply in of_one_key {
+                let Some(words) = error_in(reply) else {
+                    continue;
+                };
+                self.has_script = false;
+                let class = Class::of_redis(&words);
+                // A call would get past these by itself.
+                let needs_clock = reply.error().is_some() && scripts.learn_of_clock(&words);
+                if !needs_clock && class.remedy != Remedy::LoadScript {
+                    failure.get_or_insert((class, words));
+                }
+            }
+            failures.push(failure);
+        }
+        let borrowed = failures.iter().map(|failure| {
+            let (class, words) = failure.as_ref()?;
+            Some((*class, words.as_str()))
         });
-        Finding::of_keys(classed)
+        Finding::of_keys(borrowed)
     }
 }
 

@@ -14,6 +14,7 @@ use super::{
     identity::Identity,
     instance::Shared,
     integers::Integers,
+    plan::Plan,
     probe::Probe,
     resp::{self, Commands, Reply},
     script_calls::ScriptCalls,
@@ -104,8 +105,7 @@ async fn check_role(wire: &mut Wire, identity: Identity) -> Result<(), Fault> {
 
 impl Protocol for RedisProtocol {
     type Reply = Reply;
-    /// How many commands each step took.
-    type Plan = Vec<usize>;
+    type Plan = Plan;
 
     fn parse(input: &[u8]) -> Parsed<Reply> {
         resp::parse(input)
@@ -132,26 +132,33 @@ impl Protocol for RedisProtocol {
         Ok(wire)
     }
 
-    fn encode(&mut self, batch: &mut Batch, plan: &mut Vec<usize>, out: &mut Vec<u8>) -> usize {
+    fn encode(&mut self, batch: &mut Batch, plan: &mut Plan, out: &mut Vec<u8>) -> usize {
         self.hash_long_keys(batch);
+        self.scripts.prepare_for_resets(&self.peer, batch);
         let mut integers = Integers {
             peer: &self.peer,
             known: &mut self.peer.shared.known_expiries.lock(),
         };
         let mut commands = Commands::new(out);
         plan.clear();
-        for step in &batch.steps {
-            let before = commands.count;
-            match step.kind {
-                StepKind::Script => self.scripts.encode(&mut commands, step, batch.charge(step)),
-                _ => integers.encode(&mut commands, step, batch.charge(step)),
+        for (index, step) in batch.steps.iter().enumerate() {
+            let charge = batch.charge(step);
+            if step.follows && !charge.policy.plain {
+                self.scripts.flush(&mut commands, batch, plan);
             }
-            plan.push(commands.count - before);
+            if step.kind == StepKind::Script {
+                self.scripts.add(&self.peer, batch, index);
+            } else {
+                integers.encode(&mut commands, step, charge);
+                plan.add_step(index);
+                plan.end_part(commands.count);
+            }
         }
+        self.scripts.flush(&mut commands, batch, plan);
         commands.count
     }
 
-    fn interpret(&mut self, batch: &mut Batch, plan: &Vec<usize>, replies: &[Reply]) -> FollowUp {
+    fn interpret(&mut self, batch: &mut Batch, plan: &Plan, replies: &[Reply]) -> FollowUp {
         let mut integers = Integers {
             peer: &self.peer,
             known: &mut self.peer.shared.known_expiries.lock(),
@@ -163,15 +170,13 @@ impl Protocol for RedisProtocol {
             suspects_shard: false,
             follow_up: FollowUp::default(),
         };
-        let mut unread = replies;
-        for (index, &sent) in plan.iter().enumerate() {
-            let step = batch.steps[index];
-            let (own, rest) = unread.split_at(sent.min(unread.len()));
-            unread = rest;
+        for part in plan.parts(replies) {
+            let step = batch.steps[part.steps[0]];
             if step.kind != StepKind::Script {
-                integers.interpret(batch, &step, sent, own, &mut errors);
-            } else if let Some(reply) = own.get(sent - 1) {
-                self.scripts.interpret(batch, &step, reply, &mut errors);
+                integers.interpret(batch, &step, part.commands, part.replies, &mut errors);
+            } else if let Some(reply) = part.replies.get(part.commands - 1) {
+                self.scripts
+                    .interpret(batch, part.steps, reply, &mut errors);
             }
         }
         self.suspects_shard |= errors.suspects_shard;
@@ -181,7 +186,7 @@ impl Protocol for RedisProtocol {
     fn encode_probe(&mut self, needs: Needs, out: &mut Vec<u8>) -> usize {
         let mut commands = Commands::new(out);
         self.probe
-            .encode(&mut commands, &self.peer, &self.scripts, needs);
+            .encode(&mut commands, &self.peer, &mut self.scripts, needs);
         commands.count
     }
 
@@ -190,7 +195,7 @@ impl Protocol for RedisProtocol {
             self.suspects_shard = false;
             self.shard_found_at = Some(Instant::now());
         }
-        self.probe.judge(replies)
+        self.probe.judge(replies, &mut self.scripts)
     }
 
     fn has_new_password(&self) -> bool {

@@ -1,15 +1,30 @@
-//! Calls the counting script, and sees to it that the node has it.
+//! Packs a batch's scripted keys into calls, and sees to it that the node has the script.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
+    ScriptKeys,
+    cluster::slot_of,
     errors::Errors,
+    identity::Kind,
     integers::ask_if_redirected,
+    plan::Plan,
+    protocol::Peer,
     resp::{Commands, Reply},
     script::{ScriptCall, ScriptReply},
 };
-use crate::store::{
-    Charge,
-    node::{Batch, Class, Remedy, Step},
+use crate::{
+    store::{
+        Charge,
+        error::{Effect, Scope},
+        node::{Batch, Class, MOST_SCRIPT_WORK, Miss, Remedy, Step, StepKind},
+    },
+    telemetry::throttled,
 };
+
+/// Each shard behind a proxy has to be sent the script, and we cannot tell which key goes where.
+/// Those that so many calls miss get it with the next attempt.
+const MOST_SOURCES_BEHIND_A_PROXY: usize = 32;
 
 /// What one connection knows of the script.
 #[derive(Default)]
@@ -17,50 +32,162 @@ pub(super) struct ScriptCalls {
     /// How many of the next calls carry the script's text, which also loads it. Proxies do not
     /// pass SCRIPT LOAD on.
     sources_to_send: usize,
+    /// The node forbids TIME.
+    own_clock: bool,
+    /// The node has refused keys of different slots, though it seemed to be one server.
+    is_sharded: bool,
+    /// Steps that wait to be packed, each with its group. Only those of one group share a call.
+    waiting: Vec<(usize, usize)>,
     call: ScriptCall,
 }
 
 impl ScriptCalls {
-    pub fn encode(&mut self, commands: &mut Commands, step: &Step, charge: &Charge) {
-        ask_if_redirected(commands, step);
-        self.call.add_key([charge].into_iter());
-        self.call.write(commands, self.sources_to_send > 0, false);
-        self.sources_to_send = self.sources_to_send.saturating_sub(1);
+    /// A reset needs no script, and would overtake the calls before it if they met NOSCRIPT.
+    pub fn prepare_for_resets(&mut self, peer: &Peer, batch: &Batch) {
+        let is_reset = |step: &Step| step.kind == StepKind::Delete && step.follows;
+        if batch.steps.iter().any(is_reset) {
+            let is_call = |step: &&Step| step.kind == StepKind::Script;
+            let calls = batch.steps.iter().filter(is_call).count();
+            self.sources_to_send = if peer.is_one_server() { 1 } else { calls };
+        }
     }
 
+    /// Holds the step back until `flush`, so that others can join it.
+    pub fn add(&mut self, peer: &Peer, batch: &Batch, index: usize) {
+        let step = &batch.steps[index];
+        let of_its_own = usize::MAX - index;
+        let group = match self.grouping(peer) {
+            _ if step.asking || step.alone => of_its_own,
+            ScriptKeys::Many => 0,
+            ScriptKeys::Slot => slot_of(&batch.charge(step).key),
+            ScriptKeys::One | ScriptKeys::Auto => of_its_own,
+        };
+        self.waiting.push((group, index));
+    }
+
+    fn grouping(&self, peer: &Peer) -> ScriptKeys {
+        match (peer.shared.script_keys, peer.identity.kind) {
+            _ if self.is_sharded => ScriptKeys::One,
+            (ScriptKeys::Auto, _) if peer.shared.is_cluster.load(Relaxed) => ScriptKeys::Slot,
+            (ScriptKeys::Auto, Kind::ClusterNode) => ScriptKeys::Slot,
+            (ScriptKeys::Auto, Kind::Standalone) => ScriptKeys::Many,
+            (ScriptKeys::Auto, Kind::Proxy | Kind::Unknown) => ScriptKeys::One,
+            (stated, _) => stated,
+        }
+    }
+
+    /// Writes the calls for the waiting steps, which are all on different keys.
+    pub fn flush(&mut self, commands: &mut Commands, batch: &Batch, plan: &mut Plan) {
+        self.waiting.sort_unstable();
+        let mut work = 0;
+        for (position, &(group, index)) in self.waiting.iter().enumerate() {
+            let step = &batch.steps[index];
+            self.call.add_key(batch.charges(step));
+            plan.add_step(index);
+            work += step.work;
+            let has_room = |&(next_group, next): &(usize, usize)| {
+                next_group == group && work + batch.steps[next].work <= MOST_SCRIPT_WORK
+            };
+            if self.waiting.get(position + 1).is_some_and(has_room) {
+                continue;
+            }
+            ask_if_redirected(commands, step);
+            self.call
+                .write(commands, self.sources_to_send > 0, self.own_clock);
+            self.sources_to_send = self.sources_to_send.saturating_sub(1);
+            plan.end_part(commands.count);
+            work = 0;
+        }
+        self.waiting.clear();
+    }
+
+    /// Answers the steps of one call.
     pub fn interpret(
         &mut self,
         batch: &mut Batch,
-        step: &Step,
+        steps: &[usize],
         reply: &Reply,
         errors: &mut Errors,
     ) {
         if let Reply::Error(words) = reply {
-            let class = Class::of_redis(words);
-            if class.remedy == Remedy::LoadScript {
-                let is_one_server = errors.peer.is_one_server();
-                self.sources_to_send = if is_one_server {
-                    1
-                } else {
-                    self.sources_to_send + 1
-                };
-            }
-            return batch.set_miss(step, &errors.miss(class, words));
+            return self.refuse_call(batch, steps, words, errors);
         }
-        let Some(mut reply) = reply.bytes().and_then(ScriptReply::new) else {
-            return batch.set_miss(step, &Errors::unexpected());
-        };
-        match reply.key_error() {
-            Some(words) => batch.set_miss(step, &errors.miss(Class::of_redis(&words), &words)),
-            None => batch.answer(step, |charge| {
-                reply.answer(charge).ok_or_else(Errors::unexpected)
-            }),
+        let mut reply = reply.bytes().and_then(ScriptReply::new);
+        for &index in steps {
+            let step = batch.steps[index];
+            if let Some(words) = reply.as_mut().and_then(ScriptReply::key_error) {
+                batch.set_miss(&step, &errors.miss(Class::within_script(&words), &words));
+                continue;
+            }
+            batch.answer(&step, |charge| {
+                let answer = reply.as_mut().and_then(|reply| reply.answer(charge));
+                if answer.is_none() {
+                    // What follows a garbled answer cannot be trusted to be in its place.
+                    reply = None;
+                }
+                answer.ok_or_else(Errors::unexpected)
+            });
         }
     }
 
-    pub fn encode_probe(&self, commands: &mut Commands, charge: &Charge) {
-        let mut call = ScriptCall::default();
-        call.add_key([charge].into_iter());
-        call.write(commands, true, false);
+    fn refuse_call(
+        &mut self,
+        batch: &mut Batch,
+        steps: &[usize],
+        words: &str,
+        errors: &mut Errors,
+    ) {
+        let class = Class::of_redis(words);
+        let again = || Miss::Again(class.not_run().error("Redis", words));
+        // The other keys must not fail with the one that is at fault.
+        let splits = steps.len() > 1
+            && (class.effect, class.scope) == (Effect::NotRun, Scope::Key)
+            && class.remedy != Remedy::FollowMoved;
+        match class.remedy {
+            Remedy::LoadScript if errors.peer.is_one_server() => self.sources_to_send = 1,
+            Remedy::LoadScript => {
+                self.sources_to_send = MOST_SOURCES_BEHIND_A_PROXY.min(self.sources_to_send + 1);
+            }
+            Remedy::SplitKeys => {
+                throttled!(
+                    warn,
+                    "Redis is sharded, so each script gets one key: {words}"
+                );
+                self.is_sharded = true;
+            }
+            _ => {}
+        }
+        let miss = if self.learn_of_clock(words) || splits {
+            again()
+        } else {
+            errors.miss(class, words)
+        };
+        for &index in steps {
+            let step = batch.steps[index];
+            batch.set_miss(&step, &miss);
+            if splits {
+                batch.set_alone(&step);
+            }
+        }
+    }
+
+    /// Whether an error of a whole call means that TIME is forbidden. It is the script's first
+    /// command, and the only one whose error is not a key's.
+    pub fn learn_of_clock(&mut self, words: &str) -> bool {
+        let is_forbidden = Class::of_redis(words).remedy == Remedy::AvoidCommand;
+        if is_forbidden && !self.own_clock {
+            self.own_clock = true;
+            throttled!(
+                warn,
+                "Redis does not let scripts use TIME, so they get this replica's clock; \
+                 keep the replicas' clocks in step. Redis answered: {words}"
+            );
+        }
+        is_forbidden
+    }
+
+    pub fn encode_probe(&mut self, commands: &mut Commands, charge: &Charge, with_source: bool) {
+        self.call.add_key(std::iter::once(charge));
+        self.call.write(commands, with_source, self.own_clock);
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     },
 };
 
-/// A demoted master takes writes for some seconds, and they are lost. Asking often keeps that short.
+/// A demoted master goes on taking writes, which are lost. Asking often keeps that short.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(super) struct Master {

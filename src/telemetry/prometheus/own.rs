@@ -14,7 +14,7 @@ const COUNTERS: [(&str, &str); 12] = [
     ),
     (
         "headgate_store_expiries_dropped_total",
-        "Keys whose EXPIRE could not be queued to be sent again.",
+        "Keys whose EXPIRE could not be sent again.",
     ),
     (
         "headgate_failure_mode_decisions_total",

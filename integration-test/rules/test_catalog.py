@@ -51,6 +51,12 @@ def test_an_unlisted_key_or_endpoint_has_no_limit(client):
     assert {(status.code, status.limit) for status in (call(client, *each) for each in unlisted)} == {(OK, None)}
 
 
+def test_a_method_is_the_same_in_any_letter_case(box):
+    client = Server(box, rules={"catalog.json": json.dumps(CATALOG | {"methods": ["get", "Post"]})}).start().client
+
+    assert [call(client, "free", method, "/orders/1").remaining for method in ("GET", "get")] == [1, 0]
+
+
 def test_a_catalog_stands_beside_rule_files(box):
     client = Server(box, rules={"catalog.json": json.dumps(CATALOG), "shop.yaml": rule_file()}).start().client
 

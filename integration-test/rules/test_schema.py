@@ -22,6 +22,10 @@ def sized(fields):
     return with_limit(f"unit: day, requests_per_unit: 5, {fields}")
 
 
+def with_key(options):
+    return f"keys: {{user: {options}}}\n{with_rule('key: user')}"
+
+
 DAILY = "{unit: day, requests_per_unit: 1}"
 
 ACCEPTED = [
@@ -43,6 +47,7 @@ ACCEPTED = [
         with_limit(f"unit: {unit}, requests_per_unit: 0")
         for unit in ("second", "minute", "hour", "day", "week", "month", "year", "MINUTE")
     ),
+    with_key("{ipv4_prefix: 0, ipv6_prefix: 128, lowercase: true, normalize_path: false, secret: true}"),
     with_limit("unlimited: true"),
     with_limit("unit: day, requests_per_unit: '1_000'"),
     with_limit("unit: day, requests_per_unit: 9007199254740991"),
@@ -68,6 +73,8 @@ REFUSED = [
     "domain: shop\ndescriptors: {key: user}",
     "domain: shop\ndescriptors: [user]",
     "- domain: shop",
+    "domain: shop\nkeys: [user]",
+    *map(with_key, ["secret", "null", "{ipv4_prefix: 33}", "{ipv6_prefix: -1}", "{secret: 2}", "{hash: true}"]),
     with_rule("value: alice"),
     with_rule("key: ''"),
     with_rule("key: a, value: [b]"),
@@ -158,8 +165,12 @@ def test_the_schema_alone_marks_odd_spellings(box, schema):
 
 @pytest.mark.parametrize(
     ("definition", "text"),
-    [("descriptor", with_rule("key: a, zzzzzz: 1")), ("limit", with_limit("unit: day, zzzzzz: 1"))],
-    ids=["descriptor", "limit"],
+    [
+        ("descriptor", with_rule("key: a, zzzzzz: 1")),
+        ("limit", with_limit("unit: day, zzzzzz: 1")),
+        ("key", with_key("{zzzzzz: 1}")),
+    ],
+    ids=["descriptor", "limit", "key"],
 )
 def test_both_know_the_same_fields(box, schema, definition, text):
     [listed] = re.findall(r"expected one of: (.*)", headgate("check", box.file("rules.yaml", text)).stderr)

@@ -191,6 +191,8 @@ def test_rules_that_do_not_load_are_reported_with_their_place(box):
         ("/orders/{id}", "/orders/7", "add `match: path`"),
         ("10.0.0.0/8", "10.1.2.3", "add `match: cidr`"),
         (r"bot-\d+", "bot-7", "add `match: regex`"),
+        ("free", "Free", "keys: {user: {lowercase: true}}"),
+        ("/login", "/login/?next", "keys: {user: {normalize_path: true}}"),
     ],
 )
 def test_a_miss_suggests_the_field_that_the_rule_lacks(box, stated, sent, fix):

@@ -25,11 +25,6 @@ impl KeyOptions {
 
     /// The spelling of a value that is matched. Normalizing it again changes nothing.
     pub fn normalize(self, value: &str) -> Cow<'_, str> {
-        if self.has_prefix()
-            && let Some(network) = address::parse(value)
-        {
-            return address::spell(network).into();
-        }
         let mut value = Cow::Borrowed(value);
         if self.normalize_path {
             value = path::normalize(&value).into();
@@ -39,6 +34,11 @@ impl KeyOptions {
         }
         if self.uppercase && value.contains(|c: char| c.is_ascii_lowercase()) {
             value = value.to_ascii_uppercase().into();
+        }
+        if self.has_prefix()
+            && let Some(network) = address::parse(&value)
+        {
+            value = address::spell(network).into();
         }
         value
     }

@@ -20,7 +20,6 @@ enum Sender {
 
 impl Rules {
     /// A caller's request, as it is matched, counted and reported.
-    #[expect(dead_code)]
     pub(crate) fn prepare<'r>(&self, request: &'r Request) -> Cow<'r, Request> {
         self.prepare_from(Sender::Client, request)
     }

@@ -27,6 +27,13 @@ pub(super) fn keys(
         if entry.keys.is_empty() {
             continue;
         }
+        if matched.is_empty() {
+            // Requests can come before their domain does, and their secrets must be known by then.
+            let of_no_domain = keys.entry(String::new()).or_default();
+            for key in &entry.keys {
+                entry.set_options(key, of_no_domain.entry(key.name));
+            }
+        }
         let mut used = RuleKeys::default();
         for domain in matched {
             used.add(&domain.rules);

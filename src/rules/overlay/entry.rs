@@ -14,7 +14,7 @@ use crate::rules::{
 };
 
 /// What an entry has beside a rule's fields.
-const OWN_FIELDS: [&str; 2] = ["domain", "rule"];
+const OWN_FIELDS: [&str; 3] = ["domain", "rule", "keys"];
 /// These say which rule it is, and that is for the source to say.
 const FIXED_FIELDS: [&str; 3] = ["key", "value", "descriptors"];
 

@@ -5,13 +5,18 @@
 use std::{fmt::Display, sync::Arc, time::Duration};
 
 use super::{
+    keys::KEY,
     scalar,
     yaml::{Position, Value, Yaml},
 };
 use crate::{
     algorithm::Limit,
     duration,
-    rules::{Diagnostics, Place, diagnostic::hint, nearest},
+    rules::{
+        Diagnostics, Place,
+        diagnostic::{hint, suggestion},
+        nearest,
+    },
 };
 
 /// One kind of mapping, and the fields that it takes.
@@ -176,7 +181,9 @@ impl<'r> Reader<'r> {
     ) -> Option<&'static str> {
         if let Some(home) = others.iter().find(|other| other.fields.contains(&name)) {
             let (here, there) = (shape.name, home.name);
-            let message = format!("`{name}` has no effect in {here}; it belongs in {there}");
+            let or_meant = suggestion(name, shape.fields.iter().copied());
+            let message =
+                format!("`{name}` has no effect in {here}; it belongs in {there}{or_meant}");
             // The reference refuses `keys` too, and ignoring it could show a secret.
             if name == "keys" {
                 self.error(node, message);
@@ -191,6 +198,8 @@ impl<'r> Reader<'r> {
                 .into()
         } else if name.starts_with("//") || name.starts_with("/*") {
             "; a comment starts with `#`".into()
+        } else if KEY.fields.contains(&name) {
+            format!("; it belongs in {}, at the top level", KEY.name)
         } else {
             hint(name, shape.fields)
         };

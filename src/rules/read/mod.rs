@@ -21,7 +21,7 @@ use super::{Diagnostics, File, LoadOptions, MAX_FILE_BYTES, Place, load::Draft, 
 pub(super) const DOCUMENT: Shape = Shape {
     name: "the top level",
     // Envoy Gateway writes the `name` of its xDS resource, which means nothing here.
-    fields: &["domain", "descriptors", "name"],
+    fields: &["domain", "keys", "descriptors", "name"],
 };
 /// A field that belongs to another of these is only a warning, as the reference ignores it.
 const SHAPES: &[&Shape] = &[&rule::RULE, &rule::LIMIT, &DOCUMENT];

@@ -1,5 +1,6 @@
 //! Loading, from a file's bytes, and what the tests of the other parts share.
 
+mod keys;
 mod lost_counts;
 mod matching;
 mod overlay;

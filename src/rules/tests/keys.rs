@@ -1,0 +1,288 @@
+//! How `keys` reads values, and where it keeps secrets.
+
+use super::{overlay::overlaid, *};
+use crate::{request::Request, rules::keys::KeyOptions};
+
+const LIMIT: &str = "rate_limit: {unit: day}";
+
+/// Rules for the key `k`, each given by its other fields.
+fn source(options: &str, rules: &[&str]) -> String {
+    let rule = |fields| format!("- {{key: k, {LIMIT}, {fields}}}\n");
+    let rules: String = rules.iter().map(rule).collect();
+    format!("domain: d\nkeys: {{k: {{{options}}}}}\ndescriptors:\n{rules}")
+}
+
+fn request(domain: &str, value: &str) -> Request {
+    Request::new(domain, [Descriptor::new([("k", value)])])
+}
+
+fn value_of(request: &Request) -> &str {
+    &request.descriptors[0].entries[0].value
+}
+
+/// The line of the rule that a prepared request reaches, and the text that it counts under.
+fn outcome(rules: &Rules, prepared: &Request) -> Option<(u32, String)> {
+    let entries = &prepared.descriptors[0].entries;
+    let node = rules.node(*rules.walk(NodeId(0), entries).first()?);
+    Some((node.place.line, node.counted_value(&entries[0]).into()))
+}
+
+#[track_caller]
+fn assert_counts(rules: &Rules, expected: &[(&str, u32, &str)]) {
+    for (value, line, counted) in expected {
+        let found = outcome(rules, &rules.prepare(&request("d", value)));
+        assert_eq!(found, Some((*line, (*counted).into())), "{value}");
+    }
+}
+
+#[test]
+fn a_prefix_counts_networks_and_matches_addresses() {
+    let narrower = "value: 10.0.0.16/28, match: cidr";
+    let wider = "value: 11.0.0.0/8, match: cidr";
+    let rules = ["", narrower, wider, "value: '2001:DB8::7'"];
+    let rules = load(source("ipv4_prefix: 24, ipv6_prefix: 64", &rules)).unwrap();
+    assert_counts(
+        &rules,
+        &[
+            ("10.0.0.1", 4, "10.0.0.0/24"),
+            ("[::ffff:10.0.0.2]:80", 4, "10.0.0.0/24"),
+            ("10.0.0.17:443", 5, "10.0.0.16/28"),
+            ("11.2.3.4", 6, "11.2.3.0/24"),
+            ("11.2.0.0/16", 6, "11.2.0.0/16"),
+            ("2001:DB8:0:0:1::1", 4, "2001:db8::/64"),
+            ("[2001:db8::7]:1", 7, "2001:db8::7"),
+            ("Unknown", 4, "Unknown"),
+        ],
+    );
+    let rules = load(source("ipv6_prefix: 0", &[""])).unwrap();
+    assert_counts(&rules, &[("1.2.3.4:5", 4, "1.2.3.4"), ("::1", 4, "::/0")]);
+}
+
+#[test]
+fn a_path_has_one_spelling() {
+    let options = KeyOptions {
+        normalize_path: true,
+        ..KeyOptions::default()
+    };
+    for (path, normal) in [
+        ("//a/../%6Cogin;v=1/?x=/..", "/login"),
+        ("/a/%2e%2E/b/./c/..;x/", "/b"),
+        ("/../..", "/"),
+        ("/?x", "/"),
+        ("/a%2fb/%c3%89#x", "/a%2Fb/%C3%89"),
+        ("/%2541/%%34%31/%+1", "/%2541/%2541/%25+1"),
+        ("a//b/", "a/b"),
+        ("", ""),
+    ] {
+        assert_eq!(options.normalize(path), normal);
+    }
+}
+
+/// A value from a list is normalized again when it is given to a command.
+#[test]
+fn fuzz_normalizing_twice_changes_nothing() {
+    let samples: [&[u8]; 3] = [
+        "/A/%2e./%41%2f;x/İΣ?q".as_bytes(),
+        b"[::FFFF:1.2.3.4]:80",
+        b"10.0.0.1/24",
+    ];
+    proptest!(seeded(3_000), |(bytes in mutated(&samples), flags in 0..8u8)| {
+        let options = KeyOptions {
+            lowercase: flags & 1 != 0,
+            normalize_path: flags & 2 != 0,
+            ipv4_prefix: (flags & 4 != 0).then_some(24),
+            ..KeyOptions::default()
+        };
+        let once = options.normalize(&String::from_utf8_lossy(&bytes)).into_owned();
+        prop_assert_eq!(options.normalize(&once), once.as_str());
+    });
+}
+
+#[test]
+fn the_rules_values_are_normalized_too_but_a_regex_is_not() {
+    let rules = [
+        "value: /Login/",
+        "value: '/Orders/{Id}/', match: path",
+        "value: '/Files//*'",
+        r"value: '/Z\D+', match: regex",
+        "",
+    ];
+    let rules = load(source("lowercase: true, normalize_path: true", &rules)).unwrap();
+    assert_eq!(rules.warnings, []);
+    assert_counts(
+        &rules,
+        &[
+            ("/%4cOGIN?next", 4, "/login"),
+            ("/ORDERS//É", 5, "/orders/é"),
+            ("/files/A", 6, "/files/a"),
+            ("/zX", 7, "/zx"),
+            ("/z1", 8, "/z1"),
+        ],
+    );
+}
+
+#[test]
+fn a_wildcard_keys_value_is_read_as_the_entrys_key_asks() {
+    let source = source("lowercase: true", &["value: Free"]).replace("key: k", "key: '*'");
+    assert_counts(&load(source).unwrap(), &[("FREE", 4, "free")]);
+}
+
+#[test]
+fn what_keys_spoil_is_a_warning() {
+    let twins = load(source("lowercase: true", &["value: A", "value: a"])).unwrap();
+    assert_only(&twins.warnings, "f:5:3: this rule can never match");
+    assert_counts(&twins, &[("a", 4, "a")]);
+    let query = load(source("normalize_path: true", &["value: '/a?b'"])).unwrap();
+    assert_only(&query.warnings, "drops the query");
+    let unused = load(source("secret: true", &[""]).replace("{k: ", "{kk: ")).unwrap();
+    assert_only(&unused.warnings, "no rule has that key; did you mean `k`");
+}
+
+#[test]
+fn a_bad_option_has_its_line_and_fix() {
+    for (options, mistake) in [
+        ("ipv4_prefix: 33", "f:2:25: `ipv4_prefix` is `33`"),
+        ("ipv6_prefix: /64", "0 to 128, with no `/`, such as 64"),
+        ("lower_case: true", "did you mean `lowercase`"),
+        ("secret: sure", "true or false"),
+        ("secret: true}, k: {lowercase: true", "`k` is repeated"),
+    ] {
+        assert_only(&load(source(options, &[""])).unwrap_err().errors, mistake);
+    }
+    let misplaced = load(one_level(&["key: k, keys: {k: {secret: true}}"]));
+    assert_only(&misplaced.unwrap_err().errors, "belongs in the top level");
+    let on_a_rule = load(one_level(&["key: k, secret: true"]));
+    assert_only(&on_a_rule.unwrap_err().errors, "in an entry of `keys`");
+    let singular = load("{domain: d, key: {k: {secret: true}}}");
+    assert_only(&singular.unwrap().warnings, "did you mean `keys`");
+}
+
+/// It is stored, so a change here needs a migration.
+#[test]
+fn the_hash_is_pinned() {
+    let rules = load(source("secret: true", &["", "value: 'a*'"])).unwrap();
+    assert_counts(
+        &rules,
+        &[
+            ("k-123", 4, "sha256:3605a9e4358da4302f8acea41f0f52ce"),
+            (
+                "ab",
+                5,
+                "sha256:fb8e20fc2e4c3f248c60c39bd652f3c1-ea3e4c121d552a06",
+            ),
+        ],
+    );
+}
+
+#[test]
+fn a_hash_leads_an_operator_to_its_counter_and_a_client_nowhere() {
+    let rules = [
+        "",
+        "value: Gold",
+        "value: 'sk-*'",
+        "value: 'pk-*', share_threshold: true",
+        r"value: 'BOT\d', match: regex",
+        "value: '/u/{id}', match: path",
+        "value: 10.0.0.0/8, match: cidr",
+        "value: 11.0.0.0/24, match: exact",
+        &format!("value: '{}'", secret::hash("silver")),
+    ];
+    let options = "secret: true, lowercase: true, ipv4_prefix: 24";
+    let rules = load(source(options, &rules)).unwrap();
+    let mut counters = std::collections::BTreeSet::new();
+    for (spellings, line) in [
+        (["a", "A"], 4),
+        (["gold", "GOLD"], 5),
+        (["sk-1", "SK-1"], 6),
+        (["sk-2", "SK-2"], 6),
+        (["pk-1", "pk-2"], 7),
+        (["bot1", "Bot1"], 8),
+        (["/u/1", "/u/1?x"], 9),
+        (["10.0.0.1", "10.0.0.2:80"], 10),
+        (["11.0.0.0/24", "11.0.0.0/24"], 11),
+        (["11.0.0.1", "11.0.0.2"], 4),
+        (["silver", "Silver"], 12),
+    ] {
+        let [one, other] = spellings.map(|it| rules.prepare(&request("d", it)).into_owned());
+        let counter = outcome(&rules, &one).unwrap();
+        assert_eq!(counter.0, line, "{spellings:?}");
+        assert!(secret::is_hash(&counter.1) && secret::is_hash(value_of(&one)));
+        assert_eq!(outcome(&rules, &other).unwrap(), counter);
+        assert_eq!(*rules.prepare_command(&one), one);
+        assert_eq!(*rules.prepare_command(&request("d", spellings[0])), one);
+        assert_ne!(outcome(&rules, &rules.prepare(&one)).unwrap(), counter);
+        assert!(counters.insert(counter.1));
+    }
+}
+
+#[test]
+fn no_message_shows_a_rules_secret_value() {
+    for rules in [
+        &["value: hush", "value: hush"][..],
+        &["value: 'hush*'", "value: 'hush-*'"],
+        &["value: '(hush', match: regex"],
+        &["value: hush, match: cidr"],
+        &["value: '/hush?', match: path"],
+        &["value: '^hush'"],
+    ] {
+        for options in ["secret: true", "secert: true", "secret: sure"] {
+            let text = match load(source(options, rules)) {
+                Ok(rules) => format!("{:?}", rules.warnings),
+                Err(error) => format!("{error:?}"),
+            };
+            assert!(text.contains("message") && !text.contains("hush"), "{text}");
+        }
+    }
+}
+
+#[test]
+fn an_unknown_domain_shows_no_secret() {
+    let mistyped = load(source("secret: true", &[""])).unwrap();
+    let still_to_come = overlaid("", "- {keys: {k: {secret: true}}}");
+    for rules in [mistyped, still_to_come] {
+        let request = request("e", "a");
+        assert_eq!(value_of(&rules.prepare(&request)), secret::hash("a"));
+    }
+}
+
+#[test]
+fn an_overlay_adds_options_and_names_a_secret_rule_in_either_form() {
+    let source = source("lowercase: true", &["value: A", "value: B"]);
+    let overlay = format!(
+        "- {{keys: {{k: {{secret: true}}}}}}\n\
+         - {{rule: k=A, shadow_mode: true}}\n\
+         - {{rule: 'k={}', shadow_mode: true}}",
+        secret::hash("b")
+    );
+    let rules = overlaid(&source, &overlay);
+    assert_eq!(rules.warnings, []);
+    assert!(rules.limited().all(|(_, node)| node.flags.shadow_mode));
+    assert_counts(&rules, &[("a", 4, &secret::hash("a"))]);
+}
+
+#[test]
+fn an_edit_of_keys_warns_only_where_counters_move() {
+    let range = "value: 10.0.0.0/8, match: cidr";
+    for (before, after, rule, is_lost) in [
+        ("", "secret: true", "", true),
+        ("", "secret: true", "value: a", true),
+        ("", "lowercase: true", "", true),
+        ("", "lowercase: true", "value: A", true),
+        ("", "lowercase: true", "value: a", false),
+        ("", "lowercase: true", range, false),
+        ("ipv6_prefix: 64", "ipv6_prefix: 56", "", true),
+        ("ipv6_prefix: 64", "ipv6_prefix: 56", range, false),
+        (
+            "ipv6_prefix: 64",
+            "ipv6_prefix: 64, ipv4_prefix: 32",
+            "",
+            false,
+        ),
+        ("", "ipv4_prefix: 24", range, true),
+        ("", "secret: false", "", false),
+    ] {
+        let [old, new] = [before, after].map(|options| load(source(options, &[rule])).unwrap());
+        let warnings = new.counts_lost_since(&old);
+        assert_eq!(warnings.len(), usize::from(is_lost), "{after} on {rule}");
+    }
+}

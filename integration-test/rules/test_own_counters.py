@@ -72,6 +72,14 @@ def test_only_a_key_that_would_collide_names_its_rule(box):
     assert counter(box, [bots, rule()], "user=a+", CACHE_KEY_FORMAT="escaped") == "shop_user_a+_day_"
 
 
+def test_a_key_below_siblings_changes_only_if_both_could_have_it(box):
+    pages = {"key": "path", "value": "/{page}", "match": "path", "descriptors": [rule()]}
+    login = {"key": "path", "value": "/login", "descriptors": [rule(value="alice")]}
+
+    assert counter(box, [pages, login], "path=/login?x,user=alice") == "shop_path~/{page}_/login_user_alice_"
+    assert counter(box, [pages, login], "path=/login?x,user=bob") == "shop_path_/login_user_bob_"
+
+
 def page_warnings(server):
     return [each["message"] for each in json.loads(server.debug_page("/api/status"))["reload"]["warnings"]]
 

@@ -99,11 +99,12 @@ impl<'a> Keys<'a> {
             self.buffer.put_slice(b"hg1|");
         }
         self.put(self.domain, syntax, syntax.after_value);
-        for (position, entry) in descriptor.entries.iter().enumerate() {
-            let next = descriptor.entries.get(position + 1);
-            match found.trail.get(position) {
-                Some(id) => self.put_matched(*id, entry, next, syntax, form),
-                None => self.put_unmatched(entry, syntax),
+        let (trail, entries) = (&found.trail, &descriptor.entries);
+        for (position, entry) in entries.iter().enumerate() {
+            if position < trail.len() {
+                self.put_matched(&trail[position..], &entries[position..], syntax, form);
+            } else {
+                self.put_unmatched(entry, syntax);
             }
         }
 
@@ -121,18 +122,15 @@ impl<'a> Keys<'a> {
         self.buffer.split().freeze()
     }
 
-    fn put_matched(
-        &mut self,
-        id: NodeId,
-        entry: &Entry,
-        next: Option<&Entry>,
-        syntax: Syntax,
-        form: KeyForm,
-    ) {
+    /// Adds the first of `entries`, which the first rule of `trail` took.
+    fn put_matched(&mut self, trail: &[NodeId], entries: &[Entry], syntax: Syntax, form: KeyForm) {
+        let (Some(id), Some(entry)) = (trail.first(), entries.first()) else {
+            return;
+        };
         let rules = self.rules;
-        let node = rules.node(id);
+        let node = rules.node(*id);
         let value = node.counted_value(entry);
-        if rules.belongs_to_sibling(id, entry, next, &value, form) {
+        if rules.belongs_to_sibling(trail, entries, &value, form) {
             // The mark goes with the key, where no client's value can imitate it.
             self.put(&entry.key, syntax, PATTERN_MARK);
             self.put(&node.pattern(entry), syntax, syntax.after_key);

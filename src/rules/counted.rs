@@ -1,6 +1,6 @@
 //! The text that a matched entry is counted under, and when that is another rule's text too.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeSet};
 
 use super::{
     Matcher, Node, NodeId, Rules,
@@ -60,55 +60,89 @@ impl Node {
 }
 
 impl Rules {
-    /// Whether `counted`, the text that a rule gives `entry`, belongs to one of its siblings.
+    /// Whether `counted`, the text that a rule gives an entry, would put it on a sibling's counter.
     ///
     /// `/login?x` is counted as `/login` under `/{page}`, and an exact `/login` may stand beside
-    /// that rule. `next` is the entry that follows.
+    /// that rule. `trail` starts at the rule, and `entries` at its entry.
     pub(crate) fn belongs_to_sibling(
         &self,
-        id: NodeId,
-        entry: &Entry,
-        next: Option<&Entry>,
+        trail: &[NodeId],
+        entries: &[Entry],
         counted: &str,
         form: KeyForm,
     ) -> bool {
-        let node = self.node(id);
+        let ([id, trail @ ..], [entry, entries @ ..]) = (trail, entries) else {
+            return false;
+        };
+        let node = self.node(*id);
         let Some(parent) = node.parent.filter(|_| !node.flags.share_threshold) else {
             return false;
         };
+        let collides = |sibling: NodeId| self.counts_alike(sibling, trail, entries, form);
         if counted != entry.value {
             let owner = self.step(parent, &entry.key, counted);
             // Several patterns can each take a part of one network.
-            if node.key_options(&entry.key).has_prefix() && owner != Some(id) {
+            if node.key_options(&entry.key).has_prefix() && owner != Some(*id) {
                 return true;
             }
-            if let Some(owner) = owner.filter(|owner| *owner != id)
+            if let Some(owner) = owner.filter(|owner| owner != id)
                 && !self.node(owner).flags.share_threshold
-                && self.may_count(owner, next, form)
+                && collides(owner)
             {
                 return true;
             }
         }
-        if form.marks_patterns {
-            return false;
-        }
-        let Some(level) = &self.node(parent).level else {
-            return false;
+        !form.marks_patterns && self.sharing(parent, entry, counted).any(collides)
+    }
+
+    /// Whether a counter at or below `other` can have the texts that `trail` gives `entries`.
+    fn counts_alike(
+        &self,
+        other: NodeId,
+        trail: &[NodeId],
+        entries: &[Entry],
+        form: KeyForm,
+    ) -> bool {
+        let ([id, trail @ ..], [entry, entries @ ..]) = (trail, entries) else {
+            let policy = self.node(other).policy();
+            return policy.is_some_and(|policy| (form.is_shared_with)(policy));
         };
-        level.shared_under(counted).iter().any(|other| {
-            let sibling = self.node(*other);
-            glob::matches(&sibling.key, &entry.key)
-                && sibling.pattern(entry) == counted
-                && self.may_count(*other, next, form)
+        let node = self.node(*id);
+        let counted = node.counted_value(entry);
+        let mut rules = BTreeSet::new();
+        if node.flags.share_threshold || !form.marks_patterns {
+            rules.extend(self.sharing(other, entry, &counted));
+        }
+        if !node.flags.share_threshold || !form.marks_patterns {
+            rules.extend(self.counting_apart(other, &entry.key, &counted));
+        }
+        let mut rules = rules.into_iter();
+        rules.any(|rule| self.counts_alike(rule, trail, entries, form))
+    }
+
+    /// The rules below `parent` that count all their values under this text.
+    fn sharing(&self, parent: NodeId, entry: &Entry, text: &str) -> impl Iterator<Item = NodeId> {
+        let level = self.node(parent).level.as_deref();
+        let candidates = level.map_or(&[][..], |level| level.shared_under(text));
+        candidates.iter().copied().filter(move |id| {
+            let rule = self.node(*id);
+            glob::matches(&rule.key, &entry.key) && rule.pattern(entry) == text
         })
     }
 
-    /// Whether a counter of the same form can lie at this rule, or below it if an entry follows.
-    fn may_count(&self, id: NodeId, next: Option<&Entry>, form: KeyForm) -> bool {
-        let node = self.node(id);
-        match next {
-            None => node.policy().is_some_and(|it| (form.is_shared_with)(it)),
-            Some(next) => node.level.as_ref().is_some_and(|it| it.may_take(&next.key)),
+    /// The rules below `parent` that can count some spelling of a value under this text.
+    fn counting_apart(&self, parent: NodeId, key: &str, text: &str) -> Vec<NodeId> {
+        let parent_node = self.node(parent);
+        let options = parent_node.key_options(key);
+        let mut rules = Vec::new();
+        if let Some(level) = &parent_node.level {
+            rules.extend(level.find_respelling(key, text));
         }
+        rules.extend(self.step(parent, key, text));
+        rules.retain(|id| {
+            let rule = self.node(*id);
+            !rule.flags.share_threshold && rule.canonical(text, options) == text
+        });
+        rules
     }
 }

@@ -69,9 +69,12 @@ impl Level {
         self.shared.get(text).map_or(&[], |ids| ids)
     }
 
-    /// Whether any rule might take an entry with this key.
-    pub fn may_take(&self, key: &str) -> bool {
-        self.by_key.contains_key(key) || !self.wildcard_keys.is_empty()
+    /// The path template and the range that take a value, whether or not another rule comes first.
+    pub fn find_respelling(&self, key: &str, value: &str) -> impl Iterator<Item = NodeId> {
+        let values = self.by_key.get(key);
+        let path = values.and_then(|values| values.paths.as_ref()?.find(value));
+        let range = values.and_then(|values| values.ranges.as_ref()?.find(value));
+        path.into_iter().chain(range)
     }
 
     /// `shown` is the value, or its hash if it is a secret. `fits` tries a wildcard or a regex.

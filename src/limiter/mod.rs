@@ -136,6 +136,8 @@ impl Limiter {
     ) -> Result<Decision, Error> {
         let checked = self.checked(request);
         let active = checked.inspect_err(|_| self.stats.service_error.add(1))?;
+        // From here on, the request holds no secret.
+        let request = &*active.rules.prepare(request);
         let root = active.rules.domain(&request.domain);
         if root.is_none() {
             self.note_unknown_domain(&active.rules, request);

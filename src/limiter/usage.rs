@@ -39,6 +39,7 @@ impl Limiter {
         deadline: Instant,
     ) -> Result<Vec<Usage>, Error> {
         let active = self.checked(request)?;
+        let request = &*active.rules.prepare_command(request);
         let root = active.rules.domain(&request.domain);
         let matches = matching::match_all(&active.rules, root, request);
         let charges = self.charges(&active, request, &matches);

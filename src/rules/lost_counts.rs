@@ -3,7 +3,7 @@
 use foldhash::{HashMap, HashSet};
 
 use super::{Diagnostic, Diagnostics, Matcher, Node, NodeId, Rules, keys::KeyOptions};
-use crate::algorithm::{Algorithm, Limit, Policy};
+use crate::algorithm::{Limit, Policy};
 
 /// Why a count is not found again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -86,7 +86,7 @@ impl Rules {
     fn policy_change(&self, policy: &Policy, old: &Policy) -> Option<Cause> {
         let is_in = |limit: &Limit, other: &Policy| {
             let mut others = other.limits.iter();
-            others.any(|other| keeps_count(limit, other))
+            others.any(|other| other.shape() == limit.shape())
         };
         let drops_one = old.limits.iter().any(|limit| !is_in(limit, policy));
         let starts_one = policy.limits.iter().any(|limit| !is_in(limit, old));
@@ -108,15 +108,6 @@ impl Rules {
 fn loose_identity(node: &Node) -> (&str, Option<&str>) {
     let is_exact = matches!(node.matcher, Matcher::Exact);
     (&node.key, is_exact.then_some(&node.value))
-}
-
-/// Whether two limits read the same state. A limit's size is no part of that.
-fn keeps_count(limit: &Limit, other: &Limit) -> bool {
-    let is_same_algorithm = match (limit.algorithm, other.algorithm) {
-        (Algorithm::Gcra { .. }, Algorithm::Gcra { .. }) => true,
-        (one, another) => one == another,
-    };
-    is_same_algorithm && limit.window() == other.window()
 }
 
 /// Why the entries that a rule takes are counted under other texts than they were.

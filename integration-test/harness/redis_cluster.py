@@ -55,7 +55,8 @@ class RedisCluster:
     def _is_ready(self, node: Redis) -> bool:
         known = _cluster(node, "NODES")
         has_met_all = len(known.splitlines()) == len(self.nodes) and "handshake" not in known
-        return has_met_all and "cluster_state:ok" in _cluster(node, "INFO")
+        info = _cluster(node, "INFO")
+        return has_met_all and "cluster_state:ok" in info and f"cluster_slots_assigned:{_SLOTS}" in info
 
     @contextlib.contextmanager
     def down(self) -> Iterator[None]:
@@ -63,7 +64,7 @@ class RedisCluster:
         # The owner goes first, so that its gossip does not fill the gap again.
         for master in self.masters:
             _cluster(master, "DELSLOTS", 0)
-        eventually(lambda: not any(map(self._is_ready, self.masters)), "the cluster to go down")
+        eventually(lambda: all("state:fail" in _cluster(each, "INFO") for each in self.masters), "the cluster to fail")
         yield
         _cluster(self.masters[0], "ADDSLOTS", 0)
         eventually(lambda: all(map(self._is_ready, self.masters)), "the cluster to return")

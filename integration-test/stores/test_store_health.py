@@ -3,7 +3,7 @@
 import pytest
 
 from harness.client import ENFORCED, ERROR, OK
-from harness.faults import AMPLE, counts_by_user
+from harness.faults import AMPLE, counts_by_user, frozen
 from harness.limits import charge, limit, limited
 from harness.ports import LOOPBACK
 from harness.redis import Redis, redis_env
@@ -107,3 +107,11 @@ def test_the_slots_are_not_taken_from_a_master_that_is_cut_off(box):
     eventually(lambda: heir.client.info("replication")["role"] == "master", "a promotion", seconds=60)
 
     eventually(lambda: server.client.hit(user) != ERROR and counts_by_user(heir)[user] > 1, "the heir to count")
+
+
+def test_under_a_failure_mode_a_replica_is_healthy_once_its_first_attempt_has_ended(box, redis):
+    with frozen(redis.process):
+        server = Server(box, redis.env | {"BACKEND_FAILURE_MODE": "allow"}).start()
+
+        assert server.metrics.value("headgate_store_outages_total") == 1
+        assert server.client.hit() == OK

@@ -36,10 +36,10 @@ impl Health {
         if self.lacks_rules() {
             return Some("no rules are loaded".into());
         }
-        // With a failure mode, a replica that has never reached its store still has answers.
+        // With a failure mode, a replica that has tried its store in vain still has answers.
         let needs_a_store = self.limiter.failure_mode() == FailureMode::Error;
         self.pools.iter().find_map(|pool| {
-            let reason = if needs_a_store && !pool.has_worked() {
+            let reason = if !pool.has_worked() && (needs_a_store || pool.is_connecting()) {
                 "the store has not been reached yet"
             } else if self.needs_a_working_store && !pool.is_working() {
                 "the store is down"

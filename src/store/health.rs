@@ -81,6 +81,13 @@ impl Pool {
         self.nodes().iter().find_map(|node| node.problem())
     }
 
+    /// Whether a node's first attempt is still under way.
+    pub fn is_connecting(&self) -> bool {
+        let is_connecting =
+            |node: &Arc<NodeHealth>| matches!(*node.state.lock(), State::Connecting);
+        self.nodes().iter().any(is_connecting)
+    }
+
     pub fn has_worked(&self) -> bool {
         self.has_worked.load(Relaxed)
     }

@@ -178,12 +178,16 @@ impl Router for Instance {
             Some(owners) => usize::from(owners[cluster::slot_of(&charge.key)]),
             None => 0,
         };
-        let Some(node) = routes.nodes.get(index) else {
-            self.shared.slots_are_stale.notify_one();
-            let message = "no node of the Redis cluster serves the key's slot";
-            return Err(StoreError::not_counted(message));
-        };
-        Ok(node.clone())
+        if let Some(node) = routes.nodes.get(index) {
+            return Ok(node.clone());
+        }
+        // The slot had no master when we last asked. Another node may know of one by now.
+        self.shared.slots_are_stale.notify_one();
+        let working = routes.nodes.iter().find(|node| node.health.is_working());
+        let unserved = "no node of the Redis cluster serves the key's slot";
+        working
+            .cloned()
+            .ok_or_else(|| StoreError::not_counted(unserved))
     }
 
     fn node_at(&self, _: &Charge, address: &Address) -> Result<Arc<Node>, StoreError> {

@@ -1,6 +1,9 @@
 //! Puts a limiter together. The server and library users both come this way.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use arc_swap::ArcSwapOption;
 
@@ -14,6 +17,15 @@ use crate::{
         memory::{self, Memory},
     },
     telemetry::Stats,
+};
+#[cfg(feature = "redis")]
+use crate::{
+    counting::local_first,
+    redis_config::{CheckedRedis, RedisConfig, RedisConfigError},
+    store::{
+        health::Pool,
+        redis::{Redis, RedisOptions},
+    },
 };
 
 enum Keeper {
@@ -43,6 +55,10 @@ pub struct Builder {
     rules: Option<Rules>,
     options: Options,
     keeper: Keeper,
+    /// Becomes the keeper in `build`, when the key prefix is known.
+    #[cfg(feature = "redis")]
+    redis: Option<CheckedRedis>,
+    timeout: Option<Duration>,
     new_memory: Box<dyn Fn() -> Arc<dyn Backend> + Send>,
     cache_bytes: usize,
     stop_increment: bool,
@@ -58,8 +74,14 @@ impl Builder {
     pub(crate) fn new(rules: Option<Rules>) -> Self {
         Self {
             rules,
-            options: Options::default(),
+            options: Options {
+                headers: cfg!(feature = "tower"),
+                ..Options::default()
+            },
             keeper: Keeper::Memory,
+            #[cfg(feature = "redis")]
+            redis: None,
+            timeout: None,
             new_memory: Box::new(|| Arc::new(Memory::new(memory::DEFAULT_MAX_KEYS))),
             cache_bytes: 0,
             stop_increment: false,
@@ -74,7 +96,48 @@ impl Builder {
     /// Counts in a store of your own. `sync_interval` has no effect: every hit goes to the store.
     pub fn store(mut self, store: impl Store) -> Self {
         self.keeper = Keeper::Custom(Arc::new(Custom(store)));
+        #[cfg(feature = "redis")]
+        {
+            self.redis = None;
+        }
         self
+    }
+
+    /// Counts in Redis, together with every limiter and server that has the same rules and prefix.
+    ///
+    /// [`build`](Self::build) starts to connect, on the tokio runtime that is current now, and does
+    /// not wait. While Redis is out of reach, the [failure mode](Self::failure_mode) decides.
+    ///
+    /// # Errors
+    /// If the configuration cannot be used, or no tokio runtime is current.
+    ///
+    /// ```
+    /// use headgate::{Descriptor, FailureMode, Limiter, RedisConfig, Request, Rules};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let folder = tempfile::tempdir()?;
+    /// # let url = format!("unix://{}/redis.sock", folder.path().display());
+    /// let rules = "
+    /// domain: shop
+    /// descriptors: [{key: user, rate_limit: {unit: minute, requests_per_unit: 60}}]";
+    /// let limiter = Limiter::builder(Rules::from_yaml(rules)?)
+    ///     .redis(RedisConfig::single(url))?
+    ///     .failure_mode(FailureMode::Local { share: 0.5 })
+    ///     .build();
+    ///
+    /// // No Redis is there, so this process keeps half of the limit by itself.
+    /// let request = Request::new("shop", [Descriptor::new([("user", "alice")])]);
+    /// let decision = limiter.decide(&request).await?;
+    /// assert_eq!(decision.statuses()[0].remaining(), Some(29));
+    /// limiter.flush().await;
+    /// # Ok(())
+    /// # }
+    /// ```
+    #[cfg(feature = "redis")]
+    pub fn redis(mut self, config: RedisConfig) -> Result<Self, RedisConfigError> {
+        self.redis = Some(config.check()?);
+        Ok(self)
     }
 
     /// Goes before every key, as the server's `CACHE_KEY_PREFIX` does.
@@ -153,6 +216,19 @@ impl Builder {
         self
     }
 
+    /// Starts to connect, on the current runtime. Returns the pools of the nodes too.
+    #[cfg(feature = "redis")]
+    pub(crate) fn start_redis(
+        self,
+        main: &RedisOptions,
+        per_second: Option<&RedisOptions>,
+        sync_max_keys: usize,
+    ) -> (Self, Vec<Arc<Pool>>) {
+        let redis = Arc::new(Redis::start(main, per_second));
+        let pools = redis.pools();
+        (self.shared_store(redis, sync_max_keys), pools)
+    }
+
     pub(crate) fn reporting(
         mut self,
         stats: Arc<Stats>,
@@ -166,7 +242,21 @@ impl Builder {
     }
 
     /// Makes the limiter.
-    pub fn build(self) -> Limiter {
+    #[cfg_attr(not(feature = "redis"), expect(unused_mut))]
+    pub fn build(mut self) -> Limiter {
+        #[cfg(feature = "redis")]
+        if let Some(mut redis) = self.redis.take() {
+            let _current = redis.runtime.enter();
+            redis.options.key_prefix = self.options.key_prefix.clone();
+            self.timeout = Some(redis.timeout);
+            let (builder, _) =
+                self.start_redis(&redis.options, None, local_first::DEFAULT_MAX_KEYS);
+            return builder.assemble();
+        }
+        self.assemble()
+    }
+
+    fn assemble(self) -> Limiter {
         let limiter = Limiter {
             counting: Arc::new(self.counting()),
             options: self.options,
@@ -174,6 +264,7 @@ impl Builder {
             refusal_log: self.refusal_log,
             most_refused: self.most_refused,
             clock: self.clock,
+            timeout: self.timeout,
             active: ArcSwapOption::empty(),
         };
         if let Some(cache) = limiter.counting.cache.clone() {

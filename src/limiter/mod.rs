@@ -15,7 +15,7 @@ mod tests;
 mod usage;
 mod verdict;
 
-use std::{future::pending, sync::Arc};
+use std::{future::pending, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwapOption;
 pub use builder::Builder;
@@ -76,6 +76,8 @@ pub struct Limiter {
     refusal_log: Option<RefusalLog>,
     pub(crate) most_refused: Option<MostRefused>,
     pub(crate) clock: Clock,
+    /// How long a library user's decision waits for Redis.
+    timeout: Option<Duration>,
     pub(crate) active: ArcSwapOption<Active>,
 }
 
@@ -107,13 +109,21 @@ impl Limiter {
         })));
     }
 
-    /// Counts a request, and says whether it is within its limits. It needs no particular async
-    /// runtime.
+    /// Counts a request, and says whether it is within its limits. On Redis it needs tokio, and
+    /// otherwise no particular async runtime.
     ///
     /// # Errors
     /// If the request has no domain or no descriptor, is too large, or the store fails.
     pub async fn decide(&self, request: &Request) -> Result<Decision, Error> {
-        self.decide_by(request, pending(), ()).await
+        self.decide_by(request, self.deadline(), ()).await
+    }
+
+    async fn deadline(&self) {
+        #[cfg(feature = "redis")]
+        if let Some(timeout) = self.timeout {
+            return tokio::time::sleep(timeout).await;
+        }
+        pending().await
     }
 
     /// Sends the store what it does not have yet: the hits of rules with a `sync_interval`, and of

@@ -106,12 +106,6 @@ pub(crate) enum DialError {
     Handshake(io::Error),
 }
 
-impl From<DialError> for String {
-    fn from(error: DialError) -> Self {
-        error.to_string()
-    }
-}
-
 pub(crate) async fn dial(address: &Address, tls: Option<&ClientTls>) -> Result<Stream, DialError> {
     let stream = address.connect().await.map_err(DialError::Connect)?;
     let Some(tls) = tls else { return Ok(stream) };

@@ -6,7 +6,7 @@ use crate::{
     clock::Clock,
     limiter::Builder,
     settings::{Backend, StoreSettings},
-    store::{health::Pool, memcached::Memcached, memory::Memory, redis::Redis},
+    store::{health::Pool, memcached::Memcached, memory::Memory},
     telemetry::{Sample, Stats},
 };
 
@@ -21,9 +21,8 @@ pub(super) fn start(builder: Builder, settings: &StoreSettings) -> (Builder, Vec
     match &settings.backend {
         Backend::Memory => (builder, Vec::new()),
         Backend::Redis(options) => {
-            let redis = Arc::new(Redis::start(&options.main, options.per_second.as_ref()));
-            let pools = redis.pools();
-            (builder.shared_store(redis, settings.sync_max_keys), pools)
+            let per_second = options.per_second.as_ref();
+            builder.start_redis(&options.main, per_second, settings.sync_max_keys)
         }
         Backend::Memcached(options) => {
             let memcached = Memcached::start(options);

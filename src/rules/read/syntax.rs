@@ -1,6 +1,6 @@
 //! Why a text is not YAML, in plain words where it shows a common slip.
 
-use serde_saphyr::granit_parser::{ErrorKind, ScanError};
+use granit_parser::{ErrorKind, ScanError};
 
 use super::yaml::{MAX_WEIGHT, Position};
 use crate::rules::MAX_DEPTH;

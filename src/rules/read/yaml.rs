@@ -1,11 +1,11 @@
 //! A YAML tree that keeps each node's position and each scalar's text.
 //!
 //! Deserializing into structs would stop at the first mistake, and would turn `value: 1.10` into
-//! a number. So the tree is built from the events of serde-saphyr's parser.
+//! a number. So the tree is built from the events of a parser.
 
 use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
-use serde_saphyr::granit_parser::{Event, Marker, Options, Parser, ScalarStyle};
+use granit_parser::{Event, Marker, Options, Parser, ScalarStyle};
 
 use super::{
     encoding::Text,

@@ -1,14 +1,10 @@
 //! The `REDIS_*` variables.
 
-mod url;
-
 use std::time::Duration;
-
-use url::{Location, may_hold_a_password};
 
 use super::env::Env;
 use crate::{
-    net::Address,
+    redis_config::url::{Kind, RedisUrl, UrlError},
     secret::{Secret, redact_url},
     store::{
         node::{NodeOptions, REPLY_TIMEOUT},
@@ -25,13 +21,6 @@ pub(crate) struct RedisSettings {
     pub health_check: bool,
     /// The server exits if Redis has not been reached by then.
     pub startup_deadline: Option<Duration>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Single,
-    Cluster,
-    Sentinel,
 }
 
 /// One Redis, before the TLS files, which both share, are read.
@@ -75,37 +64,12 @@ fn credentials(env: &mut Env, prefix: &str, from_url: Credentials) -> Credential
     Credentials { username, password }
 }
 
-/// The master's name, under Sentinel, and the locations. With any that is invalid, there are none.
-fn split_url(url: &str, kind: Kind, prefers_unix: bool) -> (Option<&str>, Vec<Location>) {
-    // A password may hold a comma, so a single server's URL is not split.
-    let is_list = kind != Kind::Single || !url.contains("://");
-    let items = url.split(|c| c == ',' && is_list).map(str::trim);
-    let mut items = items.filter(|item| !item.is_empty());
-    let is_name = |item: &&str| {
-        Address::tcp(item).is_none() && !item.contains("://") && !may_hold_a_password(item)
-    };
-    let mut master = None;
-    if kind == Kind::Sentinel {
-        master = items.next().filter(is_name);
-    }
-    let locations: Option<_> = items
-        .map(|item| Location::parse(item, prefers_unix))
-        .collect();
-    (master, locations.unwrap_or_default())
-}
-
-fn accepted_urls(kind: Kind, has_several: bool, type_variable: &str) -> String {
-    match kind {
-        Kind::Single if has_several => {
+fn accepted_urls(kind: Kind, error: UrlError, type_variable: &str) -> String {
+    match error {
+        UrlError::Several => {
             format!("one server, or else {type_variable} set to cluster or sentinel")
         }
-        Kind::Single => {
-            "host:port, a socket's path, or redis[s]://user:password@host:port/db".into()
-        }
-        Kind::Cluster => "the cluster's nodes, as host:port,host:port".into(),
-        Kind::Sentinel => {
-            "the master's name and then the sentinels, as name,host:port,host:port".into()
-        }
+        UrlError::Malformed => kind.accepted_urls().into(),
     }
 }
 
@@ -141,34 +105,19 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<Instance> 
     ];
     let prefers_unix = env.choice(&name("SOCKET_TYPE"), socket_types);
     let url = env.text(&name("URL"), default_url);
-    let (master, locations) = split_url(&url, kind, prefers_unix);
-    let first = locations.first();
+    let parsed = RedisUrl::parse(&url, kind, prefers_unix);
+    let stated = parsed.as_ref().ok();
 
-    // The URLs of a Sentinel setup are the sentinels', and so are the passwords in them.
-    let mut for_nodes = first
-        .map(|first| first.credentials.clone())
-        .unwrap_or_default();
-    let mut for_sentinels = Credentials::default();
-    if kind == Kind::Sentinel {
-        std::mem::swap(&mut for_nodes, &mut for_sentinels);
-    }
     let otherwise = format!("{} is not sentinel", name("TYPE"));
     let read_auth = |env: &mut Env| env.optional(&name("SENTINEL_AUTH"));
-    if let Some(auth) = env
-        .when(kind == Kind::Sentinel, &otherwise, read_auth)
-        .flatten()
-    {
-        for_sentinels = Credentials {
-            username: None,
-            password: Password::Combined(Secret::new(auth)),
-        };
-    }
+    let sentinel_auth = env.when(kind == Kind::Sentinel, &otherwise, read_auth);
+    let from_url = stated.map(|url| url.credentials.clone());
     let connector = Connector {
-        credentials: credentials(env, prefix, for_nodes),
-        database: first.map_or(0, |first| first.database),
+        credentials: credentials(env, prefix, from_url.unwrap_or_default()),
+        database: stated.map_or(0, |url| url.database),
         tls: None,
     };
-    let tls = env.flag(&name("TLS"), false) || first.is_some_and(|first| first.tls);
+    let tls = env.flag(&name("TLS"), false) || stated.is_some_and(|url| url.tls);
     let timeout = env.optional_duration(&name("TIMEOUT"), "10s");
     let groupings = [
         ("auto", ScriptKeys::Auto),
@@ -179,21 +128,22 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<Instance> 
     let script_keys = env.choice(&name("SCRIPT_KEYS"), groupings);
     ignore_tuning(env, prefix);
 
-    let addresses: Vec<_> = locations.iter().map(|each| each.address.clone()).collect();
-    let topology = match (kind, master, &addresses[..]) {
-        (Kind::Single, _, [address]) => Topology::Single(address.clone()),
-        (Kind::Cluster, _, [_, ..]) => Topology::Cluster(addresses),
-        (Kind::Sentinel, Some(master), [_, ..]) => Topology::Sentinel {
-            master: master.into(),
-            sentinels: addresses,
-            credentials: for_sentinels,
-        },
-        _ => {
-            let accepted = accepted_urls(kind, addresses.len() > 1, &name("TYPE"));
+    let mut topology = match parsed {
+        Ok(url) => url.topology,
+        Err(error) => {
+            let accepted = accepted_urls(kind, error, &name("TYPE"));
             env.reject(&name("URL"), &redact_url(&url), &accepted);
             return None;
         }
     };
+    if let Topology::Sentinel { credentials, .. } = &mut topology
+        && let Some(auth) = sentinel_auth.flatten()
+    {
+        *credentials = Credentials {
+            username: None,
+            password: Password::Combined(Secret::new(auth)),
+        };
+    }
     Some(Instance {
         topology,
         connector,

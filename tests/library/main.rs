@@ -1,0 +1,6 @@
+//! The library, through its public API alone.
+
+mod dependencies;
+mod layer;
+mod on_redis;
+mod support;

@@ -8,6 +8,7 @@ use std::{
     },
 };
 
+#[cfg(feature = "server")]
 use dashmap::DashMap;
 use regex::Regex;
 
@@ -80,12 +81,33 @@ impl Series {
     }
 }
 
+/// Only the server keeps these stats, which spares the library a concurrent map.
+#[cfg(not(feature = "server"))]
+pub(crate) enum Registry {}
+
+#[cfg(not(feature = "server"))]
+impl Registry {
+    pub fn pinned(&self, _: &str) -> Arc<Series> {
+        match *self {}
+    }
+
+    pub fn capped(&self, _: &str, _: Option<&str>) -> Arc<Series> {
+        match *self {}
+    }
+
+    pub(super) fn snapshot(&self) -> Vec<Arc<Series>> {
+        match *self {}
+    }
+}
+
+#[cfg(feature = "server")]
 pub(crate) struct Registry {
     series: DashMap<Arc<str>, Arc<Series>>,
     capped: AtomicUsize,
     cap: usize,
 }
 
+#[cfg(feature = "server")]
 impl Registry {
     pub fn new(cap: usize) -> Self {
         Self {

@@ -2,6 +2,9 @@
 
 use std::{fmt, str::FromStr};
 
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
 use crate::{error::Error, unit::Unit};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -25,6 +28,17 @@ pub(crate) struct Override {
     pub multiplier: Option<u32>,
 }
 
+/// Stands for a lease's name, which may be long. It is part of a stored counter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct LeaseId(pub u64);
+
+impl LeaseId {
+    pub fn of(name: &str) -> Self {
+        let digest = Sha256::digest(name);
+        Self(digest.first_chunk().copied().map_or(0, u64::from_be_bytes))
+    }
+}
+
 /// A list of keys and values that is matched against the rules, one entry a level.
 ///
 /// As text it is `key=value,key=value`, where a backslash makes the next `,`, `=` or `\` literal.
@@ -34,6 +48,10 @@ pub struct Descriptor {
     pub(crate) limit: Option<Override>,
     pub(crate) hits: Option<u64>,
     pub(crate) refund: bool,
+    /// Fewer than `hits` may be granted.
+    pub(crate) partial: bool,
+    /// Its entry has been taken out of `entries`.
+    pub(crate) lease: Option<LeaseId>,
 }
 
 impl Descriptor {
@@ -57,7 +75,36 @@ impl Descriptor {
         Self {
             hits: Some(hits),
             refund: false,
+            partial: false,
             ..self
+        }
+    }
+
+    /// Counts as many of these hits as there is room for, and is refused only if that is none.
+    /// [`Status::granted`](crate::Status::granted) says how many. Its rule must have one limit,
+    /// with `algorithm: gcra`, and no leases.
+    ///
+    /// ```
+    /// use headgate::{Descriptor, Limiter, Request, Rules};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let limiter = Limiter::new(Rules::from_yaml(
+    ///     "domain: mail\ndescriptors:\n\
+    ///      - {key: user, rate_limit: {unit: day, requests_per_unit: 10, algorithm: gcra}}",
+    /// )?);
+    /// let request = Request::new("mail", [Descriptor::new([("user", "alice")]).up_to(7)]);
+    /// assert_eq!(limiter.decide(&request).await?.statuses()[0].granted(), 7);
+    /// assert_eq!(limiter.decide(&request).await?.statuses()[0].granted(), 3);
+    /// assert!(limiter.decide(&request).await?.is_over_limit());
+    /// # Ok(())
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn up_to(self, hits: u64) -> Self {
+        Self {
+            partial: true,
+            ..self.hits(hits)
         }
     }
 
@@ -67,6 +114,7 @@ impl Descriptor {
         Self {
             hits: Some(hits),
             refund: true,
+            partial: false,
             ..self
         }
     }

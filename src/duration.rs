@@ -1,6 +1,8 @@
 //! Durations in Go's notation, which the reference's settings use.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
+
+use crate::clock::{Micros, SECOND};
 
 pub(crate) const ACCEPTED: &str = "a duration such as 0, 150us, 250ms, 10s or 1h30m";
 
@@ -17,6 +19,25 @@ const UNITS: [(&str, u64); 8] = [
 
 /// Go's bound, about 292 years. It also keeps sums of instants and durations from overflowing.
 const MOST_NANOS: u128 = i64::MAX as u128;
+
+/// Writes a length exactly, in the largest unit that divides it, as a rule file would.
+pub(crate) struct Compact(pub Micros);
+
+impl fmt::Display for Compact {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [
+            ("h", 3_600 * SECOND),
+            ("m", 60 * SECOND),
+            ("s", SECOND),
+            ("ms", 1_000),
+        ];
+        let unit = units
+            .into_iter()
+            .find(|(_, length)| self.0.is_multiple_of(*length));
+        let (name, length) = unit.unwrap_or(("us", 1));
+        write!(f, "{}{name}", self.0 / length)
+    }
+}
 
 pub(crate) fn parse(text: &str) -> Option<Duration> {
     let mut rest = text.strip_prefix('+').unwrap_or(text);

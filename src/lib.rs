@@ -96,7 +96,7 @@ pub use descriptor::Descriptor;
 pub use error::Error;
 #[cfg(feature = "tower")]
 pub use layer::{RateLimit, RateLimitLayer};
-pub use limiter::{Builder, Decision, Limiter, Status};
+pub use limiter::{Builder, Decision, Lease, Limiter, Status};
 #[cfg(feature = "redis")]
 pub use redis_config::{RedisConfig, RedisConfigError};
 pub use request::Request;

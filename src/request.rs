@@ -1,7 +1,7 @@
 //! What a caller asks.
 
 use crate::{
-    algorithm::{CEILING, Limit, Op},
+    algorithm::{CEILING, Limit, Op, Policy},
     descriptor::{Descriptor, Override},
     error::Error,
 };
@@ -45,15 +45,27 @@ impl Request {
         }
     }
 
-    pub(crate) fn op_of(&self, descriptor: &Descriptor) -> Op {
-        let amount = descriptor
-            .hits
-            .unwrap_or(self.hits.max(1).into())
-            .min(CEILING);
-        if descriptor.refund {
-            Op::Refund(amount)
-        } else {
-            Op::Hit(amount)
+    pub(crate) fn amount_of(&self, descriptor: &Descriptor) -> u64 {
+        let by_default = self.hits.max(1).into();
+        descriptor.hits.unwrap_or(by_default).min(CEILING)
+    }
+
+    /// `call` tells this call's takes from those of any other.
+    pub(crate) fn op_of(&self, descriptor: &Descriptor, policy: &Policy, call: u32) -> Op {
+        let amount = self.amount_of(descriptor);
+        let has_leases = policy.leasing.is_some();
+        match (descriptor.lease, descriptor.refund) {
+            (Some(lease), false) if has_leases => Op::Take {
+                lease,
+                hits: amount,
+                call,
+            },
+            (Some(lease), true) if has_leases => Op::Release(lease),
+            // A limit that comes with the request holds no leases, so there is nothing to release.
+            (Some(_), true) => Op::Refund(0),
+            (None, true) => Op::Refund(amount),
+            (_, false) if descriptor.partial => Op::UpTo(amount),
+            (_, false) => Op::Hit(amount),
         }
     }
 

@@ -34,7 +34,7 @@ def _contenders(rig: Rig, scenario: Scenario, peers: Peers) -> dict[str, servers
     if scenario.on_both_cores:
         # It has one thread.
         del found[EMPTY]
-    if peers.released:
+    if peers.released and not scenario.lease_holders:
         found[RELEASED] = servers.compatible(peers.released)
     if scenario.needs_headgate:
         return found

@@ -100,6 +100,8 @@ class Rig:
             "first-key": first_key,
             "names": ",".join(scenario.names),
         }
+        if scenario.lease_holders:
+            options["lease-holders"] = scenario.lease_holders
         if scenario.per_second:
             options["per-second"] = scenario.per_second
         command = [str(self.generator), "send", *(f"--{name}={value}" for name, value in options.items())]

@@ -31,6 +31,7 @@ class Scenario:
     in_cluster: bool = False  # Of one master.
     round_trip_ms: int = 0  # Added to Redis's.
     per_second: int | None = None  # Otherwise as fast as the replies come.
+    lease_holders: int = 0  # Each key is then a lease, which one of so many clients takes.
 
     @property
     def limit(self) -> int:
@@ -59,6 +60,8 @@ class Scenario:
             for each in self.limits
         ]
         limited: Json = {"rate_limit": limits[0]} if len(limits) == 1 else {"rate_limits": limits}
+        if self.lease_holders:
+            limited = {"lease_key": "request", "rate_limits": [{"in_flight": 100_000}, *limits]}
         values = [{"value": f"client-{number}"} for number in range(self.exact_rules)] or [{}]
         rules = [{"key": name, **value, **limited} for name in self.names for value in values]
         return json.dumps(document(*rules, domain=DOMAIN))
@@ -67,6 +70,11 @@ class Scenario:
 def _scripted(algorithm: str, **fields: int) -> Scenario:
     """Each key gets four hits, so none runs out."""
     return Scenario(requests=30_000, limits=({"algorithm": algorithm, "requests_per_unit": 1_000, **fields},))
+
+
+def _leased(holders: int) -> Scenario:
+    """Each call takes a new lease, and none is released."""
+    return Scenario(requests=30_000, warm_up=500, keys=30_000, lease_holders=holders, limits=({"charge": "always"},))
 
 
 SCENARIOS = {
@@ -83,6 +91,8 @@ SCENARIOS = {
     "sliding_log": _scripted("sliding_log"),
     "gcra-hot": Scenario(requests=30_000, keys=1, runs_out=True, limits=({"algorithm": "gcra"},)),
     "gcra-cluster": replace(_scripted("gcra", burst=1_000), in_cluster=True),
+    "10-leases": _leased(3_000),
+    "10000-leases": _leased(3),
     "json": Scenario(protocol="json"),
     "envoy": Scenario(protocol="envoy", requests=30_000),
     "10-rules": Scenario(in_memory=True, keys=10, exact_rules=10),

@@ -65,6 +65,7 @@ TARGETS = [
     Target("quiet", "p50_us", "2.5", EMPTY),
     # The same cost, give or take the noise between two runs.
     Target("100000-rules", "server_us", "1.1", HEADGATE, "10-rules"),
+    Target("10000-leases", "redis_us", "1.15", HEADGATE, "10-leases"),
     Target("far", "p50_us", "1.15", ROUND_TRIP),
     Target("far", "p99_us", "1.5", ROUND_TRIP),
     Target("gcra", "redis_us", "0.5", RELEASED),

@@ -62,6 +62,9 @@ pub struct Load {
     /// The key of each descriptor of a request.
     #[arg(long, required = true, value_delimiter = ',')]
     names: Vec<String>,
+    /// Over gRPC, each value names a lease, and the leases are shared out among this many clients.
+    #[arg(long, value_parser = at_least_one)]
+    lease_holders: Option<usize>,
 }
 
 fn at_least_one(text: &str) -> Result<usize, std::num::ParseIntError> {
@@ -112,7 +115,14 @@ impl Load {
     fn request(&self, key: usize) -> Bytes {
         let value = format!("client-{}", self.first_key + key);
         match self.protocol {
-            Protocol::Grpc => grpc::request(&self.names, &value),
+            Protocol::Grpc => match self.lease_holders {
+                Some(holders) => grpc::request(
+                    &self.names,
+                    &format!("client-{}", key % holders),
+                    Some(&value),
+                ),
+                None => grpc::request(&self.names, &value, None),
+            },
             Protocol::Json => http1::json_request(&self.names, &value),
             Protocol::Envoy => http1::envoy_request(&self.names, &value),
         }

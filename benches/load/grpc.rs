@@ -14,12 +14,16 @@ const METHOD: &str = "http://localhost/envoy.service.ratelimit.v3.RateLimitServi
 /// A flag for compression, and the message's length.
 const PREFIX_BYTES: usize = 5;
 
-pub fn request(names: &[String], value: &str) -> Bytes {
+pub fn request(names: &[String], value: &str, lease: Option<&str>) -> Bytes {
+    let entry = |key: &str, value: &str| Entry {
+        key: key.into(),
+        value: value.into(),
+    };
     let descriptor = |name: &String| RateLimitDescriptor {
-        entries: vec![Entry {
-            key: name.clone(),
-            value: value.into(),
-        }],
+        entries: [entry(name, value)]
+            .into_iter()
+            .chain(lease.map(|lease| entry("request", lease)))
+            .collect(),
         ..Default::default()
     };
     let descriptors = names.iter().map(descriptor).collect();

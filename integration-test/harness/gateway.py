@@ -40,7 +40,8 @@ class Gateway:
         [listener] = self.config["static_resources"]["listeners"]
         listener["address"] = address(self.port)
         self.connection_manager: Json = listener["filter_chains"][0]["filters"][0]["typed_config"]
-        self.filter: Json = self.connection_manager["http_filters"][0]["typed_config"]
+        filters = {each["name"]: each["typed_config"] for each in self.connection_manager["http_filters"]}
+        self.filter: Json = filters["envoy.filters.http.ratelimit"]
         self.filter |= {"timeout": "10s", "failure_mode_deny": True}
 
         clusters = {each["name"]: each for each in self.config["static_resources"]["clusters"]}

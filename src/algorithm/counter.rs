@@ -8,6 +8,7 @@ use smallvec::smallvec;
 use super::{
     Limit, Op, Policy, Reading, Tally, Window, add,
     meters::{CLOCK_STEP, Meters},
+    stored::StoredState,
 };
 use crate::clock::Micros;
 
@@ -21,6 +22,7 @@ pub struct Counter {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "StoredState", into = "StoredState")]
 pub(super) enum State {
     Plain(u64),
     Metered(Box<Meters>),
@@ -35,11 +37,12 @@ impl Default for State {
 impl Reading {
     /// The reading of a fixed window that one integer counts, and that held `used`.
     pub(crate) fn of_integer(limit: &Limit, used: u64, op: Op, until_end: Micros) -> Self {
-        let is_full = limit.refuses(add(used, op.addend()), op);
+        let is_full = limit.lacks_room(add(used, op.addend()), op);
         Self {
             used,
             reset: until_end,
             retry: if is_full { until_end } else { 0 },
+            ..Self::default()
         }
     }
 }

@@ -2,9 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
-use super::{CEILING, Op, add};
+use super::{CEILING, Calendar, Op, Reading, Ruling, add};
 use crate::{
     clock::{Micros, SECOND},
+    duration,
     unit::Unit,
 };
 
@@ -12,8 +13,14 @@ use crate::{
 pub(crate) enum Algorithm {
     FixedWindow,
     SlidingLog,
-    SlidingWindow { slices: u32 },
-    Gcra { burst: u64 },
+    SlidingWindow {
+        slices: u32,
+    },
+    Gcra {
+        burst: u64,
+    },
+    /// Places that only leases take. Its unit means nothing.
+    InFlight,
 }
 
 impl Algorithm {
@@ -27,6 +34,7 @@ impl Algorithm {
             Self::SlidingLog => "sliding_log",
             Self::SlidingWindow { .. } => "sliding_window",
             Self::Gcra { .. } => "gcra",
+            Self::InFlight => "in_flight",
         }
     }
 
@@ -71,6 +79,9 @@ pub(crate) struct Limit {
     pub algorithm: Algorithm,
     pub charging: Charging,
     pub name: Option<Arc<str>>,
+    pub calendar: Option<Arc<Calendar>>,
+    /// The length of each block in a streak. Never empty.
+    pub blocks: Option<Arc<[Micros]>>,
 }
 
 impl Limit {
@@ -86,6 +97,8 @@ impl Limit {
             algorithm: Algorithm::FixedWindow,
             charging: Charging::Always,
             name: None,
+            calendar: None,
+            blocks: None,
         }
     }
 
@@ -108,6 +121,7 @@ impl Limit {
             Algorithm::SlidingLog => 1,
             Algorithm::Gcra { .. } => 2,
             Algorithm::SlidingWindow { slices } => 2 + slices,
+            Algorithm::InFlight => u32::MAX,
         };
         (self.window(), kind)
     }
@@ -124,9 +138,26 @@ impl Limit {
         }
     }
 
-    pub fn refuses(&self, used: u64, op: Op) -> bool {
-        op.asked()
-            .is_some_and(|hits| add(used, hits) > self.capacity())
+    /// What an operation asks of this limit, if the limit can refuse it.
+    pub fn asked(&self, op: Op) -> Option<u64> {
+        match (self.algorithm, op) {
+            (Algorithm::InFlight, Op::Take { .. }) => Some(1),
+            (Algorithm::InFlight, _) => None,
+            _ => op.asked(),
+        }
+    }
+
+    pub fn lacks_room(&self, used: u64, op: Op) -> bool {
+        self.asked(op)
+            .is_some_and(|asked| add(used, asked) > self.capacity())
+    }
+
+    pub fn refuses(&self, reading: &Reading, op: Op) -> bool {
+        match reading.ruling {
+            Ruling::ByCount => self.lacks_room(reading.used, op),
+            Ruling::Barred => op.asked().is_some(),
+            Ruling::AlreadyHeld => false,
+        }
     }
 
     pub fn is_fixed(&self) -> bool {
@@ -135,7 +166,7 @@ impl Limit {
 
     /// A fixed window that counts every hit: one integer is all that it needs.
     pub fn is_simple_count(&self) -> bool {
-        self.is_fixed() && self.charging == Charging::Always
+        self.is_fixed() && self.charging == Charging::Always && self.blocks.is_none()
     }
 
     /// The same limit at a fraction of its size, though never shrunk to nothing.
@@ -158,17 +189,32 @@ impl Limit {
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.algorithm == Algorithm::InFlight {
+            return write!(f, "{} in flight", self.requests);
+        }
         match self.multiplier {
             1 => write!(f, "{} per {}", self.requests, self.unit)?,
             multiplier => write!(f, "{} per {multiplier} {}s", self.requests, self.unit)?,
         }
+        if let Some(calendar) = &self.calendar {
+            write!(f, " {calendar}")?;
+        }
         match self.algorithm {
-            Algorithm::FixedWindow => {}
+            Algorithm::FixedWindow | Algorithm::InFlight => {}
             Algorithm::SlidingLog => f.write_str(", sliding_log")?,
             Algorithm::SlidingWindow { slices } => {
                 write!(f, ", sliding_window of {slices} slices")?
             }
             Algorithm::Gcra { burst } => write!(f, ", gcra with burst {burst}")?,
+        }
+        for (index, length) in self
+            .blocks
+            .iter()
+            .flat_map(|lengths| lengths.iter())
+            .enumerate()
+        {
+            let lead = if index == 0 { ", blocks for" } else { " then" };
+            write!(f, "{lead} {}", duration::Compact(*length))?;
         }
         match self.charging {
             charging if charging == self.algorithm.default_charging() => Ok(()),

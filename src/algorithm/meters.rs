@@ -1,11 +1,17 @@
-//! The meters of one rule's limits, which an operation moves in one step.
+//! All that is kept under a key that is no bare integer: its time, its meters, blocks and leases.
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 use super::{
-    Algorithm, Limit, Meter, Op, Policy, Reading, Shape, Tally, Time, fixed_window::FixedWindow,
-    gcra::Gcra, sliding_log::SlidingLog, sliding_window::SlidingWindow, stored::StoredMeter,
+    Algorithm, Limit, Meter, Op, Policy, Shape, Time,
+    block::Block,
+    fixed_window::FixedWindow,
+    gcra::Gcra,
+    leases::Leases,
+    sliding_log::SlidingLog,
+    sliding_window::SlidingWindow,
+    step::{Applied, Step},
+    stored::StoredMeter,
 };
 use crate::clock::{Micros, SECOND};
 
@@ -19,6 +25,16 @@ pub(super) struct Meters {
     /// How far that is ahead of the clock, after the clock has stepped back.
     pub skew: Micros,
     pub slots: Vec<Slot>,
+    /// `stored` writes these beside the meters.
+    #[serde(skip)]
+    pub guards: Option<Box<Guards>>,
+}
+
+/// What few keys have.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Guards {
+    leases: Leases,
+    blocks: Vec<(Shape, Block)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +50,7 @@ pub(super) enum AnyMeter {
     Log(SlidingLog),
     Window(SlidingWindow),
     Gcra(Gcra),
+    InFlight(NoHits),
 }
 
 impl AnyMeter {
@@ -43,6 +60,7 @@ impl AnyMeter {
             Algorithm::SlidingLog => Self::Log(SlidingLog::default()),
             Algorithm::SlidingWindow { slices } => Self::Window(SlidingWindow::new(slices)),
             Algorithm::Gcra { .. } => Self::Gcra(Gcra::default()),
+            Algorithm::InFlight => Self::InFlight(NoHits),
         }
     }
 
@@ -52,14 +70,29 @@ impl AnyMeter {
             Self::Log(meter) => meter,
             Self::Window(meter) => meter,
             Self::Gcra(meter) => meter,
+            Self::InFlight(meter) => meter,
         }
     }
 }
 
-/// What an operation read, and how much longer its limits need the key.
-pub(super) struct Applied {
-    pub tally: Tally,
-    pub life: Micros,
+/// A limit on places in flight counts no hits. The leases hold all that it has in use.
+#[derive(Clone, Debug)]
+pub(super) struct NoHits;
+
+impl Meter for NoHits {
+    fn advance(&mut self, _: &Limit, _: Time) {}
+
+    fn used(&self, _: &Limit, _: Time) -> u64 {
+        0
+    }
+
+    fn charge(&mut self, _: &Limit, _: Time, _: u64, _: Micros) {}
+
+    fn refund(&mut self, _: u64) {}
+
+    fn wait(&self, _: &Limit, _: Time, _: u64) -> Micros {
+        0
+    }
 }
 
 impl Meters {
@@ -76,46 +109,32 @@ impl Meters {
             clock: self.latest.saturating_sub(self.skew),
             calendar_months,
         };
-
-        let mut tally = Tally::new();
-        let mut slots = SmallVec::<[usize; 4]>::new();
-        for limit in &policy.limits {
-            let slot = self.slot_of(limit);
-            let meter = self.slots[slot].meter.as_meter();
-            meter.advance(limit, time);
-            if let Op::Refund(amount) = op {
-                meter.refund(amount);
-            }
-            tally.push(Reading {
-                used: meter.used(limit, time),
-                ..Reading::default()
-            });
-            slots.push(slot);
-        }
-
-        let fits = !policy.refuses(&tally, op);
-        let age = if let Op::Late { age, .. } = op {
-            age
-        } else {
-            0
+        let step = Step {
+            meters: self,
+            policy,
+            op,
+            time,
         };
-        let mut life = 0;
-        for ((limit, reading), slot) in policy.limits.iter().zip(&mut tally).zip(slots) {
-            let meter = self.slots[slot].meter.as_meter();
-            let added = op.added(limit.charging, fits);
-            if added > 0 {
-                meter.charge(limit, time, added, age);
-            }
-            let used = meter.used(limit, time);
-            reading.reset = meter.wait(limit, time, 0);
-            if limit.refuses(used, op) {
-                reading.retry = retry(meter, limit, time, op);
-            }
-            if used > 0 {
-                life = life.max(reading.reset);
-            }
+        step.run()
+    }
+
+    pub fn meter(&mut self, limit: &Limit) -> &mut dyn Meter {
+        let slot = self.slot_of(limit);
+        self.slots[slot].meter.as_meter()
+    }
+
+    pub fn leases(&mut self) -> &mut Leases {
+        &mut self.guards.get_or_insert_default().leases
+    }
+
+    pub fn block(&mut self, limit: &Limit) -> &mut Block {
+        let blocks = &mut self.guards.get_or_insert_default().blocks;
+        let known = blocks.iter().position(|(shape, _)| *shape == limit.shape());
+        let index = known.unwrap_or(blocks.len());
+        if known.is_none() {
+            blocks.push((limit.shape(), Block::default()));
         }
-        Applied { tally, life }
+        &mut blocks[index].1
     }
 
     /// A large step back is absorbed, so that counts go on ageing.
@@ -139,15 +158,5 @@ impl Meters {
             meter: AnyMeter::new(limit.algorithm),
         });
         self.slots.len() - 1
-    }
-}
-
-/// The time until a limit that has no room for `op` has it.
-fn retry(meter: &dyn Meter, limit: &Limit, time: Time, op: Op) -> Micros {
-    match limit.capacity().checked_sub(op.asked().unwrap_or(0)) {
-        Some(target) => meter.wait(limit, time, target),
-        // It is too large ever to pass.
-        None if limit.is_fixed() => meter.wait(limit, time, 0),
-        None => limit.window(),
     }
 }

@@ -4,9 +4,12 @@
 //! the two together. Lua has only doubles, so counts saturate at 2^53 and every quotient goes
 //! through `f64`.
 
+mod block;
+mod calendar;
 mod counter;
 mod fixed_window;
 mod gcra;
+mod leases;
 mod limit;
 mod meters;
 mod op;
@@ -14,15 +17,18 @@ mod policy;
 mod sliding_log;
 mod sliding_window;
 mod snapshot;
+mod step;
 mod stored;
 #[cfg(test)]
 pub(crate) mod tests;
 mod window;
 
+pub(crate) use calendar::{Calendar, StartsOn};
 pub use counter::Counter;
+pub(crate) use leases::{Leasing, MOST_LEASES};
 
 pub(crate) use limit::{Algorithm, Charging, Limit, Shape};
-pub(crate) use op::{Op, Reading, Tally};
+pub(crate) use op::{Op, Reading, Ruling, Tally};
 pub(crate) use policy::Policy;
 pub(crate) use snapshot::{Period, Snapshot};
 pub(crate) use window::Window;

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::Charging;
-use crate::clock::Micros;
+use crate::{clock::Micros, descriptor::LeaseId};
 
 /// What a request does to a counter. Amounts are at most [`CEILING`](super::CEILING).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,6 +13,20 @@ pub(crate) enum Op {
     Trial(u64),
     /// A hit that is known to be refused, so it counts only under `charge: always`.
     Refused(u64),
+    /// As many of these hits as there is room for. It is refused if that is none.
+    UpTo(u64),
+    /// Holds a place in flight and `hits` of every other limit, if all have room.
+    Take {
+        lease: LeaseId,
+        hits: u64,
+        call: u32,
+    },
+    Release(LeaseId),
+    /// Removes a lease if this call made it. Only a store in this process is asked without a call.
+    Undo {
+        lease: LeaseId,
+        call: Option<u32>,
+    },
     Refund(u64),
     Reset,
     /// Hits that a replica decided by itself, `age` ago. They count whatever the limit.
@@ -32,15 +46,22 @@ impl Op {
     pub fn asked(self) -> Option<u64> {
         match self {
             Self::Hit(hits) | Self::Trial(hits) | Self::Refused(hits) => Some(hits),
-            Self::Refund(_) | Self::Reset | Self::Late { .. } | Self::Snapshot => None,
+            Self::Take { hits, .. } => Some(hits),
+            Self::UpTo(hits) => Some(hits.min(1)),
+            _ => None,
         }
+    }
+
+    /// Whether its refusal is one that the client gets.
+    pub fn starts_blocks(self) -> bool {
+        !matches!(self, Self::Trial(_))
     }
 
     pub fn only_reads(self) -> bool {
         matches!(self, Self::PEEK | Self::Trial(_) | Self::Snapshot)
     }
 
-    /// What it adds to a limit. `fits` says whether every limit of the rule has room.
+    /// What it adds to a limit's hits, unless that depends on the room. `fits` says whether every limit of the rule has room.
     pub fn added(self, charging: Charging, fits: bool) -> u64 {
         let always = charging == Charging::Always;
         match self {
@@ -66,6 +87,24 @@ pub(crate) struct Reading {
     pub reset: Micros,
     /// The time until the same hits would fit, now that these have been counted or not.
     pub retry: Micros,
+    /// The part of `used` that leases hold.
+    pub held: u64,
+    /// What is left of the limit's block, after the operation.
+    pub block: Micros,
+    /// In a tally's first reading, the leases that were found to have expired.
+    pub expired: u32,
+    pub ruling: Ruling,
+}
+
+/// What decides a limit's verdict.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Ruling {
+    #[default]
+    ByCount,
+    /// It refuses, and nothing counts: a block is in force, or the key can hold no more leases.
+    Barred,
+    /// It admits a take, as that lease is held already.
+    AlreadyHeld,
 }
 
 /// One reading for each limit of a policy, in order.

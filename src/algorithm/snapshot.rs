@@ -33,7 +33,7 @@ impl Snapshot {
                     counts: (0..=slices).map(|_| next()).collect::<Option<_>>()?,
                     newest: next()?,
                 }),
-                Algorithm::SlidingLog | Algorithm::Gcra { .. } => return None,
+                _ => return None,
             };
             let shape = limit.shape();
             slots.push(Slot { shape, meter });
@@ -42,6 +42,7 @@ impl Snapshot {
             latest,
             skew,
             slots,
+            guards: None,
         };
         Some(Self {
             // Its meters empty by themselves.

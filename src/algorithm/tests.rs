@@ -249,7 +249,8 @@ fn gcra_spends_its_burst_and_then_waits_one_interval() {
             Reading {
                 used: 10,
                 reset: SECOND,
-                retry: 100_000
+                retry: 100_000,
+                ..Reading::default()
             }
         )
     );

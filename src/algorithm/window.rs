@@ -1,12 +1,7 @@
 //! Where a fixed window starts and ends.
 
-use time::{Date, Month, OffsetDateTime};
-
-use super::Limit;
-use crate::{
-    clock::{Micros, SECOND},
-    unit::Unit,
-};
+use super::{Calendar, Limit};
+use crate::{clock::Micros, unit::Unit};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Window {
@@ -14,14 +9,17 @@ pub(crate) struct Window {
     pub end: Micros,
 }
 
-fn follows_calendar(limit: &Limit, calendar_months: bool) -> bool {
-    calendar_months && limit.unit == Unit::Month
+/// `calendar_months` gives UTC's calendar to each month that has none of its own.
+fn calendar_of(limit: &Limit, calendar_months: bool) -> Option<&Calendar> {
+    static UTC: Calendar = Calendar::UTC;
+    let by_default = (calendar_months && limit.unit == Unit::Month).then_some(&UTC);
+    limit.calendar.as_deref().or(by_default)
 }
 
 impl Window {
     pub fn containing(now: Micros, limit: &Limit, calendar_months: bool) -> Self {
-        if follows_calendar(limit, calendar_months)
-            && let Some(window) = Self::of_months(now, limit.multiplier)
+        if let Some(calendar) = calendar_of(limit, calendar_months)
+            && let Some(window) = calendar.window(now, limit.unit, limit.multiplier)
         {
             return window;
         }
@@ -36,29 +34,11 @@ impl Window {
     /// The edges of the window around `now` and of its two neighbours, if they follow a calendar.
     /// A store with another clock can then choose among them, and needs no calendar of its own.
     pub fn edges_near(now: Micros, limit: &Limit, calendar_months: bool) -> Option<[Micros; 4]> {
-        if !limit.is_fixed() || !follows_calendar(limit, calendar_months) {
-            return None;
-        }
+        calendar_of(limit, calendar_months).filter(|_| limit.is_fixed())?;
         let containing = |time| Self::containing(time, limit, calendar_months);
         let present = containing(now);
         let previous = containing(present.start.saturating_sub(1));
         let next = containing(present.end);
         Some([previous.start, present.start, present.end, next.end])
-    }
-
-    fn of_months(now: Micros, months: u32) -> Option<Self> {
-        let today = OffsetDateTime::from_unix_timestamp(i64::try_from(now / SECOND).ok()?).ok()?;
-        let months = i32::try_from(months).ok()?;
-        let elapsed = (today.year() - 1970) * 12 + i32::from(u8::from(today.month())) - 1;
-        let first = elapsed - elapsed % months;
-        let start_of = |index: i32| {
-            let month = Month::January.nth_next(u8::try_from(index % 12).ok()?);
-            let date = Date::from_calendar_date(1970 + index / 12, month, 1).ok()?;
-            Some(u64::try_from(date.midnight().assume_utc().unix_timestamp()).ok()? * SECOND)
-        };
-        Some(Self {
-            start: start_of(first)?,
-            end: start_of(first + months)?,
-        })
     }
 }

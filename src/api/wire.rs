@@ -12,6 +12,7 @@ pub(crate) use self::generated::envoy::{
 };
 use super::service::Failure;
 use crate::{
+    algorithm::Algorithm,
     descriptor::{Descriptor, Entry, Override},
     limiter::{Decision, Status},
     protobuf,
@@ -102,6 +103,7 @@ fn descriptor(descriptor: RateLimitDescriptor) -> Descriptor {
         }),
         hits: descriptor.hits_addend,
         refund: descriptor.is_negative_hits,
+        ..Descriptor::default()
     }
 }
 
@@ -156,7 +158,12 @@ fn headers(options: &HeaderOptions, status: &Status) -> Vec<HeaderValue> {
 fn status(status: &Status) -> DescriptorStatus {
     let current_limit = status.limit.as_ref().map(|limit| RateLimit {
         requests_per_unit: saturated(limit.requests),
-        unit: limit.unit as i32,
+        // A limit on places in flight has no window, so its unit is UNKNOWN.
+        unit: if limit.algorithm == Algorithm::InFlight {
+            0
+        } else {
+            limit.unit as i32
+        },
         name: limit.name.as_deref().unwrap_or_default().into(),
         unit_multiplier: Some(limit.multiplier).filter(|multiplier| *multiplier > 1),
     });

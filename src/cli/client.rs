@@ -162,14 +162,16 @@ fn in_words(request: &Request, response: RateLimitResponse) -> String {
 }
 
 fn status_line(descriptor: &Descriptor, status: &DescriptorStatus) -> String {
-    let limit = status
-        .current_limit
-        .as_ref()
-        .and_then(|limit| Some((limit, Unit::from_wire(limit.unit)?)));
+    let limit = status.current_limit.as_ref();
+    let limit = limit.map(|limit| (limit, Unit::from_wire(limit.unit)));
     let detail = match limit {
         None if status.limit_remaining == u32::MAX => "unlimited".into(),
         None => "no limit".into(),
-        Some((limit, unit)) => {
+        Some((limit, None)) => {
+            let (places, free) = (limit.requests_per_unit, status.limit_remaining);
+            format!("{places} in flight, {free} remaining")
+        }
+        Some((limit, Some(unit))) => {
             let size = Limit {
                 multiplier: limit.unit_multiplier.unwrap_or(1),
                 ..Limit::fixed(limit.requests_per_unit.into(), unit)

@@ -52,16 +52,20 @@ impl Refusal {
 
     /// Whether the store would also give the same wait, and count nothing.
     fn answers(&self, charge: &Charge, hits: u64) -> bool {
-        let changes_nothing = hits == 0 || !charge.policy.counts_refusals();
+        // A refusal under a block lasts no longer here than the block does.
+        let is_blocked = self.tally.iter().any(|reading| reading.block > 0);
+        let is_harmless_peek = hits == 0 && !charge.policy.has_guards();
+        let changes_nothing = is_blocked || is_harmless_peek || !charge.policy.notes_refusals();
         self.covers(charge, hits) && (charge.policy.plain || (hits == self.hits && changes_nothing))
     }
 
     fn count_for(&self, charge: &Charge, hits: u64, now: Micros) -> Count {
         let elapsed = now.saturating_sub(self.answered);
         let aged = |reading: &Reading| Reading {
-            used: reading.used,
             reset: reading.reset.saturating_sub(elapsed),
             retry: reading.retry.saturating_sub(elapsed),
+            block: reading.block.saturating_sub(elapsed),
+            ..*reading
         };
         let tally = match &self.tally[..] {
             [only] if charge.policy.plain => charge.counted(only.used),
@@ -79,7 +83,8 @@ pub(super) struct Consulted {
     at: Micros,
 }
 
-/// One for each slot of a call. A synced rule is decided in this process anyway, and has none.
+/// One for each slot of a call. A synced rule has none, as it is decided in this process anyway.
+/// Nor has a rule with leases, where a release can make room at any moment.
 pub(super) type Consultations = SmallVec<[Option<Consulted>; 2]>;
 
 enum Lookup {
@@ -143,7 +148,7 @@ impl RefusalCache {
     }
 
     fn begin(&self, charge: &Charge, at: Micros) -> Option<Consulted> {
-        if charge.policy.sync_interval.is_some() {
+        if charge.policy.sync_interval.is_some() || charge.policy.leasing.is_some() {
             return None;
         }
         let key = self.hasher.digest(&charge.key);
@@ -308,6 +313,9 @@ fn refusal_of(charge: &Charge, count: &Count, consulted: Consulted) -> Option<Re
         reading.used = add(reading.used, added);
     }
     let wait = tally.iter().map(|reading| reading.retry).max()?;
+    // Once its block has ended, the next refusal must reach the store to start another.
+    let block = tally.iter().map(|reading| reading.block).max()?;
+    let wait = if block > 0 { block } else { wait };
     Some(Refusal {
         policy: count.policy.clone(),
         hits,

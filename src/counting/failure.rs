@@ -84,11 +84,12 @@ impl Fallback {
         }
     }
 
-    pub(super) fn reset(&self, reset: &Charge) {
+    /// Passes on a reset, or the end of a lease, to the counters of the `local` mode.
+    pub(super) fn apply_locally(&self, charge: &Charge) {
         if let Some(local) = &self.local {
             local
                 .store
-                .settle(&[&reset.with_op(reset.op)])
+                .settle(&[&charge.with_op(charge.op)])
                 .now_or_never();
         }
     }

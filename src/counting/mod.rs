@@ -7,6 +7,7 @@
 //! | `stop_increment` | Reads first, so that a refused request charges nothing else |
 //! | `local_first` | Decides a rule with `sync_interval` here, and exchanges its counts later |
 //! | `failure` | Decides what the store has failed |
+//! | `leases` | Undoes the takes that nobody will release, and finishes releases |
 //! | `unfinished` | Carries on with a call whose caller has its verdict, or has left |
 //!
 //! None of them changes a charge, or does an algorithm's arithmetic.
@@ -14,6 +15,7 @@
 mod cache;
 mod call;
 mod failure;
+mod leases;
 mod ledger;
 #[cfg(feature = "redis")]
 pub(crate) mod local_first;
@@ -23,20 +25,25 @@ mod stop_increment;
 mod tests;
 mod unfinished;
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 pub(crate) use cache::RefusalCache;
 pub(crate) use call::Call;
 pub use failure::FailureMode;
 pub(crate) use failure::Fallback;
+pub(crate) use leases::Leases;
 pub(crate) use outcome::{Count, Outcome, Role, Source, refuses_request};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 pub(crate) use unfinished::Background;
 
 use self::{ledger::Ledger, unfinished::Unfinished};
 use crate::{
     algorithm::Op,
-    store::{Backend, Charge, StoreError},
+    store::{Backend, Charge, Settling, StoreError},
     telemetry::throttled,
 };
 
@@ -75,6 +82,9 @@ pub(crate) struct Counting {
     pub fallback: Fallback,
     /// Only for a store on the network.
     pub background: Option<Background>,
+    /// Ends of leases that have no background to finish in, and wait for the next call.
+    pub left_over: Mutex<Vec<Settling<'static>>>,
+    pub has_left_over: AtomicBool,
     /// The same store as in `counters`, if it keeps counts of its own.
     #[cfg(feature = "redis")]
     pub local_first: Option<Arc<local_first::LocalFirst>>,
@@ -85,6 +95,7 @@ pub(crate) struct Settled {
     pub outcomes: SmallVec<[Outcome; 1]>,
     /// Why the store failed, if it did for any charge.
     pub failure: Option<StoreError>,
+    pub leases: Option<Arc<Leases>>,
 }
 
 impl Counting {
@@ -98,7 +109,12 @@ impl Counting {
         deadline: impl Future<Output = ()>,
         held: impl Send + 'static,
     ) -> Settled {
+        if self.has_left_over.load(Relaxed) {
+            Box::pin(self.finish_left_over()).await;
+        }
         let call = Arc::new(call);
+        let leases = Leases::of(self, &call);
+        let held = (held, leases.clone());
         let work = self.clone().ask_store(call.clone());
         let mut work = Unfinished::new(work, held, &call, self.background.as_ref());
         work.run_until(deadline).await;
@@ -107,6 +123,7 @@ impl Counting {
         let mut settled = Settled {
             outcomes,
             failure: None,
+            leases,
         };
         if settled.outcomes.iter().any(Result::is_err) {
             self.decide_failed(&call, &mut settled);
@@ -149,16 +166,18 @@ impl Counting {
         #[cfg(not(feature = "redis"))]
         self.counters.store.settle(charges).await;
 
+        charges.iter().copied().for_each(leases::count_expired);
         for reset in charges.iter().filter(|charge| charge.op == Op::Reset) {
             if let Some(cache) = &self.cache {
                 cache.forget(reset);
             }
-            self.fallback.reset(reset);
+            self.fallback.apply_locally(reset);
         }
     }
 
     /// Waits for the calls whose callers have left, and sends the unsent hits of synced rules.
     pub async fn flush(&self) {
+        self.finish_left_over().await;
         if let Some(background) = &self.background {
             background.drain().await;
         }

@@ -34,14 +34,24 @@ pub(super) async fn settle(store: &dyn Backend, ledger: &Ledger, call: &Call) {
         }
     }
 
-    let trials: Charges = undecided().map(Slot::trial).collect();
+    // A rule with leases needs no trial. Its take is undone if the request is refused, and its
+    // other charges are for work that has been done.
+    let trials: Charges = undecided()
+        .map(|slot| {
+            if has_leases(slot) {
+                &slot.charge
+            } else {
+                slot.trial()
+            }
+        })
+        .collect();
     let mut reads = Reads {
         ledger,
         open: SmallVec::new(),
     };
     let reading = {
         let mut accounts = ledger.lock();
-        for slot in undecided() {
+        for slot in undecided().filter(|slot| !has_leases(slot)) {
             reads.open.push((slot, accounts.begin_read(&slot.charge)));
         }
         send(store, &trials)
@@ -98,7 +108,12 @@ impl<'a> Reads<'a> {
         let decided = call
             .slots()
             .filter_map(|slot| Some((slot.role, slot.decided()?.is_over)));
-        let is_refused = refuses_request(decided.chain(by_reads));
+        let leased = call
+            .slots()
+            .filter(|slot| has_leases(slot) && !slot.is_decided());
+        let leased =
+            leased.map(|slot| (slot.role, slot.outcome().is_ok_and(|count| count.is_over)));
+        let is_refused = refuses_request(decided.chain(leased).chain(by_reads));
         let is_like_reference = is_refused && is_refused_by_cached_plain_counters(call);
 
         let mut charges = Charges::new();
@@ -133,6 +148,10 @@ impl Drop for Reads<'_> {
     }
 }
 
+fn has_leases(slot: &Slot) -> bool {
+    slot.charge.policy.leasing.is_some()
+}
+
 fn is_over(slot: &Slot, tally: &Option<Tally>) -> bool {
     let Charge { policy, op, .. } = &slot.charge;
     tally
@@ -163,7 +182,7 @@ fn for_refused_request(
         Op::PEEK
     } else if !is_over {
         trial.op
-    } else if charge.policy.counts_refusals() || trial.tally() != Some(&tally) {
+    } else if charge.policy.notes_refusals() || trial.tally() != Some(&tally) {
         // If the ledger has moved the count, only the store knows the wait.
         return Some(slot.refusal());
     } else {

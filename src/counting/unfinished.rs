@@ -67,6 +67,13 @@ mod background {
     /// for this long is down anyway.
     const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
+    /// The end of a lease is sent again this often, for half a minute, and then left to expire.
+    const RESEND_PAUSE: Duration = Duration::from_millis(250);
+    const MOST_RESENDS: u32 = 120;
+    /// With so many tasks, nothing more is sent again.
+    const MOST_TASKS: usize = 50_000;
+
+    #[derive(Clone)]
     pub(crate) struct Background {
         runtime: Handle,
         tasks: TaskTracker,
@@ -104,6 +111,23 @@ mod background {
             self.tasks.spawn_on(finishing, &self.runtime);
         }
 
+        pub(in crate::counting) fn run(&self, work: Settling<'static>) {
+            self.tasks.spawn_on(work, &self.runtime);
+        }
+
+        /// Waits before something is sent again. `false` means that it is to be given up.
+        pub(in crate::counting) async fn pause(&self, attempt: u32) -> bool {
+            if attempt >= MOST_RESENDS || self.tasks.len() > MOST_TASKS {
+                return false;
+            }
+            let pause = {
+                let _current = self.runtime.enter();
+                tokio::time::sleep(RESEND_PAUSE)
+            };
+            pause.await;
+            true
+        }
+
         pub(in crate::counting) async fn drain(&self) {
             self.tasks.wait().await;
         }
@@ -117,10 +141,17 @@ mod background {
 
     use crate::{counting::Call, store::Settling};
 
+    #[derive(Clone)]
     pub(crate) enum Background {}
 
     impl Background {
         pub(super) fn finish(&self, _: Settling<'static>, _: Arc<Call>, _: impl Send + 'static) {}
+
+        pub(in crate::counting) fn run(&self, _: Settling<'static>) {}
+
+        pub(in crate::counting) async fn pause(&self, _: u32) -> bool {
+            false
+        }
 
         pub(in crate::counting) async fn drain(&self) {}
     }

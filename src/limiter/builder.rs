@@ -282,6 +282,8 @@ impl Builder {
             cache: (self.cache_bytes > 0).then(|| Arc::new(RefusalCache::new(self.cache_bytes))),
             fallback: Fallback::new(self.failure_mode, self.stop_increment, &self.new_memory),
             background: None,
+            left_over: Default::default(),
+            has_left_over: false.into(),
             #[cfg(feature = "redis")]
             local_first: None,
         };

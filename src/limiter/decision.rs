@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use smallvec::SmallVec;
 
+use super::lease::Takes;
 use crate::{
     algorithm::Limit,
     clock::{Micros, SECOND},
@@ -19,6 +20,7 @@ pub struct Decision {
     /// The status that the rate-limit headers report.
     pub(crate) headline: Option<usize>,
     pub(crate) metadata: Option<Map<String, Value>>,
+    pub(crate) takes: Takes,
 }
 
 impl Decision {
@@ -37,6 +39,12 @@ impl Decision {
         let seconds = || wait_of(&self.statuses).div_ceil(SECOND);
         self.over_limit.then(|| Duration::from_secs(seconds()))
     }
+
+    /// The same wait, to the microsecond.
+    pub fn exact_retry_after(&self) -> Option<Duration> {
+        let wait = || Duration::from_micros(wait_of(&self.statuses));
+        self.over_limit.then(wait)
+    }
 }
 
 /// The verdict on one descriptor.
@@ -49,6 +57,9 @@ pub struct Status {
     pub(crate) reset_seconds: u64,
     /// The time until it would not refuse the same request, even if it has not refused this one.
     pub(crate) retry: Micros,
+    /// The time until all its limits are whole.
+    pub(crate) whole: Micros,
+    pub(crate) granted: u64,
 }
 
 impl Status {
@@ -74,6 +85,25 @@ impl Status {
     pub fn reset(&self) -> Option<Duration> {
         let reset = Duration::from_secs(self.reset_seconds);
         self.limit.as_ref().map(|_| reset)
+    }
+
+    /// For a refusal, how long until this descriptor would pass, to the microsecond.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.over_limit.then(|| Duration::from_micros(self.retry))
+    }
+
+    /// How long until the allowance is whole again, to the microsecond, be this a refusal or not.
+    /// `None` without a limit.
+    pub fn reset_after(&self) -> Option<Duration> {
+        self.limit
+            .as_ref()
+            .map(|_| Duration::from_micros(self.whole))
+    }
+
+    /// The hits that this descriptor was allowed: all that it asked for, none after a refusal, or
+    /// what there was room for under [`Descriptor::up_to`](crate::Descriptor::up_to).
+    pub fn granted(&self) -> u64 {
+        self.granted
     }
 
     pub(super) fn unlimited() -> Self {

@@ -3,6 +3,7 @@
 //! | Form | Key |
 //! |---|---|
 //! | The reference's | `shop_user_a_1767225600` |
+//! | With a calendar | `shop_user_a_1767193200-1767279600` |
 //! | Escaped | `shop_user_a%5Fb_hour_1767225600` |
 //! | Scripted | `hg1\|shop\|user=a\|` |
 //! | Scripted, for an override of two hours | `hg1\|shop\|user=a\|7200\|` |
@@ -114,6 +115,11 @@ impl<'a> Keys<'a> {
             }
             let window = Window::containing(self.now, limit, self.options.calendar_months);
             self.put_number(window.start / SECOND);
+            // Any other window that starts at the same time has a key of its own.
+            if limit.calendar.is_some() {
+                self.buffer.put_u8(b'-');
+                self.put_number(window.end / SECOND);
+            }
         } else if let (None, Some(limit)) = (found.rule, policy.limits.first()) {
             // A caller chooses an override's window, and could otherwise grow one counter for ever.
             self.put_number(limit.window() / SECOND);

@@ -4,6 +4,9 @@ mod builder;
 mod decision;
 mod explain;
 mod key;
+mod lease;
+#[cfg(all(test, feature = "server"))]
+mod lease_tests;
 mod matching;
 mod metadata;
 mod refusal_reports;
@@ -22,12 +25,15 @@ pub use builder::Builder;
 pub use decision::{Decision, Status};
 pub(crate) use explain::explain;
 pub(crate) use key::KeyFormat;
+pub use lease::Lease;
+pub(crate) use lease::Takes;
 pub(crate) use refusal_reports::{MostRefused, RefusalLog};
 #[cfg(feature = "server")]
 pub(crate) use usage::Usage;
 
 use self::{key::Keys, matching::Match, rule_stats::RuleSlot, verdict::Verdict};
 use crate::{
+    algorithm::{Algorithm, Op},
     clock::Clock,
     counting::{Call, Counting, FailureMode, Role},
     error::Error,
@@ -157,6 +163,7 @@ impl Limiter {
 
         let mut call = Call::new(self.clock.steady());
         for (charge, role) in self.charges(&active, request, &matches) {
+            check_partial_grant(&charge)?;
             call.push(charge, role);
         }
         let settled = self.counting.settle(call, deadline, held).await;
@@ -167,18 +174,21 @@ impl Limiter {
             matches: &matches,
             outcomes: &settled.outcomes,
         };
-        let decision = verdict.decide();
+        let mut decision = verdict.decide();
 
-        let Some(cause) = settled.failure else {
-            return Ok(decision);
-        };
-        self.stats.redis_error.add(1);
-        let needs_no_count = matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
-        if needs_no_count || settled.outcomes.iter().all(Result::is_ok) {
-            Ok(decision)
-        } else {
-            Err(Error::Store(cause.to_string()))
+        if let Some(cause) = settled.failure {
+            self.stats.redis_error.add(1);
+            let needs_no_count =
+                matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
+            if !needs_no_count && settled.outcomes.iter().any(Result::is_err) {
+                return Err(Error::Store(cause.to_string()));
+            }
         }
+        if let Some(leases) = settled.leases.filter(|_| !decision.over_limit) {
+            leases.set_kept(true);
+            decision.takes = Takes(Some(leases));
+        }
+        Ok(decision)
     }
 
     fn checked(&self, request: &Request) -> Result<Arc<Active>, Error> {
@@ -209,7 +219,11 @@ impl Limiter {
             let policy = found.policy.as_ref()?;
             let role = self.role(active, found);
             let key = keys.next(descriptor, found, policy);
-            let mut charge = Charge::new(key, policy.clone(), request.op_of(descriptor), now);
+            let call = descriptor
+                .lease
+                .map_or(0, |_| lease::unique_number() as u32);
+            let op = request.op_of(descriptor, policy, call);
+            let mut charge = Charge::new(key, policy.clone(), op, now);
             charge.clock = self.clock.clone();
             charge.calendar_months = self.options.calendar_months;
             charge.is_expendable = role.shadow;
@@ -228,5 +242,20 @@ impl Limiter {
             "a request was let through unlimited: {}",
             rules.why_no_domain(&shown())
         );
+    }
+}
+
+fn check_partial_grant(charge: &Charge) -> Result<(), Error> {
+    let policy = &charge.policy;
+    match (charge.op, &policy.limits[..]) {
+        (Op::UpTo(_), [only])
+            if matches!(only.algorithm, Algorithm::Gcra { .. }) && policy.leasing.is_none() =>
+        {
+            Ok(())
+        }
+        (Op::UpTo(_), _) => Err(Error::BadRequest(
+            "`up_to` needs a rule with one limit, `algorithm: gcra`, and no `lease_key`".into(),
+        )),
+        _ => Ok(()),
     }
 }

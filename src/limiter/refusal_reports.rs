@@ -119,6 +119,8 @@ impl MostRefused {
             Descriptor {
                 hits: None,
                 refund: false,
+                partial: false,
+                lease: None,
                 ..descriptor.clone()
             },
         )

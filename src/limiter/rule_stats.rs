@@ -10,7 +10,7 @@ use std::{
 
 use super::{matching::Match, shown::Shown};
 use crate::{
-    algorithm::Op,
+    algorithm::{Algorithm, Op},
     counting::{Count, Source},
     descriptor::Descriptor,
     rules::{Matcher, Node, Rules},
@@ -126,27 +126,33 @@ impl Hits<'_> {
         if let Op::Refund(amount) = self.asked {
             return series.add(RuleStat::TotalNegativeHits, amount);
         }
-        let addend = self.asked.addend();
+        let Some(addend) = self.asked.asked() else {
+            return;
+        };
         series.add(RuleStat::TotalHits, addend);
         let Some((count, shown)) = self.counted else {
             return;
         };
-        let limit = count.policy.limits[shown.index].capacity();
+        let shown_limit = &count.policy.limits[shown.index];
+        // Places in flight are not the hits that these stats count, so none are near the limit.
+        let is_in_hits = shown_limit.algorithm != Algorithm::InFlight;
+        let limit = shown_limit.capacity();
         let near = ((limit as f32 * near_limit_ratio).floor() as u64).min(limit);
-        let after = shown.reading.used + count.op.addend();
+        let is_held_back = matches!(count.op, Op::PEEK | Op::Trial(_));
+        let after = shown.reading.used + if is_held_back { 0 } else { addend };
         // For a hit that was held back, the reference takes the addend from the count, and wraps.
         let before = after.wrapping_sub(addend);
 
         if !count.is_over {
             series.add(RuleStat::WithinLimit, addend);
-            if after > near {
+            if is_in_hits && after > near {
                 let near_limit = if before >= near { addend } else { after - near };
                 series.add(RuleStat::NearLimit, near_limit);
             }
             return;
         }
         let is_cached = count.source == Source::Cache;
-        let crosses_the_limit = !is_cached && before < limit && limit < after;
+        let crosses_the_limit = is_in_hits && !is_cached && before < limit && limit < after;
         let mut over = addend;
         if crosses_the_limit {
             series.add(RuleStat::NearLimit, limit - near.max(before));

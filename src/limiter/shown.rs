@@ -27,7 +27,7 @@ impl Shown {
     fn longest_wait(count: &Count) -> Option<Self> {
         let readings = count.tally.iter().zip(&count.policy.limits).enumerate();
         let (index, (reading, _)) = readings.min_by_key(|(_, (reading, limit))| {
-            Reverse((reading.retry, limit.refuses(reading.used, count.op)))
+            Reverse((reading.retry, limit.refuses(reading, count.op)))
         })?;
         Some(Self {
             index,
@@ -41,8 +41,12 @@ impl Shown {
     fn least_left(count: &Count) -> Option<Self> {
         let used = count.policy.used_after(&count.tally, count.op);
         let limits = count.policy.limits.iter().zip(used);
-        let left = limits.map(|(limit, used)| limit.capacity().saturating_sub(used));
-        let (index, remaining) = left.enumerate().min_by_key(|(_, left)| *left)?;
+        let left = limits.map(|(limit, used)| {
+            // An ordinary hit takes no place in flight, so it is shown a limit that it does use.
+            let is_unused = limit.asked(count.op).is_none() && count.op.asked().is_some();
+            (is_unused, limit.capacity().saturating_sub(used))
+        });
+        let (index, (_, remaining)) = left.enumerate().min_by_key(|(_, left)| *left)?;
         let reading = *count.tally.get(index)?;
         Some(Self {
             index,

@@ -28,6 +28,11 @@ pub(crate) struct LimitUsage {
     pub capacity: u64,
     pub remaining: u64,
     pub reset_seconds: u64,
+    /// The part of `used` that leases hold.
+    #[serde(default)]
+    pub held: u64,
+    #[serde(default)]
+    pub blocked_seconds: u64,
 }
 
 impl Limiter {
@@ -44,7 +49,7 @@ impl Limiter {
         let matches = matching::match_all(&active.rules, root, request);
         let charges = self.charges(&active, request, &matches);
         let peeks: Vec<_> = charges
-            .map(|(charge, _)| charge.with_op(Op::PEEK))
+            .map(|(charge, _)| charge.with_op(Op::Trial(0)))
             .collect();
         let resets = peeks
             .iter()
@@ -113,7 +118,7 @@ fn limits_of(peek: &Charge) -> Vec<LimitUsage> {
         .iter()
         .zip(peek.tally().into_iter().flatten());
     let usages = readings.map(|(limit, reading)| {
-        let is_over = limit.refuses(reading.used, Op::PEEK);
+        let is_over = limit.refuses(reading, Op::PEEK);
         let wait = if is_over {
             reading.retry
         } else {
@@ -125,6 +130,8 @@ fn limits_of(peek: &Charge) -> Vec<LimitUsage> {
             capacity: limit.capacity(),
             remaining: limit.capacity().saturating_sub(reading.used),
             reset_seconds: wait.div_ceil(SECOND),
+            held: reading.held,
+            blocked_seconds: reading.block.div_ceil(SECOND),
         }
     });
     usages.collect()

@@ -12,7 +12,7 @@ use super::{
     shown::Shown,
 };
 use crate::{
-    algorithm::Limit,
+    algorithm::{Limit, Op},
     clock::SECOND,
     counting::{Count, FailureMode, Outcome, Role, refuses_request},
     descriptor::Descriptor,
@@ -36,6 +36,8 @@ struct Limited<'a> {
     descriptor: &'a Descriptor,
     found: &'a Match,
     role: Role,
+    /// As the request had it.
+    op: Op,
     /// `None` if the store has failed it.
     counted: Option<(&'a Count, Shown)>,
     /// Whether its limit refuses, be it a shadow rule or not.
@@ -58,6 +60,12 @@ impl Limited<'_> {
         if let Some((count, shown)) = self.counted {
             status.limit = self.limit().cloned();
             status.remaining = shown.remaining;
+            status.whole = count
+                .tally
+                .iter()
+                .map(|it| it.reset.max(it.block))
+                .max()
+                .unwrap_or(0);
             status.reset_seconds = shown.wait.div_ceil(SECOND);
             if !self.role.shadow {
                 let retries = count.tally.iter().map(|reading| reading.retry);
@@ -85,6 +93,8 @@ impl<'a> Verdict<'a> {
             self.record_stats(descriptor);
             decision.statuses[descriptor.index] = descriptor.status();
         }
+
+        self.note_grants(&limited, &mut decision.statuses);
 
         let is_refused = refuses_request(limited.iter().map(|it| (it.role, it.is_over)));
         if is_refused {
@@ -127,17 +137,39 @@ impl<'a> Verdict<'a> {
         let mut limited = SmallVec::new();
         for ((index, (descriptor, found)), outcome) in with_policy.zip(self.outcomes) {
             let count = outcome.as_ref().ok();
-            let can_be_refused = self.request.op_of(descriptor).asked().is_some();
+            let Some(policy) = &found.policy else {
+                continue;
+            };
+            let op = self.request.op_of(descriptor, policy, 0);
+            let can_be_refused = op.asked().is_some();
             limited.push(Limited {
                 index,
                 descriptor,
                 found,
+                op,
                 role: self.limiter.role(self.active, found),
                 counted: count.and_then(|count| Some((count, Shown::of(count)?))),
                 is_over: count.map_or(denies && can_be_refused, |count| count.is_over),
             });
         }
         limited
+    }
+
+    fn note_grants(&self, limited: &[Limited], statuses: &mut [Status]) {
+        for (descriptor, status) in self.request.descriptors.iter().zip(&mut *statuses) {
+            if !status.over_limit && !descriptor.refund {
+                status.granted = self.request.amount_of(descriptor);
+            }
+        }
+        for partial in limited
+            .iter()
+            .filter(|it| it.descriptor.partial && !it.role.shadow)
+        {
+            if let Some((count, _)) = partial.counted {
+                let added = count.policy.added(&count.tally, count.op).next();
+                statuses[partial.index].granted = added.filter(|_| !count.is_over).unwrap_or(0);
+            }
+        }
     }
 
     fn status_without_limit(&self, found: &Match) -> Status {
@@ -164,7 +196,7 @@ impl<'a> Verdict<'a> {
             sanitize_dots: options.sanitize_metric_dots,
         };
         let hits = Hits {
-            asked: self.request.op_of(limited.descriptor),
+            asked: limited.op,
             counted: limited.counted,
             shadow: limited.role.shadow,
         };

@@ -272,8 +272,9 @@ impl Compiler<'_> {
 
     /// Gives a node the rule's limits and flags.
     fn apply(&mut self, id: NodeId, rule: &mut spec::Rule) {
-        let action = limits::action(&rule.limits, self.options, self.diagnostics);
+        let action = limits::action(rule, self.options, self.diagnostics);
         lint::idle_fields(rule, self.diagnostics);
+        self.rules.has_leases |= rule.lease_key.is_some();
         let node = &mut self.rules.nodes[id.0];
         // These two shape the keys and stats of the rules below. The others go with the limit.
         node.flags.share_threshold |= rule.flags.share_threshold;

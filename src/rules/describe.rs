@@ -1,6 +1,7 @@
 //! Rules in words.
 
 use super::{Action, Node, NodeId, Rules};
+use crate::{algorithm::Leasing, duration::Compact};
 
 /// `key`, or the key and the value with a separator.
 pub(super) fn joined(key: &str, separator: char, value: &str) -> String {
@@ -25,6 +26,9 @@ impl Node {
             Action::Unlimited { .. } => parts.push("unlimited".to_owned()),
             Action::Limit(policy) => {
                 parts.extend(policy.limits.iter().map(ToString::to_string));
+                if let Some(Leasing { key, time }) = &policy.leasing {
+                    parts.push(format!("leased by `{key}` for {}", Compact(*time)));
+                }
                 if let Some(interval) = policy.sync_interval {
                     parts.push(format!("synced every {interval:?}"));
                 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    Action, Diagnostics, LoadOptions,
+    Action, Diagnostics, LoadOptions, leases, limit_options,
     spec::{self, Stated},
 };
 use crate::algorithm::{Algorithm, Limit, Policy};
@@ -13,10 +13,11 @@ const MAX_LIMITS: usize = 16;
 const SHORTEST_SYNC_INTERVAL: Duration = Duration::from_millis(1);
 
 pub(super) fn action(
-    specs: &[spec::Limit],
+    rule: &spec::Rule,
     options: &LoadOptions,
     diagnostics: &mut Diagnostics,
 ) -> Action {
+    let specs = &rule.limits[..];
     let Some(first) = specs.first() else {
         return Action::Nothing;
     };
@@ -44,10 +45,10 @@ pub(super) fn action(
                 "the limits of one rule are decided together, so all need the same `sync_interval`",
             );
         }
-        let Some(limit) = limit(spec, diagnostics) else {
+        let Some(limit) = limit(spec, options, diagnostics) else {
             continue;
         };
-        if options.pedantic && spec.requests == Stated::Absent {
+        if options.pedantic && spec.in_flight.is_none() && spec.requests == Stated::Absent {
             diagnostics.warn(
                 &spec.place,
                 "`requests_per_unit` is missing, so this limit refuses every hit; \
@@ -68,8 +69,11 @@ pub(super) fn action(
     if limits.is_empty() {
         return Action::Nothing;
     }
-    let policy = Policy::new(limits, first.sync_interval);
-    if options.simple_counts_only {
+    let policy = match leases::leasing(rule, options, diagnostics) {
+        Some(leasing) => Policy::leased(limits, leasing),
+        None => Policy::new(limits, first.sync_interval),
+    };
+    if options.simple_counts_only && !policy.has_guards() {
         check_for_memcached(first, &policy, diagnostics);
     }
     Action::Limit(Arc::new(policy))
@@ -110,16 +114,11 @@ fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
         let message = "an `unlimited` rule takes no `unit`; remove one of the two";
         diagnostics.error(&spec.place, message);
     }
-    let fields = [
-        ("requests_per_unit", spec.requests() != 0),
-        ("unit_multiplier", spec.multiplier.is_some()),
-        ("algorithm", spec.algorithm != Algorithm::FixedWindow),
-        ("burst", spec.burst.is_some()),
-        ("slices", spec.slices.is_some()),
-        ("charge", spec.charging.is_some()),
-        ("sync_interval", spec.sync_interval.is_some()),
-    ];
-    for (field, is_stated) in fields {
+    let in_flight = ("in_flight", spec.in_flight.is_some());
+    for (field, is_stated) in limit_options::window_fields(spec)
+        .into_iter()
+        .chain([in_flight])
+    {
         if is_stated {
             let message = format!("`{field}` has no effect beside `unlimited`");
             diagnostics.warn(&spec.place, message);
@@ -127,7 +126,17 @@ fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
     }
 }
 
-fn limit(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Option<Limit> {
+fn limit(
+    spec: &spec::Limit,
+    options: &LoadOptions,
+    diagnostics: &mut Diagnostics,
+) -> Option<Limit> {
+    if let Some(places) = spec.in_flight {
+        return Some(Limit {
+            name: name(spec),
+            ..limit_options::in_flight(spec, places, diagnostics)
+        });
+    }
     let algorithm = algorithm(spec, diagnostics);
     check_sync_interval(spec, diagnostics);
     let unit = match spec.unit {
@@ -156,6 +165,8 @@ fn limit(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Option<Limit> {
         algorithm,
         charging: spec.charging.unwrap_or(algorithm.default_charging()),
         name: name(spec),
+        calendar: limit_options::calendar(spec, unit, diagnostics),
+        blocks: limit_options::blocks(spec, options, diagnostics),
     };
     let window = Duration::from_micros(limit.window());
     if let Some(interval) = spec.sync_interval.filter(|interval| *interval >= window) {

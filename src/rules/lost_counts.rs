@@ -20,6 +20,8 @@ enum Cause {
     Sharing,
     #[error("a pattern on its path changed, and that is a part of its counters' keys")]
     Pattern,
+    #[error("its calendar changed, and the key of a window names its start and its end")]
+    Calendar,
     #[error("`keys` now reads a value on its path in another way")]
     Keys,
 }
@@ -96,6 +98,12 @@ impl Rules {
             Some(Cause::NoLongerPlain)
         } else if policy.plain && !old.plain {
             Some(Cause::NowPlain)
+        } else if policy
+            .simple_count()
+            .zip(old.simple_count())
+            .is_some_and(|(new, old)| new.calendar != old.calendar)
+        {
+            Some(Cause::Calendar)
         } else if self.per_second_store && policy.per_second != old.per_second {
             Some(Cause::Store)
         } else {

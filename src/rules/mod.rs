@@ -8,6 +8,8 @@ mod counted;
 mod describe;
 mod diagnostic;
 mod keys;
+mod leases;
+mod limit_options;
 mod limits;
 mod lint;
 mod load;

@@ -30,6 +30,14 @@ impl Rules {
     }
 
     fn prepare_from<'r>(&self, sender: Sender, request: &'r Request) -> Cow<'r, Request> {
+        let mut prepared = self.with_keys_applied(sender, request);
+        if self.has_leases {
+            self.part_leases(&mut prepared);
+        }
+        prepared
+    }
+
+    fn with_keys_applied<'r>(&self, sender: Sender, request: &'r Request) -> Cow<'r, Request> {
         let mut prepared = Cow::Borrowed(request);
         if !self.has_keys {
             return prepared;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use jiff::tz::TimeZone;
 use serde_json::{Map, Value};
 
 use super::{Place, keys::KeyOptions};
 use crate::{
-    algorithm::{Algorithm, Charging},
+    algorithm::{Algorithm, Charging, StartsOn},
     unit::Unit,
 };
 
@@ -35,6 +36,8 @@ pub(crate) struct Rule {
     pub matching: Matching,
     pub flags: Flags,
     pub metadata: Option<Map<String, Value>>,
+    pub lease_key: Option<String>,
+    pub lease_time: Option<Duration>,
     pub limits: Vec<Limit>,
     pub children: Vec<Rule>,
     /// The overlay's entries that have changed it.
@@ -50,6 +53,8 @@ impl Rule {
             matching: Matching::default(),
             flags: Flags::default(),
             metadata: None,
+            lease_key: None,
+            lease_time: None,
             limits: Vec::new(),
             children: Vec::new(),
             overlaid_by: Vec::new(),
@@ -103,6 +108,10 @@ pub(crate) struct Limit {
     pub slices: Option<u64>,
     pub charging: Option<Charging>,
     pub sync_interval: Option<Duration>,
+    pub in_flight: Option<u64>,
+    pub time_zone: Option<TimeZone>,
+    pub starts_on: Option<StartsOn>,
+    pub blocks: Vec<Duration>,
 }
 
 impl Limit {
@@ -120,6 +129,10 @@ impl Limit {
             slices: None,
             charging: None,
             sync_interval: None,
+            in_flight: None,
+            time_zone: None,
+            starts_on: None,
+            blocks: Vec::new(),
         }
     }
 

@@ -143,6 +143,7 @@ pub struct Rules {
     pub(super) nodes: Vec<Node>,
     /// Whether any domain has `keys`.
     pub(super) has_keys: bool,
+    pub(super) has_leases: bool,
     /// The keys that are secret in any domain. A request with a mistyped domain holds them too.
     pub(super) secret_keys: Keys,
     pub(super) per_second_store: bool,

@@ -33,6 +33,10 @@ const MOST_KEYS: usize = 1_000;
 pub struct Timeline(Instant);
 
 impl Timeline {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
     pub fn now(self) -> Micros {
         self.0.elapsed().as_micros() as Micros
     }
@@ -58,12 +62,9 @@ impl TimeSource for ReplicaClock {
 
 /// Returns the records in the order that their calls began.
 pub async fn play(scenario: Arc<Scenario>, store: SharedStore) -> Vec<Record> {
-    let timeline = Timeline(Instant::now());
+    let timeline = Timeline::start();
     let store = Arc::new(parking_lot::Mutex::new(store));
-    let start = |replica| {
-        let link = Link::start(scenario.clone(), replica, timeline, store.clone());
-        Arc::new(limiter(&scenario, link, timeline))
-    };
+    let start = |replica| Arc::new(limiter(&scenario, replica, timeline, store.clone()));
     let limiters: Vec<_> = (0..scenario.setup.replicas).map(start).collect();
     let mut versions = vec![0; limiters.len()];
     let order = Arc::new(AtomicU64::new(0));
@@ -109,7 +110,13 @@ pub fn rules(scenario: &Scenario, version: usize) -> Rules {
     Rules::from_yaml(&yaml(&scenario.versions[version])).unwrap()
 }
 
-fn limiter(scenario: &Scenario, link: Link, timeline: Timeline) -> Limiter {
+pub fn limiter(
+    scenario: &Arc<Scenario>,
+    replica: usize,
+    timeline: Timeline,
+    store: Arc<parking_lot::Mutex<SharedStore>>,
+) -> Limiter {
+    let link = Link::start(scenario.clone(), replica, timeline, store);
     let clock = Clock::Other(Arc::new(ReplicaClock(
         timeline,
         scenario.replica_clock.clone(),

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use super::{
     history::{Call, Matched, Moment},
     model::{Bound, Entry, Question},
-    rules::{Kind, LimitSpec, RuleSpec},
+    rules::{Kind, LimitSpec, RuleSpec, window_start},
     scenario::{Change, FaultKind, Scenario, Subject},
     wall_clock::Span,
 };
@@ -243,7 +243,8 @@ impl<'a> Ledger<'a> {
                 to: lately.to,
             });
             let window = asker.limit.window;
-            !asker.descriptor.plain || readings.from / window == readings.to / window
+            !asker.descriptor.plain
+                || window_start(readings.from, window) == window_start(readings.to, window)
         };
         let was_used = |event: &Event| {
             let source = &self.calls[event.call];

@@ -1,11 +1,13 @@
 //! A seeded, deterministic simulation of replicas that share a store, judged by a naive model.
 //!
 //! `scenario` draws a run from a seed, `fleet` plays it on real limiters over `network`, and
-//! `judge` holds each reply against `model`, within the tolerances in `ledger`.
+//! `judge` holds each reply against `model`, within the tolerances in `ledger`. `guards` is a second
+//! kind of run, for leases and blocks.
 //!
 //! `SIMULATION_SECONDS=600` tries new seeds for that long. `SIMULATION_SEED=7` replays one.
 
 mod fleet;
+mod guards;
 mod history;
 mod judge;
 mod ledger;
@@ -52,28 +54,32 @@ fn variable(name: &str) -> Option<u64> {
     )
 }
 
-fn play(scenario: &Arc<Scenario>, store: SharedStore) -> Vec<Record> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
+fn on_a_paused_clock<T>(work: impl Future<Output = T>) -> T {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime
         .enable_time()
         .start_paused(true)
         .build()
-        .unwrap();
-    runtime.block_on(fleet::play(scenario.clone(), store))
+        .unwrap()
+        .block_on(work)
+}
+
+fn play(scenario: &Arc<Scenario>, store: SharedStore) -> Vec<Record> {
+    on_a_paused_clock(fleet::play(scenario.clone(), store))
 }
 
 /// Returns the number of steps, or the report of a failure.
-fn run(seed: u64, store: SharedStore) -> Result<usize, String> {
+fn run(seed: u64, new_store: impl Fn() -> SharedStore) -> Result<usize, String> {
     let scenario = Arc::new(Scenario::draw(seed));
-    let played = catch_unwind(AssertUnwindSafe(|| play(&scenario, store)));
-    let records = played.map_err(|_| format!("SIMULATION_SEED={seed}: it panicked"))?;
-    match judge::judge(&scenario, &records) {
-        Ok(()) => Ok(scenario.steps.len()),
-        Err(finding) => Err(report(seed, &scenario, &records, &finding)),
-    }
+    let records = play(&scenario, new_store());
+    let judged = judge::judge(&scenario, &records);
+    judged.map_err(|finding| report(&scenario, &records, &finding))?;
+    let guarded_steps = on_a_paused_clock(guards::play(seed, new_store()))?;
+    Ok(scenario.steps.len() + guarded_steps)
 }
 
-fn report(seed: u64, scenario: &Scenario, records: &[Record], finding: &Finding) -> String {
-    let mut text = format!("SIMULATION_SEED={seed}: {}\n", finding.complaint);
+fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String {
+    let mut text = format!("{}\n", finding.complaint);
     let failed = &records[finding.call];
     writeln!(text, "{:?}", scenario.setup).unwrap();
     writeln!(text, "replicas' {:?}", scenario.replica_clock).unwrap();
@@ -113,19 +119,21 @@ fn every_reply_agrees_with_the_model() {
     let redis = Server::redis();
     for seed in seeds() {
         runs += 1;
-        let store = match seed % SEEDS_PER_REDIS_RUN {
+        let new_store = || match seed % SEEDS_PER_REDIS_RUN {
             0 => SharedStore::with_redis(&redis),
             _ => SharedStore::default(),
         };
-        match run(seed, store) {
+        let outcome = catch_unwind(AssertUnwindSafe(|| run(seed, new_store)));
+        match outcome.unwrap_or_else(|_| Err("it panicked".into())) {
             Ok(played) => steps += played,
-            Err(report) => failures.push(report),
+            Err(report) => {
+                let failure = format!("SIMULATION_SEED={seed}: {report}");
+                println!("{}", failure.lines().next().unwrap());
+                failures.push(failure);
+            }
         }
     }
     println!("{runs} seeds, {steps} steps, {} failed", failures.len());
-    for failure in failures.iter().take(30) {
-        println!("{}", failure.lines().next().unwrap());
-    }
     assert!(failures.is_empty(), "{}", failures[0]);
 }
 

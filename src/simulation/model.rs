@@ -5,7 +5,7 @@
 //! with no delay and no fault they are equal.
 
 use super::{
-    rules::{Kind, LimitSpec},
+    rules::{Kind, LimitSpec, window_start},
     scenario::Change,
     wall_clock::{Span, WallClock},
 };
@@ -64,8 +64,8 @@ impl Question<'_> {
     fn window_starts(&self, span: Span, window: Micros) -> Span {
         let readings = self.clock.readings(span);
         Span {
-            from: readings.from / window * window,
-            to: readings.to / window * window,
+            from: window_start(readings.from, window),
+            to: window_start(readings.to, window),
         }
     }
 

@@ -7,6 +7,19 @@ use fastrand::Rng;
 use super::{MILLISECOND, one_in, pick};
 use crate::clock::{Micros, SECOND};
 
+/// The one window that follows a calendar. Its zone is nine hours ahead of UTC all year.
+const DAY_IN_TOKYO: Micros = 86_400 * SECOND;
+
+/// The start of the fixed window of this length that holds a reading of the clock.
+pub fn window_start(reading: Micros, window: Micros) -> Micros {
+    let ahead = if window == DAY_IN_TOKYO {
+        9 * 3_600 * SECOND
+    } else {
+        0
+    };
+    (reading + ahead) / window * window - ahead
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     FixedWindow,
@@ -53,6 +66,9 @@ impl LimitSpec {
             capacity: 0,
             always: by_default != one_in(rng, 3),
         };
+        if kind == Kind::FixedWindow && one_in(rng, 6) {
+            limit.window = DAY_IN_TOKYO;
+        }
         limit.resize(rng);
         limit
     }
@@ -94,7 +110,7 @@ impl LimitSpec {
     }
 
     fn has_multiplier(&self) -> bool {
-        ![SECOND, 60 * SECOND].contains(&self.window)
+        ![SECOND, 60 * SECOND, DAY_IN_TOKYO].contains(&self.window)
     }
 
     fn clashes_with(&self, other: &Self) -> bool {
@@ -103,9 +119,10 @@ impl LimitSpec {
         same_algorithm && self.window == other.window
     }
 
-    fn fields(&self) -> String {
+    pub fn fields(&self) -> String {
         let window = match self.window / SECOND {
             60 => "unit: minute".into(),
+            86_400 => "unit: day, time_zone: Asia/Tokyo".into(),
             seconds => format!("unit: second, unit_multiplier: {seconds}"),
         };
         let algorithm = match self.kind {

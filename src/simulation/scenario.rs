@@ -9,6 +9,7 @@ use super::{
 };
 use crate::clock::{Micros, SECOND};
 
+const BEFORE_MIDNIGHT_IN_TOKYO: Micros = (15 * 3_600 - 8) * SECOND;
 const ACTIONS: usize = 120;
 /// 2026-01-01T00:00:00Z.
 const NEW_YEAR: Micros = 1_767_225_600 * SECOND;
@@ -147,6 +148,14 @@ impl Scenario {
         scenario
     }
 
+    /// Replicas on one clock, whose links have no delay and no fault.
+    pub fn calm(rng: &mut Rng) -> Self {
+        let mut scenario = Self::without_steps(rng);
+        scenario.setup.longest_delay = 0;
+        scenario.store_clock = scenario.replica_clock.clone();
+        scenario
+    }
+
     fn without_steps(rng: &mut Rng) -> Self {
         use OnFailure::{Allow, Deny, Error, Local};
         let setup = Setup {
@@ -160,7 +169,7 @@ impl Scenario {
         let rules = (0..rng.usize(1..=3)).map(|index| RuleSpec::draw(rng, index, may_sync));
         let versions = vec![rules.collect()];
         let replica_clock = WallClock {
-            start: NEW_YEAR + pick(rng, [0, 59_000_000, 17_345_678]),
+            start: NEW_YEAR + pick(rng, [0, 59_000_000, 17_345_678, BEFORE_MIDNIGHT_IN_TOKYO]),
             steps: Vec::new(),
         };
         let mut store_clock = replica_clock.clone();

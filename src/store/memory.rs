@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Answer, Backend, Charge, Digest, KeyHasher, Settling, StoreError};
 use crate::{
-    algorithm::{Counter, Op},
+    algorithm::{Counter, Op, Reading},
     clock::{Micros, SECOND},
 };
 
@@ -30,7 +30,7 @@ struct Entry {
     counter: Counter,
     /// The share of its limit in use when last touched. The emptiest are evicted first.
     fill: f32,
-    /// Its last hit was refused. Such a counter is never evicted.
+    /// Its last hit was refused, or it has a block or a lease. Such a counter is never evicted.
     refusing: bool,
 }
 
@@ -54,7 +54,10 @@ impl Entry {
                 capacity => self.fill = self.fill.max(used as f32 / capacity as f32),
             }
         }
-        self.refusing = policy.refuses(&answer.tally, *op) && !is_denial && !charge.is_expendable;
+        let is_guarded = |reading: &Reading| reading.held > 0 || reading.block > 0;
+        let has_guard = matches!(op, Op::Take { .. }) || answer.tally.iter().any(is_guarded);
+        let refuses = policy.refuses(&answer.tally, *op) && !is_denial;
+        self.refusing = (refuses || has_guard) && !charge.is_expendable;
         answer
     }
 }
@@ -145,7 +148,32 @@ impl Memory {
 
     fn apply(&self, charge: &Charge) -> Result<Answer, StoreError> {
         let key = self.hasher.digest(&charge.key);
-        let mut shard = self.shards[key.0 as usize % self.shards.len()].lock();
+        self.apply_in(&mut self.shard_of(key).lock(), key, charge)
+    }
+
+    fn shard_of(&self, key: Digest) -> &Mutex<Shard> {
+        &self.shards[key.0 as usize % self.shards.len()]
+    }
+
+    /// Applies each key's charges under one lock, so that no other request comes between them.
+    fn apply_key_by_key(&self, charges: &[&Charge]) {
+        let mut sorted = charges.to_vec();
+        sorted.sort_by_key(|charge| &charge.key);
+        for on_one_key in sorted.chunk_by(|one, next| one.key == next.key) {
+            let key = self.hasher.digest(&on_one_key[0].key);
+            let mut shard = self.shard_of(key).lock();
+            for charge in on_one_key {
+                charge.set_answer(self.apply_in(&mut shard, key, charge));
+            }
+        }
+    }
+
+    fn apply_in(
+        &self,
+        shard: &mut Shard,
+        key: Digest,
+        charge: &Charge,
+    ) -> Result<Answer, StoreError> {
         if let Some(entry) = shard.entries.get_mut(&key) {
             return Ok(entry.apply(charge));
         }
@@ -169,8 +197,15 @@ impl Memory {
 
 impl Backend for Memory {
     fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
-        for charge in charges {
-            charge.set_answer(self.apply(charge));
+        if charges
+            .iter()
+            .any(|charge| matches!(charge.op, Op::Release(_)))
+        {
+            self.apply_key_by_key(charges);
+        } else {
+            for charge in charges {
+                charge.set_answer(self.apply(charge));
+            }
         }
         Box::pin(async {})
     }

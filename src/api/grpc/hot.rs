@@ -14,6 +14,10 @@ use crate::api::{
     service::{Call, Failure},
     wire,
 };
+use crate::limiter::Takes;
+
+/// The framed reply, and the leases that it tells of.
+type Answer = (Bytes, Takes);
 
 /// `idle_worker` does all but the framing.
 ///
@@ -45,7 +49,14 @@ pub(super) fn serve<'a>(
             // Nobody wants the verdict any more. The limiter still finishes the charges.
             _ = poll_fn(|cx| respond.poll_reset(cx)) => return,
         };
-        framing::reply(respond, outcome, budget).await.ok();
+        let (outcome, takes) = match outcome {
+            Ok((reply, takes)) => (Ok(reply), takes),
+            Err(failure) => (Err(failure), Takes::default()),
+        };
+        // A caller that never hears of its leases will never release them.
+        if framing::reply(respond, outcome, budget).await.is_err() {
+            takes.give_back();
+        }
     }
 }
 
@@ -54,7 +65,7 @@ async fn answer_on(
     service: Arc<Service>,
     framed: Result<Bytes, Failure>,
     call: Call,
-) -> Result<Bytes, Failure> {
+) -> Result<Answer, Failure> {
     let (mut sender, answered) = oneshot::channel();
     worker.spawn(async move {
         // Biased, so that the call is begun even if it has been cancelled already.
@@ -63,7 +74,9 @@ async fn answer_on(
             outcome = answer(&service, framed, call) => outcome,
             () = sender.closed() => return,
         };
-        sender.send(outcome).ok();
+        if let Err(Ok((_, takes))) = sender.send(outcome) {
+            takes.give_back();
+        }
     });
     answered
         .await
@@ -74,11 +87,10 @@ async fn answer(
     service: &Service,
     framed: Result<Bytes, Failure>,
     call: Call,
-) -> Result<Bytes, Failure> {
+) -> Result<Answer, Failure> {
     let request = framed.and_then(|framed| wire::decode_request(&framing::unframe(&framed)?));
-    let decision = service.decide(request, call).await?;
-    Ok(framing::frame(&wire::response(
-        decision,
-        service.headers.as_ref(),
-    )))
+    let mut decision = service.decide(request, call).await?;
+    let takes = std::mem::take(&mut decision.takes);
+    let response = wire::response(decision, service.headers.as_ref());
+    Ok((framing::frame(&response), takes))
 }

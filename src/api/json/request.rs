@@ -69,6 +69,7 @@ impl From<JsonDescriptor> for Descriptor {
             }),
             hits: descriptor.hits_addend.map(|number| number.0),
             refund: descriptor.is_negative_hits.unwrap_or(false),
+            ..Self::default()
         }
     }
 }

@@ -221,6 +221,6 @@ fn is_unlimited(rule: &spec::Rule) -> bool {
 fn first_mistake(rule: &spec::Rule, target: &Target, options: &LoadOptions) -> Option<Diagnostic> {
     let mut diagnostics = Diagnostics::default();
     compile::stated_matcher(rule, target.keys, &mut diagnostics);
-    limits::action(&rule.limits, options, &mut diagnostics);
+    limits::action(rule, options, &mut diagnostics);
     diagnostics.into_first_error()
 }

@@ -9,6 +9,7 @@ mod metadata;
 pub(super) mod rule;
 mod scalar;
 mod syntax;
+mod times;
 pub(super) mod yaml;
 
 use self::{

@@ -8,6 +8,7 @@ use super::{
     fields::{Field, Fields, Reader, Shape},
     metadata,
     syntax::Problem,
+    times,
     yaml::Yaml,
 };
 use crate::{
@@ -35,6 +36,8 @@ pub(in crate::rules) const RULE: Shape = Shape {
         "detailed_metric",
         "value_to_metric",
         "metadata",
+        "lease_key",
+        "lease_time",
     ],
 };
 pub(in crate::rules) const LIMIT: Shape = Shape {
@@ -51,6 +54,10 @@ pub(in crate::rules) const LIMIT: Shape = Shape {
         "slices",
         "charge",
         "sync_interval",
+        "in_flight",
+        "time_zone",
+        "starts_on",
+        "block_for",
     ],
 };
 const REPLACED: Shape = Shape {
@@ -111,6 +118,13 @@ pub(in crate::rules) fn set_rule_fields(
         let flags = &mut rule.flags;
         match field.name {
             "match" => rule.matching = reader.choice(field, MATCHINGS).unwrap_or_default(),
+            "lease_key" if field.value.is_null() => rule.lease_key = None,
+            "lease_key" => {
+                rule.lease_key = reader
+                    .required(field.value, fields, "lease_key")
+                    .map(String::from)
+            }
+            "lease_time" => rule.lease_time = reader.duration(field),
             "metadata" => rule.metadata = metadata::read(reader, field),
             "share_threshold" => flags.share_threshold = reader.flag(field).unwrap_or(false),
             "value_to_metric" => flags.value_to_metric = reader.flag(field).unwrap_or(false),
@@ -193,13 +207,20 @@ fn set_limit_fields(reader: &mut Reader, fields: &Fields, limit: &mut spec::Limi
             "burst" => limit.burst = reader.count(field),
             "slices" => limit.slices = reader.count(field),
             "charge" => limit.charging = reader.choice(field, CHARGINGS),
+            "in_flight" => limit.in_flight = reader.count(field),
+            "time_zone" => limit.time_zone = times::time_zone(reader, field),
+            "starts_on" => limit.starts_on = times::starts_on(reader, field),
+            "block_for" => limit.blocks = times::block_lengths(reader, field),
             "sync_interval" => limit.sync_interval = reader.duration(field),
             _ => {}
         }
     }
     // A misspelt field has been reported, and its absence is the same mistake.
-    let misspells_unit = fields.is_misspelt("unit") || fields.is_misspelt("unlimited");
-    if misspells_unit && limit.unit == Stated::Absent {
+    let misspells_unit = ["unit", "unlimited", "in_flight"]
+        .iter()
+        .any(|name| fields.is_misspelt(name));
+    let has_bad_places = fields.get("in_flight").is_some() && limit.in_flight.is_none();
+    if (misspells_unit || has_bad_places) && limit.unit == Stated::Absent {
         limit.unit = Stated::Invalid;
     }
     if fields.is_misspelt("requests_per_unit") && limit.requests == Stated::Absent {

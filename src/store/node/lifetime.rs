@@ -21,7 +21,12 @@ pub(in crate::store) struct Lifetime {
 impl Lifetime {
     pub fn of(charge: &Charge, window: Window) -> Self {
         let mut longest_end = window.end;
-        if charge.policy.plain {
+        let has_calendar = charge
+            .policy
+            .limits
+            .iter()
+            .any(|limit| limit.calendar.is_some());
+        if charge.policy.plain && !has_calendar {
             for unit in Unit::ALL {
                 let limit = Limit::fixed(0, unit);
                 let other = Window::containing(window.start, &limit, charge.calendar_months);

@@ -48,11 +48,11 @@ pub(in crate::store) struct Step {
 }
 
 impl Step {
-    /// Takes in the next step on the same key, if one operation can do both. The charges of one
-    /// request stay together, whatever their work.
-    fn absorb(&mut self, later: &Self, is_same_request: bool) -> bool {
+    /// Takes in the next step on the same key, if one operation can do both. That has a bound on
+    /// its work, unless the two `must_stay_together`.
+    fn absorb(&mut self, later: &Self, must_stay_together: bool) -> bool {
         let work = self.work + later.work.saturating_sub(KEY_WORK);
-        let fits = is_same_request || work <= MOST_SCRIPT_WORK;
+        let fits = must_stay_together || work <= MOST_SCRIPT_WORK;
         self.kind = match (self.kind, later.kind) {
             _ if self.asking != later.asking => return false,
             (StepKind::Add(sum), StepKind::Add(addend)) => StepKind::Add(add(sum, addend)),
@@ -73,7 +73,7 @@ fn script_work(charge: &Charge) -> usize {
     let work_of = |algorithm| match algorithm {
         Algorithm::SlidingWindow { slices } => 1 + slices as usize / 8,
         // Its entries are fields of their own.
-        Algorithm::SlidingLog => 8,
+        Algorithm::SlidingLog | Algorithm::InFlight => 8,
         _ => 1,
     };
     let limits = charge.policy.limits.iter();
@@ -124,7 +124,11 @@ impl Planner {
             if let Some(open) = planned.steps.get_mut(*latest) {
                 let previous = open.last;
                 let is_same_key = entries[open.first].charge.key == entries[step.first].charge.key;
-                if is_same_key && open.absorb(&step, previous >= request) {
+                // A request's release and its charge are one step, within a generous bound.
+                let has_leases = entries[step.first].charge.policy.leasing.is_some();
+                let must_stay_together =
+                    has_leases && previous >= request && open.work < 4 * MOST_SCRIPT_WORK;
+                if is_same_key && open.absorb(&step, must_stay_together) {
                     planned.next[previous] = Some(step.first);
                     return;
                 }
@@ -176,17 +180,24 @@ mod tests {
 
     use super::{super::Mode, *};
     use crate::{
-        algorithm::{Limit, Policy},
+        algorithm::{Leasing, Limit, Policy},
         unit::Unit,
     };
 
     /// The number of charges in each step, for requests of these sizes on one scripted key.
-    fn step_sizes(requests: &[usize]) -> Vec<usize> {
+    fn step_sizes(requests: &[usize], has_leases: bool) -> Vec<usize> {
         let limit = Limit {
             algorithm: Algorithm::Gcra { burst: 1 },
             ..Limit::fixed(1, Unit::Day)
         };
-        let policy = Arc::new(Policy::new([limit], None));
+        let leasing = Leasing {
+            key: "request".into(),
+            time: 1,
+        };
+        let policy = Arc::new(match has_leases {
+            true => Policy::leased([limit], leasing),
+            false => Policy::new([limit], None),
+        });
         let entry = |_| Entry {
             charge: Charge::new("key".into(), policy.clone(), Op::Hit(1), 0),
             mode: Mode::default(),
@@ -203,10 +214,10 @@ mod tests {
     }
 
     #[test]
-    fn a_busy_key_is_split_between_requests_and_never_within_one() {
+    fn a_busy_key_is_split_but_not_within_a_request_on_leases() {
         let most = MOST_SCRIPT_WORK - KEY_WORK;
-        assert_eq!(step_sizes(&[1; 100]), [100]);
-        assert_eq!(step_sizes(&vec![1; most + 5]), [most, 5]);
-        assert_eq!(step_sizes(&[most - 1, 3, 2]), [most + 2, 2]);
+        assert_eq!(step_sizes(&[1; 100], false), [100]);
+        assert_eq!(step_sizes(&[most + 5], false), [most, 5]);
+        assert_eq!(step_sizes(&[most - 1, 3, 2], true), [most + 2, 2]);
     }
 }

@@ -10,12 +10,19 @@ use rmp::{
 
 use super::resp::Commands;
 use crate::{
-    algorithm::{Algorithm, Charging, Limit, Op, Policy, Reading, Snapshot, Tally, Window, add},
+    algorithm::{
+        Algorithm, Charging, Limit, Op, Policy, Reading, Ruling, Snapshot, Tally, Window, add,
+    },
     clock::{Clock, Micros, SECOND},
+    descriptor::LeaseId,
     store::{Answer, Charge},
 };
 
-const MODULES: [(&str, &str); 5] = [
+const MODULES: [(&str, &str); 9] = [
+    ("step", include_str!("lua/step.lua")),
+    ("block", include_str!("lua/block.lua")),
+    ("leases", include_str!("lua/leases.lua")),
+    ("in_flight", include_str!("lua/in_flight.lua")),
     ("hash", include_str!("lua/hash.lua")),
     ("fixed_window", include_str!("lua/fixed_window.lua")),
     ("gcra", include_str!("lua/gcra.lua")),
@@ -67,6 +74,36 @@ impl Packed {
         self
     }
 
+    fn numbers(&mut self, numbers: &[u64]) {
+        self.list(numbers.len());
+        for number in numbers {
+            self.number(*number);
+        }
+    }
+
+    /// As text, since Lua's numbers are too short for an id.
+    fn lease(&mut self, LeaseId(id): LeaseId, call: u32) -> &mut Self {
+        self.list(2).text(&format!("{id:016x}")).number(call.into())
+    }
+
+    /// The code, the amount and the detail that `lua/step.lua` takes.
+    fn op(&mut self, op: Op) {
+        match op {
+            Op::Hit(hits) => self.number(1).number(hits).number(0),
+            Op::Trial(hits) => self.number(2).number(hits).number(0),
+            Op::Refused(hits) => self.number(3).number(hits).number(0),
+            Op::UpTo(hits) => self.number(4).number(hits).number(0),
+            Op::Take { lease, hits, call } => self.number(5).number(hits).lease(lease, call),
+            Op::Refund(amount) => self.number(6).number(amount).number(0),
+            Op::Late { hits, age } => self.number(7).number(hits).number(age),
+            Op::Snapshot => self.number(8).number(0).number(0),
+            Op::Release(lease) => self.number(9).number(0).lease(lease, 0),
+            Op::Undo { lease, call } => self.number(10).number(0).lease(lease, call.unwrap_or(0)),
+            // A reset is no work for the script, but a DEL.
+            Op::Reset => self.number(2).number(0).number(0),
+        };
+    }
+
     /// Moves the contents of `other` to the end of this.
     fn append(&mut self, other: &mut Self) {
         self.0.as_mut_vec().append(other.0.as_mut_vec());
@@ -76,6 +113,7 @@ impl Packed {
         let seconds = limit.window() / SECOND;
         let (field, parameter) = match limit.algorithm {
             Algorithm::FixedWindow => (format!("f{seconds}"), None),
+            Algorithm::InFlight => ("i".into(), None),
             Algorithm::SlidingLog => (format!("l{seconds}"), None),
             Algorithm::SlidingWindow { slices } => (
                 format!("w{seconds}/{slices}"),
@@ -88,7 +126,12 @@ impl Packed {
         };
         let edges = Window::edges_near(charge.now, limit, charge.calendar_months);
         let always = limit.charging == Charging::Always;
-        let optional = [parameter.is_some(), edges.is_some(), always];
+        let optional = [
+            parameter.is_some(),
+            edges.is_some(),
+            limit.blocks.is_some(),
+            always,
+        ];
         let length = 5 + optional.into_iter().map(u32::from).sum::<u32>();
 
         encode::write_map_len(&mut self.0, length).ok();
@@ -101,10 +144,10 @@ impl Packed {
             self.text(name).number(value);
         }
         if let Some(edges) = edges {
-            self.text("edges").list(edges.len());
-            for edge in edges {
-                self.number(edge);
-            }
+            self.text("edges").numbers(&edges);
+        }
+        if let Some(lengths) = &limit.blocks {
+            self.text("blocks").numbers(lengths);
         }
         if always {
             self.text("always").number(1);
@@ -127,7 +170,6 @@ pub(super) struct ScriptCall {
 
 impl ScriptCall {
     /// Adds the charges on one key, which are applied in order, in one read and one write.
-    /// A reset is no work for the script, but a DEL.
     pub fn add_key<'a>(&mut self, charges: impl ExactSizeIterator<Item = &'a Charge>) {
         let mut charges = charges.peekable();
         let Some(first) = charges.peek() else { return };
@@ -137,20 +179,7 @@ impl ScriptCall {
         self.numbers += 1 + 4 * charges.len();
         for charge in charges {
             let policy = self.policy_number(charge);
-            let (code, amount, age) = match charge.op {
-                Op::Hit(hits) => (1, hits, 0),
-                Op::Trial(hits) => (2, hits, 0),
-                Op::Refused(hits) => (3, hits, 0),
-                Op::Refund(amount) => (4, amount, 0),
-                Op::Late { hits, age } => (5, hits, age),
-                Op::Snapshot => (6, 0, 0),
-                Op::Reset => (2, 0, 0),
-            };
-            self.packed_charges
-                .number(policy)
-                .number(code)
-                .number(amount)
-                .number(age);
+            self.packed_charges.number(policy).op(charge.op);
         }
     }
 
@@ -160,7 +189,10 @@ impl ScriptCall {
         if let Some(index) = policies.position(|policy| *policy == charge.policy) {
             return index as u64 + 1;
         }
-        self.packed_policies.list(charge.policy.limits.len());
+        let lease_time = charge.policy.leasing.as_ref().map_or(0, |it| it.time);
+        self.packed_policies
+            .list(1 + charge.policy.limits.len())
+            .number(lease_time);
         for limit in &charge.policy.limits {
             self.packed_policies.limit(limit, charge);
         }
@@ -226,12 +258,25 @@ impl<'a> ScriptReply<'a> {
 
     pub fn answer(&mut self, charge: &Charge) -> Option<Answer> {
         let mut tally = Tally::new();
+        let has_guards = charge.policy.has_guards();
         for _ in &charge.policy.limits {
-            tally.push(Reading {
+            let mut reading = Reading {
                 used: self.number()?,
                 reset: self.number()?,
                 retry: self.number()?,
-            });
+                ..Reading::default()
+            };
+            if has_guards {
+                reading.ruling = match self.number()? {
+                    0 => Ruling::ByCount,
+                    1 => Ruling::Barred,
+                    _ => Ruling::AlreadyHeld,
+                };
+                reading.held = self.number()?;
+                reading.block = self.number()?;
+                reading.expired = self.number()?.try_into().ok()?;
+            }
+            tally.push(reading);
         }
         let mut snapshot = None;
         if charge.op == Op::Snapshot {

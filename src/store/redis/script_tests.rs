@@ -15,8 +15,11 @@ use super::{
     script::{COUNTING, ScriptCall, ScriptReply},
 };
 use crate::{
-    algorithm::{Algorithm, CEILING, Charging, Counter, Limit, Op, Policy, tests::any_limit},
+    algorithm::{
+        Algorithm, CEILING, Charging, Counter, Leasing, Limit, Op, Policy, tests::any_limit,
+    },
     clock::{Clock, Micros, SECOND},
+    descriptor::LeaseId,
     store::{Answer, Charge},
     testing::{START, Server, seeded},
     unit::Unit,
@@ -137,6 +140,7 @@ impl ScriptRunner {
                 Algorithm::SlidingLog => ("l", 0),
                 Algorithm::SlidingWindow { slices } => ("w", slices.into()),
                 Algorithm::Gcra { burst } => ("g", burst),
+                Algorithm::InFlight => unreachable!("version 1 has no leases"),
             };
             script
                 .arg(kind)
@@ -246,6 +250,7 @@ fn lua_and_rust_give_the_same_readings() {
             12 => (1..4u64).prop_map(Op::Hit),
             2 => sizes.clone().prop_map(Op::Hit),
             2 => sizes.clone().prop_map(Op::Trial),
+            2 => sizes.clone().prop_map(Op::UpTo),
             1 => sizes.clone().prop_map(Op::Refund),
             1 => prop_oneof![Just(Op::PEEK), Just(Op::Refused(CEILING))],
         ];
@@ -336,6 +341,7 @@ fn an_expiry_that_the_released_script_has_set_is_not_shortened() {
     let mut runner = ScriptRunner::new(&server);
     let minute = charge("key", [Limit::fixed(5, Unit::Minute)], Op::Hit(1));
     runner.used(&minute, START);
+    assert_eq!(runner.take_expiry(b"key"), Some(61 * SECOND));
     runner.run_released(
         &charge("key", [Limit::fixed(5, Unit::Day)], Op::Hit(1)),
         START + 1,
@@ -346,7 +352,7 @@ fn an_expiry_that_the_released_script_has_set_is_not_shortened() {
         .exec(&mut runner.connection)
         .unwrap();
     runner.used(&minute, START + 600 * SECOND);
-    assert!(runner.take_expiry(b"key").unwrap() > 80_000 * SECOND);
+    assert_eq!(runner.take_expiry(b"key"), None);
 }
 
 #[test]
@@ -420,4 +426,45 @@ fn a_calendar_window_is_chosen_by_the_stores_clock() {
     assert_eq!(in_february[0].tally[0].reset, 27 * DAY);
     let in_april = runner.try_run(&[&in_january], START + 100 * DAY);
     assert!(in_april[0].as_ref().unwrap_err().contains("clocks"));
+}
+
+#[test]
+fn a_lease_costs_the_same_however_many_are_held() {
+    let server = Server::redis();
+    let mut runner = ScriptRunner::new(&server);
+    let commands_with = |runner: &mut ScriptRunner, held: u64| {
+        let places = Limit {
+            algorithm: Algorithm::InFlight,
+            ..Limit::fixed(held + 1, Unit::Second)
+        };
+        let leasing = Leasing {
+            key: "request".into(),
+            time: 60 * SECOND,
+        };
+        let policy = Policy::leased([places, Limit::fixed(1 << 40, Unit::Day)], leasing);
+        let peek = Charge::new("key".into(), Arc::new(policy), Op::PEEK, START);
+        let take = |id| {
+            peek.with_op(Op::Take {
+                lease: LeaseId(id),
+                hits: 500,
+                call: 1,
+            })
+        };
+        runner.flush();
+        for takes in Vec::from_iter((0..held).map(take)).chunks(500) {
+            runner.run(&Vec::from_iter(takes), START);
+        }
+
+        runner.take_command_count();
+        let release = peek.with_op(Op::Release(LeaseId(held / 2)));
+        let answers = [take(held), take(held + 1), release]
+            .map(|charge| runner.run(&[&charge], START).remove(0));
+        assert_eq!(answers[1].tally[0].retry, 60 * SECOND);
+        assert_eq!(answers[2].tally[1].held, 500 * held);
+        runner.take_command_count()
+    };
+    assert_eq!(
+        commands_with(&mut runner, 10),
+        commands_with(&mut runner, 10_000)
+    );
 }

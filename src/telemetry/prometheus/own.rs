@@ -7,7 +7,7 @@ const ROUND_TRIP_BUCKETS: [f64; 11] = [
 ];
 
 /// Each starts at zero, so that `increase()` sees its first event.
-const COUNTERS: [(&str, &str); 12] = [
+const COUNTERS: [(&str, &str); 13] = [
     (
         "headgate_store_outages_total",
         "Times that a node of the store went down.",
@@ -27,6 +27,10 @@ const COUNTERS: [(&str, &str); 12] = [
     (
         "headgate_expired_calls_total",
         "Calls whose caller had left before they reached the store.",
+    ),
+    (
+        "headgate_leases_expired_total",
+        "Leases that ended by their lease_time, as their releases never came.",
     ),
     (
         "headgate_connections_evicted_total",

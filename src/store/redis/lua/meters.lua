@@ -3,15 +3,17 @@
 -- KEYS     hashes. Field `t` is the key's own time, and each limit has a field named by its
 --          algorithm and window.
 -- ARGV[1]  MessagePack: the policies, the charges, and the clock or 0 for Redis's own.
---          The charges are one flat list. Each key has the number of its charges, and each of
---          those the index of its policy, its operation, its amount and its age.
--- Returns  MessagePack: one flat list. Each key has the text of its error, or else three numbers
---          for each limit of each charge: the amount in use, the reset and the retry.
+--          A policy is its `lease_time` or 0, and then its limits. The charges are one flat list.
+--          Each key has the number of its charges, and each of those the index of its policy, its
+--          operation, its amount and a detail.
+-- Returns  MessagePack: one flat list. Each key has the text of its error, or else a reading for
+--          each limit of each charge: the amount in use, the reset and the retry. Under a policy
+--          with blocks or leases, the ruling, what is held, the block and the expiries follow.
 
 -- `modules` has a function for each of the other files, which runs it.
 local modules = ...
 
-local HIT, REFUSED, REFUND, LATE, SNAPSHOT = 1, 3, 4, 5, 6
+local SNAPSHOT = 8
 -- Version 1 knows only the first two, so a copy that differs shows that it may have moved the expiry.
 local LATEST, SKEW, EXPIRES, LATEST_COPY = 1, 2, 3, 4
 local SECOND = 1e6
@@ -25,77 +27,45 @@ end
 local hash = modules.hash()
 local get, set = hash.get, hash.set
 local time = { now = 0, clock = 0 }
-local reply, replied = {}, 0
+local reply = { values = {}, length = 0 }
 
--- Only the algorithms in use are built, as a script starts from nothing on each call.
-local meters = {}
+-- Only the modules in use are built, as a script starts from nothing on each call.
+local built = {}
+local function module(name)
+  built[name] = built[name] or modules[name](hash)
+  return built[name]
+end
+local apply = modules.step(hash, time, reply, module)
+
 for index = 1, #policies do
   local policy, fields = policies[index], { 't' }
+  local lease_time = table.remove(policy, 1)
+  if lease_time > 0 then
+    policy.lease_time, policy.is_guarded, fields[2] = lease_time, true, 'L'
+  end
   for position = 1, #policy do
     local limit = policy[position]
-    meters[limit.algorithm] = meters[limit.algorithm] or modules[limit.algorithm](hash)
-    limit.meter, fields[position + 1] = meters[limit.algorithm], limit.field
+    limit.meter, fields[#fields + 1] = module(limit.algorithm), limit.field
+    if limit.blocks then
+      policy.is_guarded, fields[#fields + 1] = true, 'b' .. limit.field
+    end
   end
   policy.fields = fields
 end
 
-local function retry(limit, state, asked)
-  if asked <= limit.capacity then
-    return limit.meter.wait(limit, state, time, limit.capacity - asked)
-  end
-  -- It is too large ever to pass.
-  return limit.algorithm == 'fixed_window' and limit.meter.wait(limit, state, time) or limit.window
+local function add_to_reply(value)
+  reply.length = reply.length + 1
+  reply.values[reply.length] = value
 end
 
 local function reply_with_snapshot(policy, own_time)
-  reply[replied + 1], reply[replied + 2] = own_time[LATEST], own_time[SKEW]
-  replied = replied + 2
+  add_to_reply(own_time[LATEST])
+  add_to_reply(own_time[SKEW])
   for position = 1, #policy do
     for _, number in ipairs(policy[position].state) do
-      replied = replied + 1
-      reply[replied] = number
+      add_to_reply(number)
     end
   end
-end
-
--- Returns how much longer the policy's limits need the key.
-local function apply(policy, op, amount, age)
-  local asked = op <= REFUSED and amount
-  local fits = true
-  for position = 1, #policy do
-    local limit = policy[position]
-    local meter = limit.meter
-    local state = meter.advance(limit, get(limit.field), time)
-    if op == REFUND then
-      meter.refund(limit, state, amount)
-    end
-    limit.state, limit.used = state, meter.used(limit, state)
-    if asked and limit.used + asked > limit.capacity then
-      fits = false
-    end
-  end
-
-  local life = 0
-  for position = 1, #policy do
-    local limit = policy[position]
-    local meter, state, used = limit.meter, limit.state, limit.used
-    local counts = op == HIT and (fits or limit.always) or op == REFUSED and limit.always or op == LATE
-    if counts and amount > 0 then
-      meter.charge(limit, state, time, amount, age)
-      used = meter.used(limit, state)
-    end
-    set(limit.field, state)
-
-    local reset = meter.wait(limit, state, time, 0)
-    if used > 0 and reset > life then
-      life = reset
-    end
-    reply[replied + 1] = limit.used
-    reply[replied + 2] = reset
-    reply[replied + 3] = asked and used + asked > limit.capacity and retry(limit, state, asked) or 0
-    replied = replied + 3
-  end
-  return life
 end
 
 -- The key's time never runs backwards. A large step back is absorbed, so that counts go on ageing.
@@ -156,15 +126,15 @@ end
 
 local at = 1
 for index = 1, #KEYS do
-  local count, before = charges[at], replied
+  local count, before = charges[at], reply.length
   local is_settled, failure = pcall(settle, KEYS[index], at + 1, at + 4 * count - 3)
   if not is_settled then
-    for place = replied, before + 1, -1 do
-      reply[place] = nil
+    for place = #reply.values, before + 1, -1 do
+      reply.values[place] = nil
     end
-    replied = before + 1
-    reply[replied] = type(failure) == 'table' and failure.err or tostring(failure)
+    reply.length = before
+    add_to_reply(type(failure) == 'table' and failure.err or tostring(failure))
   end
   at = at + 1 + 4 * count
 end
-return cmsgpack.pack(reply)
+return cmsgpack.pack(reply.values)

@@ -1,0 +1,167 @@
+//! Leases through outages, at their bounds and beside other features. The simulation has the rest.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
+use super::*;
+use crate::{
+    algorithm::MOST_LEASES,
+    descriptor::Descriptor,
+    store::{Backend, Settling, StoreError, memory::Memory},
+    testing::FakeClock,
+};
+
+const ONE_PLACE: &str = "rate_limit: {in_flight: 1}";
+
+/// A store on the network, which can be down, or lose its replies.
+struct Unreliable {
+    memory: Memory,
+    is_down: AtomicBool,
+    loses_replies: AtomicBool,
+}
+
+impl Backend for Unreliable {
+    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
+        for charge in charges {
+            if self.is_down.load(Relaxed) {
+                charge.set_answer(Err(StoreError::not_counted("it is down")));
+                return Box::pin(async {});
+            }
+            if self.loses_replies.load(Relaxed) {
+                charge.set_answer(Err(StoreError::maybe_counted("the reply was lost")));
+            }
+        }
+        self.memory.settle(charges)
+    }
+}
+
+fn limiter(fields: &str, mode: FailureMode) -> (Limiter, Arc<Unreliable>) {
+    let yaml = format!("{{domain: d, descriptors: [{{key: user, lease_key: request, {fields}}}]}}");
+    let store = Arc::new(Unreliable {
+        memory: Memory::new(100),
+        is_down: false.into(),
+        loses_replies: false.into(),
+    });
+    let builder = Limiter::builder(Rules::from_yaml(&yaml).unwrap())
+        .with_clock(FakeClock::new().clock())
+        .shared_store(store.clone(), 100)
+        .failure_mode(mode);
+    (builder.build(), store)
+}
+
+fn leased(id: impl ToString) -> Descriptor {
+    Descriptor::new([("user", "a"), ("request", &id.to_string())])
+}
+
+/// `None` if the call fails.
+async fn admits(limiter: &Limiter, descriptor: Descriptor) -> Option<bool> {
+    let decision = limiter.decide(&Request::new("d", [descriptor])).await;
+    Some(!decision.ok()?.is_over_limit())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_release_that_meets_an_outage_is_sent_again() {
+    let (limiter, store) = limiter(ONE_PLACE, FailureMode::Error);
+    assert_eq!(admits(&limiter, leased("x")).await, Some(true));
+    store.is_down.store(true, Relaxed);
+    assert_eq!(admits(&limiter, leased("x").refund(1)).await, None);
+    tokio::time::sleep(Duration::from_secs(5)).await;
+    store.is_down.store(false, Relaxed);
+    limiter.flush().await;
+    assert_eq!(admits(&limiter, leased("y")).await, Some(true));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_take_whose_reply_is_lost_stays_only_if_its_request_is_let_through() {
+    for (mode, stays) in [
+        (FailureMode::Error, false),
+        (FailureMode::Deny, false),
+        (FailureMode::Allow, true),
+    ] {
+        let (limiter, store) = limiter(ONE_PLACE, mode);
+        store.loses_replies.store(true, Relaxed);
+        admits(&limiter, leased("x")).await;
+        store.loses_replies.store(false, Relaxed);
+        assert_eq!(
+            admits(&limiter, leased("y")).await,
+            Some(!stays),
+            "{mode:?}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_from_an_outage_is_freed_by_a_release_after_it() {
+    let (limiter, store) = limiter(ONE_PLACE, FailureMode::Local { share: 1.0 });
+    store.is_down.store(true, Relaxed);
+    assert_eq!(admits(&limiter, leased("x")).await, Some(true));
+    assert_eq!(admits(&limiter, leased("y")).await, Some(false));
+    store.is_down.store(false, Relaxed);
+    assert_eq!(admits(&limiter, leased("x").refund(1)).await, Some(true));
+    store.is_down.store(true, Relaxed);
+    assert_eq!(admits(&limiter, leased("z")).await, Some(true));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shadow_rule_holds_what_it_would_have_admitted() {
+    let (limiter, _) = limiter(
+        &format!("shadow_mode: true, {ONE_PLACE}"),
+        FailureMode::Error,
+    );
+    for id in ["x", "y"] {
+        assert_eq!(admits(&limiter, leased(id)).await, Some(true));
+    }
+    let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
+    let usage = limiter
+        .usage(&Request::new("d", [leased("z")]), false, deadline)
+        .await;
+    assert_eq!(usage.unwrap()[0].limits[0].held, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flood_of_releases_forgets_the_oldest_release_and_never_a_lease() {
+    let (limiter, _) = limiter("rate_limit: {in_flight: 2}", FailureMode::Error);
+    assert_eq!(admits(&limiter, leased("held")).await, Some(true));
+    for id in 0..=1_000 {
+        admits(&limiter, leased(id).refund(1)).await;
+    }
+    // The release of 1 is remembered, so its take holds nothing. That of 0 is not.
+    for (id, is_admitted) in [(1, true), (0, true), (2_000, false)] {
+        assert_eq!(admits(&limiter, leased(id)).await, Some(is_admitted));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_holds_a_bounded_number_of_leases() {
+    let yaml = "{domain: d, descriptors: [{key: user, lease_key: request, \
+        rate_limit: {unit: hour, requests_per_unit: 1}}]}";
+    let limiter = Limiter::new(Rules::from_yaml(yaml).unwrap());
+    let active = limiter.active.load_full().unwrap();
+    let policy = active
+        .rules
+        .limited()
+        .find_map(|(_, rule)| rule.policy())
+        .unwrap();
+    let mut counter = crate::Counter::default();
+    let mut is_refused = |id| {
+        let lease = crate::descriptor::LeaseId(id);
+        let take = Op::Take {
+            lease,
+            hits: 0,
+            call: 0,
+        };
+        policy.refuses(&counter.apply(policy, take, 1 + id, false), take)
+    };
+    assert!((0..MOST_LEASES).all(|id| !is_refused(id)));
+    assert!(is_refused(MOST_LEASES) && !is_refused(0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_partial_grant_needs_one_gcra_limit() {
+    let (limiter, _) = limiter(ONE_PLACE, FailureMode::Error);
+    let request = Request::new("d", [Descriptor::new([("user", "a")]).up_to(5)]);
+    let error = limiter.decide(&request).await.unwrap_err();
+    assert!(error.to_string().contains("gcra"));
+}

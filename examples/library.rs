@@ -20,7 +20,8 @@ descriptors:
 
 /// A store maps keys to counters. The arithmetic of every algorithm comes with the charge.
 ///
-/// A `Counter` can be serialized, so the map could as well be a table, with a transaction for the lock.
+/// A `Counter` can be serialized, so the map could as well be a table, with a transaction for the
+/// lock.
 #[derive(Clone, Default)]
 struct SharedMap(Arc<Mutex<HashMap<Vec<u8>, Counter>>>);
 

@@ -42,6 +42,13 @@ impl LeaseId {
 /// A list of keys and values that is matched against the rules, one entry a level.
 ///
 /// As text it is `key=value,key=value`, where a backslash makes the next `,`, `=` or `\` literal.
+///
+/// ```
+/// use headgate::Descriptor;
+///
+/// let descriptor = Descriptor::new([("user", "alice"), ("path", "/cart")]);
+/// assert_eq!("user=alice,path=/cart".parse(), Ok(descriptor));
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Descriptor {
     pub(crate) entries: Vec<Entry>,

@@ -32,8 +32,11 @@ type Describe = dyn Fn(&Parts) -> Vec<Descriptor> + Send + Sync;
 /// | Has no descriptor, or none with a limit | The service's |
 /// | Is admitted | The service's, with `RateLimit-Limit`, `-Remaining` and `-Reset` |
 /// | Is refused | 429, with those headers and `Retry-After` |
-/// | Has a descriptor past the size limits | 400 |
+/// | Has a descriptor that is not valid, such as one too long | 400 |
 /// | Meets a store that fails, under [`FailureMode::Error`](crate::FailureMode::Error) | 503 |
+///
+/// On a rule with a `lease_key`, a request holds a [`Lease`](crate::Lease) until its response's
+/// head is ready, or its future is dropped.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -139,16 +142,17 @@ where
             if asked.descriptors.is_empty() {
                 return inner.call(request).await;
             }
-            let decision = match limiter.decide(&asked).await {
-                Ok(decision) => decision,
+            let lease = match limiter.lease(&asked).await {
+                Ok(lease) => lease,
                 Err(error) => return Ok(undecided(&error)),
             };
+            let decision = lease.decision();
             let mut response = if decision.is_over_limit() {
-                refusal(&decision)
+                refusal(decision)
             } else {
                 inner.call(request).await?
             };
-            add_headers(response.headers_mut(), &decision);
+            add_headers(response.headers_mut(), decision);
             Ok(response)
         })
     }

@@ -25,6 +25,7 @@
 //! | State the limits | [`Rules`], in the server's YAML |
 //! | Ask | [`Limiter::decide`], with a [`Request`] of [`Descriptor`]s |
 //! | Read the answer | [`Decision`], which has a [`Status`] for each descriptor |
+//! | Limit the work in flight | [`Limiter::lease`], whose [`Lease`] is freed when dropped |
 //! | Set a cache, a [`FailureMode`] or a clock | [`Builder`] |
 //! | Share counts between processes | `Builder::redis`, with a `RedisConfig` |
 //! | Limit an HTTP service | `RateLimitLayer` |

@@ -24,6 +24,14 @@ impl Override {
 }
 
 /// Descriptors to be decided together, under one domain's rules.
+///
+/// ```
+/// use headgate::{Descriptor, Request};
+///
+/// let user = Descriptor::new([("user", "alice")]);
+/// let tokens = Descriptor::new([("model", "large")]).hits(500);
+/// let request = Request::new("chat", [user, tokens]);
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Request {
     pub(crate) domain: String,

@@ -175,7 +175,9 @@ impl Builder {
     ///
     /// # #[tokio::main(flavor = "current_thread")]
     /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// let rules = "{domain: d, descriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 1}}]}";
+    /// let rules = "
+    /// domain: d
+    /// descriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 1}}]";
     /// let now = Arc::new(Mutex::new(SystemTime::now()));
     /// let shown = now.clone();
     /// let limiter = Limiter::builder(Rules::from_yaml(rules)?)

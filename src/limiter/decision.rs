@@ -13,6 +13,31 @@ use crate::{
 };
 
 /// The verdict on a request.
+///
+/// ```
+/// use headgate::{Descriptor, Limiter, Request, Rules, Unit};
+///
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let rules = "
+/// domain: shop
+/// descriptors: [{key: user, rate_limit: {unit: day, requests_per_unit: 10, algorithm: gcra}}]";
+/// let limiter = Limiter::new(Rules::from_yaml(rules)?);
+/// let request = Request::new("shop", [Descriptor::new([("user", "alice")]).hits(6)]);
+///
+/// let admitted = limiter.decide(&request).await?;
+/// let status = &admitted.statuses()[0];
+/// assert_eq!(status.limit(), Some((10, Unit::Day, 1)));
+/// assert_eq!(status.granted(), 6);
+/// assert_eq!(status.remaining(), Some(4));
+///
+/// let refused = limiter.decide(&request).await?;
+/// let status = &refused.statuses()[0];
+/// assert!(refused.is_over_limit());
+/// assert!(status.retry_after() < status.reset_after());
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Decision {
     pub(crate) over_limit: bool,
@@ -47,7 +72,7 @@ impl Decision {
     }
 }
 
-/// The verdict on one descriptor.
+/// The verdict on one descriptor. [`Decision`] has the example.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Status {
     pub(crate) over_limit: bool,

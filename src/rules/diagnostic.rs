@@ -153,6 +153,11 @@ impl Diagnostics {
 /// Why rules did not load.
 ///
 /// It displays every mistake, one a line, as `file:line:column: message`.
+///
+/// ```
+/// let error = headgate::Rules::from_yaml("domain: shop\ndescriptor: []").unwrap_err();
+/// assert!(error.to_string().starts_with("rules:2:1: "));
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RuleError {
     pub(crate) errors: Vec<Diagnostic>,

@@ -136,6 +136,14 @@ impl Node {
 }
 
 /// A validated set of rules, for any number of domains.
+///
+/// ```
+/// let rules = "
+/// domain: shop
+/// descriptors: [{key: user, rate_limit: {unit: minute, requests_per_unit: 60}}]";
+/// let limiter = headgate::Limiter::new(headgate::Rules::from_yaml(rules)?);
+/// # Ok::<(), headgate::RuleError>(())
+/// ```
 #[derive(Debug, Default)]
 pub struct Rules {
     pub(super) domains: HashMap<Box<str>, NodeId>,

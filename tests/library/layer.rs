@@ -9,7 +9,9 @@ use std::{
 };
 
 use axum::{Router, body::Body, http::Request, routing::get};
-use headgate::{Descriptor, FailureMode, Limiter, RateLimitLayer, RedisConfig};
+use futures_util::FutureExt;
+use headgate::{Descriptor, FailureMode, Limiter, RateLimitLayer, RedisConfig, Rules};
+use tokio::sync::Notify;
 use tower::ServiceExt;
 
 use crate::support::{FakeClock, rules};
@@ -110,4 +112,30 @@ async fn without_its_store_the_failure_mode_answers() {
 
         assert_eq!(call(&app, Some("alice")).await, expected);
     }
+}
+
+#[tokio::test]
+async fn a_lease_is_held_until_the_response_is_ready_or_the_client_leaves() {
+    let rules = "
+domain: shop
+descriptors: [{key: user, lease_key: request, rate_limit: {in_flight: 1}}]";
+    let limiter = Limiter::new(Rules::from_yaml(rules).unwrap());
+    let finish = Arc::new(Notify::new());
+    let awaited = finish.clone();
+    let handler = move || async move { awaited.notified().await };
+    let router = Router::new().route("/", get(handler));
+    let app = router.layer(by_user(limiter));
+    let start = || Box::pin(call(&app, Some("alice")));
+
+    let mut first = start();
+    assert_eq!((&mut first).now_or_never(), None);
+    assert!(start().now_or_never().unwrap().starts_with("429"));
+    finish.notify_one();
+    assert!(first.await.starts_with("200"));
+
+    let mut abandoned = start();
+    assert_eq!((&mut abandoned).now_or_never(), None);
+    drop(abandoned);
+    finish.notify_one();
+    assert!(start().await.starts_with("200"));
 }

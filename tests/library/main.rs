@@ -3,4 +3,5 @@
 mod dependencies;
 mod layer;
 mod on_redis;
+mod redis_rate;
 mod support;

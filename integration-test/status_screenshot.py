@@ -49,6 +49,9 @@ descriptors:
     rate_limit: {unit: second, requests_per_unit: 40}
   - key: partner
     rate_limit: {unit: minute, requests_per_unit: 6000}
+  - key: plan
+    value: free
+    rate_limit: {unit: second, requests_per_unit: 50}
 """
 
 
@@ -69,6 +72,7 @@ def made_up_request() -> Json:
         (3, descriptor(path=f"/exports/{user}.csv")),
         (27 + 6 * math.sin(now / 5), descriptor(path="/search")),
         (8, descriptor(partner="acme")),
+        (6, descriptor(plan="Free")),
     ]
     sent = [each for weight, each in weighted if random.random() < weight / 40]
     return request(*sent or [descriptor(user=user)])
@@ -80,6 +84,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=65, help="how long the charts fill")
     parser.add_argument("--scheme", choices=["light", "dark"], default="light")
     parser.add_argument("--width", type=int, default=1440)
+    parser.add_argument("--height", type=int, default=1220)
     options = parser.parse_args()
 
     with tempfile.TemporaryDirectory(prefix="headgate-") as folder, Sandbox(Path(folder)) as box:
@@ -87,7 +92,7 @@ def main() -> None:
         write_files(box.root / "config", {"shop.yaml": RULES})
         server = Server(box, Redis(box).env | WITH_TOKEN, command=[BINARY, "--config", "config"]).start()
         browser = Browser(box)
-        browser.open(origin_of(server), options.width, height=940, scheme=options.scheme, scale=1.5)
+        browser.open(origin_of(server), options.width, height=options.height, scheme=options.scheme, scale=1.5)
         unlock(browser)
         ask(browser, "explain", "shop", "user=u7305,action=checkout")
         browser.click("h1")

@@ -54,7 +54,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is turning calls away"
-          description: Too much work is in flight. Look for a slow store, or add replicas.
+          description: Calls count as in flight until the store answers them. Look for a slow store, or add replicas.
 
       - alert: HeadgateRulesStale
         expr: headgate_rules_stale == 1
@@ -87,7 +87,7 @@ groups:
           summary: >-
             {{ $labels.key1 }} {{ $labels.key2 }} in {{ $labels.domain }}
             refuses {{ $value | humanizePercentage }} of its hits
-          description: A client is flooding, or the limit is too low. The status page lists the most-refused clients.
+          description: A client is flooding, or the limit is too low. `headgate refused` lists the clients.
 
       - alert: HeadgateMemoryStoreFull
         expr: increase(headgate_memory_evictions_total[15m]) + increase(headgate_memory_full_total[15m]) > 0

@@ -1,6 +1,7 @@
 """Usage and reset, under every algorithm and store, and how far a reset or a refund reaches."""
 
 import json
+import re
 
 import pytest
 
@@ -77,7 +78,9 @@ def test_usage_charges_nothing_and_reset_frees_one_client(box, store):
         assert admin.usage(alice)["limits"][0]["remaining"] == 0, key
         assert hits(server, key, LIMIT + 1, "bob") == ENFORCED, key
 
-        assert [limit["used"] for limit in admin.reset(alice)["limits"]] == [0] * limits, key
+        used = admin.used(alice)
+        after = admin.reset(alice)["limits"]
+        assert [(limit["cleared"], limit["used"]) for limit in after] == [(each, 0) for each in used], key
 
         assert hits(server, key, LIMIT + 1) == ENFORCED, key
         assert hits(server, key, 1, "bob") == [OVER_LIMIT], key
@@ -222,6 +225,15 @@ def test_a_malformed_request_is_a_400_with_its_cause(box, body):
     assert response.json()["error"]
 
 
+def test_a_long_wait_is_in_hours_and_minutes(box):
+    limit = {"unit": "hour", "unit_multiplier": 9, "requests_per_unit": 1, "algorithm": "sliding_log"}
+    server = Server(box, WITH_TOKEN, rule_file({"key": "user", "rate_limit": limit})).start()
+
+    for name in ("client", "usage"):
+        result = headgate(name, "--domain", DOMAIN, "user=alice", **server.env)
+        assert re.search(r"resets in (9h 0m|8h 5\dm)$", result.stdout), result.stdout + result.stderr
+
+
 class TestCommands:
     @pytest.fixture
     def server(self, box, redis):
@@ -255,9 +267,31 @@ class TestCommands:
         result = command("reset", r"user=a\,b=c\\d")
 
         assert result.returncode == 0
-        assert "was reset" in result.stdout
+        assert "was reset: cleared 4 hits" in result.stdout
         assert server.client.exhaust("a,b=c\\d") == ENFORCED
         assert len(server.wait_for_log("reset", "user=a")) == 1
+
+    def test_a_reset_of_a_mistyped_name_says_that_it_cleared_nothing(self, server, command):
+        server.client.exhaust("alice")
+
+        result = command("reset", "user=alcie")
+
+        assert result.returncode == 0
+        assert "user=alcie had nothing to clear" in result.stdout
+        assert "was reset" not in result.stdout
+
+    def test_refused_lists_the_most_refused_first_and_escapes_them(self, server):
+        def refused(*flags):
+            return headgate("refused", *flags, **location_of(server), **WITH_TOKEN).stdout
+
+        assert "no client" in refused()
+        server.client.hits(LIMIT + 1, "\x1b[2J")
+        server.client.hits(LIMIT + 5, "bob")
+
+        _, first, second = refused().splitlines()
+        assert first.split() == ["5", DOMAIN, "user=bob"]
+        assert second.isprintable()
+        assert json.loads(refused("--json"))["clients"] == Admin(server).most_refused()
 
     def test_a_reset_that_finds_no_counter_fails_and_says_why(self, command):
         result = command("reset", "usr=alice")

@@ -12,8 +12,9 @@ from harness.web import fetch
 
 CLIENT = "customer-4711"
 ABOUT_THE_CLIENT = request(descriptor(user=CLIENT))
-ROUTES = {"usage": ABOUT_THE_CLIENT, "reset": ABOUT_THE_CLIENT, "refused": None}
+ROUTES = {"usage": ABOUT_THE_CLIENT, "reset": ABOUT_THE_CLIENT, "refused": None, "unmatched": None}
 OPEN_PAGES = ["/", "/status", "/rlconfig", "/stats", "/metrics", "/api/status", "/api/rules", "/api/counts"]
+OPEN_PAGES += ["/api/history"]
 
 
 def refusing_the_client(box, env):

@@ -8,7 +8,7 @@ import pytest
 from harness.admin import TOKEN, WITH_TOKEN
 from harness.browser import Browser
 from harness.client import ENFORCED, OK, OVER_LIMIT
-from harness.load import in_background
+from harness.load import concurrently, in_background
 from harness.rules import DOMAIN, LIMIT, descriptor, request, rule, rule_file
 from harness.sandbox import Sandbox
 from harness.server import Server
@@ -120,7 +120,7 @@ def test_charts_and_rates_follow_the_traffic(visit, browser):
         for verdict in ("allowed", "refused", "shadowed"):
             browser.wait_for(f"#traffic-chart .{verdict} polyline")
             assert browser.text(f"#{verdict}-rate") != "0"
-        for line in (f"{row(2)} .chart .refused", f"{row(4)} .chart .shadowed", "#call-chart .plain"):
+        for line in (f"{row(2)} .chart .refused", f"{row(4)} .chart .shadowed", "#call-chart .call"):
             browser.wait_for(line)
 
     assert browser.texts(f"{row(3)} .chart g") == []
@@ -155,7 +155,7 @@ def test_pause_holds_the_figures_still(visit, browser):
 def test_the_store_is_shown_up_with_its_latency_then_down_then_up(visit, browser, redis):
     server = visit(redis.env | {"BACKEND_FAILURE_MODE": "allow"})
     with in_background(lambda _: server.client.hit(), workers=1, pause=0.05):
-        browser.wait_for("#store-chart .plain")
+        browser.wait_for("#store-chart .latency")
         assert browser.text("#store-state") == "Up"
         assert re.search(rf"{redis.address} [\d.]+ [µm]?s", browser.text("#store-nodes"))
 
@@ -163,9 +163,78 @@ def test_the_store_is_shown_up_with_its_latency_then_down_then_up(visit, browser
         browser.wait_for("#store-state", "Down")
         assert browser.text("#store-nodes .bad")
         assert "are allowed" in browser.text("#store-failure")
+        assert browser.text("#health") == "Store down"
+        browser.wait_for("#traffic-chart .failure-mode")
+        assert browser.text("#failure-mode-rate") != "0"
 
         redis.restart()
         browser.wait_for("#store-state", "Up")
+        # The latency's line is broken where the store was down.
+        eventually(lambda: len(browser.texts("#store-chart polyline")) >= 2, "a gap in the line")
+        browser.wait_for("#health", "Healthy")
+
+
+def test_the_header_names_the_worst_trouble_and_the_page_lists_them_all(visit, browser, redis):
+    server = visit(redis.env)
+
+    server.write("domain: [")
+    browser.wait_for("#health", "Rules stale")
+    redis.process.kill()
+    server.client.hits(3)
+
+    browser.wait_for("#troubles", "Store down", "Calls failing", "Rules stale")
+    assert browser.text("#health.bad") == "Store down"
+    browser.wait_for("#call-chart .failed")
+
+
+def test_the_header_says_when_calls_are_shed(visit, browser, redis):
+    client = visit(redis.env | {"MAX_IN_FLIGHT": 1}).client
+
+    def crowd(_):
+        redis.client.client_pause(50)
+        concurrently(lambda _: client.hit(), 3)
+
+    with in_background(crowd, workers=1, pause=0.1):
+        browser.wait_for("#health", "Shedding calls")
+        browser.wait_for("#call-chart .shed")
+
+
+def test_charts_open_with_earlier_traffic_a_scale_and_a_gap_before_the_start(visit, browser):
+    server = visit()
+    browser.open("about:blank")
+    server.client.hits(5)
+
+    def recorded():
+        return sum(each["calls"] for each in json.loads(server.debug_page("/api/history"))["samples"])
+
+    assert settled(recorded, 5) == 5
+    browser.open(origin_of(server))
+
+    for line in ("#traffic-chart .allowed", "#traffic-chart .refused", f"{row(2)} .chart .refused", "#call-chart .gap"):
+        browser.wait_for(line)
+    assert re.fullmatch(r"[\d.]+/s 0", browser.text("#traffic-chart .scale"))
+
+
+def test_what_is_not_limited_is_listed_until_the_page_is_locked(visit, browser):
+    client = visit(WITH_TOKEN, rule_file(rule("plan", value="free"))).client
+    client.ask(request(descriptor(plan="Free"), descriptor(other=HTML)))
+    browser.wait_for("#health", "Nothing matches")
+    assert browser.texts("#unmatched li") == []
+
+    unlock(browser)
+
+    browser.wait_for("#unmatched", "plan=Free shop · once", "lowercase: true", HTML)
+    browser.wait_for("#unreached", "plan=free", "3 per day")
+    browser.click("#lock")
+    assert "plan=Free" not in browser.evaluate("document.documentElement.outerHTML")
+
+
+def test_on_a_phone_every_figure_is_within_the_screens_width(visit, browser):
+    visit(rules=TREE, width=390).client.exhaust()
+    browser.wait_for(f"{row(2)} .number small", "3")
+
+    figures = "[...document.querySelectorAll('.figures dd, #rules .number, .chart')]"
+    assert browser.evaluate(f"Math.max(...{figures}.map((each) => each.getBoundingClientRect().right))") <= 390
 
 
 def test_a_failed_reload_is_shown_until_it_is_mended(visit, browser):
@@ -206,6 +275,7 @@ def test_the_page_says_when_the_server_is_gone_and_follows_its_restart(visit, br
     server.process.kill()
     browser.wait_for("#offline", "out of date")
     assert browser.text("#health") == "Unreachable"
+    assert browser.text("#allowed-rate") == "\N{EN DASH}"
 
     server.write(TREE)
     server.process.restart()
@@ -293,7 +363,7 @@ def test_the_box_shows_usage_and_resets_it(visit, browser):
     browser.wait_for("#answer", "2 used, 1 left")
     browser.click("#reset")
 
-    browser.wait_for("#answer", "Done", "0 used, 3 left")
+    browser.wait_for("#answer", "Cleared 2 hits", "0 used, 3 left")
     assert client.exhaust() == ENFORCED
 
 

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from harness.admin import headgate
 from harness.paths import BINARY, EXAMPLES, PROJECT
 from harness.rules import LIMIT, rule, rule_file, write_files
 from harness.server import Server, linked_as, run_tool
@@ -92,6 +93,19 @@ def test_client_sends_each_descriptor_and_prints_each_status(box, redis):
     assert OVER_LIMIT.search(refused.stdout())
     assert "77" in refused.stdout()
     assert counters_without_windows(redis) == {"shop_user_alice": 4, "shop_team_a_app_b": 4}
+
+
+def test_client_finds_the_server_by_its_variables_unless_a_flag_names_it(box):
+    def client(*flags, **env):
+        return headgate("client", *flags, "--domain", "shop", "user=alice", **env).stdout
+
+    server = Server(box).start()
+    on_a_socket = Server(box, {"GRPC_UDS": box.path("grpc.sock")}).start()
+
+    assert "2 remaining" in client(GRPC_HOST="127.0.0.1", GRPC_PORT=str(server.grpc_port))
+    assert "1 remaining" in client(GRPC_HOST="0.0.0.0", GRPC_PORT=str(server.grpc_port))
+    assert "0 remaining" in client("--server", server.address, GRPC_PORT=str(box.port()))
+    assert "2 remaining" in client(GRPC_UDS=on_a_socket.env["GRPC_UDS"])
 
 
 def test_client_fails_and_names_a_server_that_is_absent(box):

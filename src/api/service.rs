@@ -126,6 +126,13 @@ impl Service {
             .stats
             .should_rate_limit
             .record(call.started.elapsed());
+        if let Err(failure) = &decided {
+            let stats = &self.limiter.stats;
+            stats.failed_calls.add(1);
+            if matches!(failure, Failure::Shed(_)) {
+                stats.shed_calls.add(1);
+            }
+        }
         if let Some(span) = &mut call.span {
             match &decided {
                 Ok(decision) if decision.over_limit => span.set("ratelimit.code", "OVER_LIMIT"),

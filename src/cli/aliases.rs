@@ -2,14 +2,9 @@
 
 use std::{ffi::OsString, path::Path};
 
-use super::{
-    CommandError, Outcome, Subject,
-    check::Check,
-    client::{Client, DEFAULT_SERVER},
-    print,
-    serve::Serve,
-};
+use super::{CommandError, Outcome, Subject, check::Check, client::Client, print, serve::Serve};
 
+const DEFAULT_SERVER: &str = "localhost:8081";
 const CLIENT_USAGE: &str = "\
 usage: ratelimit_client -dial_string HOST:PORT -domain DOMAIN
        -descriptors k=v,k=v [-descriptors ...]
@@ -96,7 +91,7 @@ fn client(flags: &GoFlags) -> Outcome {
         .map(str::parse)
         .collect::<Result<_, crate::Error>>()?;
     let client = Client {
-        server: flags.last("dial_string").unwrap_or(DEFAULT_SERVER).into(),
+        server: Some(flags.last("dial_string").unwrap_or(DEFAULT_SERVER).into()),
         subject: Subject {
             domain: flags.last("domain").unwrap_or_default().into(),
             descriptors,

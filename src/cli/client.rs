@@ -1,11 +1,11 @@
 //! `headgate client`.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 use http::uri::PathAndQuery;
 
-use super::{CommandError, Outcome, Subject, block_on, print};
+use super::{CommandError, Outcome, Subject, block_on, dialable, print, variables, words};
 use crate::{
     algorithm::Limit,
     api::{
@@ -16,22 +16,21 @@ use crate::{
         },
     },
     descriptor::Descriptor,
-    net::{clients, target::Target},
+    net::{Address, clients, target::Target},
     protobuf,
     request::Request,
-    telemetry::logs::on_one_line,
+    settings,
     tls::{ClientTls, ClientTlsOptions, Identity, TlsFile},
     unit::Unit,
 };
 
-pub(super) const DEFAULT_SERVER: &str = "localhost:8081";
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Args)]
 pub(super) struct Client {
-    /// The server's gRPC port, as host:port or unix:PATH
-    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_SERVER)]
-    pub server: String,
+    /// The server's gRPC port, as host:port or unix:PATH [GRPC_HOST, GRPC_PORT, GRPC_UDS]
+    #[arg(long, value_name = "ADDRESS")]
+    pub server: Option<String>,
     #[command(flatten)]
     pub subject: Subject,
     /// How many hits each descriptor counts as; 0 peeks at the count without charging it
@@ -66,58 +65,77 @@ enum Failure {
 
 impl Client {
     pub fn run(self) -> Outcome {
-        let server = self.server;
-        let Some(Target { address, .. }) = Target::parse(&server) else {
-            let mistake = format!("the server `{server}` is not host:port or unix:PATH");
-            return Err(CommandError::Usage(mistake));
-        };
-        let file = |setting: &str, path: Option<PathBuf>| {
-            path.map(|path| TlsFile {
-                setting: setting.into(),
-                path,
-            })
-        };
-        let identity = file("the certificate", self.cert_file)
-            .zip(file("the key", self.key_file))
-            .map(|(certificate, key)| Identity { certificate, key });
-        let options = ClientTlsOptions {
-            ca: file("the CA", self.ca_file),
-            identity,
-            http2: true,
-            ..ClientTlsOptions::default()
-        };
-        let tls = (self.tls || options.ca.is_some() || options.identity.is_some())
-            .then(|| ClientTls::new(&options))
-            .transpose()?;
-
+        let address = self.address()?;
+        let tls = self.client_tls()?;
         let request = self.subject.request()?;
-        let descriptors = request
-            .descriptors
-            .iter()
-            .map(|descriptor| RateLimitDescriptor {
-                entries: descriptor
-                    .entries
-                    .iter()
-                    .map(|entry| Entry {
-                        key: entry.key.clone().into(),
-                        value: entry.value.clone().into(),
-                    })
-                    .collect(),
+        let mut message = RateLimitRequest {
+            domain: request.domain.clone(),
+            descriptors: Vec::new(),
+            hits_addend: 0,
+        };
+        for descriptor in &request.descriptors {
+            message.descriptors.push(RateLimitDescriptor {
+                entries: wire_entries(descriptor),
                 limit: None,
                 hits_addend: self.hits,
                 is_negative_hits: self.refund,
             });
-        let message = RateLimitRequest {
-            domain: request.domain.clone(),
-            descriptors: descriptors.collect(),
-            hits_addend: 0,
-        };
+        }
+
         let called = block_on(async { call(clients::grpc_channel(&address, tls), message).await })?;
         let response = called.map_err(|cause| {
-            CommandError::server(format!("the call to {server} failed:"), cause)
+            CommandError::server(format!("the call to {address} failed:"), cause)
         })?;
         print(in_words(&request, response))
     }
+
+    fn address(&self) -> Result<Address, CommandError> {
+        let Some(server) = &self.server else {
+            // A certificate is more likely to hold this name than the address.
+            let listening = settings::grpc_address(variables([]))?;
+            return Ok(dialable(listening, "localhost"));
+        };
+        let target = Target::parse(server).ok_or_else(|| {
+            CommandError::Usage(format!(
+                "the server `{server}` is not host:port or unix:PATH"
+            ))
+        })?;
+        Ok(target.address)
+    }
+
+    fn client_tls(&self) -> Result<Option<Arc<ClientTls>>, CommandError> {
+        let file = |setting: &str, path: &Option<PathBuf>| {
+            Some(TlsFile {
+                setting: setting.into(),
+                path: path.clone()?,
+            })
+        };
+        let ca = file("the CA", &self.ca_file);
+        let certificate = file("the certificate", &self.cert_file);
+        let key = file("the key", &self.key_file);
+        let identity = match (certificate, key) {
+            (Some(certificate), Some(key)) => Some(Identity { certificate, key }),
+            _ => None,
+        };
+        if !self.tls && ca.is_none() && identity.is_none() {
+            return Ok(None);
+        }
+        let options = ClientTlsOptions {
+            ca,
+            identity,
+            http2: true,
+            ..ClientTlsOptions::default()
+        };
+        Ok(Some(ClientTls::new(&options)?))
+    }
+}
+
+fn wire_entries(descriptor: &Descriptor) -> Vec<Entry> {
+    let entries = descriptor.entries.iter().map(|entry| Entry {
+        key: entry.key.clone().into(),
+        value: entry.value.clone().into(),
+    });
+    entries.collect()
 }
 
 async fn call(
@@ -139,54 +157,49 @@ async fn call(
 
 fn in_words(request: &Request, response: RateLimitResponse) -> String {
     let mut lines = vec![response.overall_code().as_str_name().to_owned()];
-    lines.extend(
-        request
-            .descriptors
-            .iter()
-            .zip(&response.statuses)
-            .map(|(descriptor, status)| status_line(descriptor, status)),
-    );
-    lines.extend(
-        response
-            .response_headers_to_add
-            .iter()
-            .map(|header| format!("  {}: {}", header.key, header.value)),
-    );
-    lines.extend(response.dynamic_metadata.map(|fields| {
-        format!(
-            "  metadata: {}",
-            serde_json::Value::from(protobuf::from_struct(fields))
-        )
-    }));
-    lines.iter().map(|line| on_one_line(line) + "\n").collect()
+    for (descriptor, status) in request.descriptors.iter().zip(&response.statuses) {
+        let code = status.code().as_str_name();
+        lines.push(format!(
+            "  {descriptor}: {code}, {}",
+            limit_in_words(status)
+        ));
+    }
+    for header in &response.response_headers_to_add {
+        lines.push(format!("  {}: {}", header.key, header.value));
+    }
+    if let Some(fields) = response.dynamic_metadata {
+        let metadata = serde_json::Value::from(protobuf::from_struct(fields));
+        lines.push(format!("  metadata: {metadata}"));
+    }
+    words::escaped(&lines)
 }
 
-fn status_line(descriptor: &Descriptor, status: &DescriptorStatus) -> String {
-    let limit = status.current_limit.as_ref();
-    let limit = limit.map(|limit| (limit, Unit::from_wire(limit.unit)));
-    let detail = match limit {
-        None if status.limit_remaining == u32::MAX => "unlimited".into(),
-        None => "no limit".into(),
-        Some((limit, None)) => {
-            let (places, free) = (limit.requests_per_unit, status.limit_remaining);
-            format!("{places} in flight, {free} remaining")
+fn limit_in_words(status: &DescriptorStatus) -> String {
+    let remaining = status.limit_remaining;
+    let Some(limit) = &status.current_limit else {
+        let is_unlimited = remaining == u32::MAX;
+        return if is_unlimited {
+            "unlimited"
+        } else {
+            "no limit"
         }
-        Some((limit, Some(unit))) => {
-            let size = Limit {
-                multiplier: limit.unit_multiplier.unwrap_or(1),
-                ..Limit::fixed(limit.requests_per_unit.into(), unit)
-            };
-            let name = if limit.name.is_empty() {
-                String::new()
-            } else {
-                format!(" ({})", limit.name)
-            };
-            let reset = status.duration_until_reset.unwrap_or_default().seconds;
-            format!(
-                "{size}{name}, {} remaining, resets in {reset}s",
-                status.limit_remaining
-            )
-        }
+        .into();
     };
-    format!("  {descriptor}: {}, {detail}", status.code().as_str_name())
+    let Some(unit) = Unit::from_wire(limit.unit) else {
+        return format!(
+            "{} in flight, {remaining} remaining",
+            limit.requests_per_unit
+        );
+    };
+    let size = Limit {
+        multiplier: limit.unit_multiplier.unwrap_or(1),
+        ..Limit::fixed(limit.requests_per_unit.into(), unit)
+    };
+    let name = match limit.name.as_str() {
+        "" => String::new(),
+        name => format!(" ({name})"),
+    };
+    let seconds = status.duration_until_reset.unwrap_or_default().seconds;
+    let wait = words::duration(seconds.try_into().unwrap_or(0));
+    format!("{size}{name}, {remaining} remaining, resets in {wait}")
 }

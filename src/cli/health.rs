@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use clap::Args;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{CommandError, Outcome, admin::dialable, block_on, print, variables};
+use super::{CommandError, Outcome, block_on, dialable, print, variables};
 use crate::{net::Address, settings};
 
 /// Shorter than the image's HEALTHCHECK allows, so that the engine records the cause.
@@ -38,7 +38,7 @@ enum Failure {
 impl Health {
     pub fn run(self) -> Outcome {
         let variables = variables([("HOST", self.host), ("PORT", self.port)]);
-        let address = dialable(settings::http_address(variables)?);
+        let address = dialable(settings::http_address(variables)?, "127.0.0.1");
         block_on(check(&address))?
             .map_err(|failure| CommandError::server(address.to_string(), failure))?;
         print("OK\n")

@@ -4,15 +4,20 @@ mod admin;
 mod aliases;
 mod check;
 mod client;
+mod debug_port;
 mod error;
 mod explain;
 mod health;
+mod refused;
 mod rule_files;
 mod serve;
+mod unmatched;
+mod words;
 
 use std::{
     fmt::Display,
     io::{self, Write},
+    net::IpAddr,
     process::ExitCode,
 };
 
@@ -20,7 +25,8 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::error::CommandError;
 use crate::{
-    descriptor::Descriptor, request::Request, rules, server::StartError, settings::Variables,
+    descriptor::Descriptor, limiter::CounterAction, net::Address, request::Request, rules,
+    server::StartError, settings::Variables,
 };
 
 /// A rate-limit server for Envoy.
@@ -48,6 +54,10 @@ enum Command {
     Usage(admin::Admin),
     /// Reset descriptors' counters through a running server
     Reset(admin::Admin),
+    /// List the clients that a running server has refused most
+    Refused(refused::Refused),
+    /// List the descriptors that reach no rule on a running server, and the rules that none reach
+    Unmatched(unmatched::Unmatched),
     /// Ask the local server's /healthcheck, and exit 0 if it is healthy or 1 if not
     Health(health::Health),
     /// Print the JSON Schema of a rule file, for editors
@@ -96,8 +106,10 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Check(check)) => check.run(),
         Some(Command::Explain(explain)) => explain.run(),
         Some(Command::Client(client)) => client.run(),
-        Some(Command::Usage(admin)) => admin.run(false),
-        Some(Command::Reset(admin)) => admin.run(true),
+        Some(Command::Usage(admin)) => admin.run(CounterAction::Read),
+        Some(Command::Reset(admin)) => admin.run(CounterAction::Reset),
+        Some(Command::Refused(refused)) => refused.run(),
+        Some(Command::Unmatched(unmatched)) => unmatched.run(),
         Some(Command::Health(health)) => health.run(),
         Some(Command::Schema) => print(rules::SCHEMA),
         Some(Command::Completions { shell }) => {
@@ -122,6 +134,18 @@ fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
             .filter_map(|(name, value)| Some((name.to_owned(), value?))),
     )
     .collect()
+}
+
+/// A server that listens on every address is reached at `loopback`.
+fn dialable(address: Address, loopback: &str) -> Address {
+    let is_any = |host: &str| host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified());
+    match address {
+        Address::Tcp { host, port } if is_any(&host) => Address::Tcp {
+            host: loopback.into(),
+            port,
+        },
+        address => address,
+    }
 }
 
 /// A reader that has seen enough, as `head` does, is no failure.

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 
 use super::{Call, Counters, Outcome};
-use crate::store::{Backend, Charge};
+use crate::{
+    store::{Backend, Charge},
+    telemetry::Count,
+};
 
 /// What decides a descriptor when the store fails, or answers too late.
 ///
@@ -39,6 +42,8 @@ pub enum FailureMode {
 
 pub(crate) struct Fallback {
     pub mode: FailureMode,
+    /// How many descriptors it has decided.
+    pub decisions: Count,
     /// Only under [`FailureMode::Local`]. Its store answers at once.
     local: Option<Counters>,
 }
@@ -52,6 +57,7 @@ impl Fallback {
         let is_local = matches!(mode, FailureMode::Local { .. });
         Self {
             mode,
+            decisions: Count::default(),
             local: is_local.then(|| Counters::new(memory(), stop_increment)),
         }
     }
@@ -62,6 +68,7 @@ impl Fallback {
             return;
         }
         let failed = outcomes.iter().filter(|outcome| outcome.is_err()).count();
+        self.decisions.add(failed as u64);
         metrics::counter!("headgate_failure_mode_decisions_total").increment(failed as u64);
         let (FailureMode::Local { share }, Some(local)) = (self.mode, &self.local) else {
             return;

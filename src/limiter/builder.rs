@@ -7,7 +7,7 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 
-use super::{Limiter, MostRefused, Options, RefusalLog};
+use super::{Limiter, MostRefused, Options, RefusalLog, unmatched::Unmatched};
 use crate::{
     clock::Clock,
     counting::{Counters, Counting, FailureMode, Fallback, RefusalCache},
@@ -264,6 +264,7 @@ impl Builder {
             options: self.options,
             stats: self.stats,
             refusal_log: self.refusal_log,
+            unmatched: Unmatched::new(self.most_refused.is_some()),
             most_refused: self.most_refused,
             clock: self.clock,
             timeout: self.timeout,

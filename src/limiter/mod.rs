@@ -1,8 +1,10 @@
 //! Decides a request: matches its descriptors, charges the store once, and combines the verdicts.
 
 mod builder;
+mod debug_log;
 mod decision;
 mod explain;
+mod frequent;
 mod key;
 mod lease;
 #[cfg(all(test, feature = "server"))]
@@ -14,6 +16,7 @@ mod rule_stats;
 mod shown;
 #[cfg(test)]
 mod tests;
+mod unmatched;
 #[cfg(feature = "server")]
 mod usage;
 mod verdict;
@@ -28,10 +31,13 @@ pub(crate) use key::KeyFormat;
 pub use lease::Lease;
 pub(crate) use lease::Takes;
 pub(crate) use refusal_reports::{MostRefused, RefusalLog};
+pub(crate) use unmatched::UnmatchedReport;
 #[cfg(feature = "server")]
-pub(crate) use usage::Usage;
+pub(crate) use usage::{CounterAction, LimitUsage, Usage};
 
-use self::{key::Keys, matching::Match, rule_stats::RuleSlot, verdict::Verdict};
+use self::{
+    key::Keys, matching::Match, rule_stats::RuleSlot, unmatched::Unmatched, verdict::Verdict,
+};
 use crate::{
     algorithm::{Algorithm, Op},
     clock::Clock,
@@ -80,7 +86,8 @@ pub struct Limiter {
     counting: Arc<Counting>,
     pub(crate) stats: Arc<Stats>,
     refusal_log: Option<RefusalLog>,
-    pub(crate) most_refused: Option<MostRefused>,
+    most_refused: Option<MostRefused>,
+    pub(crate) unmatched: Unmatched,
     pub(crate) clock: Clock,
     /// How long a library user's decision waits for Redis.
     timeout: Option<Duration>,
@@ -106,6 +113,7 @@ impl Limiter {
 
     /// Swaps the rules, without pausing decisions. Counts are kept.
     pub fn set_rules(&self, rules: Rules) {
+        self.unmatched.add_domains(&rules);
         let slots = rules.nodes().map(|_| RuleSlot::default()).collect();
         let previous = self.active.load().as_ref().map_or(0, |it| it.generation);
         self.active.store(Some(Arc::new(Active {
@@ -142,6 +150,10 @@ impl Limiter {
         self.counting.fallback.mode
     }
 
+    pub(crate) fn failure_mode_decisions(&self) -> u64 {
+        self.counting.fallback.decisions.get()
+    }
+
     /// What the store has not answered when `deadline` resolves is left to the failure mode.
     /// `held` is kept until the store has answered, which may be after the decision.
     pub(crate) async fn decide_by(
@@ -160,6 +172,9 @@ impl Limiter {
         }
         let mut matches = matching::match_all(&active.rules, root, request);
         matching::drop_replaced(&active.rules, &mut matches);
+        if matches.iter().any(|found| found.policy.is_none()) {
+            self.note_uncounted(&active, request, &matches);
+        }
 
         let mut call = Call::new(self.clock.steady());
         for (charge, role) in self.charges(&active, request, &matches) {
@@ -178,9 +193,13 @@ impl Limiter {
 
         if let Some(cause) = settled.failure {
             self.stats.redis_error.add(1);
+            for rule in matches.iter().filter_map(|found| found.rule) {
+                active.slot(rule).note_reached();
+            }
             let needs_no_count =
                 matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
             if !needs_no_count && settled.outcomes.iter().any(Result::is_err) {
+                debug_log::write(&active.rules, request, &matches, None);
                 return Err(Error::Store(cause.to_string()));
             }
         }
@@ -188,6 +207,7 @@ impl Limiter {
             leases.set_kept(true);
             decision.takes = Takes(Some(leases));
         }
+        debug_log::write(&active.rules, request, &matches, Some(&decision));
         Ok(decision)
     }
 

@@ -4,7 +4,7 @@ use std::{
     borrow::Cow,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
 };
 
@@ -24,11 +24,21 @@ pub(crate) struct RuleSlot {
     series: OnceLock<Arc<Series>>,
     /// Descriptors allowed, refused and shadowed, for the status page.
     verdicts: [AtomicU64; 3],
+    /// Set where the rule may give no verdict: it is replaced, or the store failed.
+    reached: AtomicBool,
 }
 
 impl RuleSlot {
     pub fn verdicts(&self) -> [u64; 3] {
         self.verdicts.each_ref().map(|count| count.load(Relaxed))
+    }
+
+    pub(super) fn was_reached(&self) -> bool {
+        self.reached.load(Relaxed) || self.verdicts() != [0; 3]
+    }
+
+    pub(super) fn note_reached(&self) {
+        self.reached.store(true, Relaxed);
     }
 
     pub(super) fn count_verdict(&self, over: bool, shadow: bool) {

@@ -3,17 +3,24 @@
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Active, Limiter, matching, matching::Match};
+use super::{Limiter, MostRefused, matching, matching::Match};
 use crate::{
     algorithm::Op, clock::SECOND, descriptor::Descriptor, error::Error, request::Request,
-    store::Charge,
+    rules::Rules, store::Charge,
 };
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CounterAction {
+    Read,
+    Reset,
+}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Usage {
     pub descriptor: String,
-    /// The rule's path, with its file and line.
+    /// The rule's path.
     pub rule: Option<String>,
+    /// The rule's file and line.
     pub source: Option<String>,
     pub counter: Option<String>,
     pub limits: Vec<LimitUsage>,
@@ -33,10 +40,23 @@ pub(crate) struct LimitUsage {
     pub held: u64,
     #[serde(default)]
     pub blocked_seconds: u64,
+    /// What was in use before a reset, if that could be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cleared: Option<u64>,
+    /// What was left of a block that the reset lifted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifted_block_seconds: Option<u64>,
+}
+
+impl Usage {
+    /// The most hits that a reset cleared under any one limit.
+    pub fn cleared(&self) -> Option<u64> {
+        self.limits.iter().filter_map(|limit| limit.cleared).max()
+    }
 }
 
 impl Limiter {
-    /// What each descriptor has used, after a reset if asked for. It charges nothing and moves no stat.
+    /// What each descriptor has used, after a reset if asked for. It charges nothing.
     pub(crate) async fn usage(
         &self,
         request: &Request,
@@ -44,87 +64,92 @@ impl Limiter {
         deadline: Instant,
     ) -> Result<Vec<Usage>, Error> {
         let active = self.checked(request)?;
-        let request = &*active.rules.prepare_command(request);
-        let root = active.rules.domain(&request.domain);
-        let matches = matching::match_all(&active.rules, root, request);
-        let charges = self.charges(&active, request, &matches);
-        let peeks: Vec<_> = charges
-            .map(|(charge, _)| charge.with_op(Op::Trial(0)))
-            .collect();
-        let resets = peeks
-            .iter()
-            .filter(|_| reset)
-            .map(|peek| peek.with_op(Op::Reset));
-        let resets: Vec<_> = resets.collect();
+        let rules = &active.rules;
+        let request = &*rules.prepare_command(request);
+        let matches = matching::match_all(rules, rules.domain(&request.domain), request);
 
-        let asked: Vec<_> = resets.iter().chain(&peeks).collect();
-        timeout_at(deadline, self.counting.settle_directly(&asked))
-            .await
-            .ok();
-        if let Some(most_refused) = self.most_refused.as_ref().filter(|_| reset) {
-            for descriptor in &request.descriptors {
-                most_refused.forget(&request.domain, descriptor);
+        let mut peeks_before = Vec::new();
+        let mut resets = Vec::new();
+        let mut peeks = Vec::new();
+        for (charge, _) in self.charges(&active, request, &matches) {
+            if reset {
+                peeks_before.push(charge.with_op(Op::Trial(0)));
+                resets.push(charge.with_op(Op::Reset));
             }
+            peeks.push(charge.with_op(Op::Trial(0)));
         }
-        for charge in asked {
-            match charge.answer() {
-                Some(Ok(_)) => {}
-                Some(Err(error)) => return Err(Error::Store(error.to_string())),
-                None => return Err(Error::Store("the store did not answer in time".into())),
-            }
+        let asked: Vec<_> = peeks_before.iter().chain(&resets).chain(&peeks).collect();
+        let settling = self.counting.settle_directly(&asked);
+        timeout_at(deadline, settling).await.ok();
+
+        // A counter that cannot be read must still be reset, so the earlier peeks may fail.
+        for charge in resets.iter().chain(&peeks) {
+            check_answer(charge)?;
+        }
+        if reset && let Some(MostRefused(clients)) = &self.most_refused {
+            clients.forget(rules, request);
         }
 
         let mut peeks = peeks.iter();
-        let usages = request
-            .descriptors
-            .iter()
-            .zip(&matches)
-            .map(|(descriptor, found)| {
-                let peek = found.policy.as_ref().and_then(|_| peeks.next());
-                usage_of(&active, &request.domain, descriptor, found, peek)
-            });
-        Ok(usages.collect())
+        let mut peeks_before = peeks_before.iter();
+        let mut usages = Vec::new();
+        for (descriptor, found) in request.descriptors.iter().zip(&matches) {
+            let mut usage = Usage {
+                descriptor: descriptor.to_string(),
+                rule: found.rule.map(|id| rules.label(id)),
+                source: found.rule.map(|id| rules.node(id).place.short()),
+                counter: None,
+                limits: Vec::new(),
+                reasons: Vec::new(),
+            };
+            if found.policy.is_none() {
+                usage.reasons = why_no_counter(rules, &request.domain, descriptor, found);
+            } else if let Some(peek) = peeks.next() {
+                usage.counter = Some(String::from_utf8_lossy(&peek.key).into_owned());
+                usage.limits = limits_of(peek, peeks_before.next());
+            }
+            usages.push(usage);
+        }
+        Ok(usages)
     }
 }
 
-fn usage_of(
-    active: &Active,
+fn check_answer(charge: &Charge) -> Result<(), Error> {
+    match charge.answer() {
+        Some(Ok(_)) => Ok(()),
+        Some(Err(error)) => Err(Error::Store(error.to_string())),
+        None => Err(Error::Store("the store did not answer in time".into())),
+    }
+}
+
+fn why_no_counter(
+    rules: &Rules,
     domain: &str,
     descriptor: &Descriptor,
     found: &Match,
-    peek: Option<&Charge>,
-) -> Usage {
-    let rules = &active.rules;
-    let reasons = match rules.domain(domain) {
-        _ if peek.is_some() => Vec::new(),
-        _ if found.unlimited => vec!["the rule is unlimited, and counts nothing".into()],
+) -> Vec<String> {
+    if found.unlimited {
+        return vec!["the rule is unlimited, and counts nothing".into()];
+    }
+    match rules.domain(domain) {
         Some(root) => rules.why_no_limit(root, &descriptor.entries, &found.trail),
         None => vec![rules.why_no_domain(domain)],
-    };
-    Usage {
-        descriptor: descriptor.to_string(),
-        rule: found.rule.map(|id| rules.label(id)),
-        source: found.rule.map(|id| rules.node(id).place.short()),
-        counter: peek.map(|peek| String::from_utf8_lossy(&peek.key).into_owned()),
-        limits: peek.map(limits_of).unwrap_or_default(),
-        reasons,
     }
 }
 
-fn limits_of(peek: &Charge) -> Vec<LimitUsage> {
-    let readings = peek
-        .policy
-        .limits
-        .iter()
-        .zip(peek.tally().into_iter().flatten());
-    let usages = readings.map(|(limit, reading)| {
-        let is_over = limit.refuses(reading, Op::PEEK);
-        let wait = if is_over {
+fn limits_of(peek: &Charge, peek_before: Option<&Charge>) -> Vec<LimitUsage> {
+    let readings = peek.tally().into_iter().flatten();
+    let before = peek_before.and_then(Charge::tally);
+    let mut usages = Vec::new();
+    for (index, (limit, reading)) in peek.policy.limits.iter().zip(readings).enumerate() {
+        let wait = if limit.refuses(reading, Op::PEEK) {
             reading.retry
         } else {
             reading.reset
         };
-        LimitUsage {
+        let reading_before = before.and_then(|tally| tally.get(index));
+        let lifted_block = reading_before.map(|it| it.block).filter(|left| *left > 0);
+        usages.push(LimitUsage {
             limit: limit.to_string(),
             used: reading.used,
             capacity: limit.capacity(),
@@ -132,7 +157,9 @@ fn limits_of(peek: &Charge) -> Vec<LimitUsage> {
             reset_seconds: wait.div_ceil(SECOND),
             held: reading.held,
             blocked_seconds: reading.block.div_ceil(SECOND),
-        }
-    });
-    usages.collect()
+            lifted_block_seconds: lifted_block.map(|left| left.div_ceil(SECOND)),
+            cleared: reading_before.map(|reading| reading.used),
+        });
+    }
+    usages
 }

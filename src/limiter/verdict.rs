@@ -211,7 +211,10 @@ impl<'a> Verdict<'a> {
             log.write(limiter.clock.now(), || self.report(limited, shadow));
         }
         if let Some(most_refused) = limiter.most_refused.as_ref().filter(|_| !shadow) {
-            most_refused.count(&self.request.domain, limited.descriptor);
+            let now = limiter.clock.steady();
+            most_refused
+                .0
+                .count(&self.request.domain, limited.descriptor, now);
         }
         if limiter.options.refusal_metadata {
             let list = metadata.get_or_insert_default().entry("limited_by");

@@ -131,7 +131,9 @@ async fn serve(
         store_description: store.backend.describe(),
         admin_token: serving.admin_token,
         started: Instant::now(),
+        history: Default::default(),
     });
+    tokio::spawn(debug_port.clone().record_history());
     let grpc = Grpc::new(
         serving.grpc_options,
         service.clone(),

@@ -122,6 +122,11 @@ pub(crate) fn http_address(variables: Variables) -> Result<Address, Mistakes> {
     reading(variables, |env| Some(serving::http_address(env)))
 }
 
+/// Where `headgate client` finds the server.
+pub(crate) fn grpc_address(variables: Variables) -> Result<Address, Mistakes> {
+    reading(variables, |env| Some(serving::grpc_address(env)))
+}
+
 /// Where the admin commands find the server, and their token.
 pub(crate) fn admin(variables: Variables) -> Result<(Address, Option<Secret>), Mistakes> {
     reading(variables, |env| {

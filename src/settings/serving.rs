@@ -41,6 +41,14 @@ pub(super) fn http_address(env: &mut Env) -> Address {
     address(env, "HOST", "PORT", 8080)
 }
 
+pub(super) fn grpc_address(env: &mut Env) -> Address {
+    let socket = env.optional("GRPC_UDS");
+    let tcp = env.when(socket.is_none(), "GRPC_UDS is used instead", |env| {
+        address(env, "GRPC_HOST", "GRPC_PORT", 8081)
+    });
+    tcp.unwrap_or_else(|| Address::Unix(socket.unwrap_or_default().into()))
+}
+
 pub(super) fn debug_address(env: &mut Env) -> Address {
     address(env, "DEBUG_HOST", "DEBUG_PORT", 6070)
 }
@@ -63,10 +71,7 @@ pub(super) fn admin_token(env: &mut Env) -> Option<Secret> {
 }
 
 pub(super) fn read(env: &mut Env) -> ServingSettings {
-    let socket = env.optional("GRPC_UDS");
-    let tcp = env.when(socket.is_none(), "GRPC_UDS is used instead", |env| {
-        address(env, "GRPC_HOST", "GRPC_PORT", 8081)
-    });
+    let grpc = grpc_address(env);
     let uses_tls = env.flag("GRPC_SERVER_USE_TLS", false);
     env.ignore(
         &["GRPC_SERVER_TLS_CA_CERT"],
@@ -74,7 +79,7 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
     );
     ServingSettings {
         http: http_address(env),
-        grpc: tcp.unwrap_or_else(|| Address::Unix(socket.unwrap_or_default().into())),
+        grpc,
         debug: debug_address(env),
         grpc_options: GrpcOptions {
             tls: env

@@ -117,9 +117,9 @@ pub(crate) struct NodeHealth {
 #[derive(Serialize)]
 pub(crate) struct NodeReport {
     name: String,
-    up: bool,
+    pub up: bool,
     error: Option<String>,
-    latency_ms: f64,
+    pub latency_ms: f64,
 }
 
 impl NodeHealth {

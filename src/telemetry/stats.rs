@@ -89,6 +89,9 @@ pub(crate) struct Stats {
     pub global_shadow_mode: Count,
     pub redis_error: Count,
     pub service_error: Count,
+    /// Calls that got no verdict, and those of them that were shed. Only the status page has these.
+    pub failed_calls: Count,
+    pub shed_calls: Count,
     pub should_rate_limit: Method,
     pub health_check: Method,
     sources: Mutex<Vec<Source>>,

@@ -1,43 +1,37 @@
-//! The routes that read or change a client's counters. Each needs the token.
+//! The routes that show clients' values or change their counters. Each needs the token.
 
 use std::time::Duration;
 
 use axum::{Json, body::Body, extract::State};
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, header};
 use serde_json::{Value, json};
-use tokio::time::Instant;
+use tokio::{task::spawn_blocking, time::Instant};
 
-use super::{DebugPort, Port, Refusal};
-use crate::api::json::{parse_request, read_body, request_json};
+use super::{ApiError, DebugPort, Port};
+use crate::{
+    api::json::{parse_request, read_body, request_json},
+    limiter::{CounterAction, UnmatchedReport},
+};
 
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 const MOST_CLIENTS_SHOWN: usize = 20;
 
-fn authorize(port: &DebugPort, headers: &HeaderMap) -> Result<(), Refusal> {
-    let Some(token) = &port.admin_token else {
-        return Err(Refusal(
-            StatusCode::FORBIDDEN,
-            "the admin API is off; start the server with ADMIN_TOKEN or ADMIN_TOKEN_FILE".into(),
-        ));
-    };
-    let credentials = headers
-        .get(header::AUTHORIZATION)
-        .and_then(|value| str::from_utf8(value.as_bytes()).ok()?.split_once(' '));
-    match credentials {
-        Some((scheme, offered))
-            if scheme.eq_ignore_ascii_case("bearer") && token.matches(offered) =>
-        {
-            Ok(())
-        }
-        Some(_) => Err(Refusal(
-            StatusCode::UNAUTHORIZED,
-            "the admin token is wrong".into(),
-        )),
-        None => Err(Refusal(
-            StatusCode::UNAUTHORIZED,
-            "the admin token is missing; send the server's ADMIN_TOKEN as `Authorization: Bearer`"
-                .into(),
-        )),
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let credentials = headers.get(header::AUTHORIZATION)?;
+    str::from_utf8(credentials.as_bytes())
+        .ok()?
+        .split_once(' ')
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| token)
+}
+
+pub(super) fn authorize(port: &DebugPort, headers: &HeaderMap) -> Result<(), ApiError> {
+    let token = port.admin_token.as_ref().ok_or(ApiError::AdminIsOff)?;
+    let offered = bearer_token(headers).ok_or(ApiError::MissingToken)?;
+    if token.matches(offered) {
+        Ok(())
+    } else {
+        Err(ApiError::WrongToken)
     }
 }
 
@@ -45,24 +39,23 @@ async fn counters(
     port: &DebugPort,
     headers: &HeaderMap,
     body: Body,
-    reset: bool,
-) -> Result<Json<Value>, Refusal> {
+    action: CounterAction,
+) -> Result<Json<Value>, ApiError> {
     authorize(port, headers)?;
     let request = parse_request(&read_body(body).await?, true)?;
-    let usages = port
-        .service
-        .limiter
-        .usage(&request, reset, Instant::now() + STORE_TIMEOUT)
-        .await?;
-    for usage in usages
-        .iter()
-        .filter(|usage| reset && usage.counter.is_some())
-    {
-        tracing::warn!(
-            domain = request.domain,
-            descriptor = usage.descriptor,
-            "an operator reset a counter"
-        );
+    let limiter = &port.service.limiter;
+    let deadline = Instant::now() + STORE_TIMEOUT;
+    let reset = action == CounterAction::Reset;
+    let usages = limiter.usage(&request, reset, deadline).await?;
+    for usage in &usages {
+        if reset && usage.counter.is_some() {
+            tracing::warn!(
+                domain = request.domain,
+                descriptor = usage.descriptor,
+                cleared = usage.cleared(),
+                "an operator reset a counter"
+            );
+        }
     }
     Ok(Json(json!({ "descriptors": usages })))
 }
@@ -71,28 +64,43 @@ pub(super) async fn usage(
     State(port): Port,
     headers: HeaderMap,
     body: Body,
-) -> Result<Json<Value>, Refusal> {
-    counters(&port, &headers, body, false).await
+) -> Result<Json<Value>, ApiError> {
+    counters(&port, &headers, body, CounterAction::Read).await
 }
 
 pub(super) async fn reset(
     State(port): Port,
     headers: HeaderMap,
     body: Body,
-) -> Result<Json<Value>, Refusal> {
-    counters(&port, &headers, body, true).await
+) -> Result<Json<Value>, ApiError> {
+    counters(&port, &headers, body, CounterAction::Reset).await
 }
 
-pub(super) async fn refused(State(port): Port, headers: HeaderMap) -> Result<Json<Value>, Refusal> {
+pub(super) async fn refused(
+    State(port): Port,
+    headers: HeaderMap,
+) -> Result<Json<Value>, ApiError> {
     authorize(&port, &headers)?;
-    let clients = port
-        .service
-        .limiter
-        .most_refused
-        .iter()
-        .flat_map(|table| table.top(MOST_CLIENTS_SHOWN));
-    let clients = clients.map(|(domain, descriptor, refusals)| {
-        json!({ "descriptor": descriptor.to_string(), "request": request_json(&domain, &descriptor), "domain": domain, "refusals": refusals })
-    });
-    Ok(Json(json!({ "clients": clients.collect::<Value>() })))
+    let tracked = spawn_blocking(move || port.service.limiter.refused_clients()).await?;
+    let mut clients = Vec::new();
+    for client in tracked.iter().take(MOST_CLIENTS_SHOWN) {
+        clients.push(json!({
+            "domain": client.domain,
+            "descriptor": client.descriptor.to_string(),
+            "refusals": client.count,
+            "request": request_json(&client.domain, &client.descriptor),
+        }));
+    }
+    Ok(Json(json!({ "clients": clients })))
+}
+
+pub(super) async fn unmatched(
+    State(port): Port,
+    headers: HeaderMap,
+) -> Result<Json<UnmatchedReport>, ApiError> {
+    authorize(&port, &headers)?;
+    let limiter = port.service.limiter.clone();
+    let active = limiter.active.load_full().ok_or(crate::Error::NoRules)?;
+    let report = spawn_blocking(move || limiter.unmatched_report(&active)).await?;
+    Ok(Json(report))
 }

@@ -26,7 +26,7 @@ const COUNTERS: [(&str, &str); 13] = [
     ),
     (
         "headgate_expired_calls_total",
-        "Calls whose caller had left before they reached the store.",
+        "Calls with no caller waiting whose charges the store failed, or left unanswered for 1 s.",
     ),
     (
         "headgate_leases_expired_total",
@@ -71,7 +71,10 @@ const GAUGES: [(&str, &str); 9] = [
         "headgate_store_nodes_down",
         "Nodes of the store that do not.",
     ),
-    ("headgate_calls_in_flight", "Calls being decided."),
+    (
+        "headgate_calls_in_flight",
+        "Calls being decided or charged.",
+    ),
     ("headgate_connections", "Open client connections."),
     ("headgate_rules", "Rules in force."),
     (
@@ -100,6 +103,10 @@ pub(super) fn install() -> Result<PrometheusHandle, BuildError> {
         metrics::describe_gauge!(name, help);
         metrics::gauge!(name).set(0);
     }
+    metrics::describe_counter!(
+        "headgate_unmatched_descriptors_total",
+        "Descriptors that reached no rule, and so were not limited."
+    );
     metrics::describe_histogram!(
         "headgate_store_round_trip_seconds",
         "The time from sending a pipeline to its last reply."

@@ -3,24 +3,33 @@
 /**
  * @typedef {{file: string, line: number, column: number, message: string}} Diagnostic
  * @typedef {{name: string, up: boolean, error: string | null, latency_ms: number | null}} StoreNode
- * @typedef {{description: string, failure_mode: string, nodes: StoreNode[]}} Store
+ * @typedef {{description: string, failure_mode: string, up: boolean, nodes: StoreNode[]}} Store
  * @typedef {{total: number, p50_ms: number | null, p99_ms: number | null}} Calls
  * @typedef {{generation: number, source: string, summary: string, loaded_at: number | null,
  *   attempted_at: number | null, errors: Diagnostic[], warnings: Diagnostic[]}} Reload
- * @typedef {{version: string, uptime_seconds: number, healthy: boolean, admin: boolean, store: Store, calls: Calls,
- *   reload: Reload}} Status
+ * @typedef {{version: string, uptime_seconds: number, problem: string | null, admin: boolean,
+ *   store: Store, calls: Calls, reload: Reload}} Status
  * @typedef {{id: number, parent: number | null, label: string, match: string, summary: string, source: string,
  *   limited: boolean}} RuleNode
  * @typedef {[id: number, allowed: number, refused: number, shadowed: number]} Count
+ * @typedef {{second: number, span: number, calls: number, failed_calls: number, shed_calls: number,
+ *   failure_mode: number, unmatched: number, verdicts: number[], generation: number,
+ *   rules: Count[] | null, store_latency_ms: number | null}} Sample
  * @typedef {{domain: string, descriptors: unknown[]}} Request
  * @typedef {{entry: string, matched: {rule: string, by: string, source: string} | null}} Step
  * @typedef {{rule: string, source: string, summary: string}} Reached
  * @typedef {{descriptor: string, walk: Step[], rule: Reached | null, replaces: Reached[], replaced_by: Reached[],
  *   counter: string | null, reasons: string[]}} Explanation
- * @typedef {{limit: string, used: number, capacity: number, remaining: number, reset_seconds: number}} LimitUsage
+ * @typedef {{limit: string, used: number, capacity: number, remaining: number, reset_seconds: number,
+ *   held: number, blocked_seconds: number, cleared?: number, lifted_block_seconds?: number}} LimitUsage
  * @typedef {{descriptor: string, rule: string | null, source: string | null, counter: string | null,
  *   limits: LimitUsage[], reasons: string[]}} Usage
  * @typedef {{domain: string, descriptor: string, request: Request, refusals: number}} Client
+ * @typedef {{domain: string, descriptor: string, count: number, idle_seconds: number,
+ *   reasons: string[]}} UnmatchedDescriptor
+ * @typedef {{domain: string, rule: string, source: string, summary: string}} UnreachedRule
+ * @typedef {{descriptors: UnmatchedDescriptor[], unreached_rules: UnreachedRule[],
+ *   unreached_total: number}} Unmatched
  */
 
 const TIMEOUT_MS = 15_000;
@@ -60,6 +69,9 @@ export const rules = () => call("api/rules");
 /** @type {() => Promise<{generation: number, counts: Count[]}>} */
 export const counts = () => call("api/counts");
 
+/** @type {(after: number) => Promise<{run: number, samples: Sample[]}>} */
+export const history = (after) => call(`api/history?after=${after}`);
+
 /** @type {(body: Request) => Promise<{descriptors: Explanation[]}>} */
 export const explain = (body) => call("api/explain", { body });
 
@@ -71,6 +83,9 @@ export const reset = (body, token) => call("admin/reset", { body, token });
 
 /** @type {(token: string) => Promise<{clients: Client[]}>} */
 export const refused = (token) => call("admin/refused", { token });
+
+/** @type {(token: string) => Promise<Unmatched>} */
+export const unmatched = (token) => call("admin/unmatched", { token });
 
 /** @type {(failure: unknown) => string} */
 export const causeOf = (failure) => (failure instanceof Error ? failure.message : String(failure));

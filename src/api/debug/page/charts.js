@@ -1,137 +1,81 @@
-// What the page is drawn with: elements, figures and small charts. Text is only ever set as text, never as markup.
+// Small charts of the last minute.
 
-/** How many samples a chart is wide. */
-export const SAMPLES = 60;
-/** How many samples a figure is the mean of, so that it holds still enough to read. */
-const SMOOTHING = 5;
-const CHART_HEIGHT = 100;
-/** Room above the peak for the line's own width. */
-const HEADROOM = 1.08;
+/** @import { Series } from "./history.js" */
+import { element } from "./dom.js";
+import { SECONDS } from "./history.js";
+
+const HEIGHT = 100;
+/** The top of a scale is one of these, times a power of ten. */
+const ROUND_NUMBERS = [1, 2, 3, 4, 5, 6, 8, 10];
 const SVG = "http://www.w3.org/2000/svg";
 
 /**
- * The element with this id, which must be of this class.
- * @template {Element} T
- * @param {string} id
- * @param {new () => T} type
- * @returns {T}
+ * Draws series on one scale, from 0. Seconds with no reading are shaded, and break the lines.
+ * @param {HTMLElement} chart
+ * @param {Record<string, Series>} lines By the class that colours each.
+ * @param {(value: number) => string} format For the top of the scale.
  */
-export function find(id, type) {
-  const found = document.getElementById(id);
-  if (!(found instanceof type)) throw new TypeError(`the page has no ${type.name} #${id}`);
-  return found;
-}
-
-/**
- * @template {keyof HTMLElementTagNameMap} Tag
- * @param {Tag} tag
- * @param {string} className
- * @param {...(Node | string)} children
- */
-export function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  if (className) made.className = className;
-  made.append(...children);
-  return made;
-}
-
-/**
- * A message from the server, with what it puts in backticks set as code.
- * @param {string} message
- */
-export function withCode(message) {
-  return message.split(/`([^`]*)`/).map((part, index) => (index % 2 === 0 ? part : element("code", "", part)));
-}
-
-/**
- * Leaves unchanged text alone, so that a selection survives and a screen reader does not repeat it.
- * @param {Element | string} target An element, or its id.
- * @param {string} text
- * @param {string} [className]
- */
-export function write(target, text, className) {
-  const node = typeof target === "string" ? find(target, Element) : target;
-  if (node.textContent !== text) node.textContent = text;
-  if (className !== undefined) node.className = className;
-}
-
-/** @type {(id: string, shown: boolean) => void} */
-export function reveal(id, shown) {
-  find(id, Element).toggleAttribute("hidden", !shown);
-}
-
-const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-
-/** @type {(count: number) => string} */
-export const whole = (count) => count.toLocaleString("en");
-
-/** @type {(value: number) => string} */
-export const short = (value) => compact.format(Math.round(value * 100) / 100);
-
-/** @type {(value: number | null) => string} */
-export function milliseconds(value) {
-  if (value === null) return "–";
-  if (value < 1) return `${Math.round(value * 1000)} µs`;
-  return value < 1000 ? `${short(value)} ms` : `${short(value / 1000)} s`;
-}
-
-/** @type {(seconds: number) => string} */
-export function duration(seconds) {
-  const [s, min, h, d] = [1, 60, 3600, 86400].map((unit) => Math.floor(Math.max(seconds, 0) / unit));
-  if (d > 0) return `${d} d ${h % 24} h`;
-  if (h > 0) return `${h} h ${min % 60} min`;
-  return min > 0 ? `${min} min` : `${s} s`;
-}
-
-/**
- * Adds a sample to a history, and drops the one that leaves the chart.
- * @template T
- * @param {T[]} history
- * @param {T} sample
- */
-export function record(history, sample) {
-  if (history.push(sample) > SAMPLES) history.shift();
-}
-
-/** @type {(history: number[]) => number} */
-export function lately(history) {
-  const recent = history.slice(-SMOOTHING);
-  return recent.reduce((sum, value) => sum + value / recent.length, 0);
-}
-
-/** A chart for a table cell, whose neighbours give the same facts as text. */
-export function smallChart() {
-  const chart = document.createElementNS(SVG, "svg");
-  chart.setAttribute("class", "chart");
-  chart.setAttribute("aria-hidden", "true");
-  return chart;
-}
-
-/**
- * Draws histories on one scale, the newest sample at the right.
- * @param {SVGSVGElement} chart
- * @param {Record<string, number[]>} histories By the class that colours each.
- */
-export function plot(chart, histories) {
-  const peak = Math.max(...Object.values(histories).flat());
-  const drawn = Object.entries(histories).filter(([, history]) => history.some((value) => value > 0));
-  const lines = drawn.map(([className, history]) => {
-    const left = SAMPLES - history.length;
-    const points = history.map((value, age) => `${left + age},${(CHART_HEIGHT * (1 - value / peak / HEADROOM)).toFixed(1)}`);
-    const floor = [`${SAMPLES - 1},${CHART_HEIGHT}`, `${left},${CHART_HEIGHT}`];
-    const group = document.createElementNS(SVG, "g");
-    group.setAttribute("class", className);
-    group.append(shape("polygon", [...points, ...floor]), shape("polyline", points));
-    return group;
+export function plot(chart, lines, format) {
+  const all = Object.values(lines);
+  const peak = Math.max(...all.flat().map((value) => value ?? 0));
+  const top = roundUp(peak);
+  const picture = shape("svg", {
+    viewBox: `0 0 ${SECONDS - 1} ${HEIGHT}`,
+    preserveAspectRatio: "none",
+    "aria-hidden": "true",
   });
-  chart.setAttribute("viewBox", `0 0 ${SAMPLES - 1} ${CHART_HEIGHT}`);
-  chart.setAttribute("preserveAspectRatio", "none");
-  chart.replaceChildren(...lines);
+
+  for (const run of runsOf((second) => all.every((values) => values[second] === null))) {
+    const area = { x: run[0] - 0.5, width: run.length, height: HEIGHT };
+    picture.append(shape("rect", { class: "gap", ...area }));
+  }
+  for (const [className, values] of Object.entries(lines)) {
+    if (values.some(Boolean)) picture.append(line(className, values, top));
+  }
+  const labels = peak > 0 ? [format(top), "0"] : ["", "0"];
+  const scale = element("div", "scale", ...labels.map((label) => element("span", "", label)));
+  chart.replaceChildren(picture, scale);
 }
 
-/** @type {(tag: string, points: string[]) => Element} */
-function shape(tag, points) {
+/** @param {number} peak */
+function roundUp(peak) {
+  const power = 10 ** Math.floor(Math.log10(peak));
+  return power * (ROUND_NUMBERS.find((number) => number * power >= peak) ?? 10);
+}
+
+/**
+ * The unbroken runs of seconds that pass a test.
+ * @param {(second: number) => boolean} passes
+ */
+function runsOf(passes) {
+  /** @type {number[][]} */
+  const runs = [];
+  for (let second = 0; second < SECONDS; second += 1) {
+    if (!passes(second)) continue;
+    const last = runs.at(-1);
+    if (last?.at(-1) === second - 1) last.push(second);
+    else runs.push([second]);
+  }
+  return runs;
+}
+
+/** @type {(className: string, values: Series, top: number) => Element} */
+function line(className, values, top) {
+  /** @type {(second: number) => string} */
+  const point = (second) => `${second},${(HEIGHT * (1 - (values[second] ?? 0) / top)).toFixed(1)}`;
+  const group = shape("g", { class: className });
+  for (const run of runsOf((second) => values[second] !== null)) {
+    // With its first point doubled, a lone reading shows as a dot.
+    const points = [run[0], ...run].map(point).join(" ");
+    const floor = `${run.at(-1)},${HEIGHT} ${run[0]},${HEIGHT}`;
+    group.append(shape("polygon", { points: `${points} ${floor}` }), shape("polyline", { points }));
+  }
+  return group;
+}
+
+/** @type {(tag: string, attributes: Record<string, string | number>) => Element} */
+function shape(tag, attributes) {
   const made = document.createElementNS(SVG, tag);
-  made.setAttribute("points", points.join(" "));
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
   return made;
 }

@@ -1,20 +1,22 @@
 // The rule tree and its traffic. Only one page of rows is ever in the document.
 
-/** @import { Count, RuleNode } from "./api.js" */
-import { element, find, lately, plot, record, reveal, short, smallChart, whole, write } from "./charts.js";
+/** @import { Count, RuleNode, Sample } from "./api.js" */
+/** @import { Series } from "./history.js" */
+import { plot } from "./charts.js";
+import { element, find, reveal, write } from "./dom.js";
+import { perSecond, short, whole } from "./format.js";
+import { lately, rates } from "./history.js";
 
 /**
  * @typedef {RuleNode & {above: Rule | undefined, children: Rule[], depth: number, path: string, text: string}} Rule
  * `path` names the rule across reloads, and `text` is what the filter searches.
  * @typedef {Map<number, number[]>} Verdicts For each rule with traffic, a figure for each of VERDICTS.
- * @typedef {{own: Verdicts, nested: Verdicts}} Sample
+ * @typedef {{own: Verdicts, nested: Verdicts}} Sums
  * @typedef {{rule: Rule, node: HTMLElement, update: () => void}} Row
  */
 
 const VERDICTS = ["allowed", "refused", "shadowed"];
 const PAGE_ROWS = 100;
-/** Stands for the parent of the domains. */
-const EVERYTHING = -1;
 
 const filter = find("filter", HTMLInputElement);
 const show = find("show", HTMLSelectElement);
@@ -32,81 +34,86 @@ let collapsed = new Set();
 let rows = [];
 let page = 0;
 
-/** @type {Sample} */
-let totals = withNested(new Map());
-/** @type {number | undefined} */
-let countedAt;
-/** @type {Sample[]} */
-let rates = [];
+let generation = 0;
+/** @type {Sums} Since the rules loaded. */
+let totals = withNested([]);
+/** @type {WeakMap<Sample, Sums>} */
+const sumsOfSamples = new WeakMap();
 
 /**
  * Shows a newly loaded set of rules, whose counts start again.
  * @param {RuleNode[]} nodes
+ * @param {number} theirGeneration
  */
-export function showRules(nodes) {
-  [rules, domains, rates, countedAt] = [new Map(), [], [], undefined];
+export function showRules(nodes, theirGeneration) {
+  rules = new Map();
+  domains = [];
+  generation = theirGeneration;
   for (const node of nodes) {
-    const above = rules.get(node.parent ?? EVERYTHING);
+    const above = node.parent === null ? undefined : rules.get(node.parent);
     const path = above ? `${above.path}\n${node.label}` : node.label;
     const text = `${path}\n${node.limited ? node.summary : ""}\n${node.source}`.toLowerCase();
     const rule = { ...node, above, children: [], depth: above ? above.depth + 1 : 0, path, text };
     rules.set(rule.id, rule);
     (above?.children ?? domains).push(rule);
   }
-  totals = withNested(new Map());
+  totals = withNested([]);
   layOut();
 }
 
-/**
- * @param {Count[]} counts
- * @param {number} now In seconds.
- */
-export function showCounts(counts, now) {
-  /** @type {Verdicts} */
-  const own = new Map(counts.map(([id, ...verdicts]) => [id, verdicts]));
-  if (countedAt !== undefined) record(rates, withNested(perSecond(totals.own, own, now - countedAt)));
-  [totals, countedAt] = [withNested(own), now];
-
-  const overall = histories(EVERYTHING, true);
-  VERDICTS.forEach((verdict) => write(`${verdict}-rate`, short(lately(overall[verdict]))));
-  plot(find("traffic-chart", SVGSVGElement), overall);
-  if (show.value === "all") rows.forEach((row) => row.update());
+/** @param {Count[]} counts */
+export function showCounts(counts) {
+  totals = withNested(counts);
+  if (show.value === "all") redrawRows();
   else layOut();
 }
 
-/** @type {(before: Verdicts, after: Verdicts, seconds: number) => Verdicts} */
-function perSecond(before, after, seconds) {
-  const changes = new Map();
-  for (const [id, verdicts] of after) {
-    const change = verdicts.map((count, index) => Math.max(count - (before.get(id)?.[index] ?? 0), 0) / seconds);
-    if (change.some(Boolean)) changes.set(id, change);
-  }
-  return changes;
+export function redrawRows() {
+  rows.forEach((row) => row.update());
 }
 
-/** @type {(own: Verdicts) => Sample} */
-function withNested(own) {
+/** @type {(counts: Count[]) => Sums} */
+function withNested(counts) {
+  /** @type {Verdicts} */
+  const own = new Map(counts.map(([id, ...verdicts]) => [id, verdicts]));
   /** @type {Verdicts} */
   const nested = new Map();
   for (const [id, verdicts] of own) {
-    const owners = [EVERYTHING];
-    for (let above = rules.get(id)?.above; above; above = above.above) owners.push(above.id);
-    for (const owner of owners) {
-      const sums = nested.get(owner);
-      nested.set(owner, verdicts.map((figure, index) => figure + (sums?.[index] ?? 0)));
+    for (let above = rules.get(id)?.above; above; above = above.above) {
+      const sums = nested.get(above.id);
+      nested.set(above.id, verdicts.map((figure, index) => figure + (sums?.[index] ?? 0)));
     }
   }
   return { own, nested };
 }
 
-/** @type {(sample: Sample, id: number, inclusive: boolean, verdict: number) => number} */
+/** @type {(sums: Sums, id: number, inclusive: boolean, verdict: number) => number} */
 function figure({ own, nested }, id, inclusive, verdict) {
   return (own.get(id)?.[verdict] ?? 0) + (inclusive ? (nested.get(id)?.[verdict] ?? 0) : 0);
 }
 
-/** @type {(id: number, inclusive: boolean) => Record<string, number[]>} */
+/**
+ * A sample says nothing of these rules if it is of other ones, or had no room for each.
+ * @param {Sample} sample
+ */
+function sumsOf(sample) {
+  if (sample.generation !== generation || sample.rules === null) return null;
+  const sums = sumsOfSamples.get(sample) ?? withNested(sample.rules);
+  sumsOfSamples.set(sample, sums);
+  return sums;
+}
+
+/** @type {(id: number, inclusive: boolean) => Record<string, Series>} */
 function histories(id, inclusive) {
-  return Object.fromEntries(VERDICTS.map((name, verdict) => [name, rates.map((sample) => figure(sample, id, inclusive, verdict))]));
+  /** @type {Record<string, Series>} */
+  const lines = {};
+  VERDICTS.forEach((name, verdict) => {
+    lines[name] = rates((sample) => {
+      const sums = sumsOf(sample);
+      return sums && figure(sums, id, inclusive, verdict);
+    });
+  });
+  return lines;
 }
 
 /** The rules that pass the filters, with those above them, in tree order. */
@@ -167,7 +174,7 @@ function rowOf(rule) {
 
   const figures = VERDICTS.map(() => ({ rate: element("span", ""), total: element("small", "") }));
   const cells = figures.map(({ rate, total }) => element("td", "number", rate, total));
-  const chart = smallChart();
+  const chart = element("div", "chart");
   const limit = element("td", "", rule.limited ? rule.summary : "");
   const node = element("tr", rule.above ? "" : "domain", heading, limit, ...cells, element("td", "trend", chart));
 
@@ -177,11 +184,12 @@ function rowOf(rule) {
     const history = histories(rule.id, inclusive);
     twist?.setAttribute("aria-expanded", String(!isCollapsed));
     VERDICTS.forEach((name, verdict) => {
-      const [rate, total] = [lately(history[name]), figure(totals, rule.id, inclusive, verdict)];
-      write(figures[verdict].rate, total > 0 ? `${short(rate)}/s` : "–", rate > 0 ? name : "idle");
+      const rate = lately(history[name]);
+      const total = figure(totals, rule.id, inclusive, verdict);
+      write(figures[verdict].rate, perSecond(total > 0 ? rate : null), rate ? name : "idle");
       write(figures[verdict].total, total > 0 ? short(total) : "");
     });
-    plot(chart, history);
+    plot(chart, history, short);
   };
   return { rule, node, update };
 }

@@ -1,8 +1,10 @@
 // The box that explains a request, and all that needs the admin token.
 
-/** @import { Client, Explanation, LimitUsage, Reached, Request, RuleNode, Step, Usage } from "./api.js" */
+/** @import { Client, Explanation, LimitUsage, Reached, Request, RuleNode, Status, Step, Usage } from "./api.js" */
 import * as api from "./api.js";
-import { duration, element, find, reveal, whole, withCode, write } from "./charts.js";
+import { element, find, reveal, withCode, write } from "./dom.js";
+import { duration, whole } from "./format.js";
+import { showUnmatched } from "./unmatched.js";
 
 const MOST_SUGGESTED_DOMAINS = 200;
 
@@ -28,10 +30,12 @@ export function suggestDomains(nodes) {
   if (names.length === 1 && document.activeElement !== domain) domain.value ||= names[0];
 }
 
-/** @param {boolean} hasToken Whether the server has one. */
-export async function refreshAdmin(hasToken) {
-  serverHasToken = hasToken;
+/** @param {Status} status */
+export async function refreshAdmin({ admin, reload }) {
+  const hasRules = reload.loaded_at !== null;
+  serverHasToken = admin;
   if (token) await asAdmin(loadClients);
+  if (token && hasRules) await asAdmin(loadUnmatched);
   showAccess();
 }
 
@@ -48,6 +52,7 @@ function lock() {
   token = "";
   clients.clear();
   clientRows.replaceChildren();
+  showUnmatched(undefined);
   write(message, "");
   showAccess();
 }
@@ -68,6 +73,12 @@ async function loadClients() {
   const found = (await api.refused(token)).clients;
   // A list from before a reset would bring its client back.
   if (token && resets === resetsBefore) showClients(found);
+}
+
+async function loadUnmatched() {
+  const report = await api.unmatched(token);
+  // The page may have been locked meanwhile.
+  if (token) showUnmatched(report);
 }
 
 /** @param {Client[]} found */
@@ -100,7 +111,7 @@ function clientRow(key, client) {
     resets += 1;
     dropClient(key);
     if (usage.counter === null) write(message, `Nothing to reset for ${client.descriptor}: ${usage.reasons.join("; ")}`, "warning");
-    else write(message, `Reset ${client.descriptor} in ${client.domain}.`, "good");
+    else write(message, `Reset ${client.descriptor} in ${client.domain}. ${clearedOf(usage.limits)}`, "good");
     message.focus({ preventScroll: true });
   };
   // The second click of a double click would land on the next client.
@@ -148,10 +159,19 @@ function explanationOf({ descriptor, walk, rule, replaces, replaced_by, counter,
   ]);
 }
 
+/** @param {LimitUsage[]} limits After a reset. */
+function clearedOf(limits) {
+  if (limits.some((limit) => limit.cleared === undefined)) return "Done.";
+  if (limits.some((limit) => limit.lifted_block_seconds)) return "Lifted a block.";
+  const hits = Math.max(...limits.map((limit) => limit.cleared ?? 0));
+  if (hits === 0) return "There was nothing to clear.";
+  return `Cleared ${whole(hits)} ${hits === 1 ? "hit" : "hits"}.`;
+}
+
 /** @type {(usage: Usage, wasReset: boolean) => HTMLElement} */
 function usageOf({ descriptor, rule, source, counter, limits, reasons }, wasReset) {
   return sheet(descriptor, [
-    ...(wasReset && counter !== null ? [fact("Reset", element("strong", "good", "Done"))] : []),
+    ...(wasReset && counter !== null ? [fact("Reset", element("strong", "", clearedOf(limits)))] : []),
     ...(rule === null ? [] : [fact("Rule", element("code", "", rule), element("small", "", source ?? ""))]),
     ...limits.map((limit) => fact("Limit", gaugeOf(limit))),
     ...counterOrWhyNot(counter, reasons),
@@ -159,9 +179,12 @@ function usageOf({ descriptor, rule, source, counter, limits, reasons }, wasRese
 }
 
 /** @type {(usage: LimitUsage) => HTMLElement} */
-function gaugeOf({ limit, used, capacity, remaining, reset_seconds }) {
+function gaugeOf({ limit, used, capacity, remaining, reset_seconds, held, blocked_seconds }) {
   const meter = Object.assign(element("meter", ""), { max: capacity, value: used });
-  return element("label", "", `${limit}: ${whole(used)} used, ${whole(remaining)} left, resets in ${duration(reset_seconds)}`, meter);
+  const inUse = `${whole(used)} used${held > 0 ? ` (${whole(held)} held by leases)` : ""}`;
+  const isBlocked = blocked_seconds > 0;
+  const wait = isBlocked ? `blocked for ${duration(blocked_seconds)}` : `resets in ${duration(reset_seconds)}`;
+  return element("label", "", `${limit}: ${inUse}, ${whole(remaining)} left, ${wait}`, meter);
 }
 
 find("request", HTMLFormElement).addEventListener("submit", async (submission) => {

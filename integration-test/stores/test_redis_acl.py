@@ -18,6 +18,7 @@ from harness.shards import USERS
 from harness.waiting import eventually
 
 LOGIN = {"REDIS_AUTH": "limiter:secret", "CACHE_KEY_PREFIX": "rl:"}
+READING_EXCEPTIONS = "Exceptions, on a replica with the admin token"
 
 
 def commands_for(*purposes):
@@ -62,13 +63,23 @@ def test_refunds(box, redis):
 
 
 def test_resets(box, redis):
-    allow(redis, "Resets")
+    allow(redis, "Resets", READING_EXCEPTIONS)
     server = Server(box, redis.env | LOGIN | WITH_TOKEN).start()
     server.client.exhaust()
 
     Admin(server).reset()
 
     assert server.client.exhaust() == ENFORCED
+    assert_nothing_was_denied(redis)
+
+
+def test_exceptions(box, redis):
+    allow(redis, READING_EXCEPTIONS, "Changing exceptions")
+    first, second = (Admin(Server(box, redis.env | LOGIN | WITH_TOKEN).start()) for _ in range(2))
+    client = {"domain": "shop", "descriptors": ["user=alice"]}
+
+    assert first.call("exceptions", client | {"limit": 9}).status == 200
+    assert second.call("exceptions/remove", client).status == 200
     assert_nothing_was_denied(redis)
 
 

@@ -130,6 +130,11 @@ impl Limit {
         self.unit.seconds() * u64::from(self.multiplier) * SECOND
     }
 
+    /// A limit on requests in flight has no window.
+    pub fn has_window_of(&self, other: &Self) -> bool {
+        self.algorithm != Algorithm::InFlight && self.window() == other.window()
+    }
+
     /// How many hits an unused counter admits at once.
     pub fn capacity(&self) -> u64 {
         match self.algorithm {
@@ -167,6 +172,22 @@ impl Limit {
     /// A fixed window that counts every hit: one integer is all that it needs.
     pub fn is_simple_count(&self) -> bool {
         self.is_fixed() && self.charging == Charging::Always && self.blocks.is_none()
+    }
+
+    /// The same limit at another size. A burst keeps its proportion, and is at least 1.
+    pub fn resized(&self, requests: u64) -> Self {
+        let mut algorithm = self.algorithm;
+        if let Algorithm::Gcra { burst } = &mut algorithm {
+            let product = u128::from(*burst) * u128::from(requests);
+            let scaled = product.checked_div(self.requests.into());
+            let scaled = scaled.map_or(requests, |it| it.min(Self::MAX_REQUESTS.into()) as u64);
+            *burst = scaled.max(requests.min(1));
+        }
+        Self {
+            requests,
+            algorithm,
+            ..self.clone()
+        }
     }
 
     /// The same limit at a fraction of its size, though never shrunk to nothing.

@@ -10,7 +10,7 @@ use std::{
 
 use crate::{
     counting::FailureMode,
-    limiter::Limiter,
+    limiter::{Limiter, exceptions::Registry},
     rules::Rules,
     store::health::{Needs, Pool},
 };
@@ -20,6 +20,8 @@ const RULES_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 pub(crate) struct Health {
     pub limiter: Arc<Limiter>,
     pub pools: Vec<Arc<Pool>>,
+    /// Only with an admin token.
+    pub exceptions: Option<Arc<Registry>>,
     /// `REDIS_HEALTH_CHECK_ACTIVE_CONNECTION`.
     pub needs_a_working_store: bool,
     pub needs_rules: bool,
@@ -38,7 +40,7 @@ impl Health {
         }
         // With a failure mode, a replica that has tried its store in vain still has answers.
         let needs_a_store = self.limiter.failure_mode() == FailureMode::Error;
-        self.pools.iter().find_map(|pool| {
+        let store_problem = self.pools.iter().find_map(|pool| {
             let reason = if !pool.has_worked() && (needs_a_store || pool.is_connecting()) {
                 "the store has not been reached yet"
             } else if self.needs_a_working_store && !pool.is_working() {
@@ -50,7 +52,9 @@ impl Health {
                 Some(cause) => format!("{reason}: {cause}"),
                 None => reason.into(),
             })
-        })
+        });
+        let awaited = self.exceptions.as_ref().filter(|it| it.is_awaited());
+        store_problem.or_else(|| awaited.map(|_| "the exceptions have not been read yet".into()))
     }
 
     fn lacks_rules(&self) -> bool {

@@ -7,7 +7,7 @@ use http::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Outcome, Subject, debug_port::DebugPort, print, print_json, words};
+use super::{Outcome, Subject, debug_port::DebugPort, exception, print, print_json, words};
 use crate::limiter::{CounterAction, LimitUsage, Usage};
 
 #[derive(Args)]
@@ -61,6 +61,9 @@ fn in_words(usage: &Usage, action: CounterAction) -> String {
         lines.push(format!("  counter  {counter}"));
     }
     lines.extend(usage.limits.iter().map(limit_line));
+    if let Some(own) = &usage.exception {
+        lines.push(format!("  exception {}", exception::summary(own)));
+    }
     for reason in &usage.reasons {
         lines.push(format!("  no counter: {reason}"));
     }

@@ -6,6 +6,7 @@ mod check;
 mod client;
 mod debug_port;
 mod error;
+mod exception;
 mod explain;
 mod health;
 mod refused;
@@ -58,6 +59,9 @@ enum Command {
     Refused(refused::Refused),
     /// List the descriptors that reach no rule on a running server, and the rules that none reach
     Unmatched(unmatched::Unmatched),
+    /// Give one client another limit, through a running server
+    #[command(subcommand)]
+    Exception(exception::Exception),
     /// Ask the local server's /healthcheck, and exit 0 if it is healthy or 1 if not
     Health(health::Health),
     /// Print the JSON Schema of a rule file, for editors
@@ -110,6 +114,7 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Reset(admin)) => admin.run(CounterAction::Reset),
         Some(Command::Refused(refused)) => refused.run(),
         Some(Command::Unmatched(unmatched)) => unmatched.run(),
+        Some(Command::Exception(exception)) => exception.run(),
         Some(Command::Health(health)) => health.run(),
         Some(Command::Schema) => print(rules::SCHEMA),
         Some(Command::Completions { shell }) => {

@@ -126,6 +126,7 @@ impl RefusalCache {
         let mut rechecks = Vec::new();
         for slot in call.slots() {
             let consulted = self.begin(&slot.charge, call.began());
+            let consulted = consulted.filter(|_| !slot.is_decided());
             consultations.push(consulted);
             let Some(consulted) = consulted else { continue };
             match self.look_up(&slot.charge, consulted) {

@@ -54,6 +54,14 @@ impl Call {
         });
     }
 
+    /// Adds a charge whose count is known already, and which therefore goes to no store.
+    pub fn push_decided(&mut self, charge: Charge, role: Role, count: Count) {
+        self.push(charge, role);
+        if let Some(slot) = self.slots.last() {
+            slot.decide(count);
+        }
+    }
+
     pub(super) fn slots(&self) -> std::slice::Iter<'_, Slot> {
         self.slots.iter()
     }

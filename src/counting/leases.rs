@@ -56,7 +56,7 @@ impl Drop for Leases {
                     let call = Some(call);
                     let undo = charge.with_op(Op::Undo { lease, call });
                     self.counting.fallback.apply_locally(&undo);
-                    if may_have_taken(charge) {
+                    if !slot.is_decided() && may_have_taken(charge) {
                         endings.push(undo);
                     }
                 }

@@ -35,6 +35,8 @@ pub(crate) fn refuses_request(verdicts: impl IntoIterator<Item = (Role, bool)>) 
 pub(crate) enum Source {
     Store,
     Cache,
+    /// The client is exempt or banned, so no counter was asked.
+    Exception,
 }
 
 #[derive(Clone, Debug)]
@@ -51,7 +53,7 @@ pub(crate) struct Count {
 pub(crate) type Outcome = Result<Count, StoreError>;
 
 impl Count {
-    pub(super) fn new(charge: &Charge, op: Op, tally: Tally, source: Source) -> Self {
+    pub fn new(charge: &Charge, op: Op, tally: Tally, source: Source) -> Self {
         // Room may have opened since a hit was refused. It stays refused, as it was not charged.
         let is_over = matches!(op, Op::Refused(_)) || charge.policy.refuses(&tally, op);
         Self {

@@ -22,10 +22,7 @@ use crate::{
 use crate::{
     counting::local_first,
     redis_config::{CheckedRedis, RedisConfig, RedisConfigError},
-    store::{
-        health::Pool,
-        redis::{Redis, RedisOptions},
-    },
+    store::redis::{Redis, RedisOptions},
 };
 
 enum Keeper {
@@ -218,17 +215,16 @@ impl Builder {
         self
     }
 
-    /// Starts to connect, on the current runtime. Returns the pools of the nodes too.
+    /// Starts to connect, on the current runtime. Returns the store too.
     #[cfg(feature = "redis")]
     pub(crate) fn start_redis(
         self,
         main: &RedisOptions,
         per_second: Option<&RedisOptions>,
         sync_max_keys: usize,
-    ) -> (Self, Vec<Arc<Pool>>) {
+    ) -> (Self, Arc<Redis>) {
         let redis = Arc::new(Redis::start(main, per_second));
-        let pools = redis.pools();
-        (self.shared_store(redis, sync_max_keys), pools)
+        (self.shared_store(redis.clone(), sync_max_keys), redis)
     }
 
     pub(crate) fn reporting(
@@ -269,6 +265,7 @@ impl Builder {
             clock: self.clock,
             timeout: self.timeout,
             active: ArcSwapOption::empty(),
+            exceptions: Default::default(),
         };
         if let Some(cache) = limiter.counting.cache.clone() {
             limiter.stats.add_source(move |visit| cache.visit(visit));

@@ -32,6 +32,8 @@ struct Explained {
     rule: Option<Rule>,
     /// The limits that count it.
     limits: Vec<String>,
+    /// Whether a limit that came with the request has set the size of the rule's.
+    resized: bool,
     replaces: Vec<Rule>,
     replaced_by: Vec<Rule>,
     counter: Option<String>,
@@ -119,6 +121,7 @@ impl Explainer<'_> {
             walk: self.walk(descriptor, found),
             rule: found.rule.map(|id| self.rule(id)),
             limits,
+            resized: found.rule.is_some() && descriptor.limit.is_some_and(|it| it.unit.is_some()),
             replaces: self.related(found, |own, other| self.replaces(own, other)),
             replaced_by: self.related(found, |own, other| self.replaces(other, own)),
             counter,
@@ -225,6 +228,9 @@ impl fmt::Display for Explained {
             for limit in &self.limits {
                 line("override", limit)?;
             }
+        }
+        for limit in self.limits.iter().filter(|_| self.resized) {
+            line("resized to", limit)?;
         }
         for rule in &self.replaces {
             line("replaces", rule)?;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::exceptions::Resolved;
 use crate::{
     algorithm::{Limit, Policy},
-    descriptor::Descriptor,
+    descriptor::{Descriptor, Entry},
     request::Request,
     rules::{Action, NodeId, Rules, Trail},
 };
@@ -19,7 +20,10 @@ pub(super) struct Match {
     pub rule: Option<NodeId>,
     /// What is to be counted.
     pub policy: Option<Arc<Policy>>,
+    /// With a policy, the client is exempt from it.
     pub unlimited: bool,
+    /// The operator's exception that has set the policy, or lifted it.
+    pub exception: Option<Arc<Resolved>>,
 }
 
 pub(super) type Matches = SmallVec<[Match; 2]>;
@@ -30,18 +34,45 @@ impl Match {
         self.rule.is_none() && self.policy.is_some()
     }
 
+    pub fn is_banned(&self) -> bool {
+        self.exception.as_ref().is_some_and(|it| it.is_ban())
+    }
+
     fn of(rules: &Rules, root: NodeId, descriptor: &Descriptor) -> Self {
-        if let Some(limit) = descriptor.limit.and_then(|limit| limit.limit()) {
-            return Self {
-                policy: Some(Arc::new(Policy::new([limit], None))),
-                ..Self::default()
-            };
+        let Some(sent) = descriptor.limit.and_then(|limit| limit.limit()) else {
+            return Self::by_rule(rules, root, &descriptor.entries);
+        };
+        if rules.has_resizable
+            && let Some(resized) = Self::by_rule(rules, root, &descriptor.entries).at(&sent, rules)
+        {
+            return resized;
         }
+        Self {
+            policy: Some(Arc::new(Policy::new([sent], None))),
+            ..Self::default()
+        }
+    }
+
+    /// The match at the size of a limit that came with the request, if its rule allows that.
+    fn at(mut self, sent: &Limit, rules: &Rules) -> Option<Self> {
+        let policy = self.policy.as_ref()?;
+        let [own] = &policy.limits[..] else {
+            return None;
+        };
+        if !rules.node(self.rule?).flags.resizable || !own.has_window_of(sent) {
+            return None;
+        }
+        self.policy = Some(Arc::new(policy.with_limits([own.resized(sent.requests)])));
+        Some(self)
+    }
+
+    /// The match of the entries alone, whatever limit came with them.
+    pub fn by_rule(rules: &Rules, root: NodeId, entries: &[Entry]) -> Self {
         let mut found = Self {
-            trail: rules.walk(root, &descriptor.entries),
+            trail: rules.walk(root, entries),
             ..Self::default()
         };
-        if found.trail.len() < descriptor.entries.len() {
+        if found.trail.len() < entries.len() {
             return found;
         }
         let Some(&reached) = found.trail.last() else {

@@ -3,6 +3,7 @@
 mod builder;
 mod debug_log;
 mod decision;
+pub(crate) mod exceptions;
 mod explain;
 mod frequent;
 mod key;
@@ -72,6 +73,8 @@ pub(crate) struct Active {
     pub generation: u64,
     pub rules: Rules,
     slots: Box<[RuleSlot]>,
+    /// `None` while there is no exception.
+    exceptions: ArcSwapOption<exceptions::Index>,
 }
 
 impl Active {
@@ -92,6 +95,8 @@ pub struct Limiter {
     /// How long a library user's decision waits for Redis.
     timeout: Option<Duration>,
     pub(crate) active: ArcSwapOption<Active>,
+    /// Held while the rules or the exceptions are swapped. Calls read `active` instead.
+    exceptions: parking_lot::Mutex<exceptions::Table>,
 }
 
 impl Limiter {
@@ -115,11 +120,14 @@ impl Limiter {
     pub fn set_rules(&self, rules: Rules) {
         self.unmatched.add_domains(&rules);
         let slots = rules.nodes().map(|_| RuleSlot::default()).collect();
+        let table = self.exceptions.lock();
+        let index = exceptions::Index::build(&rules, &table, None);
         let previous = self.active.load().as_ref().map_or(0, |it| it.generation);
         self.active.store(Some(Arc::new(Active {
             generation: previous + 1,
             rules,
             slots,
+            exceptions: ArcSwapOption::new(index),
         })));
     }
 
@@ -171,15 +179,21 @@ impl Limiter {
             self.note_unknown_domain(&active.rules, request);
         }
         let mut matches = matching::match_all(&active.rules, root, request);
+        self.apply_exceptions(&active, request, &mut matches);
         matching::drop_replaced(&active.rules, &mut matches);
         if matches.iter().any(|found| found.policy.is_none()) {
             self.note_uncounted(&active, request, &matches);
         }
 
         let mut call = Call::new(self.clock.steady());
-        for (charge, role) in self.charges(&active, request, &matches) {
+        let limited = matches.iter().filter(|found| found.policy.is_some());
+        for ((charge, role), found) in self.charges(&active, request, &matches).zip(limited) {
             check_partial_grant(&charge)?;
-            call.push(charge, role);
+            let exception = found.exception.as_ref();
+            match exception.and_then(|exception| exception.count_for(&charge)) {
+                Some(count) => call.push_decided(charge, role, count),
+                None => call.push(charge, role),
+            }
         }
         let settled = self.counting.settle(call, deadline, held).await;
         let verdict = Verdict {
@@ -198,7 +212,9 @@ impl Limiter {
             }
             let needs_no_count =
                 matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
-            if !needs_no_count && settled.outcomes.iter().any(Result::is_err) {
+            // A caller may admit a request on an error, and a ban must outlast the store.
+            let is_banned = decision.over_limit && matches.iter().any(Match::is_banned);
+            if !needs_no_count && !is_banned && settled.outcomes.iter().any(Result::is_err) {
                 debug_log::write(&active.rules, request, &matches, None);
                 return Err(Error::Store(cause.to_string()));
             }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Limiter, MostRefused, matching, matching::Match};
+use super::{Limiter, MostRefused, exceptions::Listed, matching, matching::Match};
 use crate::{
     algorithm::Op, clock::SECOND, descriptor::Descriptor, error::Error, request::Request,
     rules::Rules, store::Charge,
@@ -23,7 +23,9 @@ pub(crate) struct Usage {
     /// The rule's file and line.
     pub source: Option<String>,
     pub counter: Option<String>,
+    /// With the sizes of any exception. Empty for a client that is exempt.
     pub limits: Vec<LimitUsage>,
+    pub exception: Option<Listed>,
     /// Why there is no counter.
     pub reasons: Vec<String>,
 }
@@ -66,7 +68,8 @@ impl Limiter {
         let active = self.checked(request)?;
         let rules = &active.rules;
         let request = &*rules.prepare_command(request);
-        let matches = matching::match_all(rules, rules.domain(&request.domain), request);
+        let mut matches = matching::match_all(rules, rules.domain(&request.domain), request);
+        self.apply_exceptions(&active, request, &mut matches);
 
         let mut peeks_before = Vec::new();
         let mut resets = Vec::new();
@@ -94,12 +97,14 @@ impl Limiter {
         let mut peeks_before = peeks_before.iter();
         let mut usages = Vec::new();
         for (descriptor, found) in request.descriptors.iter().zip(&matches) {
+            let exception = found.exception.as_ref();
             let mut usage = Usage {
                 descriptor: descriptor.to_string(),
                 rule: found.rule.map(|id| rules.label(id)),
                 source: found.rule.map(|id| rules.node(id).place.short()),
                 counter: None,
                 limits: Vec::new(),
+                exception: exception.map(|it| it.listed(self.clock.now())),
                 reasons: Vec::new(),
             };
             if found.policy.is_none() {
@@ -107,6 +112,9 @@ impl Limiter {
             } else if let Some(peek) = peeks.next() {
                 usage.counter = Some(String::from_utf8_lossy(&peek.key).into_owned());
                 usage.limits = limits_of(peek, peeks_before.next());
+            }
+            if found.unlimited {
+                usage.limits.clear();
             }
             usages.push(usage);
         }

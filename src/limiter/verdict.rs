@@ -52,6 +52,12 @@ impl Limited<'_> {
     }
 
     fn status(&self) -> Status {
+        if self.found.unlimited {
+            return Status {
+                quota: self.role.quota,
+                ..Status::unlimited()
+            };
+        }
         let mut status = Status {
             over_limit: self.is_over && !self.role.shadow,
             quota: self.role.quota,
@@ -163,7 +169,7 @@ impl<'a> Verdict<'a> {
         }
         for partial in limited
             .iter()
-            .filter(|it| it.descriptor.partial && !it.role.shadow)
+            .filter(|it| it.descriptor.partial && !it.role.shadow && !it.found.unlimited)
         {
             if let Some((count, _)) = partial.counted {
                 let added = count.policy.added(&count.tally, count.op).next();
@@ -173,7 +179,8 @@ impl<'a> Verdict<'a> {
     }
 
     fn status_without_limit(&self, found: &Match) -> Status {
-        let Some(rule) = found.rule.filter(|_| found.unlimited) else {
+        let is_uncounted = found.unlimited && found.policy.is_none();
+        let Some(rule) = found.rule.filter(|_| is_uncounted) else {
             return Status::default();
         };
         self.active.slot(rule).count_verdict(false, false);
@@ -226,10 +233,13 @@ impl<'a> Verdict<'a> {
 
     fn report(&self, limited: &Limited, shadow: bool) -> RefusalReport {
         let rules = &self.active.rules;
-        let (rule, source) = match limited.found.rule {
+        let (rule, mut source) = match limited.found.rule {
             Some(id) => (rules.label(id), rules.node(id).place.short()),
             None => ("override".into(), "request".into()),
         };
+        if limited.found.exception.is_some() {
+            source = "exception".into();
+        }
         let limit = limited.limit().map(|limit| match &limit.name {
             Some(name) => format!("{limit} ({name})"),
             None => limit.to_string(),

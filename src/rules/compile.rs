@@ -274,6 +274,7 @@ impl Compiler<'_> {
     fn apply(&mut self, id: NodeId, rule: &mut spec::Rule) {
         let action = limits::action(rule, self.options, self.diagnostics);
         lint::idle_fields(rule, self.diagnostics);
+        self.rules.has_resizable |= rule.flags.resizable;
         self.rules.has_leases |= rule.lease_key.is_some();
         let node = &mut self.rules.nodes[id.0];
         // These two shape the keys and stats of the rules below. The others go with the limit.

@@ -43,6 +43,7 @@ impl Node {
         let flags = [
             ("shadow_mode", self.flags.shadow_mode),
             ("quota_mode", self.flags.quota_mode),
+            ("resizable", self.flags.resizable),
             ("share_threshold", self.flags.share_threshold),
         ];
         for (name, is_set) in flags {

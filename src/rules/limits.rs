@@ -28,6 +28,7 @@ pub(super) fn action(
         return Action::Nothing;
     }
     check_replaces(specs, diagnostics);
+    check_resizable(rule, diagnostics);
     if let Some(spec) = specs.iter().find(|spec| spec.unlimited) {
         if specs.len() > 1 {
             let message = "`unlimited` cannot stand beside other limits in `rate_limits`";
@@ -77,6 +78,17 @@ pub(super) fn action(
         check_for_memcached(first, &policy, diagnostics);
     }
     Action::Limit(Arc::new(policy))
+}
+
+fn check_resizable(rule: &spec::Rule, diagnostics: &mut Diagnostics) {
+    if rule.flags.resizable && rule.limits.len() > 1 {
+        let message = "`resizable` needs a rule with one limit; \
+            remove it, or give the other limits a descriptor of their own";
+        diagnostics.error(&rule.place, message);
+    } else if rule.flags.resizable && rule.limits.iter().any(|it| it.in_flight.is_some()) {
+        let message = "`resizable` has no effect on `in_flight`, which has no window";
+        diagnostics.warn(&rule.place, message);
+    }
 }
 
 fn name(spec: &spec::Limit) -> Option<Arc<str>> {

@@ -82,6 +82,8 @@ pub(crate) struct Flags {
     pub shadow_mode: bool,
     pub quota_mode: bool,
     pub detailed_metric: bool,
+    /// A limit that comes with a request, and has the same window, sets only the size.
+    pub resizable: bool,
 }
 
 /// A field that may be absent, or present with a mistake that has been reported already.
@@ -112,6 +114,8 @@ pub(crate) struct Limit {
     pub time_zone: Option<TimeZone>,
     pub starts_on: Option<StartsOn>,
     pub blocks: Vec<Duration>,
+    /// The rule's flag, where it is written inside the limit.
+    pub resizable: Option<bool>,
 }
 
 impl Limit {
@@ -133,6 +137,7 @@ impl Limit {
             time_zone: None,
             starts_on: None,
             blocks: Vec::new(),
+            resizable: None,
         }
     }
 

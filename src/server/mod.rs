@@ -21,7 +21,7 @@ pub(crate) use self::error::StartError;
 use self::{ports::Ports, reporting::Reporting, signals::Signals};
 use crate::{
     api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
-    limiter::{Builder, MostRefused, RefusalLog},
+    limiter::{Builder, MostRefused, RefusalLog, exceptions::Registry},
     rules::LOADER_STACK_BYTES,
     settings::{Backend, Settings},
     source::Publisher,
@@ -35,6 +35,8 @@ use crate::{
 
 /// For unsent hits, and again for stats.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long the gRPC port stays shut for the first read of the exceptions.
+const EXCEPTIONS_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
 pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartError> {
@@ -80,16 +82,18 @@ async fn serve(
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
-    let (limiter, pools) = {
+    let (limiter, pools, storage) = {
         let _current = workers.first().enter();
         let builder = Builder::new(None).options(deciding).reporting(
             reporting.stats.clone(),
             telemetry.refusal_log.map(RefusalLog::new),
             serving.admin_token.is_some().then(MostRefused::default),
         );
-        let (builder, pools) = stores::start(builder, &store);
-        (Arc::new(builder.build()), pools)
+        let (builder, pools, storage) = stores::start(builder, &store);
+        (Arc::new(builder.build()), pools, storage)
     };
+    let has_admin = serving.admin_token.is_some();
+    let exceptions = has_admin.then(|| Registry::start(limiter.clone(), storage));
     stores::report_connections(&pools, &reporting.stats);
     let redis = if let Backend::Redis(redis) = &store.backend {
         Some(redis)
@@ -112,6 +116,7 @@ async fn serve(
         health: Health {
             limiter: limiter.clone(),
             pools: pools.clone(),
+            exceptions: exceptions.clone(),
             needs_a_working_store: redis.is_some_and(|redis| redis.health_check),
             needs_rules: !rules.start_without_rules,
             needs_a_domain: rules.healthy_needs_a_domain,
@@ -171,6 +176,9 @@ async fn serve(
         // Envoy does better to try another replica than to be failed by this one.
         if !rules.start_without_rules {
             publisher.first_rules().await;
+        }
+        if let Some(exceptions) = &exceptions {
+            _ = timeout(EXCEPTIONS_TIMEOUT, exceptions.first_read()).await;
         }
         let grpc = ports.open_grpc(&serving.grpc, grpc).await?;
         let reload = publisher.latest();

@@ -4,14 +4,18 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::{
     clock::Clock,
-    limiter::Builder,
+    limiter::{Builder, exceptions::Storage},
     settings::{Backend, StoreSettings},
     store::{health::Pool, memcached::Memcached, memory::Memory},
     telemetry::{Sample, Stats},
 };
 
-/// The store's tasks run on the current runtime. Returns the pools of its nodes too.
-pub(super) fn start(builder: Builder, settings: &StoreSettings) -> (Builder, Vec<Arc<Pool>>) {
+/// The store's tasks run on the current runtime. Returns the pools of its nodes too, and where it
+/// keeps exceptions.
+pub(super) fn start(
+    builder: Builder,
+    settings: &StoreSettings,
+) -> (Builder, Vec<Arc<Pool>>, Storage) {
     let max_keys = settings.memory_max_keys;
     let builder = builder
         .memory(move || Memory::swept(max_keys, Clock::System))
@@ -19,10 +23,13 @@ pub(super) fn start(builder: Builder, settings: &StoreSettings) -> (Builder, Vec
         .stop_increment(settings.stop_increment)
         .failure_mode(settings.failure_mode);
     match &settings.backend {
-        Backend::Memory => (builder, Vec::new()),
+        Backend::Memory => (builder, Vec::new(), Storage::Memory),
         Backend::Redis(options) => {
             let per_second = options.per_second.as_ref();
-            builder.start_redis(&options.main, per_second, settings.sync_max_keys)
+            let (builder, redis) =
+                builder.start_redis(&options.main, per_second, settings.sync_max_keys);
+            let exceptions = Storage::Redis(Box::new(redis.exception_table()));
+            (builder, redis.pools(), exceptions)
         }
         Backend::Memcached(options) => {
             let memcached = Memcached::start(options);
@@ -30,6 +37,7 @@ pub(super) fn start(builder: Builder, settings: &StoreSettings) -> (Builder, Vec
             (
                 builder.shared_store(memcached, settings.sync_max_keys),
                 pools,
+                Storage::Memcached,
             )
         }
     }

@@ -11,6 +11,7 @@ use std::{
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
+    exceptions,
     history::{Moment, Record, Reply, StatusSeen},
     network::Link,
     rules::yaml,
@@ -75,6 +76,7 @@ pub async fn play(scenario: Arc<Scenario>, store: SharedStore) -> Vec<Record> {
         let limiter = limiters[step.replica].clone();
         if let Action::Load(version) = step.action {
             limiter.set_rules(rules(&scenario, version));
+            limiter.set_exceptions(exceptions::table(&scenario.versions[version]));
             versions[step.replica] = version;
             continue;
         }

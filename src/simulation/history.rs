@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::{
     MILLISECOND,
+    exceptions::Grant,
     rules::{LimitSpec, RuleSpec},
     scenario::{Action, Caller, Change, DescriptorSpec, FaultKind, Scenario, Step, Subject},
     wall_clock::Span,
@@ -80,6 +81,8 @@ pub struct Matched {
     pub plain: bool,
     /// Without the limits that another rule of the request replaces.
     pub rule: RuleSpec,
+    /// Whether it is over, where an exception alone says so. It then has no limits.
+    pub decreed: Option<bool>,
 }
 
 impl Matched {
@@ -235,25 +238,30 @@ fn match_all(rules: &[RuleSpec], action: &Action) -> Vec<Matched> {
         Action::Reset(subject) => alone(subject, Change::Reset),
         Action::Load(_) => Vec::new(),
     };
-    let by_rule = descriptors.iter().filter(|spec| spec.own_limit.is_none());
+    let own_rule = |spec: &DescriptorSpec| {
+        rules[spec.subject.rule].for_client(spec.subject.client, spec.own_limit)
+    };
+    let by_rule = descriptors.iter().filter(|spec| own_rule(spec).is_some());
     let replaced: Vec<_> = by_rule
         .filter_map(|spec| rules[spec.subject.rule].replaces)
         .collect();
 
     let mut matched = Vec::new();
     for (position, spec) in descriptors.iter().enumerate() {
-        let mut rule = match spec.own_limit {
-            Some(limit) => RuleSpec {
-                limits: vec![limit],
+        let mut rule = match own_rule(spec) {
+            None => RuleSpec {
+                limits: Vec::from_iter(spec.own_limit),
                 sync_interval: None,
                 shadow: false,
                 quota: false,
                 replaces: None,
+                resizable: false,
+                exception: None,
             },
-            None => rules[spec.subject.rule].clone(),
+            Some(rule) => rule,
         };
         let plain = rule.is_plain();
-        if spec.own_limit.is_none() && replaced.contains(&spec.subject.rule) {
+        if own_rule(spec).is_some() && replaced.contains(&spec.subject.rule) {
             rule.limits.remove(0);
         }
         if !matches!(action, Action::Call(..)) {
@@ -261,12 +269,27 @@ fn match_all(rules: &[RuleSpec], action: &Action) -> Vec<Matched> {
             rule.sync_interval = None;
         }
         if !rule.limits.is_empty() {
+            let decreed = match (
+                rules[spec.subject.rule].grant_for(spec.subject.client),
+                action,
+            ) {
+                (Some(Grant::Exempt), Action::Call(..) | Action::Usage(_)) => Some(false),
+                (Some(Grant::Ban), Action::Call(..)) => {
+                    matches!(spec.change, Change::Hit(_)).then_some(true)
+                }
+                _ => None,
+            };
+            if decreed.is_some() {
+                rule.limits.clear();
+                rule.sync_interval = None;
+            }
             matched.push(Matched {
                 position,
                 subject: spec.subject,
                 change: spec.change,
                 plain,
                 rule,
+                decreed,
             });
         }
     }

@@ -1,6 +1,7 @@
 //! Holds every reply of a run against the model.
 
 use super::{
+    exceptions::Grant,
     history::{Call, Fate, Matched, Record, Reply},
     ledger::{Asker, Counted, Event, Ledger, Place, Purpose},
     model::Bound,
@@ -101,6 +102,9 @@ impl Judge<'_> {
         purpose: Purpose,
         bound: Bound,
     ) -> bool {
+        if let Some(is_over) = descriptor.decreed {
+            return is_over;
+        }
         let usage = self.usage(call, descriptor, place, purpose, bound);
         usage
             .iter()
@@ -115,6 +119,9 @@ impl Judge<'_> {
         place: Place,
         ask_model: bool,
     ) -> Option<bool> {
+        if descriptor.decreed.is_some() {
+            return descriptor.decreed;
+        }
         let status = self.call(call).status(descriptor);
         let is_visible = self.decider(call, descriptor) == Some(place) && !descriptor.rule.shadow;
         if let Some(status) = status.filter(|_| is_visible) {
@@ -268,7 +275,10 @@ impl Judge<'_> {
                 ensure(may_fail, || "it failed, and had no reason to".into())
             }
             Reply::Usage(used) if call.descriptors[0].change == Change::Reset => {
-                ensure(used.len() == call.descriptors[0].rule.limits.len(), || {
+                let Matched { rule, subject, .. } = &call.descriptors[0];
+                let is_exempt = rule.grant_for(subject.client) == Some(Grant::Exempt);
+                let expected = if is_exempt { 0 } else { rule.limits.len() };
+                ensure(used.len() == expected, || {
                     "a reset must report each limit".into()
                 })
             }
@@ -316,6 +326,11 @@ impl Judge<'_> {
         if descriptor.rule.shadow || !matches!(descriptor.change, Change::Hit(_)) {
             return ensure(!status.refused, || {
                 "it refused a refund, or in shadow".into()
+            });
+        }
+        if let Some(is_over) = descriptor.decreed {
+            return ensure(status.refused == is_over, || {
+                "its exception did not decide".into()
             });
         }
         let Some(place) = self.decider(index, descriptor) else {
@@ -377,6 +392,10 @@ impl Judge<'_> {
             descriptors.flat_map(|it| it.rule.limits.iter().map(|limit| (limit, it.addend())))
         };
         if call.fate != Fate::Answered || limits().any(|(limit, addend)| addend > limit.capacity) {
+            return Ok(());
+        }
+        // A ban with no end has no true wait.
+        if call.descriptors.iter().any(|it| it.decreed == Some(true)) {
             return Ok(());
         }
         let longest_window = limits().map(|(limit, _)| limit.window).max().unwrap();

@@ -6,6 +6,7 @@
 //!
 //! `SIMULATION_SECONDS=600` tries new seeds for that long. `SIMULATION_SEED=7` replays one.
 
+mod exceptions;
 mod fleet;
 mod guards;
 mod history;
@@ -93,6 +94,8 @@ fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String 
     for (version, rules) in scenario.versions.iter().enumerate() {
         if trace.iter().any(|record| record.version == version) {
             write!(text, "rules {version}: {}", rules::yaml(rules)).unwrap();
+            let exceptions = Vec::from_iter(rules.iter().map(|rule| rule.exception));
+            writeln!(text, "exceptions: {exceptions:?}").unwrap();
         }
     }
     for record in trace {

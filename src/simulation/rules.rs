@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 
-use super::{MILLISECOND, one_in, pick};
+use super::{MILLISECOND, exceptions::ExceptionSpec, one_in, pick};
 use crate::clock::{Micros, SECOND};
 
 /// The one window that follows a calendar. Its zone is nine hours ahead of UTC all year.
@@ -46,6 +46,8 @@ pub struct RuleSpec {
     pub quota: bool,
     /// Another rule, whose first limit this one replaces.
     pub replaces: Option<usize>,
+    pub resizable: bool,
+    pub exception: Option<ExceptionSpec>,
 }
 
 impl LimitSpec {
@@ -146,6 +148,8 @@ impl RuleSpec {
             shadow: one_in(rng, 10),
             quota: one_in(rng, 5),
             replaces: (index > 0 && one_in(rng, 6)).then(|| rng.usize(..index)),
+            resizable: rng.bool(),
+            exception: None,
         };
         for _ in 0..pick(rng, [1, 1, 1, 2, 2, 3]) {
             rule.add_limit(rng);
@@ -191,6 +195,7 @@ pub fn yaml(rules: &[RuleSpec]) -> String {
         writeln!(text, "- key: r{index}").unwrap();
         writeln!(text, "  shadow_mode: {}", rule.shadow).unwrap();
         writeln!(text, "  quota_mode: {}", rule.quota).unwrap();
+        writeln!(text, "  resizable: {}", rule.is_resizable()).unwrap();
         writeln!(text, "  rate_limits:").unwrap();
         for (position, limit) in rule.limits.iter().enumerate() {
             write!(text, "  - {{name: r{index}l{position}, {}", limit.fields()).unwrap();

@@ -3,7 +3,9 @@
 use fastrand::Rng;
 
 use super::{
-    MILLISECOND, one_in, pick,
+    MILLISECOND,
+    exceptions::ExceptionSpec,
+    one_in, pick,
     rules::{LimitSpec, RuleSpec},
     wall_clock::{Span, WallClock},
 };
@@ -108,6 +110,7 @@ pub struct Scenario {
 /// The kinds of trouble that one run has. Most runs have few, so the judge's bounds stay tight.
 struct Troubles {
     edits: bool,
+    exceptions: bool,
     faults: bool,
     clock_steps: bool,
     impatience: bool,
@@ -121,6 +124,7 @@ impl Scenario {
         let mut scenario = Self::without_steps(rng);
         let troubles = Troubles {
             edits: one_in(rng, 3),
+            exceptions: one_in(rng, 4),
             faults: one_in(rng, 3),
             clock_steps: one_in(rng, 6),
             impatience: one_in(rng, 3),
@@ -186,7 +190,12 @@ impl Scenario {
 
     fn add_trouble(&mut self, rng: &mut Rng, troubles: &Troubles, now: Micros) {
         if troubles.edits && one_in(rng, 30) {
-            self.add_edit(rng, now);
+            self.add_edit(rng, now, RuleSpec::edit);
+        }
+        if troubles.exceptions && one_in(rng, 20) {
+            self.add_edit(rng, now, |rule, rng| {
+                rule.exception = (!one_in(rng, 4)).then(|| ExceptionSpec::draw(rng, rule));
+            });
         }
         let is_calm = self.faults.iter().all(|fault| fault.span.to < now);
         if troubles.faults && is_calm && one_in(rng, 15) {
@@ -214,10 +223,10 @@ impl Scenario {
         }
     }
 
-    fn add_edit(&mut self, rng: &mut Rng, now: Micros) {
+    fn add_edit(&mut self, rng: &mut Rng, now: Micros, edit: fn(&mut RuleSpec, &mut Rng)) {
         let mut rules = self.versions.last().unwrap().clone();
         let edited = rng.usize(..rules.len());
-        rules[edited].edit(rng);
+        edit(&mut rules[edited], rng);
         self.versions.push(rules);
         for replica in 0..self.setup.replicas {
             self.steps.push(Step {

@@ -15,6 +15,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("api.js", include_str!("page/api.js")),
     ("charts.js", include_str!("page/charts.js")),
     ("dom.js", include_str!("page/dom.js")),
+    ("exceptions.js", include_str!("page/exceptions.js")),
     ("format.js", include_str!("page/format.js")),
     ("health.js", include_str!("page/health.js")),
     ("history.js", include_str!("page/history.js")),

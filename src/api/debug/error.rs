@@ -7,7 +7,8 @@ use axum::{
 use http::{HeaderValue, StatusCode, header};
 use serde_json::json;
 
-use crate::{api::service::Failure, error::Error};
+use super::exceptions;
+use crate::{api::service::Failure, error::Error, limiter::exceptions::ExceptionError};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ApiError {
@@ -19,6 +20,8 @@ pub(super) enum ApiError {
     WrongToken,
     #[error(transparent)]
     Call(#[from] Failure),
+    #[error(transparent)]
+    Exception(#[from] ExceptionError),
     #[error(transparent)]
     Task(#[from] tokio::task::JoinError),
 }
@@ -35,6 +38,7 @@ impl IntoResponse for ApiError {
             Self::AdminIsOff => StatusCode::FORBIDDEN,
             Self::MissingToken | Self::WrongToken => StatusCode::UNAUTHORIZED,
             Self::Call(failure) => failure.codes().1,
+            Self::Exception(error) => exceptions::status_of(error),
             Self::Task(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         let body = Json(json!({ "error": self.to_string() }));

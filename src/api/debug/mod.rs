@@ -3,6 +3,7 @@
 mod admin;
 mod assets;
 mod error;
+mod exceptions;
 mod history;
 mod status;
 mod text;
@@ -56,6 +57,11 @@ impl DebugPort {
             .route("/api/explain", post(status::explain))
             .route("/admin/usage", post(admin::usage))
             .route("/admin/reset", post(admin::reset))
+            .route(
+                "/admin/exceptions",
+                get(exceptions::list).post(exceptions::set),
+            )
+            .route("/admin/exceptions/remove", post(exceptions::remove))
             .route("/admin/refused", get(admin::refused))
             .route("/admin/unmatched", get(admin::unmatched))
             .with_state(self.clone())

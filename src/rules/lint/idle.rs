@@ -5,11 +5,12 @@ use crate::rules::{Diagnostics, Matcher, Node, spec};
 type IsStated = fn(&spec::Rule) -> bool;
 
 /// The fields that say something about a rule's own limit.
-const LIMIT_BOUND: [(&str, IsStated); 5] = [
+const LIMIT_BOUND: [(&str, IsStated); 6] = [
     ("lease_key", |rule| rule.lease_key.is_some()),
     ("shadow_mode", |rule| rule.flags.shadow_mode),
     ("quota_mode", |rule| rule.flags.quota_mode),
     ("detailed_metric", |rule| rule.flags.detailed_metric),
+    ("resizable", |rule| rule.flags.resizable),
     ("metadata", |rule| rule.metadata.is_some()),
 ];
 

@@ -33,6 +33,7 @@ pub(in crate::rules) const RULE: Shape = Shape {
         "share_threshold",
         "shadow_mode",
         "quota_mode",
+        "resizable",
         "detailed_metric",
         "value_to_metric",
         "metadata",
@@ -58,6 +59,7 @@ pub(in crate::rules) const LIMIT: Shape = Shape {
         "time_zone",
         "starts_on",
         "block_for",
+        "resizable",
     ],
 };
 const REPLACED: Shape = Shape {
@@ -130,6 +132,7 @@ pub(in crate::rules) fn set_rule_fields(
             "value_to_metric" => flags.value_to_metric = reader.flag(field).unwrap_or(false),
             "shadow_mode" => flags.shadow_mode = reader.flag(field).unwrap_or(false),
             "quota_mode" => flags.quota_mode = reader.flag(field).unwrap_or(false),
+            "resizable" => flags.resizable = reader.flag(field).unwrap_or(false),
             "detailed_metric" => flags.detailed_metric = reader.flag(field).unwrap_or(false),
             _ => {}
         }
@@ -151,6 +154,11 @@ pub(in crate::rules) fn set_rule_fields(
             let mut limit = Vec::new();
             change_limits(reader, item, &mut limit);
             rule.limits.append(&mut limit);
+        }
+    }
+    for limit in &mut rule.limits {
+        if let Some(resizable) = limit.resizable.take() {
+            rule.flags.resizable = resizable;
         }
     }
 }
@@ -211,6 +219,7 @@ fn set_limit_fields(reader: &mut Reader, fields: &Fields, limit: &mut spec::Limi
             "time_zone" => limit.time_zone = times::time_zone(reader, field),
             "starts_on" => limit.starts_on = times::starts_on(reader, field),
             "block_for" => limit.blocks = times::block_lengths(reader, field),
+            "resizable" => limit.resizable = reader.flag(field),
             "sync_interval" => limit.sync_interval = reader.duration(field),
             _ => {}
         }

@@ -94,6 +94,7 @@ impl Location {
 pub(super) struct Node {
     queue: mpsc::Sender<Job>,
     pub health: Arc<NodeHealth>,
+    pub location: watch::Receiver<Location>,
 }
 
 impl Node {
@@ -104,9 +105,13 @@ impl Node {
         options: NodeOptions,
     ) -> Arc<Self> {
         let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
-        let driver = driver::Driver::new(protocol, location, jobs, health.clone(), options);
+        let driver = driver::Driver::new(protocol, location.clone(), jobs, health.clone(), options);
         tokio::spawn(driver.run());
-        Arc::new(Self { queue, health })
+        Arc::new(Self {
+            queue,
+            health,
+            location,
+        })
     }
 
     fn submit(

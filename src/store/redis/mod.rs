@@ -7,6 +7,7 @@ mod cluster;
 mod connect;
 mod credentials;
 mod errors;
+mod exception_table;
 mod expire_later;
 mod identity;
 mod informant;
@@ -27,6 +28,7 @@ use std::sync::Arc;
 
 pub(crate) use connect::Connector;
 pub(crate) use credentials::{Credentials, Password};
+pub(crate) use exception_table::{Edit, ExceptionTable};
 use instance::Instance;
 
 use super::{

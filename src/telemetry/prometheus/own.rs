@@ -62,7 +62,7 @@ const COUNTERS: [(&str, &str); 13] = [
     ),
 ];
 
-const GAUGES: [(&str, &str); 9] = [
+const GAUGES: [(&str, &str); 10] = [
     (
         "headgate_store_up",
         "1 while every node of the store takes commands.",
@@ -81,6 +81,7 @@ const GAUGES: [(&str, &str); 9] = [
         "headgate_rules_stale",
         "1 while the latest rules have failed to load.",
     ),
+    ("headgate_exceptions", "Exceptions that this replica holds."),
     ("headgate_memory_keys", "Counters in the memory store."),
     (
         "headgate_sync_keys",

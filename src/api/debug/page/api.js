@@ -23,7 +23,9 @@
  * @typedef {{limit: string, used: number, capacity: number, remaining: number, reset_seconds: number,
  *   held: number, blocked_seconds: number, cleared?: number, lifted_block_seconds?: number}} LimitUsage
  * @typedef {{descriptor: string, rule: string | null, source: string | null, counter: string | null,
- *   limits: LimitUsage[], reasons: string[]}} Usage
+ *   limits: LimitUsage[], exception: Exception | null, reasons: string[]}} Usage
+ * @typedef {{domain: string, descriptor: string, limit: string, shared: boolean,
+ *   note: string | null, expires_in_seconds: number | null, problem: string | null}} Exception
  * @typedef {{domain: string, descriptor: string, request: Request, refusals: number}} Client
  * @typedef {{domain: string, descriptor: string, count: number, idle_seconds: number,
  *   reasons: string[]}} UnmatchedDescriptor
@@ -86,6 +88,9 @@ export const refused = (token) => call("admin/refused", { token });
 
 /** @type {(token: string) => Promise<Unmatched>} */
 export const unmatched = (token) => call("admin/unmatched", { token });
+
+/** @type {(token: string) => Promise<{exceptions: Exception[], stale: string | null}>} */
+export const exceptions = (token) => call("admin/exceptions", { token });
 
 /** @type {(failure: unknown) => string} */
 export const causeOf = (failure) => (failure instanceof Error ? failure.message : String(failure));

@@ -3,6 +3,7 @@
 /** @import { Client, Explanation, LimitUsage, Reached, Request, RuleNode, Status, Step, Usage } from "./api.js" */
 import * as api from "./api.js";
 import { element, find, reveal, withCode, write } from "./dom.js";
+import { hideExceptions, loadExceptions } from "./exceptions.js";
 import { duration, whole } from "./format.js";
 import { showUnmatched } from "./unmatched.js";
 
@@ -36,6 +37,7 @@ export async function refreshAdmin({ admin, reload }) {
   serverHasToken = admin;
   if (token) await asAdmin(loadClients);
   if (token && hasRules) await asAdmin(loadUnmatched);
+  if (token && hasRules) await asAdmin(() => loadExceptions(token));
   showAccess();
 }
 
@@ -53,6 +55,7 @@ function lock() {
   clients.clear();
   clientRows.replaceChildren();
   showUnmatched(undefined);
+  hideExceptions();
   write(message, "");
   showAccess();
 }
@@ -169,10 +172,11 @@ function clearedOf(limits) {
 }
 
 /** @type {(usage: Usage, wasReset: boolean) => HTMLElement} */
-function usageOf({ descriptor, rule, source, counter, limits, reasons }, wasReset) {
+function usageOf({ descriptor, rule, source, counter, limits, exception, reasons }, wasReset) {
   return sheet(descriptor, [
     ...(wasReset && counter !== null ? [fact("Reset", element("strong", "", clearedOf(limits)))] : []),
     ...(rule === null ? [] : [fact("Rule", element("code", "", rule), element("small", "", source ?? ""))]),
+    ...(exception ? [fact("Exception", exception.limit, element("small", "", exception.note ?? ""))] : []),
     ...limits.map((limit) => fact("Limit", gaugeOf(limit))),
     ...counterOrWhyNot(counter, reasons),
   ]);

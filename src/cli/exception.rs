@@ -1,0 +1,168 @@
+//! `headgate exception set`, `list` and `remove`.
+
+use std::{io::Write, process::ExitCode};
+
+use clap::{Args, Subcommand};
+use http::Method;
+use serde_json::{Value, json};
+
+use super::{CommandError, Outcome, Subject, debug_port::DebugPort, print, print_json, words};
+use crate::{
+    limiter::exceptions::{Listed, Listing, Size},
+    telemetry::logs::on_one_line,
+};
+
+#[derive(Subcommand)]
+pub(super) enum Exception {
+    /// Give clients a limit of their own, in place of any exception that they have
+    Set(Set),
+    /// List the exceptions
+    List(List),
+    /// Put clients back under their rule's limit
+    Remove(Remove),
+}
+
+#[derive(Args)]
+pub(super) struct Set {
+    #[command(flatten)]
+    subject: Subject,
+    /// The new size, as 500. Write 500/minute for each of several limits. 0 refuses everything
+    #[arg(long, value_name = "SIZE", required_unless_present = "unlimited")]
+    limit: Vec<Size>,
+    /// Admit everything, and count nothing
+    #[arg(long, conflicts_with = "limit")]
+    unlimited: bool,
+    /// End it after this long, as in 90s, 2h or 7d
+    #[arg(long = "for", value_name = "DURATION")]
+    lifetime: Option<String>,
+    /// Why, or for whom. It is shown in lists and logs
+    #[arg(long, value_name = "TEXT")]
+    note: Option<String>,
+    /// Accept a descriptor that has no rule, because its limit comes with the request
+    #[arg(long)]
+    without_rule: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct List {
+    /// Only those of this domain
+    #[arg(long)]
+    domain: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct Remove {
+    #[command(flatten)]
+    subject: Subject,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+struct Output {
+    #[command(flatten)]
+    port: DebugPort,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+impl Exception {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Set(set) => set.run(),
+            Self::List(list) => list.run(),
+            Self::Remove(Remove { subject, output }) => {
+                let body = body_of(subject)?;
+                let listing = output
+                    .port
+                    .call(Method::POST, "exceptions/remove", Some(body))?;
+                output.show(&listing, " has lost its exception")
+            }
+        }
+    }
+}
+
+impl Set {
+    fn run(self) -> Outcome {
+        let mut body = body_of(self.subject)?;
+        body["limit"] = json!(self.limit);
+        body["unlimited"] = json!(self.unlimited);
+        body["for"] = json!(self.lifetime);
+        body["note"] = json!(self.note);
+        body["without_rule"] = json!(self.without_rule);
+        let listing = self
+            .output
+            .port
+            .call(Method::POST, "exceptions", Some(body))?;
+        self.output.show(&listing, " has an exception")
+    }
+}
+
+impl List {
+    fn run(self) -> Outcome {
+        let mut listing: Listing = self.output.port.call(Method::GET, "exceptions", None)?;
+        if let Some(domain) = &self.domain {
+            listing.exceptions.retain(|it| it.domain == *domain);
+        }
+        if let Some(cause) = &listing.stale {
+            let cause = on_one_line(cause);
+            let warning = "warning: these are the exceptions that this replica last read";
+            writeln!(std::io::stderr(), "{warning}; {cause}").ok();
+        }
+        if listing.exceptions.is_empty() && !self.output.json {
+            return print("no exceptions\n");
+        }
+        self.output.show(&listing, "")
+    }
+}
+
+impl Output {
+    fn show(&self, listing: &Listing, event: &str) -> Outcome {
+        if self.json {
+            return print_json(listing);
+        }
+        for exception in &listing.exceptions {
+            print(in_words(exception, event))?;
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn body_of(subject: Subject) -> Result<Value, CommandError> {
+    let request = subject.request()?;
+    let descriptors = Vec::from_iter(request.descriptors.iter().map(ToString::to_string));
+    Ok(json!({ "domain": request.domain, "descriptors": descriptors }))
+}
+
+fn in_words(exception: &Listed, event: &str) -> String {
+    let (descriptor, domain) = (&exception.descriptor, &exception.domain);
+    let mut lines = vec![format!("{descriptor} in domain {domain}{event}")];
+    if let Some(rule) = &exception.rule {
+        lines.push(format!("  rule     {rule}"));
+    }
+    lines.push(format!("  limit    {}", summary(exception)));
+    if let Some(problem) = &exception.problem {
+        lines.push(format!("  no effect: {problem}"));
+    }
+    words::escaped(&lines)
+}
+
+/// Its limit, its end and its note.
+pub(super) fn summary(exception: &Listed) -> String {
+    let mut text = exception.limit.clone();
+    if exception.shared {
+        text += ", for all who share the counter";
+    }
+    if let Some(seconds) = exception.expires_in_seconds {
+        text += &format!(", ends in {}", words::duration(seconds));
+    }
+    if let Some(note) = &exception.note {
+        text += &format!(" ({note})");
+    }
+    text
+}

@@ -1,0 +1,148 @@
+//! Finds a descriptor's exception during a call, and applies it.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Resolved, Table, resolve::client_id};
+use crate::{
+    algorithm::{Op, Reading, Ruling},
+    clock::Micros,
+    counting::{Count, Source},
+    descriptor::Descriptor,
+    limiter::{Active, Limiter, matching::Match},
+    request::Request,
+    rules::{NodeId, Rules},
+    store::Charge,
+};
+
+/// A table of exceptions, resolved against one set of rules.
+#[derive(Default)]
+pub(in crate::limiter) struct Index {
+    pub(super) by_name: HashMap<Arc<str>, Arc<Resolved>>,
+    /// The newest first. An edit of `keys` can make one client of several.
+    by_client: HashMap<Arc<[u8]>, smallvec::SmallVec<[Arc<Resolved>; 1]>>,
+    /// The rules that have any, so that the others' calls build no client's id.
+    rules: HashSet<Option<NodeId>>,
+}
+
+impl Index {
+    /// `previous` is an index for the same rules, whose work is reused.
+    pub fn build(rules: &Rules, table: &Table, previous: Option<&Self>) -> Option<Arc<Self>> {
+        if table.is_empty() {
+            return None;
+        }
+        let mut index = Self::default();
+        for (name, exception) in table {
+            let known = previous.and_then(|previous| previous.by_name.get(name));
+            let resolved = match known.filter(|it| Arc::ptr_eq(&it.exception, exception)) {
+                Some(known) => known.clone(),
+                None => Arc::new(Resolved::new(rules, exception.clone())),
+            };
+            index.add(name.clone(), resolved);
+        }
+        Some(Arc::new(index))
+    }
+
+    fn add(&mut self, name: Arc<str>, resolved: Arc<Resolved>) {
+        if let (Some(id), Ok(_)) = (&resolved.client.id, &resolved.policy) {
+            self.rules.insert(resolved.client.found.rule);
+            let rivals = self.by_client.entry(id.clone()).or_default();
+            rivals.push(resolved.clone());
+            rivals.sort_by_key(|rival| std::cmp::Reverse(rival.exception.set_at));
+        }
+        self.by_name.insert(name, resolved);
+    }
+
+    fn apply(
+        &self,
+        rules: &Rules,
+        root: NodeId,
+        descriptor: &Descriptor,
+        found: &mut Match,
+        now: Micros,
+    ) {
+        let entries = &descriptor.entries;
+        let walked = found
+            .is_override()
+            .then(|| Match::by_rule(rules, root, entries));
+        let by_rule = walked.as_ref().unwrap_or(found);
+        let is_limited = by_rule.rule.is_some() || walked.is_some();
+        if !is_limited || !self.rules.contains(&by_rule.rule) {
+            return;
+        }
+        let id = client_id(rules, root, by_rule, entries);
+        let mut rivals = self.by_client.get(&id[..]).into_iter().flatten();
+        let Some(resolved) = rivals.find(|rival| rival.exception.is_live(now)) else {
+            return;
+        };
+
+        if let Some(by_rule) = walked.filter(|walked| walked.rule.is_some()) {
+            *found = by_rule;
+        }
+        if let Ok(Some(policy)) = &resolved.policy {
+            found.policy = Some(policy.clone());
+        } else if let (Some(size), Some(sent)) = (resolved.exception.sizes.first(), &found.policy) {
+            let limits = sent.limits.iter().map(|limit| limit.resized(size.requests));
+            found.policy = Some(Arc::new(sent.with_limits(limits)));
+        }
+        // An exempt client keeps its policy, so that its quota stays one that has room.
+        found.unlimited = resolved.is_exempt();
+        found.exception = Some(resolved.clone());
+    }
+}
+
+impl Limiter {
+    /// Gives each match the limits of its client's exception, if there is one.
+    pub(in crate::limiter) fn apply_exceptions(
+        &self,
+        active: &Active,
+        request: &Request,
+        matches: &mut [Match],
+    ) {
+        let index = active.exceptions.load();
+        let Some(index) = index.as_ref() else {
+            return;
+        };
+        let Some(root) = active.rules.domain(&request.domain) else {
+            return;
+        };
+        let now = self.clock.now();
+        for (descriptor, found) in request.descriptors.iter().zip(matches) {
+            index.apply(&active.rules, root, descriptor, found, now);
+        }
+    }
+}
+
+impl Resolved {
+    /// The count of a charge that needs no store: one of a client that is exempt, or banned.
+    pub fn count_for(&self, charge: &Charge) -> Option<Count> {
+        let limits = charge.policy.limits.iter();
+        if self.is_exempt() {
+            let tally = limits.map(|_| Reading::default()).collect();
+            return Some(Count::new(charge, Op::PEEK, tally, Source::Exception));
+        }
+        let hits = charge.op.asked().filter(|_| self.is_ban())?;
+        let time_left = self.time_left(charge.now);
+        let readings = limits.map(|limit| {
+            if limit.requests > 0 {
+                return Reading::default();
+            }
+            let wait = time_left.unwrap_or(limit.window());
+            Reading {
+                reset: wait,
+                retry: wait,
+                ruling: Ruling::Barred,
+                ..Reading::default()
+            }
+        });
+        let count = Count::new(
+            charge,
+            Op::Trial(hits),
+            readings.collect(),
+            Source::Exception,
+        );
+        // Another rule of the request may have replaced the limit of 0.
+        count.is_over.then_some(count)
+    }
+}

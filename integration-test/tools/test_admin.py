@@ -163,7 +163,7 @@ def test_usage_names_the_real_counter_and_moves_no_stat(box, redis):
 
     [limit] = usage.pop("limits")
     assert 0 < limit.pop("reset_seconds") <= DAY
-    assert limit == {"limit": "3 per day", "used": 2, "capacity": 3, "remaining": 1}
+    assert limit == {"limit": "3 per day", "used": 2, "capacity": 3, "remaining": 1, "held": 0, "blocked_seconds": 0}
     assert redis.counters() == {usage.pop("counter"): 2}
     source = f"{server.rules_folder}/rules.yaml:3"
     assert usage == {"descriptor": "user=alice", "rule": "user", "source": source, "reasons": []}

@@ -25,6 +25,7 @@ pub(crate) struct Usage {
     pub counter: Option<String>,
     /// With the sizes of any exception. Empty for a client that is exempt.
     pub limits: Vec<LimitUsage>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub exception: Option<Listed>,
     /// Why there is no counter.
     pub reasons: Vec<String>,

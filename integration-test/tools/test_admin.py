@@ -234,6 +234,17 @@ def test_a_long_wait_is_in_hours_and_minutes(box):
         assert re.search(r"resets in (9h 0m|8h 5\dm)$", result.stdout), result.stdout + result.stderr
 
 
+def test_usage_shows_a_block_and_reset_says_that_it_lifted_it(box):
+    server = Server(box, WITH_TOKEN, rule_file({"key": "user", "rate_limit": daily(block_for="72h")})).start()
+    server.client.exhaust()
+
+    usage, reset = (headgate(name, "--domain", DOMAIN, "user=alice", **server.env) for name in ("usage", "reset"))
+
+    assert re.search("blocked for (3d 0h|2d 23h)", usage.stdout)
+    assert "was reset: lifted a block" in reset.stdout
+    assert server.client.exhaust() == ENFORCED
+
+
 class TestCommands:
     @pytest.fixture
     def server(self, box, redis):

@@ -9,8 +9,8 @@
  *   attempted_at: number | null, errors: Diagnostic[], warnings: Diagnostic[]}} Reload
  * @typedef {{version: string, uptime_seconds: number, problem: string | null, admin: boolean,
  *   store: Store, calls: Calls, reload: Reload}} Status
- * @typedef {{id: number, parent: number | null, label: string, match: string, summary: string, source: string,
- *   limited: boolean}} RuleNode
+ * @typedef {{id: number, parent: number | null, label: string, match: string, summary: string,
+ *   source: string, limited: boolean}} RuleNode
  * @typedef {[id: number, allowed: number, refused: number, shadowed: number]} Count
  * @typedef {{second: number, span: number, calls: number, failed_calls: number, shed_calls: number,
  *   failure_mode: number, unmatched: number, verdicts: number[], generation: number,
@@ -18,12 +18,13 @@
  * @typedef {{domain: string, descriptors: unknown[]}} Request
  * @typedef {{entry: string, matched: {rule: string, by: string, source: string} | null}} Step
  * @typedef {{rule: string, source: string, summary: string}} Reached
- * @typedef {{descriptor: string, walk: Step[], rule: Reached | null, replaces: Reached[], replaced_by: Reached[],
- *   counter: string | null, reasons: string[]}} Explanation
- * @typedef {{limit: string, used: number, capacity: number, remaining: number, reset_seconds: number,
- *   held: number, blocked_seconds: number, cleared?: number, lifted_block_seconds?: number}} LimitUsage
- * @typedef {{descriptor: string, rule: string | null, source: string | null, counter: string | null,
- *   limits: LimitUsage[], exception?: Exception, reasons: string[]}} Usage
+ * @typedef {{descriptor: string, walk: Step[], rule: Reached | null, replaces: Reached[],
+ *   replaced_by: Reached[], counter: string | null, reasons: string[]}} Explanation
+ * @typedef {{limit: string, used: number, capacity: number, remaining: number,
+ *   reset_seconds: number, held: number, blocked_seconds: number, cleared?: number,
+ *   lifted_block_seconds?: number}} LimitUsage
+ * @typedef {{descriptor: string, rule: string | null, source: string | null,
+ *   counter: string | null, limits: LimitUsage[], exception?: Exception, reasons: string[]}} Usage
  * @typedef {{domain: string, descriptor: string, limit: string, shared: boolean,
  *   note: string | null, expires_in_seconds: number | null, problem: string | null}} Exception
  * @typedef {{domain: string, descriptor: string, request: Request, refusals: number}} Client
@@ -47,7 +48,10 @@ async function call(path, { body, token } = {}) {
   const headers = new Headers(body && { "Content-Type": "application/json" });
   if (token) {
     // A header holds bytes, and the server compares them as UTF-8.
-    headers.set("Authorization", `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`);
+    headers.set(
+      "Authorization",
+      `Bearer ${String.fromCharCode(...new TextEncoder().encode(token))}`,
+    );
   }
   const response = await fetch(path, {
     method: body ? "POST" : "GET",
@@ -58,7 +62,9 @@ async function call(path, { body, token } = {}) {
   });
   if (response.ok) return response.json();
   // A proxy's error page is not JSON.
-  const { error = `the server answered ${response.status}` } = await response.json().catch(() => ({}));
+  const { error = `the server answered ${response.status}` } = await response
+    .json()
+    .catch(() => ({}));
   throw [401, 403].includes(response.status) ? new Denied(error) : new Error(error);
 }
 

@@ -31,7 +31,9 @@ export function element(tag, className, ...children) {
  * @param {string} message
  */
 export function withCode(message) {
-  return message.split(/`([^`]*)`/).map((part, index) => (index % 2 === 0 ? part : element("code", "", part)));
+  return message
+    .split(/`([^`]*)`/)
+    .map((part, index) => (index % 2 === 0 ? part : element("code", "", part)));
 }
 
 /**

@@ -8,9 +8,10 @@ import { perSecond, short, whole } from "./format.js";
 import { lately, rates } from "./history.js";
 
 /**
- * @typedef {RuleNode & {above: Rule | undefined, children: Rule[], depth: number, path: string, text: string}} Rule
+ * @typedef {RuleNode & {above: Rule | undefined, children: Rule[], depth: number,
+ *   path: string, text: string}} Rule
  * `path` names the rule across reloads, and `text` is what the filter searches.
- * @typedef {Map<number, number[]>} Verdicts For each rule with traffic, a figure for each of VERDICTS.
+ * @typedef {Map<number, number[]>} Verdicts By rule, a figure for each of VERDICTS.
  * @typedef {{own: Verdicts, nested: Verdicts}} Sums
  * @typedef {{rule: Rule, node: HTMLElement, update: () => void}} Row
  */
@@ -81,7 +82,10 @@ function withNested(counts) {
   for (const [id, verdicts] of own) {
     for (let above = rules.get(id)?.above; above; above = above.above) {
       const sums = nested.get(above.id);
-      nested.set(above.id, verdicts.map((figure, index) => figure + (sums?.[index] ?? 0)));
+      nested.set(
+        above.id,
+        verdicts.map((figure, index) => figure + (sums?.[index] ?? 0)),
+      );
     }
   }
   return { own, nested };
@@ -131,7 +135,11 @@ function listed() {
   const visit = (rule) => {
     const end = list.push(rule);
     rule.children.forEach(visit);
-    if (list.length === end && !(hasWantedTraffic(rule) && words.every((word) => rule.text.includes(word)))) list.pop();
+    if (
+      list.length === end &&
+      !(hasWantedTraffic(rule) && words.every((word) => rule.text.includes(word)))
+    )
+      list.pop();
     else if (collapsed.has(rule.path)) list.length = end;
   };
   domains.forEach(visit);
@@ -155,7 +163,12 @@ function layOut() {
   });
 
   const empty = rules.size > 0 ? "No rule matches." : "No rules are loaded.";
-  write("rule-count", list.length > 0 ? `Rows ${whole(first + 1)}–${whole(first + shown.length)} of ${whole(list.length)}` : empty);
+  write(
+    "rule-count",
+    list.length > 0
+      ? `Rows ${whole(first + 1)}–${whole(first + shown.length)} of ${whole(list.length)}`
+      : empty,
+  );
   [previous.disabled, next.disabled] = [page === 0, page === lastPage];
   [previous, next].forEach((button) => reveal(button.id, lastPage > 0));
 }
@@ -164,7 +177,12 @@ function layOut() {
 function rowOf(rule) {
   const twist = rule.children.length > 0 ? twistOf(rule) : undefined;
   const isPattern = rule.above && rule.match !== "exact";
-  const place = element("small", "", isPattern ? `${rule.match} · ` : "", rule.source.replace(/^.*\/(?=[^/]+:\d+$)/, ""));
+  const place = element(
+    "small",
+    "",
+    isPattern ? `${rule.match} · ` : "",
+    rule.source.replace(/^.*\/(?=[^/]+:\d+$)/, ""),
+  );
   const name = element("div", "", element("span", "code", rule.label), place);
   name.title = `${rule.path.replaceAll("\n", " › ")}\n${rule.source}`;
   const branch = element("div", "branch", twist ?? element("span", "twist"), name);
@@ -176,7 +194,14 @@ function rowOf(rule) {
   const cells = figures.map(({ rate, total }) => element("td", "number", rate, total));
   const chart = element("div", "chart");
   const limit = element("td", "", rule.limited ? rule.summary : "");
-  const node = element("tr", rule.above ? "" : "domain", heading, limit, ...cells, element("td", "trend", chart));
+  const node = element(
+    "tr",
+    rule.above ? "" : "domain",
+    heading,
+    limit,
+    ...cells,
+    element("td", "trend", chart),
+  );
 
   const update = () => {
     const isCollapsed = collapsed.has(rule.path);
@@ -222,6 +247,8 @@ function turn(pages) {
 filter.addEventListener("input", () => startOver([]));
 show.addEventListener("change", () => startOver([]));
 find("expand", HTMLElement).addEventListener("click", () => startOver([]));
-find("collapse", HTMLElement).addEventListener("click", () => startOver([...rules.values()].filter((rule) => rule.children.length > 0)));
+find("collapse", HTMLElement).addEventListener("click", () =>
+  startOver([...rules.values()].filter((rule) => rule.children.length > 0)),
+);
 previous.addEventListener("click", () => turn(-1));
 next.addEventListener("click", () => turn(1));

@@ -1,6 +1,7 @@
 // The box that explains a request, and all that needs the admin token.
 
-/** @import { Client, Explanation, LimitUsage, Reached, Request, RuleNode, Status, Step, Usage } from "./api.js" */
+/** @import { Client, Explanation, LimitUsage, Reached, Request } from "./api.js" */
+/** @import { RuleNode, Status, Step, Usage } from "./api.js" */
 import * as api from "./api.js";
 import { element, find, reveal, withCode, write } from "./dom.js";
 import { hideExceptions, loadExceptions } from "./exceptions.js";
@@ -21,13 +22,15 @@ let token = "";
 let serverHasToken = false;
 let questions = 0;
 let resets = 0;
-/** @type {Map<string, {node: HTMLElement, refusals: HTMLElement}>} By the request that resets the client. */
+/** @type {Map<string, {node: HTMLElement, refusals: HTMLElement}>} By their request. */
 const clients = new Map();
 
 /** @param {RuleNode[]} nodes */
 export function suggestDomains(nodes) {
   const names = nodes.filter((node) => node.parent === null).map((node) => node.label);
-  find("domains", HTMLElement).replaceChildren(...names.slice(0, MOST_SUGGESTED_DOMAINS).map((name) => new Option(name, name)));
+  find("domains", HTMLElement).replaceChildren(
+    ...names.slice(0, MOST_SUGGESTED_DOMAINS).map((name) => new Option(name, name)),
+  );
   if (names.length === 1 && document.activeElement !== domain) domain.value ||= names[0];
 }
 
@@ -94,7 +97,8 @@ function showClients(found) {
     const row = clients.get(key) ?? clientRow(key, client);
     clients.set(key, row);
     write(row.refusals, whole(client.refusals));
-    if (!isHeld && clientRows.children[index] !== row.node) clientRows.insertBefore(row.node, clientRows.children[index] ?? null);
+    if (!isHeld && clientRows.children[index] !== row.node)
+      clientRows.insertBefore(row.node, clientRows.children[index] ?? null);
     else if (!row.node.isConnected) clientRows.append(row.node);
   });
 }
@@ -113,13 +117,28 @@ function clientRow(key, client) {
     const [usage] = (await api.reset(client.request, token)).descriptors;
     resets += 1;
     dropClient(key);
-    if (usage.counter === null) write(message, `Nothing to reset for ${client.descriptor}: ${usage.reasons.join("; ")}`, "warning");
-    else write(message, `Reset ${client.descriptor} in ${client.domain}. ${clearedOf(usage.limits)}`, "good");
+    if (usage.counter === null)
+      write(
+        message,
+        `Nothing to reset for ${client.descriptor}: ${usage.reasons.join("; ")}`,
+        "warning",
+      );
+    else
+      write(
+        message,
+        `Reset ${client.descriptor} in ${client.domain}. ${clearedOf(usage.limits)}`,
+        "good",
+      );
     message.focus({ preventScroll: true });
   };
   // The second click of a double click would land on the next client.
   button.addEventListener("click", (click) => click.detail > 1 || asAdmin(reset));
-  const name = element("th", "", element("span", "code", client.descriptor), element("small", "", client.domain));
+  const name = element(
+    "th",
+    "",
+    element("span", "code", client.descriptor),
+    element("small", "", client.domain),
+  );
   name.scope = "row";
   const refusals = element("td", "number");
   return { node: element("tr", "", name, refusals, element("td", "number", button)), refusals };
@@ -127,8 +146,10 @@ function clientRow(key, client) {
 
 /** @type {(action: string | undefined, request: Request) => Promise<HTMLElement[]>} */
 async function ask(action, request) {
-  if (action === "usage") return (await api.usage(request, token)).descriptors.map((usage) => usageOf(usage, false));
-  if (action === "reset") return (await api.reset(request, token)).descriptors.map((usage) => usageOf(usage, true));
+  if (action === "usage")
+    return (await api.usage(request, token)).descriptors.map((usage) => usageOf(usage, false));
+  if (action === "reset")
+    return (await api.reset(request, token)).descriptors.map((usage) => usageOf(usage, true));
   return (await api.explain(request)).descriptors.map(explanationOf);
 }
 
@@ -136,7 +157,8 @@ async function ask(action, request) {
 const fact = (label, ...parts) => [element("dt", "", label), element("dd", "", ...parts)];
 
 /** @type {(descriptor: string, facts: HTMLElement[][]) => HTMLElement} */
-const sheet = (descriptor, facts) => element("article", "", element("h3", "code", descriptor), element("dl", "", ...facts.flat()));
+const sheet = (descriptor, facts) =>
+  element("article", "", element("h3", "code", descriptor), element("dl", "", ...facts.flat()));
 
 /** @type {(counter: string | null, reasons: string[]) => HTMLElement[][]} */
 function counterOrWhyNot(counter, reasons) {
@@ -148,11 +170,18 @@ function counterOrWhyNot(counter, reasons) {
 function explanationOf({ descriptor, walk, rule, replaces, replaced_by, counter, reasons }) {
   /** @type {(step: Step, depth: number) => HTMLElement[]} */
   const level = ({ entry, matched }, depth) => {
-    const outcome = matched ? [element("code", "", matched.rule), element("span", "muted", ` (${matched.by})`)] : ["nothing"];
+    const outcome = matched
+      ? [element("code", "", matched.rule), element("span", "muted", ` (${matched.by})`)]
+      : ["nothing"];
     return fact(`Level ${depth + 1}`, element("code", "", entry), " matches ", ...outcome);
   };
   /** @type {(label: string, reached: Reached) => HTMLElement[]} */
-  const about = (label, reached) => fact(label, element("strong", "", reached.summary), element("small", "", `${reached.rule} · ${reached.source}`));
+  const about = (label, reached) =>
+    fact(
+      label,
+      element("strong", "", reached.summary),
+      element("small", "", `${reached.rule} · ${reached.source}`),
+    );
   return sheet(descriptor, [
     ...walk.map(level),
     ...(rule ? [about("Rule", rule)] : []),
@@ -174,9 +203,15 @@ function clearedOf(limits) {
 /** @type {(usage: Usage, wasReset: boolean) => HTMLElement} */
 function usageOf({ descriptor, rule, source, counter, limits, exception, reasons }, wasReset) {
   return sheet(descriptor, [
-    ...(wasReset && counter !== null ? [fact("Reset", element("strong", "", clearedOf(limits)))] : []),
-    ...(rule === null ? [] : [fact("Rule", element("code", "", rule), element("small", "", source ?? ""))]),
-    ...(exception ? [fact("Exception", exception.limit, element("small", "", exception.note ?? ""))] : []),
+    ...(wasReset && counter !== null
+      ? [fact("Reset", element("strong", "", clearedOf(limits)))]
+      : []),
+    ...(rule === null
+      ? []
+      : [fact("Rule", element("code", "", rule), element("small", "", source ?? ""))]),
+    ...(exception
+      ? [fact("Exception", exception.limit, element("small", "", exception.note ?? ""))]
+      : []),
     ...limits.map((limit) => fact("Limit", gaugeOf(limit))),
     ...counterOrWhyNot(counter, reasons),
   ]);
@@ -187,15 +222,25 @@ function gaugeOf({ limit, used, capacity, remaining, reset_seconds, held, blocke
   const meter = Object.assign(element("meter", ""), { max: capacity, value: used });
   const inUse = `${whole(used)} used${held > 0 ? ` (${whole(held)} held by leases)` : ""}`;
   const isBlocked = blocked_seconds > 0;
-  const wait = isBlocked ? `blocked for ${duration(blocked_seconds)}` : `resets in ${duration(reset_seconds)}`;
+  const wait = isBlocked
+    ? `blocked for ${duration(blocked_seconds)}`
+    : `resets in ${duration(reset_seconds)}`;
   return element("label", "", `${limit}: ${inUse}, ${whole(remaining)} left, ${wait}`, meter);
 }
 
 find("request", HTMLFormElement).addEventListener("submit", async (submission) => {
   submission.preventDefault();
   const question = ++questions;
-  const request = { domain: domain.value, descriptors: descriptors.value.split("\n").map((line) => line.trim()).filter(Boolean) };
-  const parts = await ask(submission.submitter?.id, request).catch((failure) => [element("p", "bad", api.causeOf(failure))]);
+  const request = {
+    domain: domain.value,
+    descriptors: descriptors.value
+      .split("\n")
+      .map((line) => line.trim())
+      .filter(Boolean),
+  };
+  const parts = await ask(submission.submitter?.id, request).catch((failure) => [
+    element("p", "bad", api.causeOf(failure)),
+  ]);
   // A slow answer must not replace that of a later question.
   if (question === questions) answer.replaceChildren(...parts);
 });

@@ -22,6 +22,7 @@ mod script;
 mod script_calls;
 #[cfg(test)]
 pub(crate) mod script_tests;
+mod script_text;
 mod sentinel;
 
 use std::sync::Arc;

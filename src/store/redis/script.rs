@@ -1,6 +1,6 @@
-//! The counting script: its text, its arguments and its reply. `lua/meters.lua` describes both.
+//! The counting script's arguments and its reply. `lua/main.lua` describes both.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use rmp::{
@@ -8,7 +8,7 @@ use rmp::{
     encode::{self, ByteBuf},
 };
 
-use super::resp::Commands;
+use super::{resp::Commands, script_text::COUNTING};
 use crate::{
     algorithm::{
         Algorithm, Charging, Limit, Op, Policy, Reading, Ruling, Snapshot, Tally, Window, add,
@@ -17,42 +17,6 @@ use crate::{
     descriptor::LeaseId,
     store::{Answer, Charge},
 };
-
-const MODULES: [(&str, &str); 9] = [
-    ("step", include_str!("lua/step.lua")),
-    ("block", include_str!("lua/block.lua")),
-    ("leases", include_str!("lua/leases.lua")),
-    ("in_flight", include_str!("lua/in_flight.lua")),
-    ("hash", include_str!("lua/hash.lua")),
-    ("fixed_window", include_str!("lua/fixed_window.lua")),
-    ("gcra", include_str!("lua/gcra.lua")),
-    ("sliding_log", include_str!("lua/sliding_log.lua")),
-    ("sliding_window", include_str!("lua/sliding_window.lua")),
-];
-const MAIN: &str = include_str!("lua/meters.lua");
-
-pub(super) struct Script {
-    pub source: String,
-    pub digest: String,
-}
-
-/// Redis has no `require`, so each file becomes a function.
-pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| {
-    let mut source = String::from("local modules = {}\n");
-    for (name, text) in MODULES {
-        source += &format!("modules.{name} = function(...)\n{}end\n", compact(text));
-    }
-    source += &format!("return (function(...)\n{}end)(modules)\n", compact(MAIN));
-    let digest = sha1_smol::Sha1::from(&source).digest().to_string();
-    Script { source, digest }
-});
-
-/// Behind a proxy the whole text may be sent often, so it goes without comments and indentation.
-fn compact(lua: &str) -> String {
-    let lines = lua.lines().map(str::trim_start);
-    let code = lines.filter(|line| !line.is_empty() && !line.starts_with("--"));
-    code.flat_map(|line| [line, "\n"]).collect()
-}
 
 /// MessagePack, written to memory, which cannot fail.
 #[derive(Default)]
@@ -74,7 +38,12 @@ impl Packed {
         self
     }
 
-    fn numbers(&mut self, numbers: &[u64]) {
+    /// A list, or false.
+    fn numbers(&mut self, numbers: Option<&[u64]>) {
+        let Some(numbers) = numbers else {
+            self.flag(false);
+            return;
+        };
         self.list(numbers.len());
         for number in numbers {
             self.number(*number);
@@ -109,50 +78,51 @@ impl Packed {
         self.0.as_mut_vec().append(other.0.as_mut_vec());
     }
 
-    fn limit(&mut self, limit: &Limit, charge: &Charge) {
-        let seconds = limit.window() / SECOND;
-        let (field, parameter) = match limit.algorithm {
-            Algorithm::FixedWindow => (format!("f{seconds}"), None),
-            Algorithm::InFlight => ("i".into(), None),
-            Algorithm::SlidingLog => (format!("l{seconds}"), None),
-            Algorithm::SlidingWindow { slices } => (
-                format!("w{seconds}/{slices}"),
-                Some(("slices", slices.into())),
-            ),
-            Algorithm::Gcra { burst } => (
-                format!("g{seconds}"),
-                Some(("cap", add(burst, limit.requests))),
-            ),
-        };
-        let edges = Window::edges_near(charge.now, limit, charge.calendar_months);
-        let always = limit.charging == Charging::Always;
-        let optional = [
-            parameter.is_some(),
-            edges.is_some(),
-            limit.blocks.is_some(),
-            always,
-        ];
-        let length = 5 + optional.into_iter().map(u32::from).sum::<u32>();
+    fn flag(&mut self, flag: bool) -> &mut Self {
+        encode::write_bool(&mut self.0, flag).ok();
+        self
+    }
 
-        encode::write_map_len(&mut self.0, length).ok();
-        self.text("algorithm").text(limit.algorithm.name());
-        self.text("field").text(&field);
-        self.text("window").number(limit.window());
-        self.text("requests").number(limit.requests);
-        self.text("capacity").number(limit.capacity());
-        if let Some((name, value)) = parameter {
-            self.text(name).number(value);
-        }
-        if let Some(edges) = edges {
-            self.text("edges").numbers(&edges);
-        }
-        if let Some(lengths) = &limit.blocks {
-            self.text("blocks").numbers(lengths);
-        }
-        if always {
-            self.text("always").number(1);
+    fn policy(&mut self, charge: &Charge) {
+        match &charge.policy.leasing {
+            Some(leasing) => self.number(leasing.time),
+            None => self.flag(false),
+        };
+        self.number(charge.policy.limits.len() as u64);
+        for limit in &charge.policy.limits {
+            self.limit(limit, charge);
         }
     }
+
+    fn limit(&mut self, limit: &Limit, charge: &Charge) {
+        let seconds = limit.window() / SECOND;
+        let (field, slices) = match limit.algorithm {
+            Algorithm::FixedWindow => (format!("f{seconds}"), 0),
+            Algorithm::SlidingLog => (format!("l{seconds}"), 0),
+            Algorithm::SlidingWindow { slices } => (format!("w{seconds}/{slices}"), slices),
+            Algorithm::Gcra { .. } => (format!("g{seconds}"), 0),
+            Algorithm::InFlight => ("i".into(), 0),
+        };
+        let edges = Window::edges_near(charge.now, limit, charge.calendar_months);
+        self.text(limit.algorithm.name()).text(&field);
+        self.number(limit.window())
+            .number(limit.requests)
+            .number(limit.capacity());
+        self.number(slices.into())
+            .number(add(limit.capacity(), limit.requests));
+        self.flag(limit.charging == Charging::Always);
+        self.numbers(edges.as_ref().map(|edges| &edges[..]));
+        self.numbers(limit.blocks.as_deref());
+    }
+}
+
+/// Whether the script can take its short way: a hit or a trial, on one limit that has one field.
+fn is_simple(charge: &Charge) -> bool {
+    let has_one_field =
+        matches!(&charge.policy.limits[..], [only] if only.algorithm != Algorithm::SlidingLog);
+    has_one_field
+        && !charge.policy.has_guards()
+        && matches!(charge.op, Op::Hit(_) | Op::Trial(_) | Op::Refused(_))
 }
 
 /// One call of the script, for any number of keys. Its buffers are reused from call to call.
@@ -161,9 +131,7 @@ pub(super) struct ScriptCall {
     keys: Vec<Bytes>,
     policies: Vec<Arc<Policy>>,
     packed_policies: Packed,
-    packed_charges: Packed,
-    /// The length of the flat list of charges.
-    numbers: usize,
+    packed_keys: Packed,
     clock: Clock,
     argument: Packed,
 }
@@ -171,16 +139,20 @@ pub(super) struct ScriptCall {
 impl ScriptCall {
     /// Adds the charges on one key, which are applied in order, in one read and one write.
     pub fn add_key<'a>(&mut self, charges: impl ExactSizeIterator<Item = &'a Charge>) {
+        let count = charges.len();
         let mut charges = charges.peekable();
-        let Some(first) = charges.peek() else { return };
+        let Some(&first) = charges.peek() else { return };
         self.keys.push(first.key.clone());
         self.clock = first.clock.clone();
-        self.packed_charges.number(charges.len() as u64);
-        self.numbers += 1 + 4 * charges.len();
+
+        let mut are_simple = true;
         for charge in charges {
+            are_simple &= is_simple(charge) && charge.policy == first.policy;
             let policy = self.policy_number(charge);
-            self.packed_charges.number(policy).op(charge.op);
+            self.argument.number(policy).op(charge.op);
         }
+        self.packed_keys.number(count as u64).flag(are_simple);
+        self.packed_keys.append(&mut self.argument);
     }
 
     /// Counts from 1, as Lua does.
@@ -189,13 +161,7 @@ impl ScriptCall {
         if let Some(index) = policies.position(|policy| *policy == charge.policy) {
             return index as u64 + 1;
         }
-        let lease_time = charge.policy.leasing.as_ref().map_or(0, |it| it.time);
-        self.packed_policies
-            .list(1 + charge.policy.limits.len())
-            .number(lease_time);
-        for limit in &charge.policy.limits {
-            self.packed_policies.limit(limit, charge);
-        }
+        self.packed_policies.policy(charge);
         self.policies.push(charge.policy.clone());
         self.policies.len() as u64
     }
@@ -210,12 +176,10 @@ impl ScriptCall {
             _ => self.clock.now(),
         };
         self.argument
-            .list(self.policies.len())
-            .append(&mut self.packed_policies);
-        self.argument
-            .list(self.numbers)
-            .append(&mut self.packed_charges);
-        self.argument.number(clock);
+            .number(clock)
+            .number(self.policies.len() as u64);
+        self.argument.append(&mut self.packed_policies);
+        self.argument.append(&mut self.packed_keys);
 
         let (name, script) = if with_source {
             ("EVAL", &COUNTING.source)
@@ -233,7 +197,6 @@ impl ScriptCall {
 
         self.argument.0.as_mut_vec().clear();
         self.policies.clear();
-        self.numbers = 0;
     }
 }
 

@@ -12,7 +12,8 @@ use redis::{Connection, cmd};
 
 use super::{
     resp::Commands,
-    script::{COUNTING, ScriptCall, ScriptReply},
+    script::{ScriptCall, ScriptReply},
+    script_text::COUNTING,
 };
 use crate::{
     algorithm::{

@@ -1,7 +1,7 @@
 -- Keeps a client refused for a set time. It mirrors src/algorithm/block.rs.
 -- A limit's block has a field of its own: `bf60` for the limit `f60`.
 
-local hash = ...
+local hash = (...).hash
 
 local UNTIL, STREAK = 1, 2
 

@@ -3,13 +3,12 @@
 -- The last two are stored only while there is an excess.
 local DEBT, ANCHOR, REPAID, RATE, EXCESS, CAP = 1, 2, 3, 4, 5, 6
 local CEILING, LONGEST_WAIT = 2 ^ 53, 630720000e6
-local floor, min, max = math.floor, math.min, math.max
 
 local gcra = {}
 
 local function set_excess(state, excess, cap)
   if excess > 0 then
-    state[EXCESS], state[CAP] = min(excess, CEILING), cap
+    state[EXCESS], state[CAP] = math.min(excess, CEILING), cap
   else
     state[EXCESS], state[CAP] = nil, nil
   end
@@ -24,10 +23,11 @@ function gcra.advance(limit, state, time)
   local elapsed, rate = now - state[ANCHOR], state[RATE]
   local rest = elapsed
   if elapsed < 0 or elapsed >= window then
-    elapsed = max(elapsed, 0)
+    elapsed = math.max(elapsed, 0)
     rest = math.fmod(elapsed, window)
   end
-  local repaid_in_rest = floor(rest * rate / window)
+  local repaid_in_rest = rest * rate / window
+  repaid_in_rest = repaid_in_rest < 1 and 0 or math.floor(repaid_in_rest)
   local due = (elapsed - rest) / window * rate - state[REPAID] + repaid_in_rest
   local debt = due > 0 and state[DEBT] - due or state[DEBT]
   if debt <= 0 then
@@ -39,13 +39,13 @@ function gcra.advance(limit, state, time)
   end
 
   if rate ~= requests then
-    local progress = min(max(rest * rate - repaid_in_rest * window, 0), window - 1)
-    state[ANCHOR], state[REPAID], state[RATE] = now - floor(progress / requests), 0, requests
+    local progress = math.min(math.max(rest * rate - repaid_in_rest * window, 0), window - 1)
+    state[ANCHOR], state[REPAID], state[RATE] = now - math.floor(progress / requests), 0, requests
   end
   local cap, excess = limit.cap, state[EXCESS]
   if excess or debt > cap then
-    local restored = excess and min(excess, max(cap - state[CAP], 0)) or 0
-    local cut = max(debt - cap, 0)
+    local restored = excess and math.min(excess, math.max(cap - state[CAP], 0)) or 0
+    local cut = math.max(debt - cap, 0)
     state[DEBT] = debt + restored - cut
     set_excess(state, (excess or 0) - restored + cut, cap)
   end
@@ -68,9 +68,9 @@ end
 
 function gcra.refund(_, state, amount)
   local excess = state[EXCESS] or 0
-  local from_excess = min(amount, excess)
+  local from_excess = math.min(amount, excess)
   set_excess(state, excess - from_excess, state[CAP])
-  state[DEBT] = max(state[DEBT] - (amount - from_excess), 0)
+  state[DEBT] = math.max(state[DEBT] - (amount - from_excess), 0)
 end
 
 function gcra.wait(limit, state, time, target)

@@ -7,7 +7,7 @@
 -- `R<id>`  until when a release that came before its take is remembered.
 -- `Q<n>`   the id and the time of the nth such release.
 
-local hash = ...
+local hash = (...).hash
 
 local COUNT, HELD, QUEUES, OLDEST_RELEASE, NEXT_RELEASE = 1, 2, 3, 4, 5
 local LEASE_TIME, HEAD, TAIL = 1, 2, 3

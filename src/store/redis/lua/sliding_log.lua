@@ -3,7 +3,9 @@
 -- Each entry is a field of its own, `l60:7`, which holds its time, its hits, and the running sum
 -- of the hits before it. The sums let a search halve a long log, where a walk would hold Redis up.
 
-local hash = ...
+local script = ...
+script.hash = script.hash or script.module('hash', script)
+local hash = script.hash
 
 -- The entries are those from FIRST up to, but not including, LAST. Version 1 knows only the first
 -- three values, so it leaves the copies of them behind when it changes the log. The entries that

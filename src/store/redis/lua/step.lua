@@ -1,12 +1,63 @@
 -- One operation on one key: every limit is read, and then every limit is charged. It mirrors
 -- src/algorithm/step.rs, and adds each limit's reading to the reply.
 
-local hash, time, reply, module = ...
+local script = ...
 
-local HIT, TRIAL, REFUSED, UP_TO, TAKE, REFUND, LATE, RELEASE, UNDO = 1, 2, 3, 4, 5, 6, 7, 9, 10
+local HIT, TRIAL, REFUSED, UP_TO, TAKE = 1, 2, 3, 4, 5
+local REFUND, LATE, SNAPSHOT, RELEASE, UNDO = 6, 7, 8, 9, 10
 local BY_COUNT, BARRED, ALREADY_HELD = 0, 1, 2
 local CEILING = 2 ^ 53
+
+local function module(name)
+  script[name] = script[name] or script.module(name, script)
+  return script[name]
+end
+
+-- The script has the key's `now` and `clock`.
+local time, reply, hash = script, script.reply, module('hash')
 local get, set = hash.get, hash.set
+local step = {}
+
+-- Reads the fields that a policy is sure to need, and returns the key's own time if it has one.
+function step.open(key, policy)
+  if not policy.fields then
+    policy.fields = { 't', policy.lease_time and 'L' or nil }
+    for _, limit in ipairs(policy) do
+      table.insert(policy.fields, limit.field)
+      if limit.blocks then
+        table.insert(policy.fields, 'b' .. limit.field)
+      end
+    end
+  end
+  hash.open(key, policy.fields)
+  return get('t')
+end
+
+function step.save(own_time)
+  set('t', own_time)
+  hash.save()
+end
+
+local function has_guards(policy)
+  for position = 1, #policy do
+    if policy[position].blocks then
+      return true
+    end
+  end
+  return policy.lease_time
+end
+
+local function reply_with_snapshot(policy)
+  local at = script.replied + 2
+  reply[at - 1], reply[at] = time.now, time.now - time.clock
+  for _, limit in ipairs(policy) do
+    for _, number in ipairs(limit.state) do
+      at = at + 1
+      reply[at] = number
+    end
+  end
+  script.replied = at
+end
 
 -- The time until a limit has room for what was asked, as its hits age and its leases expire.
 local function retry(limit, used, leases)
@@ -58,22 +109,21 @@ end
 
 -- Completes a limit's reading, and returns how much longer its block needs the key.
 local function finish_guards(limit, leases, op, is_refused_take, expired)
-  local at, now, life, blocked = reply.length, time.now, 0, 0
-  local values = reply.values
+  local at, now, life, blocked = script.replied, time.now, 0, 0
   if limit.algorithm == 'in_flight' then
-    values[at - 1] = leases.until_last_expiry(now)
+    reply[at - 1] = leases.until_last_expiry(now)
   end
   if is_refused_take and leases.is_full() then
-    values[at] = math.max(values[at], leases.until_first_expiry(now))
+    reply[at] = math.max(reply[at], leases.until_first_expiry(now))
   end
   if limit.blocks then
     blocked, life = module('block').left(limit, now), module('block').life(limit, now)
     if op <= TAKE and limit.ruling ~= ALREADY_HELD then
-      values[at] = math.max(values[at], blocked)
+      reply[at] = math.max(reply[at], blocked)
     end
   end
-  values[at + 1], values[at + 2], values[at + 3], values[at + 4] = limit.ruling, limit.held, blocked, expired
-  reply.length = at + 4
+  reply[at + 1], reply[at + 2], reply[at + 3], reply[at + 4] = limit.ruling, limit.held, blocked, expired
+  script.replied = at + 4
   return life
 end
 
@@ -88,8 +138,9 @@ local function end_leases(leases, op, lease, call)
 end
 
 -- `detail` is a late hit's age, or a lease's id and call. Returns how much longer the key is needed.
-return function(policy, op, amount, detail)
-  local is_guarded = policy.is_guarded
+function step.apply(policy, op, amount, detail)
+  hash.allow_sweeps()
+  local is_guarded = has_guards(policy)
   local leases, expired = policy.lease_time and module('leases'), 0
   if leases then
     expired = end_leases(leases, op, op >= RELEASE and detail[1], op == UNDO and detail[2])
@@ -121,7 +172,7 @@ return function(policy, op, amount, detail)
     leases.take(detail[1], amount, detail[2], time.now, policy.lease_time)
   end
 
-  local life, values = leases and leases.life(time.now) or 0, reply.values
+  local life = leases and leases.life(time.now) or 0
   local counts_everywhere = op == LATE or fits and (op == HIT or op == UP_TO)
   local counts_if_always = not is_barred and (op == HIT or op == REFUSED)
   for position = 1, #policy do
@@ -143,13 +194,18 @@ return function(policy, op, amount, detail)
     local must_wait = limit.asked
       and used + (limit.held or 0) + limit.asked > limit.capacity
       and not (op == TAKE and fits)
-    local at = reply.length
-    values[at + 1], values[at + 2], values[at + 3] = limit.used, reset, must_wait and retry(limit, used, leases) or 0
-    reply.length = at + 3
+    local at = script.replied
+    reply[at + 1], reply[at + 2], reply[at + 3] = limit.used, reset, must_wait and retry(limit, used, leases) or 0
+    script.replied = at + 3
     if is_guarded then
       local is_refused_take = op == TAKE and not fits
       life = math.max(life, finish_guards(limit, leases, op, is_refused_take, position == 1 and expired or 0))
     end
   end
+  if op == SNAPSHOT then
+    reply_with_snapshot(policy)
+  end
   return life
 end
+
+return step

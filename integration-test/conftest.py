@@ -20,9 +20,9 @@ def pytest_sessionstart() -> None:
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
-    """The tests of stores run on Valkey too, except those of memcached and of TLS."""
+    """The tests of stores run on Valkey too, except those of memcached."""
     file = metafunc.definition.path
-    if file.parent.name == "stores" and file.stem not in ("test_memcached", "test_redis_tls"):
+    if file.parent.name == "stores" and file.stem != "test_memcached":
         metafunc.parametrize("program", ["redis", "valkey"], indirect=True)
 
 

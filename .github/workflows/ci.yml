@@ -20,9 +20,9 @@ jobs:
       options: --init --shm-size=1g
     steps:
       - uses: actions/checkout@v5
-      - uses: azure/setup-helm@v4
+      - uses: mamba-org/setup-micromamba@v2
         with:
-          version: v4.3.2
+          init-shell: none
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: .ci/run
       - run: scripts/test-crate

@@ -32,7 +32,7 @@ jobs:
       - uses: docker/setup-buildx-action@v3
       - uses: azure/setup-helm@v4
         with:
-          version: v4.3.2
+          version: v4.2.0
       - run: scripts/release try amd64
       - run: scripts/release try arm64
       - run: scripts/release binaries

@@ -9,8 +9,8 @@ import tomllib
 import pytest
 import yaml
 
-from harness.chart import HELM, helm
-from harness.paths import PROJECT, PYTHON_TOOLS
+from harness.chart import helm
+from harness.paths import LINKED_TOOLS, PROJECT, PYTHON_TOOLS
 from harness.process import run
 
 WORKFLOWS = sorted((PROJECT / ".github/workflows").iterdir())
@@ -20,7 +20,7 @@ TOKEN = "token-5c1e"
 # Notes each call. It packages with the real helm, and writes a file where Docker would put the binary.
 RECORDER = f"""#!/bin/sh
 echo "${{0##*/}} $*" >>"$CALLS"
-[ "$1" != package ] || exec {HELM} "$@"
+[ "$1" != package ] || exec {LINKED_TOOLS}/helm "$@"
 for word; do
   case $word in type=local,dest=*) install -D /dev/null "${{word#*dest=}}/headgate" ;; esac
 done
@@ -73,11 +73,11 @@ def test_the_workflows_fit_their_schema():
 
 def test_the_workflows_use_the_projects_scripts_rust_and_helm():
     text = "".join(path.read_text() for path in WORKFLOWS)
-    [helm_version] = re.findall(r"^version=(.+)", (PROJECT / "scripts/install-helm").read_text(), re.MULTILINE)
+    [helm_version] = re.findall(r"kubernetes-helm=(\S+)", (PROJECT / "scripts/install-test-tools").read_text())
 
     assert all(os.access(PROJECT / script, os.X_OK) for script in re.findall(r"(?:scripts|\.ci)/[\w-]+", text))
     assert f"image: rust:{PACKAGE['rust-version']}-" in text
-    assert set(re.findall(r"version: (v.+)", text)) == {helm_version}
+    assert set(re.findall(r"version: v(.+)", text)) == {helm_version}
 
 
 def test_a_release_publishes_under_the_repositorys_owner(box):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from harness.paths import BINARY, EXAMPLES, PROJECT
+from harness.paths import BINARY, EXAMPLES, PROJECT, linked_tool
 from harness.process import run
 from harness.sandbox import Sandbox
 from harness.server import Server
@@ -14,7 +14,6 @@ from harness.volumes import ConfigMapVolume
 from harness.web import Json, status_of
 
 CHART = PROJECT / "deploy/headgate"
-HELM = PROJECT / "target/tools/helm"
 EXAMPLE_VALUES = EXAMPLES / "kubernetes/values.yaml"
 
 # Secrets and ConfigMaps by name, each with its files.
@@ -23,8 +22,7 @@ Volumes = Mapping[str, Mapping[str, str]]
 
 def helm(box: Sandbox, *arguments: str | Path) -> subprocess.CompletedProcess[str]:
     """Runs with an empty home, so that it knows of no cluster."""
-    assert HELM.exists(), "there is no helm: run scripts/install-helm"
-    return run([HELM, *arguments], {"HOME": str(box.folder("home"))})
+    return run([linked_tool("helm"), *arguments], {"HOME": str(box.folder("home"))})
 
 
 def values_flags(box: Sandbox, values: Json) -> list[str | Path]:

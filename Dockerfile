@@ -18,6 +18,7 @@ COPY Cargo.toml Cargo.lock build.rs ./
 COPY proto proto
 RUN ./build-binary dependencies "${TARGETARCH}" "${PROFILE}"
 
+COPY scripts/gather-licences ./
 COPY src src
 RUN ./build-binary headgate "${TARGETARCH}" "${PROFILE}"
 
@@ -28,10 +29,12 @@ RUN ./stage-image headgate /runtime /staged
 
 # For the binary alone: docker build --target binary --output FOLDER .
 FROM scratch AS binary
-COPY --from=build /src/headgate /
+COPY --from=build /src/headgate /src/THIRD-PARTY-LICENSES /
 
 FROM runtime
 COPY --from=build /staged /
+COPY --from=build /src/THIRD-PARTY-LICENSES /usr/share/doc/headgate/
+COPY LICENSE /usr/share/doc/headgate/
 # Numeric, so that Kubernetes can verify runAsNonRoot.
 USER 65532:65532
 # /json and /healthcheck; gRPC; the debug pages and /metrics.

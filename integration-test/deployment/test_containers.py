@@ -1,5 +1,6 @@
 """What can be verified of the container files without an engine. scripts/test-image has the rest."""
 
+import json
 import os
 import re
 import tomllib
@@ -147,6 +148,25 @@ def test_the_image_has_the_references_names_in_both_folders(box, merged_usr):
     for folder in ("bin", "usr/bin"):
         for name in ("headgate", *REFERENCE_NAMES):
             assert (image / folder / name).samefile(image / "usr/bin/headgate")
+
+
+def test_the_licences_of_dependencies_are_gathered_once_each(box):
+    crates, messages = box.folder("crates"), []
+    for name, source in [("ring-1.0", "registry"), ("ring-1.0", "registry"), ("headgate", "path")]:
+        crate = crates / name
+        (crate / "c").mkdir(parents=True, exist_ok=True)
+        (crate / "Cargo.toml").write_text('license = "MIT"\n')
+        (crate / "LICENSE-MIT").write_text(f"The terms of {name}\n")
+        (crate / "c/COPYING").write_text(f"The terms of the C code in {name}\n")
+        message = {"package_id": f"{source}+url#{name}", "manifest_path": str(crate / "Cargo.toml")}
+        messages.append(json.dumps(message, separators=(",", ":")))
+    built = box.file("built.json", "\n".join(messages))
+
+    result = run(["sh", "-c", '"$0" <"$1"', PROJECT / "scripts/gather-licences", built])
+
+    assert result.returncode == 0, result.stderr
+    terms = [line for line in result.stdout.splitlines() if line.startswith(("The terms", "license"))]
+    assert terms == ['license = "MIT"', "The terms of ring-1.0", "The terms of the C code in ring-1.0"]
 
 
 def test_the_xds_image_holds_the_example_with_the_tested_dependencies():

@@ -96,6 +96,14 @@ class TestImage:
         eventually(lambda: "is unhealthy" in container.execute("headgate", "health").stdout, "an answer")
         assert not container.is_healthy()
 
+    def test_it_holds_the_licences(self, start, tmp_path):
+        container = start([], ["--config", "/config"])
+
+        engine("cp", f"{container.name}:/usr/share/doc/headgate", tmp_path)
+
+        assert "Apache License" in (tmp_path / "headgate/LICENSE").read_text()
+        assert "Tokio Contributors" in (tmp_path / "headgate/THIRD-PARTY-LICENSES").read_text(errors="replace")
+
     def test_an_edit_to_the_source_compiles_no_dependency(self, project):
         source = project / "src/lib.rs"
         original = source.read_text()

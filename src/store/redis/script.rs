@@ -116,11 +116,9 @@ impl Packed {
     }
 }
 
-/// Whether the script can take its short way: a hit or a trial, on one limit that has one field.
+/// Whether the script can take its short way: a hit or a trial, on one limit.
 fn is_simple(charge: &Charge) -> bool {
-    let has_one_field =
-        matches!(&charge.policy.limits[..], [only] if only.algorithm != Algorithm::SlidingLog);
-    has_one_field
+    charge.policy.limits.len() == 1
         && !charge.policy.has_guards()
         && matches!(charge.op, Op::Hit(_) | Op::Trial(_) | Op::Refused(_))
 }

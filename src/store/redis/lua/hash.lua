@@ -4,8 +4,8 @@
 local call, pack, decode = redis.call, cmsgpack.pack, cmsgpack.unpack
 -- Lua can pass only so many arguments. This is even, so that a field stays with its value.
 local MOST_ARGUMENTS = 2000
--- Dead fields are deleted bit by bit: so many by one script, and a few more for each charge.
-local SWEPT_BY_SCRIPT, SWEPT_BY_CHARGE = 1000, 32
+-- Dead fields are deleted bit by bit: so many by one script, and a few more for each step.
+local SWEPT_BY_SCRIPT, SWEPT_BY_STEP = 1000, 32
 
 local hash = {}
 local key, values, deleted
@@ -50,8 +50,8 @@ function hash.delete(field)
 end
 
 function hash.allow_sweeps()
-  if sweeps < SWEPT_BY_CHARGE then
-    sweeps = SWEPT_BY_CHARGE
+  if sweeps < SWEPT_BY_STEP then
+    sweeps = SWEPT_BY_STEP
   end
 end
 

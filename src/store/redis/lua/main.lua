@@ -56,7 +56,7 @@ for index = 1, arguments[2] do
   policies[index], at = policy, at + 2
 end
 
--- The short way through step.lua, for hits and trials on one limit that has one field.
+-- The short way through step.lua, for hits and trials on one limit.
 -- Returns the limit's state, and how much longer it needs the key.
 local function apply_simply(limit, state, first, last)
   local meter, capacity, reply, replied = limit.meter, limit.capacity, script.reply, script.replied
@@ -87,14 +87,17 @@ end
 local function settle(key, first, last, is_simple)
   local policy = policies[arguments[first]]
   local limit = policy[1]
-  local step, stored_time, state
-  if is_simple then
+  local meter = limit.meter
+  local stored_time, state
+  if not is_simple then
+    script.step = script.step or module('step', script)
+    stored_time = script.step.open(key, policy)
+  elseif meter.open then
+    -- An algorithm that has more than one field reads and writes for itself.
+    stored_time, state = meter.open(key, limit)
+  else
     local stored = call('HMGET', key, 't', limit.field)
     stored_time, state = stored[1] and decode(stored[1]), stored[2] and decode(stored[2])
-  else
-    script.step = script.step or module('step', script)
-    step = script.step
-    stored_time = step.open(key, policy)
   end
   local own_time = stored_time or { 0, 0, 0, 0 }
   if own_time[LATEST_COPY] ~= own_time[LATEST] then
@@ -117,7 +120,7 @@ local function settle(key, first, last, is_simple)
     state, life = apply_simply(limit, state, first, last)
   else
     for place = first, last, 4 do
-      local needed = step.apply(policies[arguments[place]], unpack(arguments, place + 1, place + 3))
+      local needed = script.step.apply(policies[arguments[place]], unpack(arguments, place + 1, place + 3))
       life = needed > life and needed or life
     end
   end
@@ -132,10 +135,12 @@ local function settle(key, first, last, is_simple)
   if must_renew then
     own_time[EXPIRES] = script.clock + life + SECOND + (stored_time and math.min(life, limit.window / 16) or 0)
   end
-  if is_simple then
-    call('HSET', key, 't', pack(own_time), limit.field, pack(state))
+  if not is_simple then
+    script.step.save(own_time)
+  elseif meter.save then
+    meter.save(limit, own_time, state)
   else
-    step.save(own_time)
+    call('HSET', key, 't', pack(own_time), limit.field, pack(state))
   end
   if must_renew then
     call('PEXPIRE', key, string.format('%d', math.ceil((own_time[EXPIRES] - clock) / 1000)))

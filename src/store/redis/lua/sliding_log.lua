@@ -11,8 +11,9 @@ local hash = script.hash
 -- three values, so it leaves the copies of them behind when it changes the log. The entries that
 -- it may have touched, which are those before SUMMED, have no sum that can be trusted.
 local FIRST, LAST, TOTAL, FIRST_COPY, LAST_COPY, TOTAL_COPY = 1, 2, 3, 4, 5, 6
--- Entries from SWEPT up to FIRST are dead, and wait to be deleted. FOLDED is a list of entries.
-local SUMMED, SUM, SWEPT, FOLDED = 7, 8, 9, 10
+-- Entries from SWEPT up to FIRST are dead, and wait to be deleted. No live one is older than OLDEST,
+-- which saves most hits a read. FOLDED is a list of entries.
+local SUMMED, SUM, SWEPT, OLDEST, FOLDED = 7, 8, 9, 10, 11
 local TIME, HITS, SUM_BEFORE = 1, 2, 3
 local CEILING, FOLDS_PER_WINDOW = 2 ^ 53, 12
 -- Most searches end within a few entries.
@@ -82,9 +83,21 @@ local function sweep(limit, state)
   end
 end
 
+function sliding_log.open(key, limit)
+  hash.allow_sweeps()
+  hash.open(key, { 't', limit.field })
+  return hash.get('t'), hash.get(limit.field)
+end
+
+function sliding_log.save(limit, own_time, state)
+  hash.set(limit.field, state)
+  hash.set('t', own_time)
+  hash.save()
+end
+
 function sliding_log.advance(limit, state, time)
   if not state then
-    return { 0, 0, 0, 0, 0, 0, 0, 0, 0 }
+    return { 0, 0, 0, 0, 0, 0, 0, 0, 0, time.now }
   end
   local is_untouched = state[FIRST_COPY] == state[FIRST]
     and state[LAST_COPY] == state[LAST]
@@ -92,16 +105,18 @@ function sliding_log.advance(limit, state, time)
   if not is_untouched then
     copy_extent(state)
     state[SUMMED], state[SUM], state[SWEPT] = state[LAST], 0, state[SWEPT] or state[FIRST]
+    state[OLDEST] = 0
   end
 
   local gone_by, folded = time.now - limit.window, state[FOLDED]
   while folded and folded[1] and folded[1][TIME] <= gone_by do
     table.remove(folded, 1)
   end
-  if state[TOTAL] > 0 and entry_at(limit, state[FIRST])[TIME] <= gone_by then
+  if state[OLDEST] <= gone_by then
     state[FIRST], state[TOTAL] = search(limit, state, function(at)
       return at > gone_by
     end)
+    state[OLDEST] = state[TOTAL] > 0 and entry_at(limit, state[FIRST])[TIME] or time.now
     copy_extent(state)
   end
   sweep(limit, state)

@@ -76,7 +76,7 @@ impl Descriptor {
         }
     }
 
-    /// Counts as this many hits. Zero looks without charging.
+    /// Counts as this many hits. Zero is a peek: it gets a verdict, and counts nothing.
     #[must_use]
     pub fn hits(self, hits: u64) -> Self {
         Self {

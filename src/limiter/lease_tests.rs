@@ -115,7 +115,11 @@ async fn a_shadow_rule_holds_what_it_would_have_admitted() {
     }
     let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
     let usage = limiter
-        .usage(&Request::new("d", [leased("z")]), false, deadline)
+        .usage(
+            &Request::new("d", [leased("z")]),
+            CounterAction::Read,
+            deadline,
+        )
         .await;
     assert_eq!(usage.unwrap()[0].limits[0].held, 1);
 }

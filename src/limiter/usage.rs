@@ -63,9 +63,10 @@ impl Limiter {
     pub(crate) async fn usage(
         &self,
         request: &Request,
-        reset: bool,
+        action: CounterAction,
         deadline: Instant,
     ) -> Result<Vec<Usage>, Error> {
+        let reset = action == CounterAction::Reset;
         let active = self.checked(request)?;
         let rules = &active.rules;
         let request = &*rules.prepare_command(request);

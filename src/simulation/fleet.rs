@@ -23,6 +23,7 @@ use crate::{
     Decision, Descriptor, FailureMode, Limiter, Request, Rules, Unit,
     clock::{Clock, Micros, SECOND, TimeSource},
     descriptor::Override,
+    limiter::CounterAction,
     store::memory::Memory,
 };
 
@@ -148,9 +149,12 @@ async fn perform(limiter: &Limiter, step: &Step) -> Reply {
         }
         Action::Usage(subject) | Action::Reset(subject) => {
             let request = Request::new("d", [bare_descriptor(*subject)]);
-            let reset = matches!(step.action, Action::Reset(_));
+            let action = match step.action {
+                Action::Reset(_) => CounterAction::Reset,
+                _ => CounterAction::Read,
+            };
             let deadline = Instant::now() + Duration::from_secs(60);
-            match limiter.usage(&request, reset, deadline).await {
+            match limiter.usage(&request, action, deadline).await {
                 Ok(usage) => Reply::Usage(usage[0].limits.iter().map(|it| it.used).collect()),
                 Err(_) => Reply::Failed,
             }

@@ -45,10 +45,9 @@ async fn counters(
     let request = parse_request(&read_body(body).await?, true)?;
     let limiter = &port.service.limiter;
     let deadline = Instant::now() + STORE_TIMEOUT;
-    let reset = action == CounterAction::Reset;
-    let usages = limiter.usage(&request, reset, deadline).await?;
+    let usages = limiter.usage(&request, action, deadline).await?;
     for usage in &usages {
-        if reset && usage.counter.is_some() {
+        if action == CounterAction::Reset && usage.counter.is_some() {
             tracing::warn!(
                 domain = request.domain,
                 descriptor = usage.descriptor,

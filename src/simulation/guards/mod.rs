@@ -23,6 +23,7 @@ use super::{
 use crate::{
     Descriptor, Limiter, Request, Rules,
     clock::{Micros, SECOND},
+    limiter::CounterAction,
 };
 
 const STEPS: usize = 120;
@@ -176,7 +177,7 @@ impl Run {
         let (places, hits) = self.model.held(self.timeline.now());
         let mut expected = vec![hits; self.model.limits.len()];
         expected.extend(self.model.in_flight.map(|_| places));
-        let held = self.usage(replica, false).await;
+        let held = self.usage(replica, CounterAction::Read).await;
         let is_right = held == expected;
         is_right
             .then_some(())
@@ -184,19 +185,19 @@ impl Run {
     }
 
     async fn reset(&mut self, replica: usize) -> Result<(), String> {
-        self.usage(replica, true).await;
+        self.usage(replica, CounterAction::Reset).await;
         self.model.reset();
         self.trace += "reset\n";
         self.check_held(replica).await
     }
 
     /// What leases hold of each limit.
-    async fn usage(&self, replica: usize, reset: bool) -> Vec<u64> {
+    async fn usage(&self, replica: usize, action: CounterAction) -> Vec<u64> {
         let request = Request::new("d", [descriptor(Ask::Hit(0))]);
         let deadline = Instant::now() + Duration::from_secs(60);
         let usage = self.replicas[replica]
             .0
-            .usage(&request, reset, deadline)
+            .usage(&request, action, deadline)
             .await;
         usage.unwrap()[0]
             .limits

@@ -48,7 +48,8 @@ def test_local_first_replicas_on_unix_sockets(box):
     printed = "\n".join(run_example(box, "local-first"))
 
     assert re.findall(r"acme: (\w+)", printed) == ["OK", "OK", "OVER_LIMIT", "OK"]
-    assert re.findall(r"(\d+) remaining", printed)[2:] == ["10", "0"]
+    # A refused status shows nothing left, and the 10 that it left are used up last.
+    assert re.findall(r"(\d+) remaining", printed)[2:] == ["0", "0"]
 
 
 def test_the_library_with_its_own_store_and_with_the_programs():

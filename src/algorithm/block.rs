@@ -20,7 +20,7 @@ fn longest(lengths: &[Micros]) -> Micros {
 impl Block {
     /// An edit that shortens the blocks shortens the one in force too.
     pub fn advance(&mut self, lengths: &[Micros], now: Micros) {
-        self.until = self.until.min(now + longest(lengths));
+        self.until = self.until.min(now + self.length(lengths));
         if now >= self.until + longest(lengths) {
             self.streak = 0;
         }
@@ -32,8 +32,13 @@ impl Block {
 
     pub fn start(&mut self, lengths: &[Micros], now: Micros) {
         self.streak = lengths.len().min(self.streak + 1);
-        let length = lengths.iter().take(self.streak).next_back();
-        self.until = now + length.copied().unwrap_or(0);
+        self.until = now + self.length(lengths);
+    }
+
+    /// The length of the latest block.
+    fn length(&self, lengths: &[Micros]) -> Micros {
+        let length = lengths.iter().take(self.streak.max(1)).next_back();
+        length.copied().unwrap_or(0)
     }
 
     /// How much longer it needs its key. A streak matters only if there are several lengths.

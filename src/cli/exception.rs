@@ -81,7 +81,7 @@ impl Exception {
                 let listing = output
                     .port
                     .call(Method::POST, "exceptions/remove", Some(body))?;
-                output.show(&listing, " has lost its exception")
+                output.show(&listing, " no longer has this exception")
             }
         }
     }
@@ -147,7 +147,7 @@ fn in_words(exception: &Listed, event: &str) -> String {
     }
     lines.push(format!("  limit    {}", summary(exception)));
     if let Some(problem) = &exception.problem {
-        lines.push(format!("  no effect: {problem}"));
+        lines.push(format!("  problem  {problem}"));
     }
     words::escaped(&lines)
 }

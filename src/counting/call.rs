@@ -65,6 +65,15 @@ impl Call {
     pub(super) fn slots(&self) -> std::slice::Iter<'_, Slot> {
         self.slots.iter()
     }
+
+    /// What still needs the store, in the order to send it. Releases come first, so that a request's
+    /// true cost is not judged on top of its own reservation.
+    pub(super) fn undecided(&self) -> impl Iterator<Item = &Slot> {
+        let undecided = self.slots().filter(|slot| !slot.is_decided());
+        let is_release = |slot: &&Slot| matches!(slot.charge.op, Op::Release(_));
+        let releases = undecided.clone().filter(is_release);
+        releases.chain(undecided.filter(move |slot| !is_release(slot)))
+    }
 }
 
 impl Slot {

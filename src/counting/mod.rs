@@ -68,8 +68,7 @@ impl Counters {
             // The rarer paths are boxed, which keeps every call's future small.
             return Box::pin(stop_increment::settle(&*self.store, ledger, call)).await;
         }
-        let undecided = call.slots().filter(|slot| !slot.is_decided());
-        let charges: SmallVec<[&Charge; 4]> = undecided.map(|slot| &slot.charge).collect();
+        let charges: SmallVec<[&Charge; 4]> = call.undecided().map(|slot| &slot.charge).collect();
         if !charges.is_empty() {
             self.store.settle(&charges).await;
         }

@@ -19,8 +19,7 @@ use crate::{
 type Charges<'a> = SmallVec<[&'a Charge; 4]>;
 
 pub(super) async fn settle(store: &dyn Backend, ledger: &Ledger, call: &Call) {
-    let undecided = || call.slots().filter(|slot| !slot.is_decided());
-    if undecided().next().is_none() {
+    if call.undecided().next().is_none() {
         return;
     }
     if let [only] = call.slots().as_slice() {
@@ -36,7 +35,8 @@ pub(super) async fn settle(store: &dyn Backend, ledger: &Ledger, call: &Call) {
 
     // A rule with leases needs no trial. Its take is undone if the request is refused, and its
     // other charges are for work that has been done.
-    let trials: Charges = undecided()
+    let trials: Charges = call
+        .undecided()
         .map(|slot| {
             if has_leases(slot) {
                 &slot.charge
@@ -51,7 +51,7 @@ pub(super) async fn settle(store: &dyn Backend, ledger: &Ledger, call: &Call) {
     };
     let reading = {
         let mut accounts = ledger.lock();
-        for slot in undecided().filter(|slot| !has_leases(slot)) {
+        for slot in call.undecided().filter(|slot| !has_leases(slot)) {
             reads.open.push((slot, accounts.begin_read(&slot.charge)));
         }
         send(store, &trials)

@@ -140,7 +140,8 @@ impl Frequent {
         let mut table = self.table.lock();
         self.reread(&mut table, rules);
         for descriptor in &request.descriptors {
-            let hash = self.hash(&request.domain, descriptor);
+            let client = rules.with_networks(&request.domain, descriptor);
+            let hash = self.hash(&request.domain, &client);
             table.tracked.remove(&hash);
         }
     }

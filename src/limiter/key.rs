@@ -152,10 +152,7 @@ impl<'a> Keys<'a> {
 
     /// An entry of an override, which needs no rule.
     fn put_unmatched(&mut self, entry: &Entry, syntax: Syntax) {
-        let value = match self.rules.domain(self.domain) {
-            Some(root) => self.rules.node(root).counted_without_rule(entry),
-            None => entry.value.as_str().into(),
-        };
+        let value = self.rules.counted_without_rule(self.domain, entry);
         self.put(&entry.key, syntax, syntax.after_key);
         self.put(&value, syntax, syntax.after_value);
     }

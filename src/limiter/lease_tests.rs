@@ -169,3 +169,20 @@ async fn a_partial_grant_needs_one_gcra_limit() {
     let error = limiter.decide(&request).await.unwrap_err();
     assert!(error.to_string().contains("gcra"));
 }
+
+#[tokio::test]
+async fn a_cost_is_not_judged_on_top_of_the_lease_that_its_call_releases() {
+    let rule = "{key: user, lease_key: request, \
+        rate_limit: {unit: hour, requests_per_unit: 1000, block_for: 15m}}";
+    for stop_increment in [false, true] {
+        let rules = Rules::from_yaml(&format!("{{domain: d, descriptors: [{rule}]}}")).unwrap();
+        let builder = Limiter::builder(rules).with_clock(FakeClock::new().clock());
+        let limiter = builder.stop_increment(stop_increment).build();
+        assert_eq!(admits(&limiter, leased("x").hits(800)).await, Some(true));
+
+        let cost = Descriptor::new([("user", "a")]).hits(300);
+        let done = Request::new("d", [cost, leased("x").refund(1)]);
+        assert!(!limiter.decide(&done).await.unwrap().is_over_limit());
+        assert_eq!(admits(&limiter, leased("y").hits(700)).await, Some(true));
+    }
+}

@@ -122,6 +122,9 @@ impl Limiter {
         let slots = rules.nodes().map(|_| RuleSlot::default()).collect();
         let table = self.exceptions.lock();
         let index = exceptions::Index::build(&rules, &table, None);
+        if let Some(index) = &index {
+            index.warn_of_problems(self.clock.now());
+        }
         let previous = self.active.load().as_ref().map_or(0, |it| it.generation);
         self.active.store(Some(Arc::new(Active {
             generation: previous + 1,

@@ -110,7 +110,7 @@ impl Namer<'_> {
         let mut nodes = self.nodes(found);
         for entry in &descriptor.entries {
             let value = match nodes.next() {
-                None => entry.value.as_str().into(),
+                None => self.rules.counted_without_rule(self.domain, entry),
                 Some(node) if detailed || node.flags.value_to_metric => node.counted_value(entry),
                 Some(node) => node.pattern(entry),
             };

@@ -1,12 +1,19 @@
 //! Reads and resets counters for an operator.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
 use super::{Limiter, MostRefused, exceptions::Listed, matching, matching::Match};
 use crate::{
-    algorithm::Op, clock::SECOND, descriptor::Descriptor, error::Error, request::Request,
-    rules::Rules, store::Charge,
+    algorithm::{Algorithm, Limit, Op, Policy},
+    clock::SECOND,
+    descriptor::Descriptor,
+    error::Error,
+    request::Request,
+    rules::Rules,
+    store::Charge,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,12 +83,13 @@ impl Limiter {
         let mut peeks_before = Vec::new();
         let mut resets = Vec::new();
         let mut peeks = Vec::new();
-        for (charge, _) in self.charges(&active, request, &matches) {
+        let limited = matches.iter().filter(|found| found.policy.is_some());
+        for ((charge, _), found) in self.charges(&active, request, &matches).zip(limited) {
             if reset {
-                peeks_before.push(charge.with_op(Op::Trial(0)));
+                peeks_before.push(peek_at(&charge, rules, found));
                 resets.push(charge.with_op(Op::Reset));
             }
-            peeks.push(charge.with_op(Op::Trial(0)));
+            peeks.push(peek_at(&charge, rules, found));
         }
         let asked: Vec<_> = peeks_before.iter().chain(&resets).chain(&peeks).collect();
         let settling = self.counting.settle_directly(&asked);
@@ -109,11 +117,13 @@ impl Limiter {
                 exception: exception.map(|it| it.listed(self.clock.now())),
                 reasons: Vec::new(),
             };
-            if found.policy.is_none() {
-                usage.reasons = why_no_counter(rules, &request.domain, descriptor, found);
-            } else if let Some(peek) = peeks.next() {
+            if let Some(policy) = &found.policy
+                && let Some(peek) = peeks.next()
+            {
                 usage.counter = Some(String::from_utf8_lossy(&peek.key).into_owned());
-                usage.limits = limits_of(peek, peeks_before.next());
+                usage.limits = limits_of(policy, peek, peeks_before.next());
+            } else {
+                usage.reasons = why_no_counter(rules, &request.domain, descriptor, found);
             }
             if found.unlimited {
                 usage.limits.clear();
@@ -122,6 +132,21 @@ impl Limiter {
         }
         Ok(usages)
     }
+}
+
+/// Any operation on `gcra` sets its rate, unless it has a limit of 0. Under a resizable rule, the
+/// client's own rate is not known here, and must stay as it is.
+fn peek_at(charge: &Charge, rules: &Rules, found: &Match) -> Charge {
+    let is_resizable = found.rule.is_some_and(|id| rules.node(id).flags.resizable);
+    if !is_resizable || found.exception.is_some() {
+        return charge.with_op(Op::Trial(0));
+    }
+    let without_rate = |limit: &Limit| match limit.algorithm {
+        Algorithm::Gcra { .. } => limit.resized(0),
+        _ => limit.clone(),
+    };
+    let limits = charge.policy.limits.iter().map(without_rate);
+    charge.with(Arc::new(charge.policy.with_limits(limits)), Op::Trial(0))
 }
 
 fn check_answer(charge: &Charge) -> Result<(), Error> {
@@ -147,11 +172,11 @@ fn why_no_counter(
     }
 }
 
-fn limits_of(peek: &Charge, peek_before: Option<&Charge>) -> Vec<LimitUsage> {
+fn limits_of(policy: &Policy, peek: &Charge, peek_before: Option<&Charge>) -> Vec<LimitUsage> {
     let readings = peek.tally().into_iter().flatten();
     let before = peek_before.and_then(Charge::tally);
     let mut usages = Vec::new();
-    for (index, (limit, reading)) in peek.policy.limits.iter().zip(readings).enumerate() {
+    for (index, (limit, reading)) in policy.limits.iter().zip(readings).enumerate() {
         let wait = if limit.refuses(reading, Op::PEEK) {
             reading.retry
         } else {

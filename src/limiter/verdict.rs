@@ -218,10 +218,11 @@ impl<'a> Verdict<'a> {
             log.write(limiter.clock.now(), || self.report(limited, shadow));
         }
         if let Some(most_refused) = limiter.most_refused.as_ref().filter(|_| !shadow) {
-            let now = limiter.clock.steady();
+            let domain = &self.request.domain;
+            let client = self.active.rules.with_networks(domain, limited.descriptor);
             most_refused
                 .0
-                .count(&self.request.domain, limited.descriptor, now);
+                .count(domain, &client, limiter.clock.steady());
         }
         if limiter.options.refusal_metadata {
             let list = metadata.get_or_insert_default().entry("limited_by");

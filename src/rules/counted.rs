@@ -8,7 +8,10 @@ use super::{
     keys::KeyOptions,
     matcher::{glob, path},
 };
-use crate::{algorithm::Policy, descriptor::Entry};
+use crate::{
+    algorithm::Policy,
+    descriptor::{Descriptor, Entry},
+};
 
 /// What the form of a counter's key keeps apart by itself.
 #[derive(Clone, Copy)]
@@ -48,6 +51,11 @@ impl Node {
         self.key_options(&entry.key).network(&entry.value)
     }
 
+    /// Whether, prefixes aside, each value that it matches has a counter of its own.
+    pub fn keeps_values_apart(&self) -> bool {
+        !self.flags.share_threshold && !matches!(self.matcher, Matcher::Path | Matcher::Cidr(_))
+    }
+
     /// The one text for all the values that count as this one.
     pub(super) fn canonical<'v>(&self, value: &'v str, options: KeyOptions) -> Cow<'v, str> {
         match self.matcher {
@@ -60,6 +68,44 @@ impl Node {
 }
 
 impl Rules {
+    /// The value that an entry is counted under when its limit is an override.
+    pub(crate) fn counted_without_rule<'a>(&self, domain: &str, entry: &'a Entry) -> Cow<'a, str> {
+        match self.domain(domain) {
+            Some(root) => self.node(root).counted_without_rule(entry),
+            None => entry.value.as_str().into(),
+        }
+    }
+
+    /// A prepared descriptor, with the network that each address is counted in.
+    pub(crate) fn with_networks<'d>(
+        &self,
+        domain: &str,
+        descriptor: &'d Descriptor,
+    ) -> Cow<'d, Descriptor> {
+        let mut widened = Cow::Borrowed(descriptor);
+        let Some(root) = self.domain(domain).filter(|_| self.has_keys) else {
+            return widened;
+        };
+        let mut parent = Some(root);
+        for (position, Entry { key, value }) in descriptor.entries.iter().enumerate() {
+            let step = |value: &str| self.step(parent?, key, value);
+            let rule = step(value);
+            let options = self.node(root).key_options(key);
+            if options.has_prefix() {
+                let network = match rule {
+                    Some(rule) => self.node(rule).canonical(value, options),
+                    None => options.network(value),
+                };
+                // A command that is given the network must find the same counter.
+                if network != *value && step(&network) == rule {
+                    widened.to_mut().entries[position].value = network.into_owned();
+                }
+            }
+            parent = rule;
+        }
+        widened
+    }
+
     /// Whether `counted`, the text that a rule gives an entry, would put it on a sibling's counter.
     ///
     /// `/login?x` is counted as `/login` under `/{page}`, and an exact `/login` may stand beside

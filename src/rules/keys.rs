@@ -3,6 +3,7 @@
 use std::{borrow::Cow, fmt};
 
 use foldhash::HashMap;
+use ipnet::IpNet;
 
 use super::matcher::{address, glob, path};
 
@@ -30,7 +31,15 @@ impl KeyOptions {
             value = path::normalize(&value).into();
         }
         if self.lowercase {
-            value = value.to_lowercase().into();
+            let lower = value.to_lowercase();
+            // A sigma has another form at a word's end, and a wildcard may end a word too soon.
+            let has_final_sigma = lower.contains('ς');
+            value = if has_final_sigma {
+                lower.replace('ς', "σ")
+            } else {
+                lower
+            }
+            .into();
         }
         if self.uppercase && value.contains(|c: char| c.is_ascii_lowercase()) {
             value = value.to_ascii_uppercase().into();
@@ -57,13 +66,26 @@ impl KeyOptions {
         let Some(network) = address::parse(value) else {
             return value.into();
         };
-        let prefix = if network.addr().is_ipv4() {
+        let length = self
+            .prefix_for(network)
+            .unwrap_or(u8::MAX)
+            .max(range_length);
+        address::spell(address::widen(network, length)).into()
+    }
+
+    /// The prefix length, if the value is a network that holds several of that length.
+    pub fn prefix_dividing(self, value: &str) -> Option<u8> {
+        let network = address::parse(value)?;
+        let length = self.prefix_for(network)?;
+        (network.prefix_len() < length).then_some(length)
+    }
+
+    fn prefix_for(self, network: IpNet) -> Option<u8> {
+        if network.addr().is_ipv4() {
             self.ipv4_prefix
         } else {
             self.ipv6_prefix
-        };
-        let length = prefix.unwrap_or(u8::MAX).max(range_length);
-        address::spell(address::widen(network, length)).into()
+        }
     }
 }
 

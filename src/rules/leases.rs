@@ -86,8 +86,6 @@ impl Rules {
         };
         let trail = self.walk(root, others);
         let reached = trail.last().filter(|_| trail.len() == others.len());
-        let policy = reached.and_then(|id| self.node(*id).policy());
-        let leasing = policy.and_then(|policy| policy.leasing.as_ref());
-        leasing.is_some_and(|leasing| *leasing.key == last.key)
+        reached.and_then(|id| self.node(*id).lease_key()) == Some(&last.key)
     }
 }

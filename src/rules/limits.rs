@@ -35,7 +35,10 @@ pub(super) fn action(
             diagnostics.error(&spec.place, message);
         }
         check_unlimited(spec, diagnostics);
-        return Action::Unlimited { name: name(spec) };
+        return Action::Unlimited {
+            name: name(spec),
+            lease_key: rule.lease_key.as_deref().map(Box::from),
+        };
     }
 
     let mut limits: Vec<Limit> = Vec::with_capacity(specs.len());

@@ -19,7 +19,7 @@ mod miss;
 mod overlay;
 mod prepare;
 mod read;
-mod secret;
+pub(crate) mod secret;
 pub(crate) mod spec;
 #[cfg(test)]
 mod tests;

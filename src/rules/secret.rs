@@ -27,8 +27,12 @@ pub(super) fn tagged(hash: &str, tag: &str) -> String {
     format!("{hash}-{tag}")
 }
 
-pub(super) fn tag_of(hash: &str) -> Option<&str> {
+pub(crate) fn tag_of(hash: &str) -> Option<&str> {
     hash.split_once('-').map(|(_, tag)| tag)
+}
+
+pub(crate) fn without_tag(hash: &str) -> &str {
+    hash.split_once('-').map_or(hash, |(bare, _)| bare)
 }
 
 /// Whether the text has the form of a hash, with or without a tag.

@@ -21,7 +21,10 @@ pub(crate) struct NodeId(pub usize);
 #[derive(Debug)]
 pub(crate) enum Action {
     Nothing,
-    Unlimited { name: Option<Arc<str>> },
+    Unlimited {
+        name: Option<Arc<str>>,
+        lease_key: Option<Box<str>>,
+    },
     Limit(Arc<Policy>),
 }
 
@@ -118,6 +121,15 @@ impl Node {
         }
     }
 
+    /// An unlimited rule holds no leases, but its descriptors may still name them.
+    pub(super) fn lease_key(&self) -> Option<&str> {
+        match &self.action {
+            Action::Limit(policy) => policy.leasing.as_ref().map(|leasing| &*leasing.key),
+            Action::Unlimited { lease_key, .. } => lease_key.as_deref(),
+            Action::Nothing => None,
+        }
+    }
+
     /// Whether it has a limit, or is unlimited.
     pub fn is_limited(&self) -> bool {
         !matches!(self.action, Action::Nothing)
@@ -126,7 +138,7 @@ impl Node {
     /// The names that `replaces` can refer to this rule by.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         let unlimited = match &self.action {
-            Action::Unlimited { name } => name.as_deref(),
+            Action::Unlimited { name, .. } => name.as_deref(),
             Action::Nothing | Action::Limit(_) => None,
         };
         let limits = self.policy().into_iter().flat_map(|policy| &policy.limits);

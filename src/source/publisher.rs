@@ -133,7 +133,7 @@ impl Publisher {
         let summary = rules.summary();
         let source = self.reload.borrow().source.clone();
         if rules.domain_names().len() == 0 {
-            tracing::warn!("{source} has no domain, so nothing is limited");
+            tracing::warn!("{source} has no domain or does not exist, so nothing is limited");
         }
         metrics::gauge!("headgate_rules").set(rules.limited().count() as f64);
 

@@ -96,9 +96,12 @@ pub(super) fn status_of(error: &ExceptionError) -> StatusCode {
     use ExceptionError::*;
     match error {
         Request(cause) => Failure::from(cause.clone()).codes().1,
-        UnknownDomain(_) | NoRule { .. } | Misfit { .. } | SameLimit(..) | TooLong { .. } => {
-            StatusCode::BAD_REQUEST
-        }
+        UnknownDomain(_)
+        | NoRule { .. }
+        | WiderNetwork { .. }
+        | Misfit { .. }
+        | SameLimit(..)
+        | TooLong { .. } => StatusCode::BAD_REQUEST,
         NotFound { .. } => StatusCode::NOT_FOUND,
         Full => StatusCode::CONFLICT,
         Memcached => StatusCode::NOT_IMPLEMENTED,

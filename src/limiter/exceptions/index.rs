@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Resolved, Table, resolve::client_id};
+use super::{Resolved, Table, client::client_id};
 use crate::{
     algorithm::{Op, Reading, Ruling},
     clock::Micros,
@@ -14,6 +14,7 @@ use crate::{
     request::Request,
     rules::{NodeId, Rules},
     store::Charge,
+    telemetry::throttled,
 };
 
 /// A table of exceptions, resolved against one set of rules.
@@ -24,6 +25,8 @@ pub(in crate::limiter) struct Index {
     by_client: HashMap<Arc<[u8]>, smallvec::SmallVec<[Arc<Resolved>; 1]>>,
     /// The rules that have any, so that the others' calls build no client's id.
     rules: HashSet<Option<NodeId>>,
+    /// The domains with a client that is known by its hash, whose calls may reach any rule.
+    domains_with_hashes: HashSet<String>,
 }
 
 impl Index {
@@ -45,13 +48,30 @@ impl Index {
     }
 
     fn add(&mut self, name: Arc<str>, resolved: Arc<Resolved>) {
-        if let (Some(id), Ok(_)) = (&resolved.client.id, &resolved.policy) {
-            self.rules.insert(resolved.client.found.rule);
+        let client = &resolved.client;
+        if client.is_known_by_hash {
+            self.domains_with_hashes.insert(client.domain.clone());
+        }
+        let may_fit = resolved.policy.is_ok() || client.is_known_by_hash;
+        if let Some(id) = client.id.as_ref().filter(|_| may_fit) {
+            self.rules.insert(client.found.rule);
             let rivals = self.by_client.entry(id.clone()).or_default();
             rivals.push(resolved.clone());
             rivals.sort_by_key(|rival| std::cmp::Reverse(rival.exception.set_at));
         }
         self.by_name.insert(name, resolved);
+    }
+
+    /// An edit of the rules must not end a ban unnoticed.
+    pub fn warn_of_problems(&self, now: Micros) {
+        let live = self.by_name.values().filter(|it| it.exception.is_live(now));
+        let count = live.filter(|it| it.problem().is_some()).count();
+        if count > 0 {
+            tracing::warn!(
+                "exceptions that may have no effect under these rules: {count}; \
+                 `headgate exception list` says why"
+            );
+        }
     }
 
     fn apply(
@@ -68,7 +88,9 @@ impl Index {
             .then(|| Match::by_rule(rules, root, entries));
         let by_rule = walked.as_ref().unwrap_or(found);
         let is_limited = by_rule.rule.is_some() || walked.is_some();
-        if !is_limited || !self.rules.contains(&by_rule.rule) {
+        let may_have_one = self.rules.contains(&by_rule.rule)
+            || self.domains_with_hashes.contains(&*rules.node(root).key);
+        if !is_limited || !may_have_one {
             return;
         }
         let id = client_id(rules, root, by_rule, entries);
@@ -76,6 +98,20 @@ impl Index {
         let Some(resolved) = rivals.find(|rival| rival.exception.is_live(now)) else {
             return;
         };
+        let client = &resolved.client;
+        let resolved = if client.found.rule != by_rule.rule || client.has_lost_pattern {
+            Arc::new(resolved.for_entries(rules, entries))
+        } else {
+            resolved.clone()
+        };
+        if let Err(misfit) = &resolved.policy {
+            let descriptor = &resolved.client.counted;
+            throttled!(
+                warn,
+                "the exception for {descriptor} has no effect: {misfit}"
+            );
+            return;
+        }
 
         if let Some(by_rule) = walked.filter(|walked| walked.rule.is_some()) {
             *found = by_rule;
@@ -88,7 +124,7 @@ impl Index {
         }
         // An exempt client keeps its policy, so that its quota stays one that has room.
         found.unlimited = resolved.is_exempt();
-        found.exception = Some(resolved.clone());
+        found.exception = Some(resolved);
     }
 }
 

@@ -3,11 +3,13 @@
 //! | File | Its job |
 //! |---|---|
 //! | `size` | Reads `500/minute` |
+//! | `client` | Says which descriptors are one client |
 //! | `resolve` | Says what an exception means under one set of rules |
 //! | `index` | Finds a descriptor's exception during a call, with no I/O |
 //! | `order` | Checks what an operator asks for |
 //! | `registry` | Sets, lists and removes them, and follows their table in Redis |
 
+mod client;
 mod index;
 #[cfg(feature = "server")]
 mod order;
@@ -18,7 +20,7 @@ mod size;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 pub(super) use index::Index;
 #[cfg(feature = "server")]
@@ -39,6 +41,9 @@ pub(crate) struct Exception {
     pub domain: String,
     /// Keys and values as a prepared request has them, so a secret is a hash.
     pub entries: Vec<(String, String)>,
+    /// The options of each secret key, when its value was hashed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub hashed_under: BTreeMap<String, String>,
     /// Empty for a client that is exempt.
     pub sizes: Vec<Size>,
     /// Whether it was meant for all who share a counter under `share_threshold`.

@@ -1,12 +1,8 @@
 //! Checks the exception that an operator asks for, against the rules in force.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use super::{
-    Exception, Resolved, Size,
-    resolve::{Client, Misfit},
-    size::Target,
-};
+use super::{Exception, Resolved, Size, client::Client, resolve::Misfit, size::Target};
 use crate::{clock::Micros, descriptor::Descriptor, error::Error, rules::Rules};
 
 /// Every replica holds them all, and reads them again after each change.
@@ -36,6 +32,11 @@ pub(crate) enum ExceptionError {
          pass --without-rule"
     )]
     NoRule { descriptor: String, reasons: String },
+    #[error(
+        "`{key}` has a counter for each /{length} network, and an exception covers one counter; \
+         for a wider range, add a rule with `match: cidr`"
+    )]
+    WiderNetwork { key: String, length: u8 },
     #[error("{descriptor}: {cause}")]
     Misfit { descriptor: String, cause: Misfit },
     #[error("`{0}` and `{1}` name the same limit; keep one of the two")]
@@ -70,6 +71,39 @@ fn check_length(what: &'static str, length: usize, most: usize) -> Result<(), Ex
     Ok(())
 }
 
+/// `stated` is the operator's own descriptor, as a hash does not show a network's length.
+fn check_networks(
+    rules: &Rules,
+    client: &Client,
+    stated: &Descriptor,
+) -> Result<(), ExceptionError> {
+    let Some(root) = rules.domain(&client.domain).filter(|_| !client.is_shared) else {
+        return Ok(());
+    };
+    for entry in &stated.entries {
+        let options = rules.node(root).key_options(&entry.key);
+        if let Some(length) = options.prefix_dividing(&entry.value) {
+            let key = entry.key.clone();
+            return Err(ExceptionError::WiderNetwork { key, length });
+        }
+    }
+    Ok(())
+}
+
+fn secret_options(rules: &Rules, client: &Client) -> BTreeMap<String, String> {
+    let mut by_key = BTreeMap::new();
+    let Some(root) = rules.domain(&client.domain) else {
+        return by_key;
+    };
+    for entry in &client.prepared.entries {
+        let options = rules.node(root).key_options(&entry.key);
+        if options.secret {
+            by_key.insert(entry.key.clone(), options.to_string());
+        }
+    }
+    by_key
+}
+
 impl Order {
     /// The exception for one descriptor.
     pub(super) fn resolve(
@@ -81,6 +115,7 @@ impl Order {
     ) -> Result<Resolved, ExceptionError> {
         let client = Client::of(rules, domain, descriptor.clone());
         self.check_rule(rules, &client)?;
+        check_networks(rules, &client, descriptor)?;
         self.check_sizes(&client)?;
         self.check_lengths(&client)?;
 
@@ -88,6 +123,7 @@ impl Order {
         let exception = Exception {
             domain: domain.to_owned(),
             entries: entries.map(|entry| (entry.key, entry.value)).collect(),
+            hashed_under: secret_options(rules, &client),
             sizes: self.sizes_for(&client),
             shared: client.is_shared,
             note: self.note.clone().filter(|note| !note.is_empty()),

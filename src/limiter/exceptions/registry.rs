@@ -10,8 +10,8 @@ use tokio::{
 };
 
 use super::{
-    Exception, ExceptionError, Listed, Order, Resolved, Table, order::MAX_EXCEPTIONS,
-    resolve::Client,
+    Exception, ExceptionError, Listed, Order, Resolved, Table, client::Client,
+    order::MAX_EXCEPTIONS,
 };
 use crate::{
     clock::Micros,
@@ -252,7 +252,7 @@ impl Registry {
             for descriptor in &request.descriptors {
                 let client = Client::of(&active.rules, &request.domain, descriptor.clone());
                 let before = change.removed.len();
-                let own = live.iter().filter(|(_, it)| is_same(&it.client, &client));
+                let own = live.iter().filter(|(_, it)| it.client.is_same_as(&client));
                 change.removed.extend(own.cloned());
                 if change.removed.len() == before {
                     // A list shows a pattern's text, which need not lead to the pattern's rule.
@@ -340,10 +340,6 @@ fn all_of(active: &Active) -> Vec<(Arc<str>, Arc<Resolved>)> {
     let index = active.exceptions.load_full();
     let named = index.iter().flat_map(|index| &index.by_name);
     named.map(|(name, it)| (name.clone(), it.clone())).collect()
-}
-
-fn is_same(one: &Client, other: &Client) -> bool {
-    one.id == other.id && one.counted == other.counted
 }
 
 fn log(exception: &Listed, event: &str) {

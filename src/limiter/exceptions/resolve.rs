@@ -1,89 +1,17 @@
-//! What an exception means under one set of rules: whose it is, and which limits it leaves.
+//! What an exception means under one set of rules: which limits it leaves, and how it is listed.
 
-use std::{borrow::Cow, sync::Arc};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
-use super::{Exception, Size, size::Target};
+use super::{Exception, Size, client::Client, size::Target};
 use crate::{
     algorithm::{Limit, Policy},
     clock::{Micros, SECOND},
     descriptor::{Descriptor, Entry},
-    limiter::matching::Match,
-    request::Request,
-    rules::{NodeId, Rules},
+    rules::Rules,
     unit::Unit,
 };
-
-/// Stands for one counter's client, within one set of rules.
-pub(super) type ClientId = SmallVec<[u8; 128]>;
-
-/// Each key with the value that it is counted under.
-fn counted<'a>(
-    rules: &'a Rules,
-    root: Option<NodeId>,
-    found: &'a Match,
-    entries: &'a [Entry],
-) -> impl Iterator<Item = (&'a str, Cow<'a, str>)> {
-    entries.iter().enumerate().map(move |(position, entry)| {
-        let step = found.trail.get(position).filter(|_| found.rule.is_some());
-        let value = match (step, root) {
-            (Some(id), _) => rules.node(*id).counted_value(entry),
-            (None, Some(root)) => rules.node(root).counted_without_rule(entry),
-            (None, None) => entry.value.as_str().into(),
-        };
-        (entry.key.as_str(), value)
-    })
-}
-
-/// `found` is the match of the entries alone, whatever limit came with them.
-pub(super) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> ClientId {
-    let mut id = ClientId::new();
-    id.extend_from_slice(&found.rule.unwrap_or(root).0.to_le_bytes());
-    for (key, value) in counted(rules, Some(root), found, entries) {
-        for text in [key, &*value] {
-            id.extend_from_slice(text.as_bytes());
-            // No UTF-8 text holds this byte.
-            id.push(0xFF);
-        }
-    }
-    id
-}
-
-/// The client that an operator's descriptor names.
-pub(super) struct Client {
-    pub domain: String,
-    /// With any secret hashed.
-    pub prepared: Descriptor,
-    /// As its counter names it: a network, say, and not one address.
-    pub counted: String,
-    /// `None` in an unknown domain.
-    pub id: Option<Arc<[u8]>>,
-    pub found: Match,
-    pub is_shared: bool,
-}
-
-impl Client {
-    pub fn of(rules: &Rules, domain: &str, descriptor: Descriptor) -> Self {
-        let request = Request::new(domain, [descriptor]);
-        let mut request = rules.prepare_command(&request).into_owned();
-        let prepared = request.descriptors.pop().unwrap_or_default();
-        let entries = &prepared.entries;
-        let root = rules.domain(domain);
-        let found = root.map_or_else(Match::default, |root| Match::by_rule(rules, root, entries));
-        let shares = |id: &NodeId| rules.node(*id).flags.share_threshold;
-        let counted = Descriptor::new(counted(rules, root, &found, entries)).to_string();
-        Self {
-            domain: request.domain,
-            counted,
-            id: root.map(|root| client_id(rules, root, &found, entries)[..].into()),
-            is_shared: found.rule.is_some() && found.trail.iter().any(shares),
-            found,
-            prepared,
-        }
-    }
-}
 
 /// Why an exception changes nothing.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -151,7 +79,12 @@ pub(in crate::limiter) struct Resolved {
     rule: Option<String>,
     /// `None` for an exemption, and for a size that takes its window from the request.
     pub(super) policy: Result<Option<Arc<Policy>>, Misfit>,
+    /// An edit may have given its client another hash. It still applies if not.
+    is_in_doubt: bool,
 }
+
+const IN_DOUBT: &str = "the rules for its secret have changed, so its hash may match nobody; \
+    remove it, and set it again";
 
 /// An exception, as an operator is shown it. Times are in seconds since the Unix epoch.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -166,15 +99,31 @@ pub(crate) struct Listed {
     pub set_at: u64,
     pub expires_at: Option<u64>,
     pub expires_in_seconds: Option<u64>,
-    /// Why it has no effect under the rules in force.
+    /// Why it has no effect under the rules in force, or may have none.
     pub problem: Option<String>,
 }
 
 impl Resolved {
     pub(super) fn new(rules: &Rules, exception: Arc<Exception>) -> Self {
         let descriptor = Descriptor::new(exception.entries.iter().cloned());
+        Self::naming(rules, exception, descriptor)
+    }
+
+    /// The same exception, under the rule that these prepared entries of its client reach.
+    pub(super) fn for_entries(&self, rules: &Rules, entries: &[Entry]) -> Self {
+        let descriptor = Descriptor::new(entries.iter().map(|it| (&it.key, &it.value)));
+        Self::naming(rules, self.exception.clone(), descriptor)
+    }
+
+    fn naming(rules: &Rules, exception: Arc<Exception>, descriptor: Descriptor) -> Self {
         let client = Client::of(rules, &exception.domain, descriptor);
+        let is_hashed_otherwise = rules.domain(&exception.domain).is_some_and(|root| {
+            let mut hashed_under = exception.hashed_under.iter();
+            hashed_under.any(|(key, then)| rules.node(root).key_options(key).to_string() != *then)
+        });
         Self {
+            is_in_doubt: is_hashed_otherwise
+                || (client.has_lost_pattern && !client.is_known_by_hash),
             policy: policy_of(&exception, &client).map(|policy| policy.map(Arc::new)),
             rule: client.found.rule.map(|id| rules.label(id)),
             exception,
@@ -193,6 +142,14 @@ impl Resolved {
 
     pub(super) fn time_left(&self, now: Micros) -> Option<Micros> {
         Some(self.exception.expires_at?.saturating_sub(now))
+    }
+
+    pub(super) fn problem(&self) -> Option<String> {
+        if self.is_in_doubt {
+            return Some(IN_DOUBT.into());
+        }
+        let misfit = self.policy.as_ref().err()?;
+        Some(format!("it has no effect: {misfit}"))
     }
 
     pub fn listed(&self, now: Micros) -> Listed {
@@ -218,7 +175,7 @@ impl Resolved {
             set_at: exception.set_at / SECOND,
             expires_at: exception.expires_at.map(|end| end.div_ceil(SECOND)),
             expires_in_seconds: self.time_left(now).map(|left| left.div_ceil(SECOND)),
-            problem: self.policy.as_ref().err().map(Misfit::to_string),
+            problem: self.problem(),
         }
     }
 }
@@ -229,6 +186,10 @@ fn policy_of(exception: &Exception, client: &Client) -> Result<Option<Policy>, M
     }
     if client.is_shared && !exception.shared {
         return Err(Misfit::NowShared);
+    }
+    if client.has_lost_pattern && client.is_known_by_hash {
+        // Only a call can tell which rule it has now.
+        return Ok(None);
     }
     let has_rule = client.found.rule.is_some();
     match (&exception.sizes[..], &client.found.policy) {

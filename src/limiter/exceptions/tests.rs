@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use super::*;
 use crate::{
-    Descriptor, Request, Rules, Unit, clock::SECOND, descriptor::Override, testing::FakeClock,
+    Descriptor, Request, Rules, Unit, clock::SECOND, descriptor::Override, limiter::CounterAction,
+    testing::FakeClock,
 };
 
 const TWO_A_DAY: &str = "rate_limit: {unit: day, requests_per_unit: 2}";
@@ -340,4 +341,94 @@ fn the_stored_form_stays_readable() {
     );
     let exception: Exception = serde_json::from_str(stored).unwrap();
     assert_eq!(serde_json::to_string(&exception).unwrap(), stored);
+}
+
+#[tokio::test]
+async fn a_secret_is_followed_to_whichever_rule_takes_it() {
+    let beside = |value: &str| format!("{TWO_A_DAY}}}, {{key: user, value: '{value}', {TWO_A_DAY}");
+    let secret = "user: {secret: true}";
+    for edited in ["live*", "test-*", "live-a", "test-a"] {
+        let bench = Bench::new(&beside("live-*"), secret);
+        bench.set("user=live-a", "0").await;
+        bench.set("user=test-a", "5").await;
+        bench.limiter.set_rules(rules(&beside(edited), secret));
+        assert_eq!(bench.room("user=live-a").await, 0, "{edited}");
+        assert_eq!(bench.room("user=test-a").await, 5, "{edited}");
+        assert_eq!(bench.room("user=live-b").await, 2, "{edited}");
+        assert!(bench.list().await.iter().all(|it| it.problem.is_none()));
+
+        bench.set("user=test-a", "6").await;
+        bench
+            .registry
+            .remove(&request("user=live-a"))
+            .await
+            .unwrap();
+        assert_eq!(bench.list().await.len(), 1, "{edited}");
+    }
+}
+
+#[tokio::test]
+async fn a_hash_that_an_edit_may_have_outdated_is_a_problem() {
+    let range = |range: &str| format!("value: {range}, match: cidr, {TWO_A_DAY}");
+    let prefix = "secret: true, ipv4_prefix: 24";
+    for (options, edited) in [
+        ("secret: true, ipv4_prefix: 16", "10.0.0.0/8"),
+        ("ipv4_prefix: 24", "10.0.0.0/8"),
+        (prefix, "10.0.0.0/9"),
+    ] {
+        let bench = Bench::new(&range("10.0.0.0/8"), &format!("user: {{{prefix}}}"));
+        assert!(bench.set("user=10.1.1.1", "0").await.problem.is_none());
+        let keys = format!("user: {{{options}}}");
+        bench.limiter.set_rules(rules(&range(edited), &keys));
+        let listed = bench.list().await.remove(0);
+        assert!(listed.problem.unwrap().contains("set it again"));
+        let removal = request(&listed.descriptor);
+        bench.registry.remove(&removal).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_shared_secret_is_listed_by_a_name_that_the_commands_take() {
+    let rule = format!("value: 10.0.0.0/8, match: cidr, share_threshold: true, {TWO_A_DAY}");
+    let bench = Bench::new(&rule, "user: {secret: true}");
+    let listed = bench.set("user=10.1.1.1", "9").await;
+    bench.set(&listed.descriptor, "4").await;
+    assert_eq!(bench.room("user=10.2.2.2").await, 4);
+    assert_eq!(bench.list().await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_network_wider_than_its_counters_is_refused() {
+    let bench = Bench::new(TWO_A_DAY, "user: {ipv4_prefix: 32, ipv6_prefix: 64}");
+    for network in ["user=2001:db8::/48", "user=10.1.2.0/24"] {
+        assert!(bench.refusal(network, "0").await.contains("match: cidr"));
+    }
+    bench.set("user=2001:db8::/64", "0").await;
+    assert_eq!(bench.room("user=2001:db8::1").await, 0);
+}
+
+#[tokio::test]
+async fn a_ban_refuses_the_takes_of_an_unlimited_rule() {
+    let bench = Bench::new("lease_key: request, rate_limit: {unlimited: true}", "");
+    bench.set("user=a", "0").await;
+    assert_eq!(bench.room("user=a,request=1").await, 0);
+    assert_eq!(bench.room("user=b,request=1").await, 50);
+}
+
+#[tokio::test]
+async fn usage_leaves_the_rate_that_a_request_has_set() {
+    for (rule, sent) in [(6_000, 6), (6, 24)] {
+        let limit = format!("unit: minute, requests_per_unit: {rule}, algorithm: gcra");
+        let bench = Bench::new(&format!("resizable: true, rate_limit: {{{limit}}}"), "");
+        let call = with_limit("user=a", sent, Unit::Minute);
+        assert_eq!(bench.room_for(&call).await, sent as usize);
+
+        let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
+        let asked = request("user=a");
+        let usage = bench.limiter.usage(&asked, CounterAction::Read, deadline);
+        assert_eq!(usage.await.unwrap()[0].limits[0].used, u64::from(sent));
+
+        bench.clock.advance(30 * SECOND);
+        assert_eq!(bench.room_for(&call).await, sent as usize / 2);
+    }
 }

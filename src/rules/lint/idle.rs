@@ -19,7 +19,8 @@ pub(in crate::rules) fn idle_fields(rule: &spec::Rule, diagnostics: &mut Diagnos
         return;
     }
     for (field, is_stated) in LIMIT_BOUND {
-        if !is_stated(rule) || is_repeated_below(rule, is_stated) {
+        let names_leases = field == "lease_key" && !rule.limits.is_empty();
+        if !is_stated(rule) || names_leases || is_repeated_below(rule, is_stated) {
             continue;
         }
         let mut message = format!("`{field}` has no effect on a descriptor without a limit");

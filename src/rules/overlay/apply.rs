@@ -1,5 +1,7 @@
 //! Applies the overlay's entries to a source's specs.
 
+use foldhash::HashMap;
+
 use super::entry::Entry;
 use crate::rules::{
     Diagnostic, Diagnostics, LoadOptions, compile,
@@ -21,7 +23,7 @@ pub(super) fn keys(
         let matched: Vec<_> = domains.iter().filter(|it| entry.is_for(it)).collect();
         if matched.is_empty() {
             let pattern = entry.domain;
-            let message = format!("this entry matches nothing: no domain is named `{pattern}`");
+            let message = format!("this item matches nothing: no domain is named `{pattern}`");
             diagnostics.warn(&entry.place, message);
         }
         if entry.keys.is_empty() {
@@ -65,12 +67,26 @@ pub(super) fn rules(
             each.matches_a_level |= rule.limits.is_empty();
         }
     });
+    let mut new_matchings = HashMap::default();
     visit_all(domains, keys, &mut |target, rule| {
         let has_limit = !rule.limits.is_empty();
         let applies = |each: &&mut Use| (has_limit || each.is_for_levels()) && each.selects(target);
         let mut applying: Vec<_> = uses.iter_mut().filter(applies).collect();
+        let before = rule.matching;
         change(rule, target, &mut applying, options);
+        if rule.matching != before {
+            new_matchings.insert(target.identity(rule), rule.matching);
+        }
     });
+    // The documents of a merged domain may each state a part of one rule, and must match alike.
+    if !new_matchings.is_empty() {
+        visit_all(domains, keys, &mut |target, rule| {
+            if let Some(matching) = new_matchings.get(&target.identity(rule)) {
+                rule.matching = *matching;
+                rule.flags.share_threshold &= first_mistake(rule, target, options).is_none();
+            }
+        });
+    }
     for each in uses {
         if domains.iter().any(|domain| each.entry.is_for(domain)) {
             each.report(diagnostics);
@@ -87,6 +103,12 @@ struct Target<'a> {
     shown: String,
     /// Its path as the source states it, which may hold a secret.
     stated: String,
+}
+
+impl Target<'_> {
+    fn identity(&self, rule: &spec::Rule) -> [String; 3] {
+        [self.domain.into(), self.stated.clone(), rule.value.clone()]
+    }
 }
 
 type Visitor<'v> = dyn FnMut(&Target, &mut spec::Rule) + 'v;
@@ -155,7 +177,7 @@ impl<'a> Use<'a> {
         self.first_misfit.get_or_insert_with(|| {
             let (rule, domain) = (&target.shown, target.domain);
             format!(
-                "this entry does not fit `{rule}` in the domain `{domain}`, \
+                "this item does not fit `{rule}` in the domain `{domain}`, \
                  and is left out there: {cause}"
             )
         });
@@ -168,7 +190,7 @@ impl<'a> Use<'a> {
             // The pattern is not quoted, as it may hold a secret.
             diagnostics.warn(
                 place,
-                "this entry matches nothing: `rule` must match the whole path of a rule \
+                "this item matches nothing: `rule` must match the whole path of a rule \
                  that has a limit, as `headgate check` and the status page print it",
             );
         }

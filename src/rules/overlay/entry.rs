@@ -74,7 +74,7 @@ fn read<'y>(reader: &mut Reader, origin: &'y Origin, node: &Yaml, fields: Fields
             "`rule` is missing; write `rule: \"*\"` for every rule",
         );
     } else if !sets_rule_fields && keys.is_empty() {
-        reader.warn(node, "this entry sets nothing");
+        reader.warn(node, "this item sets nothing");
     } else if !sets_rule_fields && names_rule {
         reader.warn(
             node,

@@ -286,3 +286,23 @@ fn an_edit_of_keys_warns_only_where_counters_move() {
         assert_eq!(warnings.len(), usize::from(is_lost), "{after} on {rule}");
     }
 }
+
+#[test]
+fn a_sigma_has_one_lower_case_wherever_a_wildcard_ends() {
+    let rules = load(source("lowercase: true", &["value: 'ΟΔΟΣ*'"])).unwrap();
+    assert_counts(&rules, &[("ΟΔΟΣΑ", 4, "οδοσα"), ("οδος", 4, "οδοσ")]);
+}
+
+#[test]
+fn a_client_is_named_by_its_network_where_that_leads_to_its_counter() {
+    let rules = ["", "value: 10.0.0.16/28, match: cidr", "value: '11.*.1'"];
+    let rules = load(source("ipv4_prefix: 24", &rules)).unwrap();
+    for (address, name) in [
+        ("10.0.0.1", "k=10.0.0.0/24"),
+        ("10.0.0.17", "k=10.0.0.16/28"),
+        ("11.0.0.1", "k=11.0.0.1"),
+    ] {
+        let descriptor = Descriptor::new([("k", address)]);
+        assert_eq!(rules.with_networks("d", &descriptor).to_string(), name);
+    }
+}

@@ -131,7 +131,7 @@ fn a_misfit_leaves_the_other_entries_in_force() {
 - {rule: user, rate_limit: {burst: 2}}";
     let rules = overlaid(SOURCE, overlay);
     assert_eq!(summary(&rules, "user"), "5 per minute, gcra with burst 2");
-    assert_only(&rules.warnings, "o:2:3: this entry does not fit `user`");
+    assert_only(&rules.warnings, "o:2:3: this item does not fit `user`");
 }
 
 #[test]
@@ -170,4 +170,19 @@ fn fuzz_no_overlay_holds_back_the_sources_rules() {
             prop_assert!(Rules::from_files(&[file("f", SOURCE)], options).is_ok());
         }
     });
+}
+
+#[test]
+fn a_new_match_reaches_each_part_of_a_merged_rule() {
+    let limit = "rate_limit: {unit: day}";
+    let first = format!("{{domain: d, descriptors: [{{key: path, value: '/o/{{id}}', {limit}}}]}}");
+    let below = format!("descriptors: [{{key: user, {limit}}}]");
+    let second = first.replace(limit, &below);
+    let options = LoadOptions {
+        merge_domains: true,
+        ..options("- {rule: 'path=/o/{id}', match: path}").unwrap()
+    };
+    let rules = Rules::from_files(&[file("f", first), file("g", second)], options).unwrap();
+    let descriptor = Descriptor::new([("path", "/o/7"), ("user", "a")]);
+    assert_eq!(rules.walk(NodeId(0), &descriptor.entries).len(), 2);
 }

@@ -65,7 +65,7 @@ function rowOf({ domain, descriptor, limit, shared, note, problem }) {
   client.scope = "row";
   const size = element("td", "", limit);
   if (shared) size.append(element("small", "", "For all who share the counter"));
-  if (problem) size.append(element("small", "warning", `No effect: ${problem}`));
+  if (problem) size.append(element("small", "warning", `Problem: ${problem}`));
   return element("tr", "", client, size, element("td", ""), element("td", "", note ?? ""));
 }
 

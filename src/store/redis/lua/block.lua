@@ -23,7 +23,8 @@ end
 function block.advance(limit, now)
   local state = state_of(limit)
   if state then
-    state[UNTIL] = math.min(state[UNTIL], now + longest(limit))
+    local length = limit.blocks[math.min(math.max(state[STREAK], 1), #limit.blocks)]
+    state[UNTIL] = math.min(state[UNTIL], now + length)
     if now >= state[UNTIL] + longest(limit) then
       state[STREAK] = 0
     end

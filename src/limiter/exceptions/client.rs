@@ -1,0 +1,120 @@
+//! Says which descriptors are one client, for the purpose of an exception.
+
+use std::{borrow::Cow, sync::Arc};
+
+use smallvec::SmallVec;
+
+use crate::{
+    descriptor::{Descriptor, Entry},
+    limiter::matching::Match,
+    request::Request,
+    rules::{NodeId, Rules, secret},
+};
+
+/// Stands for one counter's client, within one set of rules.
+pub(super) type ClientId = SmallVec<[u8; 128]>;
+
+/// Each key with the value that it is counted under.
+fn counted<'a>(
+    rules: &'a Rules,
+    root: Option<NodeId>,
+    found: &'a Match,
+    entries: &'a [Entry],
+) -> impl Iterator<Item = (&'a str, Cow<'a, str>)> {
+    entries.iter().enumerate().map(move |(position, entry)| {
+        let step = found.trail.get(position).filter(|_| found.rule.is_some());
+        let value = match (step, root) {
+            (Some(id), _) => rules.node(*id).counted_value(entry),
+            (None, Some(root)) => rules.node(root).counted_without_rule(entry),
+            (None, None) => entry.value.as_str().into(),
+        };
+        (entry.key.as_str(), value)
+    })
+}
+
+/// Whether the entries hold a secret, and name one client whichever rule they reach.
+///
+/// A stored hash cannot be matched against the patterns of edited rules. So such a client is known
+/// by its values alone, and its rule is the one that its calls reach.
+fn is_known_by_hash(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> bool {
+    let options = |entry: &Entry| rules.node(root).key_options(&entry.key);
+    let keeps_values_apart = |id: &NodeId| rules.node(*id).keeps_values_apart();
+    entries.iter().any(|entry| options(entry).secret)
+        && !entries.iter().any(|entry| options(entry).has_prefix())
+        && found.trail.iter().all(keeps_values_apart)
+}
+
+/// `found` is the match of the entries alone, whatever limit came with them.
+pub(super) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> ClientId {
+    let by_hash = is_known_by_hash(rules, root, found, entries);
+    let owner = found.rule.filter(|_| !by_hash).unwrap_or(root);
+    let mut id = ClientId::new();
+    id.extend_from_slice(&owner.0.to_le_bytes());
+    for (key, value) in counted(rules, Some(root), found, entries) {
+        let drops_tag = by_hash && rules.node(root).key_options(key).secret;
+        let value = if drops_tag {
+            secret::without_tag(&value)
+        } else {
+            &value
+        };
+        for text in [key, value] {
+            id.extend_from_slice(text.as_bytes());
+            // No UTF-8 text holds this byte.
+            id.push(0xFF);
+        }
+    }
+    id
+}
+
+/// The client that an operator's descriptor names.
+pub(super) struct Client {
+    pub domain: String,
+    /// With any secret hashed.
+    pub prepared: Descriptor,
+    /// As its counter names it: a network, say, and not one address.
+    pub counted: String,
+    /// `None` in an unknown domain.
+    pub id: Option<Arc<[u8]>>,
+    pub found: Match,
+    pub is_shared: bool,
+    pub is_known_by_hash: bool,
+    /// The walk ended at a hash, whose tag names a pattern that the rules no longer have.
+    pub has_lost_pattern: bool,
+}
+
+impl Client {
+    pub fn of(rules: &Rules, domain: &str, descriptor: Descriptor) -> Self {
+        let request = Request::new(domain, [descriptor]);
+        let mut request = rules.prepare_command(&request).into_owned();
+        let prepared = request.descriptors.pop().unwrap_or_default();
+        let entries = &prepared.entries;
+        let root = rules.domain(domain);
+        let found = root.map_or_else(Match::default, |root| Match::by_rule(rules, root, entries));
+        let shares = |id: &NodeId| rules.node(*id).flags.share_threshold;
+        let is_shared = found.rule.is_some() && found.trail.iter().any(shares);
+        let is_secret = |entry: &Entry| {
+            root.is_some_and(|root| rules.node(root).key_options(&entry.key).secret)
+        };
+        // The hash of a shared pattern leads to no rule, so no command could take it back.
+        let counted = if is_shared && entries.iter().any(is_secret) {
+            prepared.to_string()
+        } else {
+            Descriptor::new(counted(rules, root, &found, entries)).to_string()
+        };
+        let unmatched = entries.get(found.trail.len()).filter(|it| is_secret(it));
+        Self {
+            domain: request.domain,
+            counted,
+            id: root.map(|root| client_id(rules, root, &found, entries)[..].into()),
+            is_shared,
+            is_known_by_hash: root.is_some_and(|it| is_known_by_hash(rules, it, &found, entries)),
+            has_lost_pattern: unmatched.is_some_and(|it| secret::tag_of(&it.value).is_some()),
+            found,
+            prepared,
+        }
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.id == other.id && (self.id.is_some() || self.counted == other.counted)
+    }
+}

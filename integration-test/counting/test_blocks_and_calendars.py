@@ -11,7 +11,7 @@ from harness.limits import ALGORITHMS, charge, limit, limited
 from harness.memcached import Memcached
 from harness.rules import rule_file
 from harness.server import Server
-from harness.waiting import DAY, LONGEST_WAIT
+from harness.waiting import DAY, HOUR, LONGEST_WAIT, eventually
 
 TOKYO = datetime.timezone(datetime.timedelta(hours=9))
 
@@ -31,6 +31,19 @@ def test_a_block_refuses_even_peeks_counts_nothing_and_is_lifted_by_a_reset(box,
     assert (usage["used"], usage["blocked_seconds"] > 2 * DAY) == (6, True)
     Admin(server).reset()
     assert charge(server.client).code == OK
+
+
+@pytest.mark.parametrize("store", ["memory", "redis"])
+def test_an_edit_shortens_a_block_that_is_not_the_longest(box, redis, store):
+    def rules(first):
+        return rule_file(limited(limit("gcra", block_for=[first, "72h"])))
+
+    server = Server(box, (redis.env if store == "redis" else {}) | WITH_TOKEN, rules("48h")).start()
+    assert charge(server.client, 11).code == OVER_LIMIT
+
+    server.write(rules("1h"))
+
+    eventually(lambda: 0 < Admin(server).usage()["limits"][0]["blocked_seconds"] <= HOUR, "a shorter block")
 
 
 @pytest.mark.parametrize(

@@ -191,6 +191,31 @@ def test_a_client_refused_under_an_override_is_reset_by_its_listed_request(box, 
     assert server.client.outcome(hit) == OK
 
 
+def test_a_client_that_changes_its_address_is_listed_and_reset_as_one_network(box):
+    rules = rule_file(rule(limit=1)) + "keys: {user: {ipv6_prefix: 64}}\n"
+    server = Server(box, WITH_TOKEN, rules).start()
+    for number in range(5):
+        server.client.ask(request(descriptor(user=f"2001:db8::{number}")))
+
+    [client] = Admin(server).most_refused()
+
+    assert (client["descriptor"], client["refusals"]) == ("user=2001:db8::/64", 4)
+    Admin(server).reset("user=2001:db8::99")
+    assert Admin(server).most_refused() == []
+
+
+def test_usage_leaves_the_rate_that_a_request_gave_a_resizable_rule(box, redis):
+    limit = {"unit": "day", "requests_per_unit": 10**9, "algorithm": "gcra"}
+    rules = rule_file({"key": "user", "resizable": True, "rate_limit": limit})
+    server = Server(box, redis.env | WITH_TOKEN, rules).start()
+    hit = request(descriptor(user="alice") | {"limit": {"requestsPerUnit": 1, "unit": "DAY"}})
+    assert server.client.outcome(hit) == OK
+
+    assert Admin(server).used() == [1]
+
+    assert server.client.outcome(hit) == OVER_LIMIT
+
+
 def test_a_heavy_client_stays_first_among_thousands_that_are_refused_once(box):
     server = Server(box, WITH_TOKEN, rule_file(rule(limit=0))).start()
 

@@ -47,12 +47,16 @@ def test_health_and_reflection_take_gzip(server):
     assert unknown.code() == grpc.StatusCode.NOT_FOUND
 
 
-@pytest.mark.parametrize("path", [METHOD, "/grpc.health.v1.Health/Check"])
-def test_an_unknown_compression_is_told_what_is_accepted(box, server, path):
-    body = box.file("body", "\1\0\0\0\1x")
+# The health service answers from the headers, and resets the stream if a body is still to come.
+# HTTP/2 allows that, but curl then drops the answer.
+@pytest.mark.parametrize(
+    ("path", "message"), [(METHOD, "\1\0\0\0\1x"), ("/grpc.health.v1.Health/Check", None)], ids=["limit", "health"]
+)
+def test_an_unknown_compression_is_told_what_is_accepted(box, server, path, message):
+    body = ["--data-binary", f"@{box.file('body', message)}"] if message else ["-X", "POST"]
     headers = ["-H", "content-type: application/grpc", "-H", "grpc-encoding: snappy"]
 
-    head = response_head(server, path, *headers, "--data-binary", f"@{body}")
+    head = response_head(server, path, *headers, *body)
 
     assert "grpc-status: 12" in head
     assert "grpc-accept-encoding: gzip" in head

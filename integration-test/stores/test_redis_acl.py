@@ -46,7 +46,7 @@ def test_fixed_windows(box, redis):
 
 
 def test_peeks_and_stop_increment(box, redis):
-    allow(redis, "Peeks, stop increment and `sync_interval`")
+    allow(redis, "Peeks, `headgate usage`, stop increment and `sync_interval`")
     client = Server(box, redis.env | LOGIN | {"STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT": "true"}).start().client
 
     assert client.outcome(for_users("alice", "bob")) == OK

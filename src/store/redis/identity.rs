@@ -1,7 +1,7 @@
 //! Finds out what answers at an address: Redis itself, or a proxy, which is configured alike.
 //!
-//! It asks on a connection of its own, since twemproxy hangs up on a command that it lacks. Every
-//! ACL user may run HELLO and RESET.
+//! It asks on a connection of its own, since twemproxy hangs up on a command that it lacks. From
+//! Redis 7, every ACL user may run HELLO and RESET.
 
 use std::time::Duration;
 

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use serde_json::{Map, Value};
-use smallvec::SmallVec;
 
 use super::lease::Takes;
 use crate::{
@@ -41,7 +40,7 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Decision {
     pub(crate) over_limit: bool,
-    pub(crate) statuses: SmallVec<[Status; 2]>,
+    pub(crate) statuses: Vec<Status>,
     /// The status that the rate-limit headers report.
     pub(crate) headline: Option<usize>,
     pub(crate) metadata: Option<Map<String, Value>>,

@@ -91,10 +91,11 @@ impl<'a> Verdict<'a> {
     pub fn decide(&self) -> Decision {
         let options = &self.limiter.options;
         let limited = self.limited();
-        let mut decision = Decision::default();
-        for found in self.matches {
-            decision.statuses.push(self.status_without_limit(found));
-        }
+        let statuses = self.matches.iter().map(|it| self.status_without_limit(it));
+        let mut decision = Decision {
+            statuses: statuses.collect(),
+            ..Decision::default()
+        };
         for descriptor in &limited {
             self.record_stats(descriptor);
             decision.statuses[descriptor.index] = descriptor.status();

@@ -3,7 +3,7 @@
 use std::{future::poll_fn, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::future::Either;
+use futures_util::future::BoxFuture;
 use h2::{RecvStream, server::SendResponse};
 use tokio::{runtime::Handle, sync::oneshot};
 
@@ -39,9 +39,10 @@ pub(super) fn serve<'a>(
     let mut body = request.into_body();
     async move {
         let framed = framing::receive(&mut body, budget, call.timeout).await;
-        let answered = match idle_worker {
-            None => Either::Left(answer(service, framed, call)),
-            Some(worker) => Either::Right(answer_on(worker, service.clone(), framed, call)),
+        // Boxed, as it takes kilobytes, which would be copied each time that the call is moved.
+        let answered: BoxFuture<_> = match idle_worker {
+            None => Box::pin(answer(service, framed, call)),
+            Some(worker) => Box::pin(answer_on(worker, service.clone(), framed, call)),
         };
         let outcome = tokio::select! {
             biased;

@@ -41,7 +41,8 @@ pub(super) struct Entry {
     pub answer: Option<Answer>,
 }
 
-pub(super) type Entries = SmallVec<[Entry; 1]>;
+/// On the heap, as a job is moved many times and an entry is large.
+pub(super) type Entries = Vec<Entry>;
 
 impl Entry {
     pub fn needs_retry(&self) -> bool {

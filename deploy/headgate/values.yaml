@@ -1,7 +1,7 @@
 image:
   # Required. A released chart names its own image here.
   repository: ""
-  # By default, the chart's appVersion.
+  # By default, the chart's appVersion. A repository that ends in @sha256:… needs none.
   tag: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []

@@ -152,6 +152,9 @@ def test_the_alerts_are_the_examples_narrowed_to_the_release(box):
         ({"image": {"repository": ""}}, "image.repository"),
         ({"redis": {"url": ""}}, "redis.url"),
         ({"backend": "memory"}, "replicas=1"),
+        ({"env": {"BACKEND_TYPE": "memory"}}, "replicas=1"),
+        ({"extraEnv": [{"name": "CONFIG_TYPE", "value": "HTTP"}]}, "not in `extraEnv`"),
+        ({"service": {"grpcPort": 8080}}, "must differ"),
         ({"redis": {"tls": {"existingSecret": "ca"}}}, "redis.tls.enabled"),
         ({"redis": {"tls": {"enabled": True, "clientCertificate": True}}}, "redis.tls.existingSecret"),
         ({"existingRulesConfigMap": "mine"}, "not both"),
@@ -166,3 +169,13 @@ def test_a_mistake_in_the_values_is_named(box, values, named):
 
     assert result.returncode == 1
     assert named in result.stderr
+
+
+def test_empty_maps_a_digest_and_a_dotted_release_name_render(box):
+    image = "example.com/headgate@sha256:" + "0" * 64
+    values = {"env": None, "podLabels": None, "podAnnotations": None, "image": {"repository": image}}
+
+    release = Release(box, values, name="my.limits")
+
+    assert release.container["image"] == image
+    assert release.deployment["metadata"]["name"] == "my-limits-headgate"

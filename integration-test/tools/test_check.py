@@ -214,6 +214,20 @@ def test_a_mistake_in_a_configmap_has_its_place_in_the_manifest(box, right, wron
     assert (error["line"], error["column"]) == place
 
 
+def test_the_overlay_may_lie_in_the_rules_config_map(box):
+    item = "- {domain: shop, rule: user, shadow_mode: true}"
+    overlay = box.file("overlay.yaml", item)
+    manifest = box.file("manifest.yaml", f"{MANIFEST}  {overlay.name}: '{item}'\n")
+
+    assert report_of(manifest, "--strict", "--overlay", overlay)["ok"]
+
+
+def test_a_binary_file_beside_the_rules_is_said_to_be_unchecked(box):
+    [warning] = report_of(box.file("manifest.yaml", MANIFEST + "binaryData: {more.yaml: eA==}\n"))["warnings"]
+
+    assert "binaryData" in warning["message"]
+
+
 def test_a_manifest_may_come_on_standard_input():
     result = subprocess.run([BINARY, "check", "-"], input=MANIFEST, env={}, capture_output=True, text=True, check=True)
 

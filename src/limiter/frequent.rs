@@ -135,14 +135,12 @@ impl Frequent {
         }
     }
 
-    /// The request must have been prepared by these rules.
-    pub fn forget(&self, rules: &Rules, request: &Request) {
+    /// The descriptors must have been prepared by these rules.
+    pub fn forget(&self, rules: &Rules, domain: &str, descriptors: &[Descriptor]) {
         let mut table = self.table.lock();
         self.reread(&mut table, rules);
-        for descriptor in &request.descriptors {
-            let client = rules.with_networks(&request.domain, descriptor);
-            let hash = self.hash(&request.domain, &client);
-            table.tracked.remove(&hash);
+        for descriptor in descriptors {
+            table.tracked.remove(&self.hash(domain, descriptor));
         }
     }
 

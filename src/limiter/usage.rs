@@ -100,7 +100,12 @@ impl Limiter {
             check_answer(charge)?;
         }
         if reset && let Some(MostRefused(clients)) = &self.most_refused {
-            clients.forget(rules, request);
+            let mut reset_clients = Vec::new();
+            for (descriptor, found) in request.descriptors.iter().zip(&matches) {
+                let client = rules.as_counted(&request.domain, descriptor, &found.trail);
+                reset_clients.push(client.into_owned());
+            }
+            clients.forget(rules, &request.domain, &reset_clients);
         }
 
         let mut peeks = peeks.iter();

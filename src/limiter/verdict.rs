@@ -220,7 +220,10 @@ impl<'a> Verdict<'a> {
         }
         if let Some(most_refused) = limiter.most_refused.as_ref().filter(|_| !shadow) {
             let domain = &self.request.domain;
-            let client = self.active.rules.with_networks(domain, limited.descriptor);
+            let client =
+                self.active
+                    .rules
+                    .as_counted(domain, limited.descriptor, &limited.found.trail);
             most_refused
                 .0
                 .count(domain, &client, limiter.clock.steady());

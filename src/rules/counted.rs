@@ -51,9 +51,9 @@ impl Node {
         self.key_options(&entry.key).network(&entry.value)
     }
 
-    /// Whether, prefixes aside, each value that it matches has a counter of its own.
-    pub fn keeps_values_apart(&self) -> bool {
-        !self.flags.share_threshold && !matches!(self.matcher, Matcher::Path | Matcher::Cidr(_))
+    /// Whether it may count several values under one text, even with no prefix or sharing.
+    pub fn respells_values(&self) -> bool {
+        matches!(self.matcher, Matcher::Path | Matcher::Cidr(_))
     }
 
     /// The one text for all the values that count as this one.
@@ -76,34 +76,36 @@ impl Rules {
         }
     }
 
-    /// A prepared descriptor, with the network that each address is counted in.
-    pub(crate) fn with_networks<'d>(
+    /// A prepared descriptor as its counter names the client: by its network, say, or with no port.
+    pub(crate) fn as_counted<'d>(
         &self,
         domain: &str,
         descriptor: &'d Descriptor,
+        trail: &[NodeId],
     ) -> Cow<'d, Descriptor> {
-        let mut widened = Cow::Borrowed(descriptor);
-        let Some(root) = self.domain(domain).filter(|_| self.has_keys) else {
-            return widened;
-        };
-        let mut parent = Some(root);
-        for (position, Entry { key, value }) in descriptor.entries.iter().enumerate() {
-            let step = |value: &str| self.step(parent?, key, value);
-            let rule = step(value);
-            let options = self.node(root).key_options(key);
-            if options.has_prefix() {
-                let network = match rule {
-                    Some(rule) => self.node(rule).canonical(value, options),
-                    None => options.network(value),
-                };
-                // A command that is given the network must find the same counter.
-                if network != *value && step(&network) == rule {
-                    widened.to_mut().entries[position].value = network.into_owned();
-                }
+        let mut client = Cow::Borrowed(descriptor);
+        for (position, entry) in descriptor.entries.iter().enumerate() {
+            let counted = match trail.get(position) {
+                Some(rule) => self.spelling_for(*rule, entry),
+                None => self.counted_without_rule(domain, entry),
+            };
+            if counted != entry.value {
+                client.to_mut().entries[position].value = counted.into_owned();
             }
-            parent = rule;
         }
-        widened
+        client
+    }
+
+    /// The canonical value, unless a command that was given it would reach another rule.
+    fn spelling_for<'e>(&self, rule: NodeId, entry: &'e Entry) -> Cow<'e, str> {
+        let node = self.node(rule);
+        let canonical = node.canonical(&entry.value, node.key_options(&entry.key));
+        let reached = || self.step(node.parent?, &entry.key, &canonical);
+        if canonical == entry.value || reached() == Some(rule) {
+            canonical
+        } else {
+            entry.value.as_str().into()
+        }
     }
 
     /// Whether `counted`, the text that a rule gives an entry, would put it on a sibling's counter.

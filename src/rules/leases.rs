@@ -86,6 +86,7 @@ impl Rules {
         };
         let trail = self.walk(root, others);
         let reached = trail.last().filter(|_| trail.len() == others.len());
-        reached.and_then(|id| self.node(*id).lease_key()) == Some(&last.key)
+        let leasing = reached.and_then(|id| self.node(*id).leasing());
+        leasing.is_some_and(|leasing| *leasing.key == last.key)
     }
 }

@@ -37,7 +37,7 @@ pub(super) fn action(
         check_unlimited(spec, diagnostics);
         return Action::Unlimited {
             name: name(spec),
-            lease_key: rule.lease_key.as_deref().map(Box::from),
+            leasing: leases::leasing(rule, options, diagnostics),
         };
     }
 

@@ -13,7 +13,7 @@ use super::{
     secret,
     spec::Flags,
 };
-use crate::algorithm::Policy;
+use crate::algorithm::{Leasing, Policy};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct NodeId(pub usize);
@@ -23,7 +23,7 @@ pub(crate) enum Action {
     Nothing,
     Unlimited {
         name: Option<Arc<str>>,
-        lease_key: Option<Box<str>>,
+        leasing: Option<Leasing>,
     },
     Limit(Arc<Policy>),
 }
@@ -121,11 +121,11 @@ impl Node {
         }
     }
 
-    /// An unlimited rule holds no leases, but its descriptors may still name them.
-    pub(super) fn lease_key(&self) -> Option<&str> {
+    /// An unlimited rule holds leases only for a client that an exception limits.
+    pub fn leasing(&self) -> Option<&Leasing> {
         match &self.action {
-            Action::Limit(policy) => policy.leasing.as_ref().map(|leasing| &*leasing.key),
-            Action::Unlimited { lease_key, .. } => lease_key.as_deref(),
+            Action::Limit(policy) => policy.leasing.as_ref(),
+            Action::Unlimited { leasing, .. } => leasing.as_ref(),
             Action::Nothing => None,
         }
     }

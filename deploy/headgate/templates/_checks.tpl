@@ -3,8 +3,12 @@
 {{- $values := .Values -}}
 {{- $tls := $values.redis.tls -}}
 {{- $scaling := $values.autoscaling -}}
-{{- $variables := keys $values.env -}}
+{{- $env := $values.env | default dict -}}
+{{- $variables := keys $env -}}
 {{- range $values.extraEnv -}}
+  {{- if has .name (list "CONFIG_TYPE" "BACKEND_TYPE") -}}
+    {{- fail (printf "the chart must know %s, so set it in `env` and not in `extraEnv`" .name) -}}
+  {{- end -}}
   {{- $variables = append $variables .name -}}
 {{- end -}}
 
@@ -19,8 +23,12 @@
 {{- if and (eq $values.backend "redis") (not $values.redis.url) (not (has "REDIS_URL" $variables)) -}}
   {{- fail "redis.url is required. To try one replica without Redis, set backend=memory and replicas=1" -}}
 {{- end -}}
-{{- if and (eq $values.backend "memory") (or $scaling.enabled (gt (int $values.replicas) 1)) -}}
+{{- $backend := get $env "BACKEND_TYPE" | default $values.backend | toString | lower -}}
+{{- if and (eq $backend "memory") (or $scaling.enabled (gt (int $values.replicas) 1)) -}}
   {{- fail "backend=memory needs replicas=1 and no autoscaling, as each replica would admit the whole limit" -}}
+{{- end -}}
+{{- if eq (int $values.service.grpcPort) (int $values.service.httpPort) -}}
+  {{- fail "service.grpcPort and service.httpPort must differ" -}}
 {{- end -}}
 {{- if and $tls.existingSecret (not $tls.enabled) -}}
   {{- fail "redis.tls.existingSecret needs redis.tls.enabled" -}}

@@ -1,6 +1,6 @@
 {{/* Short enough that the longest suffix, -metrics, stays within a name's 63 characters. */}}
 {{- define "headgate.name" -}}
-{{- $name := .Release.Name -}}
+{{- $name := .Release.Name | replace "." "-" -}}
 {{- if not (contains "headgate" $name) -}}
   {{- $name = printf "%s-headgate" $name -}}
 {{- end -}}
@@ -21,7 +21,7 @@ helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 
 {{/* Not empty if the rules come from files. */}}
 {{- define "headgate.readsFiles" -}}
-{{- if eq (.Values.env.CONFIG_TYPE | default "FILE" | toString | upper) "FILE" }}true{{ end -}}
+{{- if eq (get (.Values.env | default dict) "CONFIG_TYPE" | default "FILE" | toString | upper) "FILE" }}true{{ end -}}
 {{- end -}}
 
 {{/* The variables that follow from the values, as a YAML map. */}}

@@ -23,8 +23,8 @@ spec:
     matchLabels: {{- include "headgate.selector" . | nindent 6 }}
   template:
     metadata:
-      labels: {{- merge (include "headgate.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
-      {{- $annotations := deepCopy .Values.podAnnotations }}
+      labels: {{- merge (include "headgate.labels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
+      {{- $annotations := deepCopy (.Values.podAnnotations | default dict) }}
       {{- if not .Values.serviceMonitor.enabled }}
         {{- $_ := merge $annotations (dict "prometheus.io/scrape" "true" "prometheus.io/port" "6070") }}
       {{- end }}
@@ -53,7 +53,11 @@ spec:
         {{- end }}
       containers:
         - name: headgate
+          {{- if contains "@" .Values.image.repository }}
+          image: {{ .Values.image.repository | quote }}
+          {{- else }}
           image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
+          {{- end }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           {{- if $volumes.rules }}
           args: [--config, /etc/headgate/rules]

@@ -32,38 +32,49 @@ fn counted<'a>(
     })
 }
 
-/// Whether the entries hold a secret, and name one client whichever rule they reach.
-///
-/// A stored hash cannot be matched against the patterns of edited rules. So such a client is known
-/// by its values alone, and its rule is the one that its calls reach.
-fn is_known_by_hash(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> bool {
-    let options = |entry: &Entry| rules.node(root).key_options(&entry.key);
-    let keeps_values_apart = |id: &NodeId| rules.node(*id).keeps_values_apart();
-    entries.iter().any(|entry| options(entry).secret)
-        && !entries.iter().any(|entry| options(entry).has_prefix())
-        && found.trail.iter().all(keeps_values_apart)
+fn push_entry(id: &mut ClientId, key: &str, value: &str) {
+    for text in [key, value] {
+        id.extend_from_slice(text.as_bytes());
+        // No UTF-8 text holds this byte.
+        id.push(0xFF);
+    }
 }
 
 /// `found` is the match of the entries alone, whatever limit came with them.
 pub(super) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> ClientId {
-    let by_hash = is_known_by_hash(rules, root, found, entries);
-    let owner = found.rule.filter(|_| !by_hash).unwrap_or(root);
-    let mut id = ClientId::new();
-    id.extend_from_slice(&owner.0.to_le_bytes());
+    let mut id = ClientId::from_slice(&found.rule.unwrap_or(root).0.to_le_bytes());
     for (key, value) in counted(rules, Some(root), found, entries) {
-        let drops_tag = by_hash && rules.node(root).key_options(key).secret;
-        let value = if drops_tag {
-            secret::without_tag(&value)
-        } else {
-            &value
-        };
-        for text in [key, value] {
-            id.extend_from_slice(text.as_bytes());
-            // No UTF-8 text holds this byte.
-            id.push(0xFF);
-        }
+        push_entry(&mut id, key, &value);
     }
     id
+}
+
+/// A second id for a client with a secret, which names no rule.
+///
+/// A stored hash cannot be matched against the patterns of edited rules, so only the client's calls
+/// show which rule takes it now. There is none where a hash may stand for several values.
+pub(super) fn secret_id(
+    rules: &Rules,
+    root: NodeId,
+    found: &Match,
+    entries: &[Entry],
+) -> Option<ClientId> {
+    let mut id = ClientId::from_slice(&root.0.to_le_bytes());
+    let mut has_secret = false;
+    for (position, (key, value)) in counted(rules, Some(root), found, entries).enumerate() {
+        let options = rules.node(root).key_options(key);
+        if !options.secret {
+            push_entry(&mut id, key, &value);
+            continue;
+        }
+        let rule = found.trail.get(position);
+        if options.has_prefix() || rule.is_some_and(|id| rules.node(*id).respells_values()) {
+            return None;
+        }
+        push_entry(&mut id, key, secret::without_tag(&entries[position].value));
+        has_secret = true;
+    }
+    has_secret.then_some(id)
 }
 
 /// The client that an operator's descriptor names.
@@ -75,9 +86,9 @@ pub(super) struct Client {
     pub counted: String,
     /// `None` in an unknown domain.
     pub id: Option<Arc<[u8]>>,
+    pub secret_id: Option<Arc<[u8]>>,
     pub found: Match,
     pub is_shared: bool,
-    pub is_known_by_hash: bool,
     /// The walk ended at a hash, whose tag names a pattern that the rules no longer have.
     pub has_lost_pattern: bool,
 }
@@ -101,13 +112,14 @@ impl Client {
         } else {
             Descriptor::new(counted(rules, root, &found, entries)).to_string()
         };
+        let secret_id = root.and_then(|root| secret_id(rules, root, &found, entries));
         let unmatched = entries.get(found.trail.len()).filter(|it| is_secret(it));
         Self {
             domain: request.domain,
             counted,
             id: root.map(|root| client_id(rules, root, &found, entries)[..].into()),
             is_shared,
-            is_known_by_hash: root.is_some_and(|it| is_known_by_hash(rules, it, &found, entries)),
+            secret_id: secret_id.map(|id| id[..].into()),
             has_lost_pattern: unmatched.is_some_and(|it| secret::tag_of(&it.value).is_some()),
             found,
             prepared,
@@ -115,6 +127,13 @@ impl Client {
     }
 
     pub fn is_same_as(&self, other: &Self) -> bool {
-        self.id == other.id && (self.id.is_some() || self.counted == other.counted)
+        match self.id {
+            Some(_) => self.ids().any(|id| other.ids().any(|others| others == id)),
+            None => other.id.is_none() && self.counted == other.counted,
+        }
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = &Arc<[u8]>> {
+        self.id.iter().chain(&self.secret_id)
     }
 }

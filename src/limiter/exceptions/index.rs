@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Resolved, Table, client::client_id};
+use super::{
+    Resolved, Table,
+    client::{ClientId, client_id, secret_id},
+    resolve::follows_secret,
+};
 use crate::{
     algorithm::{Op, Reading, Ruling},
     clock::Micros,
     counting::{Count, Source},
-    descriptor::Descriptor,
+    descriptor::{Descriptor, Entry},
     limiter::{Active, Limiter, matching::Match},
     request::Request,
     rules::{NodeId, Rules},
@@ -17,16 +21,32 @@ use crate::{
     telemetry::throttled,
 };
 
+/// Exceptions by a client's id, the newest first. An edit of `keys` can make one client of several.
+#[derive(Default)]
+struct Rivals(HashMap<Arc<[u8]>, smallvec::SmallVec<[Arc<Resolved>; 1]>>);
+
+impl Rivals {
+    fn add(&mut self, id: &Arc<[u8]>, resolved: &Arc<Resolved>) {
+        let rivals = self.0.entry(id.clone()).or_default();
+        rivals.push(resolved.clone());
+        rivals.sort_by_key(|rival| std::cmp::Reverse(rival.exception.set_at));
+    }
+
+    fn live(&self, id: &ClientId, now: Micros) -> Option<&Arc<Resolved>> {
+        let mut rivals = self.0.get(&id[..])?.iter();
+        rivals.find(|rival| rival.exception.is_live(now))
+    }
+}
+
 /// A table of exceptions, resolved against one set of rules.
 #[derive(Default)]
 pub(in crate::limiter) struct Index {
     pub(super) by_name: HashMap<Arc<str>, Arc<Resolved>>,
-    /// The newest first. An edit of `keys` can make one client of several.
-    by_client: HashMap<Arc<[u8]>, smallvec::SmallVec<[Arc<Resolved>; 1]>>,
+    by_client: Rivals,
+    /// Those that follow their client's secret, by `secret_id`.
+    by_secret: Rivals,
     /// The rules that have any, so that the others' calls build no client's id.
     rules: HashSet<Option<NodeId>>,
-    /// The domains with a client that is known by its hash, whose calls may reach any rule.
-    domains_with_hashes: HashSet<String>,
 }
 
 impl Index {
@@ -49,15 +69,14 @@ impl Index {
 
     fn add(&mut self, name: Arc<str>, resolved: Arc<Resolved>) {
         let client = &resolved.client;
-        if client.is_known_by_hash {
-            self.domains_with_hashes.insert(client.domain.clone());
-        }
-        let may_fit = resolved.policy.is_ok() || client.is_known_by_hash;
-        if let Some(id) = client.id.as_ref().filter(|_| may_fit) {
+        if let (Some(id), Ok(_)) = (&client.id, &resolved.policy) {
             self.rules.insert(client.found.rule);
-            let rivals = self.by_client.entry(id.clone()).or_default();
-            rivals.push(resolved.clone());
-            rivals.sort_by_key(|rival| std::cmp::Reverse(rival.exception.set_at));
+            self.by_client.add(id, &resolved);
+        }
+        if let Some(id) = &client.secret_id
+            && follows_secret(&resolved.exception, client)
+        {
+            self.by_secret.add(id, &resolved);
         }
         self.by_name.insert(name, resolved);
     }
@@ -74,6 +93,44 @@ impl Index {
         }
     }
 
+    /// `by_rule` is the match of the entries alone.
+    fn find(
+        &self,
+        rules: &Rules,
+        root: NodeId,
+        by_rule: &Match,
+        entries: &[Entry],
+        now: Micros,
+    ) -> Option<Arc<Resolved>> {
+        if self.rules.contains(&by_rule.rule) {
+            let id = client_id(rules, root, by_rule, entries);
+            if let Some(resolved) = self.by_client.live(&id, now) {
+                return Some(resolved.clone());
+            }
+        }
+        if self.by_secret.0.is_empty() {
+            return None;
+        }
+        let id = secret_id(rules, root, by_rule, entries)?;
+        let moved = self
+            .by_secret
+            .live(&id, now)?
+            .with_secrets_of(rules, root, entries);
+        // Another entry may have the same text under two rules.
+        if moved.client.found.rule != by_rule.rule {
+            return None;
+        }
+        if let Err(misfit) = &moved.policy {
+            let descriptor = &moved.client.prepared;
+            throttled!(
+                warn,
+                "the exception for {descriptor} has no effect: {misfit}"
+            );
+            return None;
+        }
+        Some(Arc::new(moved))
+    }
+
     fn apply(
         &self,
         rules: &Rules,
@@ -88,30 +145,12 @@ impl Index {
             .then(|| Match::by_rule(rules, root, entries));
         let by_rule = walked.as_ref().unwrap_or(found);
         let is_limited = by_rule.rule.is_some() || walked.is_some();
-        let may_have_one = self.rules.contains(&by_rule.rule)
-            || self.domains_with_hashes.contains(&*rules.node(root).key);
-        if !is_limited || !may_have_one {
+        if !is_limited {
             return;
         }
-        let id = client_id(rules, root, by_rule, entries);
-        let mut rivals = self.by_client.get(&id[..]).into_iter().flatten();
-        let Some(resolved) = rivals.find(|rival| rival.exception.is_live(now)) else {
+        let Some(resolved) = self.find(rules, root, by_rule, entries, now) else {
             return;
         };
-        let client = &resolved.client;
-        let resolved = if client.found.rule != by_rule.rule || client.has_lost_pattern {
-            Arc::new(resolved.for_entries(rules, entries))
-        } else {
-            resolved.clone()
-        };
-        if let Err(misfit) = &resolved.policy {
-            let descriptor = &resolved.client.counted;
-            throttled!(
-                warn,
-                "the exception for {descriptor} has no effect: {misfit}"
-            );
-            return;
-        }
 
         if let Some(by_rule) = walked.filter(|walked| walked.rule.is_some()) {
             *found = by_rule;

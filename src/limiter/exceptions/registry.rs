@@ -232,10 +232,10 @@ impl Registry {
                 let resolved = order.resolve(&active.rules, &request.domain, descriptor, now)?;
                 change.added.push(Arc::new(resolved));
             }
-            let ids = change.added.iter().map(|added| &added.client.id);
+            let ids = change.added.iter().flat_map(|added| added.client.ids());
             let ids: foldhash::HashSet<_> = ids.collect();
             let mut replaced = all_of(active);
-            replaced.retain(|(_, old)| ids.contains(&old.client.id));
+            replaced.retain(|(_, old)| old.client.ids().any(|id| ids.contains(id)));
             change.removed = replaced;
             Ok(change)
         };

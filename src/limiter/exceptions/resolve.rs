@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Exception, Size, client::Client, size::Target};
 use crate::{
-    algorithm::{Limit, Policy},
+    algorithm::{Leasing, Limit, Policy},
     clock::{Micros, SECOND},
     descriptor::{Descriptor, Entry},
-    rules::Rules,
+    rules::{NodeId, Rules},
     unit::Unit,
 };
 
@@ -60,17 +60,18 @@ fn resized(policy: &Policy, sizes: &[Size]) -> Result<Policy, Misfit> {
 }
 
 /// One fixed window, which every store can count, for a client whose rule has no limit.
-fn stated_alone(sizes: &[Size]) -> Result<Policy, Misfit> {
+fn stated_alone(sizes: &[Size], leasing: Option<&Leasing>) -> Result<Policy, Misfit> {
     let limit = match sizes {
         [size] if size.requests == 0 => size.as_limit().or(Some(Limit::fixed(0, Unit::Minute))),
         [size] => size.as_limit(),
         _ => None,
     };
     let requests = sizes.first().map_or(0, |size| size.requests);
-    Ok(Policy::new(
-        [limit.ok_or(Misfit::NoWindow(requests))?],
-        None,
-    ))
+    let limit = limit.ok_or(Misfit::NoWindow(requests))?;
+    Ok(match leasing {
+        Some(leasing) => Policy::leased([limit], leasing.clone()),
+        None => Policy::new([limit], None),
+    })
 }
 
 pub(in crate::limiter) struct Resolved {
@@ -109,9 +110,14 @@ impl Resolved {
         Self::naming(rules, exception, descriptor)
     }
 
-    /// The same exception, under the rule that these prepared entries of its client reach.
-    pub(super) fn for_entries(&self, rules: &Rules, entries: &[Entry]) -> Self {
-        let descriptor = Descriptor::new(entries.iter().map(|it| (&it.key, &it.value)));
+    /// The same exception, with its secrets as a call of its client has them now.
+    pub(super) fn with_secrets_of(&self, rules: &Rules, root: NodeId, call: &[Entry]) -> Self {
+        let mut descriptor = self.client.prepared.clone();
+        for (entry, sent) in descriptor.entries.iter_mut().zip(call) {
+            if rules.node(root).key_options(&entry.key).secret {
+                entry.value.clone_from(&sent.value);
+            }
+        }
         Self::naming(rules, self.exception.clone(), descriptor)
     }
 
@@ -123,8 +129,8 @@ impl Resolved {
         });
         Self {
             is_in_doubt: is_hashed_otherwise
-                || (client.has_lost_pattern && !client.is_known_by_hash),
-            policy: policy_of(&exception, &client).map(|policy| policy.map(Arc::new)),
+                || (client.has_lost_pattern && !follows_secret(&exception, &client)),
+            policy: policy_of(rules, &exception, &client).map(|policy| policy.map(Arc::new)),
             rule: client.found.rule.map(|id| rules.label(id)),
             exception,
             client,
@@ -180,14 +186,23 @@ impl Resolved {
     }
 }
 
-fn policy_of(exception: &Exception, client: &Client) -> Result<Option<Policy>, Misfit> {
+/// Whether it applies under whichever rule takes its client's secret. One for a group cannot.
+pub(super) fn follows_secret(exception: &Exception, client: &Client) -> bool {
+    client.secret_id.is_some() && !exception.shared
+}
+
+fn policy_of(
+    rules: &Rules,
+    exception: &Exception,
+    client: &Client,
+) -> Result<Option<Policy>, Misfit> {
     if client.id.is_none() {
         return Err(Misfit::NoDomain);
     }
     if client.is_shared && !exception.shared {
         return Err(Misfit::NowShared);
     }
-    if client.has_lost_pattern && client.is_known_by_hash {
+    if client.has_lost_pattern && follows_secret(exception, client) {
         // Only a call can tell which rule it has now.
         return Ok(None);
     }
@@ -196,6 +211,9 @@ fn policy_of(exception: &Exception, client: &Client) -> Result<Option<Policy>, M
         ([], _) => Ok(None),
         (sizes, Some(policy)) => resized(policy, sizes).map(Some),
         ([size], None) if !has_rule && size.target == Target::Every => Ok(None),
-        (sizes, None) => stated_alone(sizes).map(Some),
+        (sizes, None) => {
+            let leasing = client.found.rule.and_then(|id| rules.node(id).leasing());
+            stated_alone(sizes, leasing).map(Some)
+        }
     }
 }

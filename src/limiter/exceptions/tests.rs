@@ -432,3 +432,52 @@ async fn usage_leaves_the_rate_that_a_request_has_set() {
         assert_eq!(bench.room_for(&call).await, sent as usize / 2);
     }
 }
+
+#[tokio::test]
+async fn a_limit_on_an_unlimited_rule_gives_reservations_back() {
+    let bench = Bench::new("lease_key: request, rate_limit: {unlimited: true}", "");
+    bench.set("user=a", "5/day").await;
+    let lease: Descriptor = "user=a,request=1".parse().unwrap();
+    for step in [lease.clone().hits(4), lease.refund(1)] {
+        bench
+            .limiter
+            .decide(&Request::new("d", [step]))
+            .await
+            .unwrap();
+    }
+    assert_eq!(bench.room("user=a").await, 5);
+}
+
+#[tokio::test]
+async fn a_secret_is_followed_beside_a_network_or_a_path() {
+    let keys = "user: {secret: true}, ip: {ipv6_prefix: 64}";
+    let below = format!(
+        "descriptors: [{{key: ip, {TWO_A_DAY}}}, {{key: path, value: /a, {TWO_A_DAY}}}, \
+         {{key: path, value: '/{{page}}', match: path, {TWO_A_DAY}}}]"
+    );
+    let under = |pattern: &str| format!("{below}}}, {{key: user, value: '{pattern}', {below}");
+    for (before, after) in [("x-*", "sk-*"), ("sk-*", "sk*"), ("sk-*", "x-*")] {
+        let bench = Bench::new(&under(before), keys);
+        bench.set("user=sk-1,ip=2001:db8::1", "0").await;
+        bench.set("user=sk-1,path=/a", "0").await;
+        bench.limiter.set_rules(rules(&under(after), keys));
+        assert_eq!(bench.room("user=sk-1,ip=2001:db8::2").await, 0);
+        assert_eq!(bench.room("user=sk-1,ip=2001:db9::2").await, 2);
+        assert_eq!(bench.room("user=sk-1,path=/a").await, 0);
+        assert_eq!(bench.room("user=sk-1,path=/a?b").await, 2);
+
+        bench.set("user=sk-1,ip=2001:db8::3", "").await;
+        assert_eq!(bench.list().await.len(), 2);
+    }
+}
+
+#[tokio::test]
+async fn a_secret_that_has_come_to_share_a_counter_can_be_removed() {
+    let secret = "user: {secret: true}";
+    let bench = Bench::new(TWO_A_DAY, secret);
+    bench.set("user=sk-1", "9").await;
+    let shared = format!("value: 'sk-*', share_threshold: true, {TWO_A_DAY}");
+    bench.limiter.set_rules(rules(&shared, secret));
+    assert_eq!(bench.room("user=sk-1").await, 2);
+    bench.registry.remove(&request("user=sk-1")).await.unwrap();
+}

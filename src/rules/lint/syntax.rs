@@ -21,7 +21,7 @@ const CONFIGURED_KEYS: [&str; 6] = [
 ];
 
 /// What is seldom seen outside a regex. `v1.*` is left out, as it is a likely wildcard too.
-const REGEX_SIGNS: [&str; 7] = [
+const REGEX_SIGNS: [&str; 8] = [
     r"^\^",
     r"(^|[/_(-])\.[*+]",
     r"\.[*+]\$$|[./].*\$$",
@@ -29,6 +29,8 @@ const REGEX_SIGNS: [&str; 7] = [
     r"\\\.",
     r"\[(\^|[^\]]*(a-z|A-Z|a-f|0-9))[^\]]*\]",
     r"\([^ ()]+\|[^ ()]+\)|^\(\?i\)",
+    // `GET|POST`, but not an id such as `auth0|123`.
+    r"^[A-Z]+(\|[A-Z]+)+$",
 ];
 
 /// What a value with no `match` seems to be meant as.
@@ -46,7 +48,7 @@ impl Lookalike {
         static REGEX: LazyLock<Option<Regex>> =
             LazyLock::new(|| Regex::new(&REGEX_SIGNS.join("|")).ok());
         // Most values have none of these, and a file may hold a great many.
-        if !value.contains(['/', '^', '.', '\\', '[', '(']) {
+        if !value.contains(['/', '^', '.', '\\', '[', '(', '|']) {
             return None;
         }
         let has_segment =

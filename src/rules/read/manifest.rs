@@ -5,7 +5,7 @@ use super::{
     fields::Origin,
     yaml::{self, Entry, Value, Yaml},
 };
-use crate::rules::load::Draft;
+use crate::rules::{LoadOptions, load::Draft};
 
 /// A text with one of these at its top level is meant as rules.
 const RULE_FILE_FIELDS: [&str; 3] = ["domain", "descriptors", "apilimits"];
@@ -16,22 +16,34 @@ pub(super) fn is_resource(document: &Yaml) -> bool {
 }
 
 /// Reads each ConfigMap that holds rules. A manifest's other resources are skipped.
-pub(super) fn read<'y>(text: &Text, documents: &'y [Yaml<'y>], origin: &Origin, draft: &mut Draft) {
+pub(super) fn read<'y>(
+    text: &Text,
+    documents: &'y [Yaml<'y>],
+    origin: &Origin,
+    options: &LoadOptions,
+    draft: &mut Draft,
+) {
     let lines: Vec<_> = text.content.lines().collect();
     for document in documents {
         if is_resource(document) {
-            resource(document, &lines, origin, draft);
+            resource(document, &lines, origin, options, draft);
         } else {
             super::domains(std::slice::from_ref(document), origin, draft);
         }
     }
 }
 
-fn resource(document: &Yaml, lines: &[&str], origin: &Origin, draft: &mut Draft) {
+fn resource(
+    document: &Yaml,
+    lines: &[&str],
+    origin: &Origin,
+    options: &LoadOptions,
+    draft: &mut Draft,
+) {
     // `kubectl get` prints several resources as one list.
     if let Some(Value::List(items)) = document.get("items").map(|items| &items.value) {
         for item in items.iter() {
-            resource(item, lines, origin, draft);
+            resource(item, lines, origin, options, draft);
         }
     }
     if document.get("kind").and_then(Yaml::text) != Some("ConfigMap") {
@@ -42,8 +54,21 @@ fn resource(document: &Yaml, lines: &[&str], origin: &Origin, draft: &mut Draft)
     if !files.iter().any(|file| is_meant_as_rules(&text_of(file))) {
         return;
     }
-    // The server would read every file of the volume.
-    for file in &files {
+    let binary = document.get("binaryData").and_then(Yaml::entries);
+    for file in &binary.unwrap_or_default() {
+        let message = "the server would read this file too, but `binaryData` is not checked; \
+            move it to `data`";
+        draft.diagnostics.warn(&origin.place(file.name.at), message);
+    }
+    // The server would read every file of the volume, except its overlay.
+    let overlay = options
+        .overlay_path
+        .as_ref()
+        .and_then(|it| it.file_name()?.to_str());
+    for file in files
+        .iter()
+        .filter(|it| overlay.is_none() || it.name.text() != overlay)
+    {
         let text = text_of(file);
         let origin = origin_of(file, lines, origin);
         if file.value.text().is_none() && !file.value.is_null() {

@@ -37,7 +37,7 @@ pub(super) fn file(file: &File, options: &LoadOptions, draft: &mut Draft) {
         return;
     };
     if options.reads_manifests && documents.iter().any(manifest::is_resource) {
-        manifest::read(&text, &documents, &origin, draft);
+        manifest::read(&text, &documents, &origin, options, draft);
     } else {
         domains(&documents, &origin, draft);
     }

@@ -294,6 +294,20 @@ fn a_sigma_has_one_lower_case_wherever_a_wildcard_ends() {
 }
 
 #[test]
+fn a_client_is_named_without_its_port_or_query() {
+    let rules = [
+        "value: 10.0.0.0/8, match: cidr",
+        "value: '/o/{id}', match: path",
+    ];
+    let rules = load(source("", &rules)).unwrap();
+    for (value, name) in [("10.1.1.1:5000", "k=10.1.1.1"), ("/o/1?a", "k=/o/1")] {
+        let descriptor = Descriptor::new([("k", value)]);
+        let trail = rules.walk(NodeId(0), &descriptor.entries);
+        assert_eq!(rules.as_counted("d", &descriptor, &trail).to_string(), name);
+    }
+}
+
+#[test]
 fn a_client_is_named_by_its_network_where_that_leads_to_its_counter() {
     let rules = ["", "value: 10.0.0.16/28, match: cidr", "value: '11.*.1'"];
     let rules = load(source("ipv4_prefix: 24", &rules)).unwrap();
@@ -303,6 +317,7 @@ fn a_client_is_named_by_its_network_where_that_leads_to_its_counter() {
         ("11.0.0.1", "k=11.0.0.1"),
     ] {
         let descriptor = Descriptor::new([("k", address)]);
-        assert_eq!(rules.with_networks("d", &descriptor).to_string(), name);
+        let trail = rules.walk(NodeId(0), &descriptor.entries);
+        assert_eq!(rules.as_counted("d", &descriptor, &trail).to_string(), name);
     }
 }

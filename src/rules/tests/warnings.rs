@@ -54,6 +54,7 @@ fn a_value_in_another_syntax_gets_the_fix() {
         (r"value: 'bot-\d+'", "add `match: regex`"),
         ("value: '/u/[0-9]{4}'", "add `match: regex`"),
         ("value: '(GET|POST)'", "add `match: regex`"),
+        ("value: 'GET|POST'", "add `match: regex`"),
         ("value: '/api/*', match: path", "remove `match`"),
         ("value: '/api/**', match: path", "remove `match`"),
         ("value: '/api/{rest...}', match: path", "takes one"),

@@ -95,7 +95,6 @@ impl Backlog {
 
 #[cfg(test)]
 mod tests {
-    use smallvec::smallvec;
 
     use super::{
         super::{Mode, job::Entry},
@@ -110,7 +109,7 @@ mod tests {
             mode: Mode::default(),
             answer: Some(has_run.then(Answer::default).ok_or(refusal)),
         };
-        Job::new(smallvec![entry], false).0
+        Job::new(vec![entry], false).0
     }
 
     fn is_sent_again(held: Op, key_behind: &str, ran_behind: Op) -> bool {

@@ -164,3 +164,21 @@ def test_the_memory_store_takes_the_rule_as_exact(box):
     [client] = clients(box, None, synced("sliding_window", 2), count=1)
 
     assert client.hits(3) == [OK, OK, OVER_LIMIT]
+
+
+@pytest.mark.parametrize("edit", [{"unit_multiplier": 3}, {"time_zone": "Asia/Kathmandu"}], ids=["window", "calendar"])
+def test_replicas_on_memcached_share_their_counts_after_an_edit(box, edit):
+    memcached, before = Memcached(box), synced("fixed_window", unit_multiplier=2)
+    env = memcached.env
+    [old] = replicas(box, env, before, count=1)
+    charge(old.client)
+    eventually(lambda: sum(memcached.counters().values()) == 1, "the hit in the old window")
+    loads = old.loads()
+    old.write(rule_file(limited(before | edit)))
+    eventually(lambda: old.loads() != loads, "the edit")
+    [new] = clients(box, env, before | edit, count=1)
+
+    charge(old.client, 10)
+    charge(new, 20)
+
+    assert_all_come_to(70, old.client, new)

@@ -62,6 +62,21 @@ def test_the_password_file_is_read_at_each_dial(box):
     assert settled(lambda: server.client.hit("bob"), OK) == OK
 
 
+@pytest.mark.parametrize("text", ["not-yet-known", "", None], ids=["early", "empty", "missing"])
+def test_a_new_connection_falls_back_on_the_password_that_worked(box, text):
+    redis = Redis(box, password=SECRET)
+    file = box.file("password", SECRET)
+    server = Server(box, redis.env | {"REDIS_AUTH_FILE": file}).start()
+
+    if text is None:
+        file.unlink()
+    else:
+        file.write_text(text)
+    redis.drop_connections()
+
+    assert settled(lambda: server.client.hit("bob"), OK) == OK
+
+
 def test_a_wrong_password_is_named_as_the_cause(box):
     redis = Redis(box, password=SECRET)
     server = Server(box, redis.env | {"REDIS_AUTH": "mistaken"}).start(healthy=False)

@@ -6,9 +6,11 @@ from harness.backends import running_backend
 from harness.client import ENFORCED, ERROR, OK, OVER_LIMIT
 from harness.frames import FrameClient
 from harness.limits import limit, limited, statuses
+from harness.load import in_background
 from harness.messages import for_users
 from harness.redis import Redis
 from harness.redis_cluster import RedisCluster
+from harness.redis_proxies import Twemproxy
 from harness.relay import Relay
 from harness.rules import descriptor, request, rule_file
 from harness.server import Server
@@ -143,3 +145,20 @@ def test_a_call_passes_a_large_request_of_other_keys(box, redis):
 
     assert [caller.outcome(small), caller.outcome(large)] == [OK, OK]
     assert relay.sent.partition(b"alice")[2].count(b"team=Q") > 400
+
+
+def test_the_shard_that_lacks_the_script_gets_it_while_another_is_busy(box):
+    shards = Redis(box), Redis(box)
+    proxy = Twemproxy(box, *(Relay(box, shard, delay=0.005) for shard in shards))
+    client = Server(box, proxy.env, rule_file(limited(limit("gcra", 100_000)))).start().client
+    for user in USERS:
+        client.hit(user)
+    busy, quiet = (shard.client.keys("hg1*")[0].removesuffix("|").partition("=")[2] for shard in shards)
+
+    outcomes = []
+    with in_background(lambda _: client.hit(busy), workers=6, pause=0.002):
+        for _ in range(20):
+            shards[1].client.script_flush()
+            outcomes.append(client.hit(quiet))
+
+    assert outcomes == [OK] * 20

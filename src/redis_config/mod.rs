@@ -194,6 +194,7 @@ impl RedisConfig {
                 credentials,
                 database: url.database,
                 tls,
+                ..Connector::default()
             },
             node: NodeOptions {
                 expiry_jitter_seconds: EXPIRY_JITTER_SECONDS,

@@ -41,6 +41,11 @@ pub(crate) trait Backend: Send + Sync + 'static {
     /// The charges are queued by the future's first poll, and those on one key are applied in the
     /// order that they were queued in.
     fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a>;
+
+    /// Whether a key holds nothing but one window's count.
+    fn keeps_only_integers(&self) -> bool {
+        false
+    }
 }
 
 /// Stands in for a key of any length.

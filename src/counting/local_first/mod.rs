@@ -184,7 +184,8 @@ impl LocalFirst {
             if sending {
                 entry.send_at = NEVER;
             }
-            exchanges.push(entry.replica.begin_exchange(sending, self.clock.steady()));
+            let now = self.clock.steady();
+            exchanges.push(entry.replica.begin_exchange(sending, &*self.shared, now));
         }
         let charges: Vec<_> = exchanges.iter().flat_map(|it| it.charges()).collect();
         if !charges.is_empty() {

@@ -8,7 +8,7 @@ use super::journal::{Dated, Journal};
 use crate::{
     algorithm::{Charging, Counter, Limit, Op, Period, Policy, Snapshot, Tally},
     clock::{Micros, SECOND},
-    store::{Answer, Charge},
+    store::{Answer, Backend, Charge},
 };
 
 /// A limit that no charge has named for this long has been edited away.
@@ -177,15 +177,22 @@ impl Replica {
 
     fn index_of(&mut self, limit: &Limit) -> usize {
         let is_its = |unsent: &Unsent| unsent.limit().shape() == limit.shape();
+        let alone = || {
+            let always = Limit {
+                charging: Charging::Always,
+                ..limit.clone()
+            };
+            Arc::new(self.latest.policy.with_limits([always]))
+        };
         if let Some(index) = self.limits.iter().position(is_its) {
+            // An edit of the calendar keeps the shape, and moves the window's edges.
+            if self.limits[index].limit().calendar != limit.calendar {
+                self.limits[index].policy = alone();
+            }
             return index;
         }
-        let alone = Limit {
-            charging: Charging::Always,
-            ..limit.clone()
-        };
         self.limits.push(Unsent {
-            policy: Arc::new(self.latest.policy.with_limits([alone])),
+            policy: alone(),
             journal: Journal::default(),
             used_at: 0,
         });
@@ -193,7 +200,7 @@ impl Replica {
     }
 
     /// An exchange reads the counter, and first sends what is unsent if `sending`.
-    pub fn begin_exchange(&mut self, sending: bool, now: Micros) -> Exchange {
+    pub fn begin_exchange(&mut self, sending: bool, store: &dyn Backend, now: Micros) -> Exchange {
         let newest_use = self.limits.iter().map(|unsent| unsent.used_at).max();
         self.limits.retain(|unsent| {
             !unsent.journal.is_empty() || newest_use < Some(unsent.used_at + FORGET_LIMIT_AFTER)
@@ -214,6 +221,10 @@ impl Replica {
 
         let policy = match &self.limits[..] {
             [only] => only.policy.clone(),
+            // The others have been edited away, and one integer cannot answer for several.
+            _ if self.latest.policy.plain || store.keeps_only_integers() => {
+                self.latest.policy.clone()
+            }
             several => {
                 let limits = several.iter().map(|unsent| unsent.limit().clone());
                 Arc::new(self.latest.policy.with_limits(limits))
@@ -256,7 +267,9 @@ impl Replica {
         } in &mut self.limits
         {
             let sent = exchange.sent.iter();
-            let returned = sent.filter(|(charge, _)| charge.policy == *policy && never_ran(charge));
+            let is_its =
+                |charge: &Charge| charge.policy.limits[0].shape() == policy.limits[0].shape();
+            let returned = sent.filter(|(charge, _)| is_its(charge) && never_ran(charge));
             let returned = returned.map(|(charge, dated)| (charge.op, *dated));
 
             let newer = std::mem::take(journal);

@@ -115,7 +115,7 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<Instance> 
     let connector = Connector {
         credentials: credentials(env, prefix, from_url.unwrap_or_default()),
         database: stated.map_or(0, |url| url.database),
-        tls: None,
+        ..Connector::default()
     };
     let tls = env.flag(&name("TLS"), false) || stated.is_some_and(|url| url.tls);
     let timeout = env.optional_duration(&name("TIMEOUT"), "10s");

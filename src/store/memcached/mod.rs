@@ -140,4 +140,8 @@ impl Backend for Memcached {
     fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
         Box::pin(node::settle(self, charges, Mode::default()))
     }
+
+    fn keeps_only_integers(&self) -> bool {
+        true
+    }
 }

@@ -14,7 +14,7 @@ pub(in crate::store) struct Mode {
     pub asking: bool,
     /// Only set the key's expiry.
     pub expire_only: bool,
-    /// A script call that its key shared with others was refused.
+    /// Its script call was refused, and is sent again with no other key.
     pub alone: bool,
 }
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use super::{
-    credentials::{Credentials, Password},
+    credentials::{Accepted, Credentials, Password},
     resp::{self, Commands, Reply},
 };
 use crate::{
@@ -19,6 +19,7 @@ pub(crate) struct Connector {
     pub credentials: Credentials,
     pub database: u64,
     pub tls: Option<Arc<ClientTls>>,
+    pub accepted: Accepted,
 }
 
 /// The password that a connection has logged in with, if any.
@@ -37,14 +38,42 @@ pub(super) async fn call(wire: &mut Wire, name: &str, arguments: &[&str]) -> Res
 }
 
 impl Connector {
-    /// Sends nothing that a proxy lacks: no HELLO, and no CLIENT.
+    /// Redis may learn a new password later than the file does, so earlier ones are tried too.
     pub(super) async fn connect(
         &self,
         address: &Address,
         reply_timeout: Duration,
     ) -> Result<(Wire, Login), Fault> {
+        let (fault, refused) = match self.credentials.secret() {
+            Ok(secret) => match self
+                .connect_with(secret.clone(), address, reply_timeout)
+                .await
+            {
+                Err(fault @ Fault::Refused(_)) => (fault, secret),
+                outcome => return outcome,
+            },
+            Err(unreadable) => (unreadable, None),
+        };
+        for earlier in self.accepted.other_than(refused.as_ref()) {
+            match self
+                .connect_with(Some(earlier), address, reply_timeout)
+                .await
+            {
+                Err(Fault::Refused(_)) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(fault)
+    }
+
+    /// Sends nothing that a proxy lacks: no HELLO, and no CLIENT.
+    async fn connect_with(
+        &self,
+        secret: Option<Secret>,
+        address: &Address,
+        reply_timeout: Duration,
+    ) -> Result<(Wire, Login), Fault> {
         let dial = || Wire::dial(address, self.tls.as_deref(), reply_timeout);
-        let secret = self.credentials.secret()?;
         let mut wire = dial().await?;
         let Some(secret) = secret else {
             self.greet(&mut wire).await?;
@@ -95,6 +124,7 @@ impl Connector {
         let mut first_refusal = None;
         for arguments in self.credentials.candidates(secret) {
             let Reply::Error(words) = call(wire, "AUTH", &arguments).await? else {
+                self.accepted.note(secret);
                 return Ok(());
             };
             let cause = match Class::of_redis(&words).remedy {

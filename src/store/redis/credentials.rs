@@ -1,6 +1,8 @@
 //! The user and the password, and the ways to read them.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, sync::Arc};
+
+use parking_lot::Mutex;
 
 use crate::{secret::Secret, store::node::Fault};
 
@@ -22,6 +24,27 @@ pub(crate) enum Password {
 pub(crate) struct Credentials {
     pub username: Option<String>,
     pub password: Password,
+}
+
+/// The file's passwords that Redis took last, the newest first. Nodes may learn a new one at
+/// different times, so two are kept.
+#[derive(Clone, Default)]
+pub(crate) struct Accepted(Arc<Mutex<Vec<Secret>>>);
+
+impl Accepted {
+    pub(super) fn note(&self, secret: &Secret) {
+        let mut accepted = self.0.lock();
+        if !accepted.iter().any(|known| known.matches(secret.expose())) {
+            accepted.truncate(1);
+            accepted.insert(0, secret.clone());
+        }
+    }
+
+    pub(super) fn other_than(&self, refused: Option<&Secret>) -> Vec<Secret> {
+        let mut accepted = self.0.lock().clone();
+        accepted.retain(|known| !refused.is_some_and(|it| it.matches(known.expose())));
+        accepted
+    }
 }
 
 impl Credentials {

@@ -97,8 +97,8 @@ impl Instance {
                     name: master.clone(),
                     connector: Connector {
                         credentials: credentials.clone(),
-                        database: 0,
                         tls: options.connector.tls.clone(),
+                        ..Connector::default()
                     },
                 };
                 let (sender, location) = watch::channel(Location::Pending);

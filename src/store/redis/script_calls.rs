@@ -32,6 +32,9 @@ pub(super) struct ScriptCalls {
     /// How many of the next calls carry the script's text, which also loads it. Proxies do not
     /// pass SCRIPT LOAD on.
     sources_to_send: usize,
+    /// The same for the calls that have met NOSCRIPT behind a proxy. Any other may be for a shard
+    /// that has the script.
+    sources_to_resend: usize,
     /// The node forbids TIME.
     own_clock: bool,
     /// The node has refused keys of different slots, though it seemed to be one server.
@@ -92,9 +95,11 @@ impl ScriptCalls {
                 continue;
             }
             ask_if_redirected(commands, step);
-            self.call
-                .write(commands, self.sources_to_send > 0, self.own_clock);
+            let is_resent = step.alone && self.sources_to_resend > 0;
+            self.sources_to_resend -= usize::from(is_resent);
+            let with_source = is_resent || self.sources_to_send > 0;
             self.sources_to_send = self.sources_to_send.saturating_sub(1);
+            self.call.write(commands, with_source, self.own_clock);
             plan.end_part(commands.count);
             work = 0;
         }
@@ -143,11 +148,13 @@ impl ScriptCalls {
         let splits = steps.len() > 1
             && (class.effect, class.scope) == (Effect::NotRun, Scope::Key)
             && class.remedy != Remedy::FollowMoved;
+        let shard_lacks_script = class.remedy == Remedy::LoadScript && !errors.peer.is_one_server();
         match class.remedy {
-            Remedy::LoadScript if errors.peer.is_one_server() => self.sources_to_send = 1,
-            Remedy::LoadScript => {
-                self.sources_to_send = MOST_SOURCES_BEHIND_A_PROXY.min(self.sources_to_send + 1);
+            Remedy::LoadScript if shard_lacks_script => {
+                let wanted = self.sources_to_resend + steps.len();
+                self.sources_to_resend = wanted.min(MOST_SOURCES_BEHIND_A_PROXY);
             }
+            Remedy::LoadScript => self.sources_to_send = 1,
             Remedy::SplitKeys => {
                 throttled!(
                     warn,
@@ -165,7 +172,7 @@ impl ScriptCalls {
         for &index in steps {
             let step = batch.steps[index];
             batch.set_miss(&step, &miss);
-            if splits {
+            if splits || shard_lacks_script {
                 batch.set_alone(&step);
             }
         }

@@ -139,11 +139,15 @@ impl Limiter {
     }
 }
 
-/// Any operation on `gcra` sets its rate, unless it has a limit of 0. Under a resizable rule, the
-/// client's own rate is not known here, and must stay as it is.
+/// Any operation on `gcra` sets its rate, unless it has a limit of 0. The rate of a client that is
+/// exempt, or whose requests resize its rule, is not known here, and must stay as it is.
 fn peek_at(charge: &Charge, rules: &Rules, found: &Match) -> Charge {
     let is_resizable = found.rule.is_some_and(|id| rules.node(id).flags.resizable);
-    if !is_resizable || found.exception.is_some() {
+    let knows_rate = match found.exception {
+        Some(_) => !found.unlimited,
+        None => !is_resizable,
+    };
+    if knows_rate {
         return charge.with_op(Op::Trial(0));
     }
     let without_rate = |limit: &Limit| match limit.algorithm {

@@ -481,3 +481,21 @@ async fn a_secret_that_has_come_to_share_a_counter_can_be_removed() {
     assert_eq!(bench.room("user=sk-1").await, 2);
     bench.registry.remove(&request("user=sk-1")).await.unwrap();
 }
+
+#[tokio::test]
+async fn usage_leaves_the_rate_of_a_client_that_is_exempt() {
+    let rule = "rate_limit: {unit: minute, requests_per_unit: 2, algorithm: gcra}";
+    let bench = Bench::new(rule, "");
+    bench.set("user=a", "20").await;
+    assert_eq!(bench.room("user=a").await, 20);
+    bench.set("user=a", "").await;
+
+    let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
+    let asked = request("user=a");
+    let usage = bench.limiter.usage(&asked, CounterAction::Read, deadline);
+    usage.await.unwrap();
+
+    bench.clock.advance(30 * SECOND);
+    bench.set("user=a", "20").await;
+    assert_eq!(bench.room("user=a").await, 10);
+}

@@ -399,7 +399,8 @@ impl Judge<'_> {
             return Ok(());
         }
         let longest_window = limits().map(|(limit, _)| limit.window).max().unwrap();
-        let is_within_rate = limits().all(|(limit, addend)| addend <= limit.requests);
+        // A limit of 0 means to lock its clients out, even for a peek.
+        let is_within_rate = limits().all(|(limit, addend)| addend.max(1) <= limit.requests);
         ensure(
             !is_within_rate || wait <= 2 * longest_window + SECOND,
             || "it is locked out for more than two windows".into(),

@@ -377,7 +377,7 @@ impl Judge<'_> {
         let is_alone = !calls.any(|(other, beside)| other != index && beside.overlaps(call));
         let fewest = left(&most, descriptor.addend());
         let most_left = left(&least, if is_held_back { 0 } else { descriptor.addend() });
-        let remaining = status.remaining.unwrap();
+        let remaining = status.remaining.ok_or("it was admitted with no count")?;
         ensure(
             fewest <= remaining && (remaining <= most_left || !is_alone),
             || format!("{remaining} remains, and should be {fewest} to {most_left}"),

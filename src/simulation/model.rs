@@ -117,10 +117,11 @@ impl Question<'_> {
 
     fn sliding_window(&self, entries: &[Entry], slices: u64) -> u64 {
         let window = self.limit.window;
-        let knows_edges = !self.other_edges && !self.clock.has_stepped(self.when.to);
         // A whole hit weighs one window, which keeps the sum exact.
         let weight = |entry: &Entry| {
-            if !knows_edges {
+            // The latest that a hit may have arrived can lie past a step that the asker has not met.
+            let has_stepped = self.clock.has_stepped(self.when.to.max(entry.when.to));
+            if self.other_edges || has_stepped {
                 let slice = window.div_ceil(slices);
                 let life = match self.bound {
                     Bound::Least => window - slice,

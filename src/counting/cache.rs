@@ -132,6 +132,8 @@ impl RefusalCache {
             match self.look_up(&slot.charge, consulted) {
                 Lookup::Miss => {}
                 Lookup::Refused(count) => slot.decide(count),
+                // A synced rule must not wait for the store, so the hit itself is the check.
+                Lookup::Stale if call.slots().any(is_synced) => {}
                 Lookup::Stale => {
                     let trial = slot.charge.with_op(Op::Trial(slot.asked()));
                     rechecks.push((slot, consulted, trial));
@@ -297,6 +299,10 @@ impl RefusalCache {
             );
         }
     }
+}
+
+fn is_synced(slot: &Slot) -> bool {
+    slot.charge.policy.sync_interval.is_some()
 }
 
 /// The refusal that a count shows, if it is one that ends.

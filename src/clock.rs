@@ -17,6 +17,11 @@ pub(crate) trait TimeSource: Send + Sync + 'static {
     fn steady(&self) -> Micros {
         self.now()
     }
+
+    /// Whether Redis is to count by this clock, and not by its own.
+    fn leads_store(&self) -> bool {
+        true
+    }
 }
 
 impl<F: Fn() -> SystemTime + Send + Sync + 'static> TimeSource for F {
@@ -39,6 +44,10 @@ impl Clock {
             Self::System => since_epoch(SystemTime::now()),
             Self::Other(source) => source.now(),
         }
+    }
+
+    pub fn leads_store(&self) -> bool {
+        matches!(self, Self::Other(source) if source.leads_store())
     }
 
     /// A time that never steps. Only the difference between two readings has a meaning.

@@ -72,7 +72,7 @@ mod secret;
 mod server;
 #[cfg(feature = "server")]
 mod settings;
-#[cfg(test)]
+#[cfg(all(test, feature = "server"))]
 mod simulation;
 #[cfg(feature = "server")]
 mod source;

@@ -5,7 +5,7 @@ use std::{error::Error, io, sync::Arc, time::Duration};
 use hyper_util::rt::TokioIo;
 use tonic::transport::{Channel, Endpoint};
 
-use super::{Address, dial};
+use super::{Address, Dialler};
 use crate::tls::ClientTls;
 
 /// tonic needs a URL, though it is never dialled.
@@ -50,7 +50,7 @@ fn connect_lazily(
         let address = address.clone();
         let tls = tls.clone();
         async move {
-            let stream = dial(&address, tls.as_deref()).await;
+            let stream = Dialler::new(tls).dial(&address).await;
             stream.map(TokioIo::new).map_err(io::Error::other)
         }
     }))

@@ -8,6 +8,7 @@ pub(crate) mod target;
 use std::{
     fmt, io,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
@@ -25,7 +26,7 @@ const SETUP_TIMEOUT: Duration = Duration::from_secs(10);
 /// Often enough for the idle timeouts of load balancers and NAT.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Address {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),
@@ -106,12 +107,34 @@ pub(crate) enum DialError {
     Handshake(io::Error),
 }
 
-pub(crate) async fn dial(address: &Address, tls: Option<&ClientTls>) -> Result<Stream, DialError> {
-    let stream = address.connect().await.map_err(DialError::Connect)?;
-    let Some(tls) = tls else { return Ok(stream) };
-    match timeout(SETUP_TIMEOUT, tls.connect(address.host(), stream)).await {
-        Ok(secured) => secured.map_err(DialError::Handshake),
-        Err(elapsed) => Err(DialError::Handshake(elapsed.into())),
+/// Opens a connection in place of the system's sockets.
+pub(crate) type Connect = dyn Fn(&Address) -> io::Result<Stream> + Send + Sync;
+
+#[derive(Clone, Default)]
+pub(crate) struct Dialler {
+    pub tls: Option<Arc<ClientTls>>,
+    /// The simulation's network.
+    pub connect: Option<Arc<Connect>>,
+}
+
+impl Dialler {
+    pub fn new(tls: Option<Arc<ClientTls>>) -> Self {
+        Self { tls, connect: None }
+    }
+
+    pub async fn dial(&self, address: &Address) -> Result<Stream, DialError> {
+        let connected = match &self.connect {
+            Some(connect) => connect(address),
+            None => address.connect().await,
+        };
+        let stream = connected.map_err(DialError::Connect)?;
+        let Some(tls) = &self.tls else {
+            return Ok(stream);
+        };
+        match timeout(SETUP_TIMEOUT, tls.connect(address.host(), stream)).await {
+            Ok(secured) => secured.map_err(DialError::Handshake),
+            Err(elapsed) => Err(DialError::Handshake(elapsed.into())),
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 
 use self::url::{Kind, RedisUrl, UrlError};
 use crate::{
+    net::Dialler,
     secret::{Secret, redact_url},
     store::{
         node::NodeOptions,
@@ -193,7 +194,7 @@ impl RedisConfig {
             connector: Connector {
                 credentials,
                 database: url.database,
-                tls,
+                dialler: Dialler::new(tls),
                 ..Connector::default()
             },
             node: NodeOptions {

@@ -1,17 +1,19 @@
 //! One client's exception, which is much like a version of the rule that is that client's alone.
 
-use std::sync::Arc;
-
 use fastrand::Rng;
 
 use super::{
-    one_in,
+    history::{Call, Reply},
     rules::{Kind, LimitSpec, RuleSpec},
+    scenario::{Action, Scenario, Subject},
 };
 use crate::{
     clock::{Micros, SECOND},
-    limiter::exceptions::{Exception, Table},
+    limiter::exceptions::{Order, Table},
 };
+
+/// How long a change may take to reach the other replicas.
+const SPREAD: Micros = 2 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Grant {
@@ -20,28 +22,59 @@ pub enum Grant {
     Ban,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ExceptionSpec {
-    pub client: u8,
-    pub grant: Grant,
+/// An operator sets a client's exception, or removes it.
+#[derive(Clone, Copy, Debug)]
+pub struct Edit {
+    pub subject: Subject,
+    pub grant: Option<Grant>,
 }
 
-impl ExceptionSpec {
-    pub fn draw(rng: &mut Rng, rule: &RuleSpec) -> Self {
-        let grant = match rng.u8(..6) {
-            0 => Grant::Exempt,
-            1 => Grant::Ban,
-            _ => Grant::Size {
+impl Edit {
+    pub fn draw(rng: &mut Rng, subject: Subject, rule: &RuleSpec) -> Self {
+        let grant = match rng.u8(..8) {
+            0 | 1 => None,
+            2 => Some(Grant::Exempt),
+            3 => Some(Grant::Ban),
+            _ => Some(Grant::Size {
                 window: rule.limits[rng.usize(..rule.limits.len())].window,
                 requests: rng.u64(1..30),
-            },
+            }),
         };
-        let client = u8::from(one_in(rng, 6));
-        Self { client, grant }
+        Self { subject, grant }
     }
 }
 
+impl Grant {
+    /// The note names the edit, so that a replica's table shows which edits it has.
+    pub fn order(self, edit: usize) -> Order {
+        let size = match self {
+            Self::Size { window, requests } => {
+                Some(format!("{requests}/{}seconds", window / SECOND))
+            }
+            Self::Ban => Some("0".into()),
+            Self::Exempt => None,
+        };
+        Order {
+            sizes: size.iter().map(|size| size.parse().unwrap()).collect(),
+            note: Some(edit.to_string()),
+            ..Order::default()
+        }
+    }
+}
+
+/// The edits that made the exceptions of a table.
+pub fn edits_in(table: &Table) -> Vec<usize> {
+    let notes = table.values().flat_map(|exception| &exception.note);
+    let mut edits: Vec<_> = notes.map(|note| note.parse().unwrap()).collect();
+    edits.sort_unstable();
+    edits
+}
+
 impl LimitSpec {
+    fn has_window(self, window: Micros) -> bool {
+        self.kind != Kind::InFlight && self.window == window
+    }
+
     fn at_size(self, requests: u64) -> Self {
         let has_burst = self.kind == Kind::Gcra && self.requests > 0 && requests > 0;
         let capacity = match has_burst {
@@ -62,20 +95,19 @@ impl RuleSpec {
     }
 
     /// A size has no effect once an edit has taken its window from the rule.
-    pub fn grant_for(&self, client: u8) -> Option<Grant> {
-        let grant = self.exception.filter(|it| it.client == client)?.grant;
-        match grant {
-            Grant::Size { window, .. } if self.limits.iter().all(|it| it.window != window) => None,
-            _ => Some(grant),
-        }
+    pub fn fitting(&self, grant: Option<Grant>) -> Option<Grant> {
+        grant.filter(|grant| match grant {
+            Grant::Size { window, .. } => self.limits.iter().any(|it| it.has_window(*window)),
+            Grant::Exempt | Grant::Ban => true,
+        })
     }
 
     /// The rule as it holds for one descriptor, or `None` if the descriptor's own limit does.
-    pub fn for_client(&self, client: u8, own_limit: Option<LimitSpec>) -> Option<Self> {
+    pub fn for_client(&self, grant: Option<Grant>, own_limit: Option<LimitSpec>) -> Option<Self> {
         let mut rule = self.clone();
         for limit in &mut rule.limits {
-            let requests = match (self.grant_for(client), own_limit) {
-                (Some(Grant::Size { window, requests }), _) if window == limit.window => requests,
+            let requests = match (grant, own_limit) {
+                (Some(Grant::Size { window, requests }), _) if limit.has_window(window) => requests,
                 (Some(Grant::Ban), _) => 0,
                 (Some(_), _) | (None, None) => continue,
                 (None, Some(own)) if self.is_resizable() && own.window == limit.window => {
@@ -89,27 +121,31 @@ impl RuleSpec {
     }
 }
 
-/// The exceptions of one version, as the replicas get them.
-pub fn table(rules: &[RuleSpec]) -> Table {
-    let mut table = Table::default();
-    for (index, rule) in rules.iter().enumerate() {
-        let Some(ExceptionSpec { client, grant }) = rule.exception else {
-            continue;
-        };
-        let size = match grant {
-            Grant::Size { window, requests } => {
-                Some(format!("{requests}/{}seconds", window / SECOND))
+/// A call must be decided under a client's latest exception, or under one that is being replaced.
+pub fn check_in_force(scenario: &Scenario, calls: &[Call], call: &Call) -> Result<(), String> {
+    let informed_at = scenario.calm_since(call.replica, call.began.at, SPREAD);
+    for descriptor in &call.descriptors {
+        let mut edits = Vec::new();
+        for other in calls.iter().take_while(|other| other.began < call.began) {
+            if let Action::Except(number) = other.record.step.action
+                && scenario.edits[number].subject == descriptor.subject
+            {
+                edits.push((scenario.edits[number].grant.map(|_| number), other));
             }
-            Grant::Ban => Some("0".into()),
-            Grant::Exempt => None,
+        }
+        let is_known = |edit: &Call| {
+            let is_own = edit.replica == call.replica && edit.settled < call.began;
+            matches!(edit.record.reply, Reply::Done) && (is_own || edit.settled.at < informed_at)
         };
-        let exception = Exception {
-            domain: "d".into(),
-            entries: vec![(format!("r{index}"), client.to_string())],
-            sizes: size.iter().map(|size| size.parse().unwrap()).collect(),
-            ..Exception::default()
-        };
-        table.insert(index.to_string().into(), Arc::new(exception));
+        let known = || edits.iter().map(|(_, it)| it).filter(|it| is_known(it));
+        let is_replaced = |edit: &Call| known().any(|later| edit.settled < later.began);
+
+        let in_force = call.record.edit_for(scenario, descriptor.subject);
+        let mut current = edits.iter().filter(|(_, edit)| !is_replaced(edit));
+        let has_never_had_one = in_force.is_none() && known().next().is_none();
+        if !has_never_had_one && !current.any(|(number, _)| *number == in_force) {
+            return Err(format!("the exception of edit {in_force:?} is out of date"));
+        }
     }
-    table
+    Ok(())
 }

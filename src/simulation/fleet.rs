@@ -3,28 +3,42 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
-    exceptions,
-    history::{Moment, Record, Reply, StatusSeen},
-    network::Link,
+    exceptions::edits_in,
+    history::{Moment, Record, Reply, StatusSeen, UsageSeen},
+    network::{MAIN_HOST, Network, PER_SECOND_HOST},
+    redis::SHARDS,
+    remains,
     rules::yaml,
-    scenario::{Action, Caller, Change, DescriptorSpec, OnFailure, Scenario, Step, Subject},
-    shared_store::SharedStore,
+    scenario::{
+        Action, Caller, Change, Deployment, DescriptorSpec, OnFailure, Scenario, Step, Subject,
+        Work,
+    },
     wall_clock::WallClock,
 };
 use crate::{
     Decision, Descriptor, FailureMode, Limiter, Request, Rules, Unit,
     clock::{Clock, Micros, SECOND, TimeSource},
     descriptor::Override,
-    limiter::CounterAction,
-    store::memory::Memory,
+    limiter::{
+        CounterAction,
+        exceptions::{Registry, Storage},
+    },
+    net::Address,
+    store::{
+        memory::Memory,
+        node::NodeOptions,
+        redis::{Connector, RedisOptions, ScriptKeys, Topology},
+    },
+    testing::Server,
 };
 
 /// More than a run ever uses.
@@ -60,107 +74,225 @@ impl TimeSource for ReplicaClock {
     fn steady(&self) -> Micros {
         self.0.now()
     }
+
+    fn leads_store(&self) -> bool {
+        false
+    }
 }
 
-/// Returns the records in the order that their calls began.
-pub async fn play(scenario: Arc<Scenario>, store: SharedStore) -> Vec<Record> {
-    let timeline = Timeline::start();
-    let store = Arc::new(parking_lot::Mutex::new(store));
-    let start = |replica| Arc::new(limiter(&scenario, replica, timeline, store.clone()));
-    let limiters: Vec<_> = (0..scenario.setup.replicas).map(start).collect();
-    let mut versions = vec![0; limiters.len()];
-    let order = Arc::new(AtomicU64::new(0));
+pub struct Replica {
+    pub limiter: Arc<Limiter>,
+    exceptions: Option<Arc<Registry>>,
+    version: AtomicUsize,
+}
 
+pub struct Fleet {
+    scenario: Arc<Scenario>,
+    pub timeline: Timeline,
+    pub network: Arc<Network>,
+    pub replicas: Vec<Replica>,
+    order: AtomicU64,
+    records: Mutex<Vec<Record>>,
+}
+
+/// Returns the records in the order that their calls began, and what is wrong with the store's keys.
+pub async fn play(scenario: Arc<Scenario>, twin: Option<&Server>) -> (Vec<Record>, Option<String>) {
+    let fleet = Arc::new(Fleet::start(&scenario, twin, |_| rules(&scenario, 0)));
     let mut calls = Vec::new();
     for step in &scenario.steps {
-        timeline.reach(step.at).await;
-        let limiter = limiters[step.replica].clone();
+        fleet.timeline.reach(step.at).await;
         if let Action::Load(version) = step.action {
-            limiter.set_rules(rules(&scenario, version));
-            limiter.set_exceptions(exceptions::table(&scenario.versions[version]));
-            versions[step.replica] = version;
-            continue;
+            let replica = &fleet.replicas[step.replica];
+            replica.limiter.set_rules(rules(&scenario, version));
+            replica.version.store(version, Relaxed);
+        } else {
+            calls.push(tokio::spawn(fleet.clone().play_step(step.clone())));
+            tokio::task::yield_now().await;
         }
-        let (step, version, order) = (step.clone(), versions[step.replica], order.clone());
-        let moment = move || Moment {
-            at: timeline.now(),
-            order: order.fetch_add(1, Relaxed),
-        };
-        calls.push(tokio::spawn(async move {
-            let began = moment();
-            let reply = perform(&limiter, &step).await;
-            Record {
-                step,
-                version,
-                began,
-                replied: moment(),
-                reply,
-            }
-        }));
-        // Lets the call begin under the rules that are in force now.
-        tokio::task::yield_now().await;
     }
-    let mut records = Vec::new();
     for call in calls {
-        records.push(call.await.unwrap());
+        call.await.unwrap();
     }
-    // The links run in tasks of their own, whose panics would go unnoticed.
-    assert!(store.lock().is_sound(), "the Lua has failed its comparison");
-    records
+    let complaint = remains::check(&fleet, &scenario).await.err();
+    let mut records = std::mem::take(&mut *fleet.records.lock());
+    records.sort_by_key(|record| record.began);
+    (records, complaint)
 }
 
 pub fn rules(scenario: &Scenario, version: usize) -> Rules {
     Rules::from_yaml(&yaml(&scenario.versions[version])).unwrap()
 }
 
-pub fn limiter(
-    scenario: &Arc<Scenario>,
-    replica: usize,
-    timeline: Timeline,
-    store: Arc<parking_lot::Mutex<SharedStore>>,
-) -> Limiter {
-    let link = Link::start(scenario.clone(), replica, timeline, store);
-    let clock = Clock::Other(Arc::new(ReplicaClock(
-        timeline,
-        scenario.replica_clock.clone(),
-    )));
-    let setup = scenario.setup;
-    let failure_mode = match setup.on_failure {
-        OnFailure::Error => FailureMode::Error,
-        OnFailure::Allow => FailureMode::Allow,
-        OnFailure::Deny => FailureMode::Deny,
-        OnFailure::Local => FailureMode::Local { share: 0.5 },
-    };
-    Limiter::builder(rules(scenario, 0))
-        .with_clock(clock)
-        .shared_store(Arc::new(link), MOST_KEYS)
-        .memory(|| Arc::new(Memory::new(MOST_KEYS)))
-        .local_cache(if setup.cache { 1 << 16 } else { 0 })
-        .stop_increment(setup.stop_increment)
-        .failure_mode(failure_mode)
-        .build()
+impl Fleet {
+    pub fn start(
+        scenario: &Arc<Scenario>,
+        twin: Option<&Server>,
+        mut rules_of: impl FnMut(usize) -> Rules,
+    ) -> Self {
+        // The product's own source, for jitter and the like.
+        fastrand::seed(scenario.seed);
+        let timeline = Timeline::start();
+        let mut fleet = Self {
+            scenario: scenario.clone(),
+            timeline,
+            network: Network::start(scenario.clone(), timeline, twin),
+            replicas: Vec::new(),
+            order: AtomicU64::new(0),
+            records: Mutex::default(),
+        };
+        for index in 0..scenario.setup.replicas {
+            let replica = fleet.start_replica(index, rules_of(index));
+            fleet.replicas.push(replica);
+        }
+        fleet
+    }
+
+    fn start_replica(&self, index: usize, rules: Rules) -> Replica {
+        let setup = self.scenario.setup;
+        let clock = ReplicaClock(self.timeline, self.scenario.replica_clock.clone());
+        let mut builder = Limiter::builder(rules)
+            .with_clock(Clock::Other(Arc::new(clock)))
+            .memory(|| Arc::new(Memory::new(MOST_KEYS)))
+            .local_cache(if setup.cache { 1 << 14 } else { 0 })
+            .stop_increment(setup.stop_increment)
+            .failure_mode(match setup.on_failure {
+                OnFailure::Error => FailureMode::Error,
+                OnFailure::Allow => FailureMode::Allow,
+                OnFailure::Deny => FailureMode::Deny,
+                OnFailure::Local => FailureMode::Local { share: 0.5 },
+            });
+        let mut storage = Storage::Memory;
+        if setup.deployment != Deployment::Memory {
+            let main = self.redis_options(index, MAIN_HOST);
+            let has_second = setup.deployment == Deployment::TwoServers;
+            let second = has_second.then(|| self.redis_options(index, PER_SECOND_HOST));
+            let redis;
+            (builder, redis) = builder.start_redis(&main, second.as_ref(), MOST_KEYS);
+            storage = Storage::Redis(Box::new(redis.exception_table()));
+        }
+        let limiter = Arc::new(builder.build());
+        let has_exceptions = !self.scenario.edits.is_empty();
+        Replica {
+            exceptions: has_exceptions.then(|| Registry::start(limiter.clone(), storage)),
+            limiter,
+            version: AtomicUsize::new(0),
+        }
+    }
+
+    fn redis_options(&self, replica: usize, host: &str) -> RedisOptions {
+        let address = |port| Address::Tcp {
+            host: host.into(),
+            port,
+        };
+        let seeds = (1..=SHARDS as u16).map(address);
+        RedisOptions {
+            topology: match self.scenario.setup.deployment {
+                Deployment::Cluster => Topology::Cluster(seeds.collect()),
+                _ => Topology::Single(address(1)),
+            },
+            connector: Connector {
+                dialler: self.network.dialler(replica),
+                ..Connector::default()
+            },
+            node: NodeOptions::default(),
+            key_prefix: String::new(),
+            script_keys: ScriptKeys::Auto,
+        }
+    }
+
+    async fn play_step(self: Arc<Self>, step: Step) {
+        let mut reply = self.record(step.clone()).await;
+        let (Action::Call(descriptors, _), Some(work)) = (&step.action, step.work) else {
+            return;
+        };
+        let endings = endings(descriptors, work);
+        if endings.is_empty() {
+            return;
+        }
+        if work.retries && matches!(reply, Reply::Failed | Reply::Unheard) {
+            let again = Action::Call(descriptors.clone(), Caller::Waits);
+            reply = self.record(Step::new(step.at, work.ends_on, again)).await;
+        }
+        let was_served = matches!(reply, Reply::Verdict { refused: false, .. });
+        if was_served || (work.always_releases && !matches!(reply, Reply::Unheard)) {
+            self.timeline.reach(self.timeline.now() + work.length).await;
+            let Action::Call(_, caller) = step.action else {
+                return;
+            };
+            let ending = Action::Call(endings, caller);
+            self.record(Step::new(step.at, work.ends_on, ending)).await;
+        }
+    }
+
+    pub async fn record(&self, step: Step) -> Reply {
+        let moment = || Moment {
+            at: self.timeline.now(),
+            order: self.order.fetch_add(1, Relaxed),
+        };
+        let replica = &self.replicas[step.replica];
+        let version = replica.version.load(Relaxed);
+        let edits = edits_in(&replica.limiter.exception_table());
+        let began = moment();
+        let reply = self.perform(replica, &step.action).await;
+        self.records.lock().push(Record {
+            step,
+            version,
+            edits,
+            began,
+            replied: moment(),
+            reply: reply.clone(),
+        });
+        reply
+    }
+
+    async fn perform(&self, replica: &Replica, action: &Action) -> Reply {
+        match action {
+            Action::Call(descriptors, caller) => {
+                let request = Request::new("d", descriptors.iter().map(descriptor));
+                decide(&replica.limiter, &request, *caller).await
+            }
+            Action::Usage(subject) => usage(&replica.limiter, *subject, CounterAction::Read).await,
+            Action::Reset(subject) => usage(&replica.limiter, *subject, CounterAction::Reset).await,
+            Action::Except(number) => {
+                let edit = self.scenario.edits[*number];
+                let request = Request::new("d", [Descriptor::new([entry(edit.subject)])]);
+                let registry = replica.exceptions.as_ref().unwrap();
+                let changed = match edit.grant {
+                    Some(grant) => registry.set(&request, &grant.order(*number)).await,
+                    None => registry.remove(&request).await,
+                };
+                changed.map_or(Reply::Failed, |_| Reply::Done)
+            }
+            Action::Load(_) => unreachable!("a load is no call"),
+        }
+    }
 }
 
-async fn perform(limiter: &Limiter, step: &Step) -> Reply {
-    match &step.action {
-        Action::Call(descriptors, caller) => {
-            let request = Request::new("d", descriptors.iter().map(descriptor));
-            decide(limiter, &request, *caller).await
-        }
-        Action::Usage(subject) | Action::Reset(subject) => {
-            let request = Request::new("d", [bare_descriptor(*subject)]);
-            let action = match step.action {
-                Action::Reset(_) => CounterAction::Reset,
-                _ => CounterAction::Read,
-            };
-            let deadline = Instant::now() + Duration::from_secs(60);
-            match limiter.usage(&request, action, deadline).await {
-                Ok(usage) => Reply::Usage(usage[0].limits.iter().map(|it| it.used).collect()),
-                Err(_) => Reply::Failed,
+/// The release of each take, and its true cost.
+fn endings(descriptors: &[DescriptorSpec], work: Work) -> Vec<DescriptorSpec> {
+    let mut endings = Vec::new();
+    for spec in descriptors {
+        if let Change::Take { lease, .. } = spec.change {
+            let changes = work.true_cost.map(Change::Hit).into_iter();
+            for change in changes.chain([Change::Release(lease)]) {
+                endings.push(DescriptorSpec { change, ..*spec });
             }
         }
-        Action::Load(_) => unreachable!("a load is no call"),
     }
+    endings
+}
+
+async fn usage(limiter: &Limiter, subject: Subject, action: CounterAction) -> Reply {
+    let request = Request::new("d", [Descriptor::new([entry(subject)])]);
+    let deadline = Instant::now() + Duration::from_secs(60);
+    let Ok(usages) = limiter.usage(&request, action, deadline).await else {
+        return Reply::Failed;
+    };
+    let limits = usages[0].limits.iter().map(|limit| UsageSeen {
+        used: limit.used,
+        held: limit.held,
+    });
+    Reply::Usage(limits.collect())
 }
 
 async fn decide(limiter: &Limiter, request: &Request, caller: Caller) -> Reply {
@@ -194,12 +326,16 @@ fn verdict(decision: &Decision) -> Reply {
     }
 }
 
-fn bare_descriptor(Subject { rule, client }: Subject) -> Descriptor {
-    Descriptor::new([(format!("r{rule}"), client.to_string())])
+fn entry(Subject { rule, client }: Subject) -> (String, String) {
+    (format!("r{rule}"), client.to_string())
 }
 
 fn descriptor(spec: &DescriptorSpec) -> Descriptor {
-    let mut descriptor = bare_descriptor(spec.subject);
+    let mut entries = vec![entry(spec.subject)];
+    if let Change::Take { lease, .. } | Change::Release(lease) = spec.change {
+        entries.push(("request".into(), lease.to_string()));
+    }
+    let mut descriptor = Descriptor::new(entries);
     descriptor.limit = spec.own_limit.map(|limit| Override {
         requests: limit.requests as u32,
         unit: Some(if limit.window == SECOND {
@@ -210,7 +346,8 @@ fn descriptor(spec: &DescriptorSpec) -> Descriptor {
         multiplier: None,
     });
     match spec.change {
-        Change::Hit(addend) => descriptor.hits(addend),
+        Change::Hit(hits) | Change::Take { hits, .. } => descriptor.hits(hits),
+        Change::Release(_) => descriptor.refund(1),
         Change::Refund(amount) => descriptor.refund(amount),
         Change::Reset => unreachable!("only an operator resets"),
     }

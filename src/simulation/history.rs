@@ -5,14 +5,16 @@ use std::fmt;
 use super::{
     MILLISECOND,
     exceptions::Grant,
-    rules::{LimitSpec, RuleSpec},
-    scenario::{Action, Caller, Change, DescriptorSpec, FaultKind, Scenario, Step, Subject},
+    rules::{Kind, LimitSpec, RuleSpec},
+    scenario::{
+        Action, Caller, Change, Deployment, DescriptorSpec, Rights, Scenario, Step, Subject,
+    },
     wall_clock::Span,
 };
 use crate::clock::{Micros, SECOND};
 
-/// A call reads, perhaps checks a cached refusal, and charges: three round trips.
-const MESSAGES_PER_CALL: u64 = 6;
+/// How long a release or an undo that has failed waits to be sent again.
+const RESEND_PAUSE: Micros = 250 * MILLISECOND;
 
 /// Orders what happens within one millisecond, too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +38,12 @@ pub struct StatusSeen {
     pub remaining: Option<u64>,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct UsageSeen {
+    pub used: u64,
+    pub held: u64,
+}
+
 #[derive(Clone, Debug)]
 pub enum Reply {
     Verdict {
@@ -44,7 +52,9 @@ pub enum Reply {
         statuses: Vec<StatusSeen>,
     },
     /// What each limit has in use.
-    Usage(Vec<u64>),
+    Usage(Vec<UsageSeen>),
+    /// An edit of the exceptions is confirmed.
+    Done,
     Failed,
     /// The caller has left.
     Unheard,
@@ -55,9 +65,18 @@ pub struct Record {
     pub step: Step,
     /// Of the rules in force on its replica.
     pub version: usize,
+    /// Those whose exceptions were in force there.
+    pub edits: Vec<usize>,
     pub began: Moment,
     pub replied: Moment,
     pub reply: Reply,
+}
+
+impl Record {
+    pub fn edit_for(&self, scenario: &Scenario, subject: Subject) -> Option<usize> {
+        let mut edits = self.edits.iter().copied();
+        edits.find(|edit| scenario.edits[*edit].subject == subject)
+    }
 }
 
 /// How a call fared with the store.
@@ -71,6 +90,13 @@ pub enum Fate {
     Unknown,
 }
 
+/// Which of a client's keys a rule is counted in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Home {
+    pub plain: bool,
+    pub in_second_redis: bool,
+}
+
 /// A descriptor, with the limits that count it.
 #[derive(Clone, Debug)]
 pub struct Matched {
@@ -78,18 +104,32 @@ pub struct Matched {
     pub position: usize,
     pub subject: Subject,
     pub change: Change,
-    pub plain: bool,
+    pub home: Home,
     /// Without the limits that another rule of the request replaces.
     pub rule: RuleSpec,
     /// Whether it is over, where an exception alone says so. It then has no limits.
     pub decreed: Option<bool>,
+    pub grant: Option<Grant>,
 }
 
 impl Matched {
     pub fn addend(&self) -> u64 {
         match self.change {
-            Change::Hit(addend) => addend,
-            Change::Refund(_) | Change::Reset => 0,
+            Change::Hit(hits) | Change::Take { hits, .. } => hits,
+            Change::Refund(_) | Change::Reset | Change::Release(_) => 0,
+        }
+    }
+
+    pub fn can_be_refused(&self) -> bool {
+        matches!(self.change, Change::Hit(_) | Change::Take { .. })
+    }
+
+    /// What it asks of a limit, if that limit can refuse it.
+    pub fn asked(&self, limit: &LimitSpec) -> Option<u64> {
+        match (limit.kind, self.change) {
+            (Kind::InFlight, Change::Take { .. }) => Some(1),
+            (Kind::InFlight, _) => None,
+            _ => self.can_be_refused().then(|| self.addend()),
         }
     }
 
@@ -98,7 +138,8 @@ impl Matched {
     }
 
     pub fn refuses(&self, limit: &LimitSpec, used: u64) -> bool {
-        matches!(self.change, Change::Hit(addend) if used + addend > limit.capacity)
+        self.asked(limit)
+            .is_some_and(|asked| used + asked > limit.capacity)
     }
 }
 
@@ -109,47 +150,101 @@ pub struct Call<'a> {
     pub began: Moment,
     /// By when the store has applied all that it ever will.
     pub settled: Moment,
+    /// By when it also has what the replica sends after a verdict: undos, and hits given back.
+    pub finished: Moment,
     pub fate: Fate,
+    pub is_alone: bool,
+    /// Its counts may have changed between its read and its charge.
+    pub may_be_overtaken: bool,
     pub descriptors: Vec<Matched>,
 }
 
 impl<'a> Call<'a> {
-    pub fn new(scenario: &Scenario, record: &'a Record) -> Self {
-        let replica = record.step.replica;
+    /// `records` are in the order that their calls began.
+    pub fn all(scenario: &Scenario, records: &'a [Record]) -> Vec<Self> {
+        let mut calls: Vec<_> = records.iter().map(|it| Self::new(scenario, it)).collect();
+        let mut busy_until = Moment { at: 0, order: 0 };
+        for index in 0..calls.len() {
+            let next = calls.get(index + 1).map(|next| next.began);
+            let call = &mut calls[index];
+            call.is_alone = busy_until <= call.began && next.is_none_or(|it| call.settled < it);
+            call.may_be_overtaken = !call.is_atomic(scenario) && call.may_race(scenario);
+            busy_until = busy_until.max(match call.may_be_overtaken {
+                true => call.finished,
+                false => call.settled,
+            });
+        }
+        calls
+    }
+
+    fn new(scenario: &Scenario, record: &'a Record) -> Self {
+        let (replica, began) = (record.step.replica, record.began.at);
         let was_cut_short = match (&record.step.action, &record.reply) {
             (_, Reply::Unheard) => true,
-            (Action::Call(_, Caller::WantsAnswerIn(time)), _) => {
-                record.replied.at >= record.began.at + time
-            }
+            (Action::Call(_, Caller::WantsAnswerIn(time)), _) => record.replied.at >= began + time,
             _ => false,
         };
+        let until = |to| Span { from: began, to };
+        let heard = until(record.replied.at);
+        let mut faults = scenario.faults_during(replica, heard);
+        let is_unsent = !was_cut_short && faults.any(|fault| fault.turns_away(heard));
         let mut settled = record.replied;
-        if was_cut_short {
-            settled = Moment::end_of(scenario.settled_by(replica, record.began.at));
+        if was_cut_short || (scenario.may_lose(replica, heard) && !is_unsent) {
+            let calm = scenario.calm_for(replica, began, scenario.transit());
+            settled = Moment::end_of(calm.max(heard.to));
         }
-        let span = Span {
-            from: record.began.at,
-            to: settled.at,
-        };
-        let losses = scenario.faults_during(replica, span);
-        let losses: Vec<_> = losses
-            .filter(|fault| fault.kind != FaultKind::Pause)
-            .collect();
-        let fate = match losses[..] {
-            [] if !was_cut_short => Fate::Answered,
-            [] if span.to - span.from < SECOND => Fate::Late,
-            [only] if only.kind == FaultKind::Refuse && !was_cut_short && only.covers(span) => {
-                Fate::Unsent
-            }
+        let fate = match scenario.may_lose(replica, until(settled.at)) {
+            _ if is_unsent => Fate::Unsent,
+            false if !was_cut_short => Fate::Answered,
+            false if settled.at - began < SECOND => Fate::Late,
             _ => Fate::Unknown,
         };
+        let mut finished = scenario.calm_for(replica, settled.at, scenario.transit());
+        if scenario.may_lose(replica, until(finished)) {
+            finished = scenario.calm_for(replica, finished, RESEND_PAUSE);
+        }
         Self {
             record,
             replica,
             began: record.began,
             settled,
+            finished: Moment::end_of(finished),
             fate,
-            descriptors: match_all(&scenario.versions[record.version], &record.step.action),
+            is_alone: false,
+            may_be_overtaken: false,
+            descriptors: match_all(scenario, record),
+        }
+    }
+
+    /// Whether the manual promises that the request is one step.
+    fn is_atomic(&self, scenario: &Scenario) -> bool {
+        let setup = scenario.setup;
+        let so_far = Span {
+            from: 0,
+            to: self.settled.at,
+        };
+        // A server that hangs up on the question of what it is, is taken for a proxy.
+        let is_known_single = setup.deployment == Deployment::Single
+            && setup.rights != Rights::Reference
+            && !scenario.may_lose(self.replica, so_far);
+        let has_synced_rule = self.descriptors.iter().any(Matched::is_synced);
+        (setup.deployment == Deployment::Memory || is_known_single) && !has_synced_rule
+    }
+
+    fn may_race(&self, scenario: &Scenario) -> bool {
+        let mut rules = scenario.versions[0].iter();
+        self.descriptors.len() > 1
+            && (!self.is_alone
+                || rules.any(|rule| rule.sync_interval.is_some())
+                || scenario.store_clock.has_stepped(self.settled.at))
+    }
+
+    /// By when the store has the release at this place in the request.
+    pub fn released_by(&self, position: usize) -> Moment {
+        let mut counted = self.descriptors.iter().filter(|it| it.decreed.is_none());
+        match self.fate == Fate::Answered && counted.any(|it| it.position == position) {
+            true => self.settled,
+            false => self.finished,
         }
     }
 
@@ -164,10 +259,6 @@ impl<'a> Call<'a> {
         matches!(self.record.step.action, Action::Call(..))
     }
 
-    pub fn overlaps(&self, other: &Self) -> bool {
-        self.began < other.settled && other.began < self.settled
-    }
-
     pub fn status(&self, descriptor: &Matched) -> Option<&StatusSeen> {
         match &self.record.reply {
             Reply::Verdict { statuses, .. } => Some(&statuses[descriptor.position]),
@@ -176,55 +267,8 @@ impl<'a> Call<'a> {
     }
 }
 
-impl Scenario {
-    pub fn faults_during(
-        &self,
-        replica: usize,
-        span: Span,
-    ) -> impl Iterator<Item = &super::scenario::Fault> {
-        let faults = self.faults.iter();
-        faults.filter(move |fault| fault.replica == replica && fault.span.overlaps(span))
-    }
-
-    /// The longest that a call spends on a healthy link.
-    pub fn transit(&self) -> Micros {
-        MESSAGES_PER_CALL * self.setup.longest_delay
-    }
-
-    /// The end of the first stretch of `length`, after `from`, in which the link has no fault.
-    pub fn calm_for(&self, replica: usize, from: Micros, length: Micros) -> Micros {
-        let span = Span {
-            from,
-            to: from + length,
-        };
-        match self.faults_during(replica, span).last() {
-            Some(fault) => self.calm_for(replica, fault.span.to + MILLISECOND, length),
-            None => span.to,
-        }
-    }
-
-    /// The start of the last stretch of `length`, before `to`, in which the link had no fault.
-    pub fn calm_since(&self, replica: usize, to: Micros, length: Micros) -> Micros {
-        let from = to.saturating_sub(length);
-        match self.faults_during(replica, Span { from, to }).next() {
-            Some(fault) if fault.span.from == 0 => 0,
-            Some(fault) => self.calm_since(replica, fault.span.from - 1, length),
-            None => from,
-        }
-    }
-
-    fn settled_by(&self, replica: usize, began: Micros) -> Micros {
-        self.calm_for(replica, began, self.transit())
-    }
-}
-
-impl super::scenario::Fault {
-    fn covers(&self, span: Span) -> bool {
-        self.span.from <= span.from && span.to <= self.span.to
-    }
-}
-
-fn match_all(rules: &[RuleSpec], action: &Action) -> Vec<Matched> {
+fn match_all(scenario: &Scenario, record: &Record) -> Vec<Matched> {
+    let (rules, action) = (&scenario.versions[record.version], &record.step.action);
     let alone = |subject: &Subject, change| {
         vec![DescriptorSpec {
             subject: *subject,
@@ -236,10 +280,14 @@ fn match_all(rules: &[RuleSpec], action: &Action) -> Vec<Matched> {
         Action::Call(descriptors, _) => descriptors.clone(),
         Action::Usage(subject) => alone(subject, Change::Hit(0)),
         Action::Reset(subject) => alone(subject, Change::Reset),
-        Action::Load(_) => Vec::new(),
+        Action::Load(_) | Action::Except(_) => Vec::new(),
+    };
+    let grant_of = |subject: Subject| {
+        let grant = scenario.edits[record.edit_for(scenario, subject)?].grant;
+        rules[subject.rule].fitting(grant)
     };
     let own_rule = |spec: &DescriptorSpec| {
-        rules[spec.subject.rule].for_client(spec.subject.client, spec.own_limit)
+        rules[spec.subject.rule].for_client(grant_of(spec.subject), spec.own_limit)
     };
     let by_rule = descriptors.iter().filter(|spec| own_rule(spec).is_some());
     let replaced: Vec<_> = by_rule
@@ -248,50 +296,44 @@ fn match_all(rules: &[RuleSpec], action: &Action) -> Vec<Matched> {
 
     let mut matched = Vec::new();
     for (position, spec) in descriptors.iter().enumerate() {
-        let mut rule = match own_rule(spec) {
-            None => RuleSpec {
-                limits: Vec::from_iter(spec.own_limit),
-                sync_interval: None,
-                shadow: false,
-                quota: false,
-                replaces: None,
-                resizable: false,
-                exception: None,
-            },
-            Some(rule) => rule,
+        let own = own_rule(spec);
+        let is_replaced = own.is_some() && replaced.contains(&spec.subject.rule);
+        let mut rule = own.unwrap_or_else(|| RuleSpec::of_override(spec.own_limit.unwrap()));
+        let has_second_redis = scenario.setup.deployment == Deployment::TwoServers;
+        let home = Home {
+            plain: rule.is_plain(),
+            in_second_redis: has_second_redis && rule.is_by_the_second(),
         };
-        let plain = rule.is_plain();
-        if own_rule(spec).is_some() && replaced.contains(&spec.subject.rule) {
+        if is_replaced {
             rule.limits.remove(0);
         }
-        if !matches!(action, Action::Call(..)) {
-            // An operator always asks the store.
+        if rule.limits.is_empty() {
+            continue;
+        }
+        let grant = grant_of(spec.subject);
+        let decreed = match (grant, action, spec.change) {
+            (Some(Grant::Exempt), Action::Call(..) | Action::Usage(_), _) => Some(false),
+            (Some(Grant::Ban), Action::Call(..), Change::Hit(_) | Change::Take { .. }) => {
+                Some(true)
+            }
+            _ => None,
+        };
+        if decreed.is_some() {
+            rule.limits.clear();
+        }
+        // An operator always asks the store.
+        if decreed.is_some() || !matches!(action, Action::Call(..)) {
             rule.sync_interval = None;
         }
-        if !rule.limits.is_empty() {
-            let decreed = match (
-                rules[spec.subject.rule].grant_for(spec.subject.client),
-                action,
-            ) {
-                (Some(Grant::Exempt), Action::Call(..) | Action::Usage(_)) => Some(false),
-                (Some(Grant::Ban), Action::Call(..)) => {
-                    matches!(spec.change, Change::Hit(_)).then_some(true)
-                }
-                _ => None,
-            };
-            if decreed.is_some() {
-                rule.limits.clear();
-                rule.sync_interval = None;
-            }
-            matched.push(Matched {
-                position,
-                subject: spec.subject,
-                change: spec.change,
-                plain,
-                rule,
-                decreed,
-            });
-        }
+        matched.push(Matched {
+            position,
+            subject: spec.subject,
+            change: spec.change,
+            home,
+            rule,
+            decreed,
+            grant,
+        });
     }
     matched
 }
@@ -303,7 +345,8 @@ impl fmt::Display for Record {
         let (replica, version) = (self.step.replica, self.version);
         write!(
             f,
-            "{began}..{replied} ms, replica {replica}, rules {version}:"
+            "{began}..{replied} ms, replica {replica}, rules {version}, edits {:?}:",
+            self.edits
         )?;
         match &self.step.action {
             Action::Call(descriptors, caller) => {

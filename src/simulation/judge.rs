@@ -1,12 +1,13 @@
 //! Holds every reply of a run against the model.
 
 use super::{
-    exceptions::Grant,
-    history::{Call, Fate, Matched, Record, Reply},
+    exceptions::{self, Grant},
+    history::{Call, Fate, Matched, Record, Reply, UsageSeen},
     ledger::{Asker, Counted, Event, Ledger, Place, Purpose},
     model::Bound,
-    rules::{Kind, LimitSpec},
-    scenario::{Change, OnFailure, Scenario},
+    rules::{Charge, Kind, LimitSpec},
+    scenario::{Action, Change, OnFailure, Scenario},
+    wall_clock::Span,
 };
 use crate::clock::{Micros, SECOND};
 
@@ -18,8 +19,7 @@ pub struct Finding {
 
 /// `records` are in the order that their calls began.
 pub fn judge(scenario: &Scenario, records: &[Record]) -> Result<(), Finding> {
-    let calls = records.iter().map(|record| Call::new(scenario, record));
-    let calls: Vec<_> = calls.collect();
+    let calls = Call::all(scenario, records);
     let mut judge = Judge {
         ledger: Ledger::new(scenario, &calls),
     };
@@ -48,6 +48,17 @@ fn ensure(holds: bool, complaint: impl FnOnce() -> String) -> Result<(), String>
     if holds { Ok(()) } else { Err(complaint()) }
 }
 
+/// What is known of how one descriptor fared at one place.
+#[derive(Clone, Copy)]
+struct Fared<'a> {
+    call: usize,
+    descriptor: &'a Matched,
+    place: Place,
+    over: Option<bool>,
+    held_back: Counted,
+    ask_model: bool,
+}
+
 struct Judge<'a> {
     ledger: Ledger<'a>,
 }
@@ -57,14 +68,37 @@ impl Judge<'_> {
         &self.ledger.calls[index]
     }
 
+    /// Whether the limit counts a hit that it has room for only if the request is served.
+    fn needs_serving(&self, descriptor: &Matched, limit: &LimitSpec) -> bool {
+        let stops = self.ledger.scenario.setup.stop_increment;
+        descriptor.rule.lease_time.is_none() && (stops || limit.charge == Charge::Served)
+    }
+
+    /// Surely for `Least`, and perhaps for `Most`.
+    fn is_blocked(&self, call: usize, descriptor: &Matched, place: Place, bound: Bound) -> bool {
+        descriptor.rule.limits.iter().any(|limit| {
+            let asker = Asker {
+                call,
+                descriptor,
+                limit,
+                place,
+                purpose: Purpose::Verdict,
+            };
+            self.ledger.is_blocked(asker, bound)
+        })
+    }
+
     /// Who has decided the descriptor, if that is known and it has counters.
     fn decider(&self, call: usize, descriptor: &Matched) -> Option<Place> {
         let (call, setup) = (self.call(call), self.ledger.scenario.setup);
-        // Under stop increment, a synced rule is charged after the others have been read.
-        let waits_for_others = setup.stop_increment && call.descriptors.len() > 1;
+        // Its hit may count only once the others have been read.
+        let mut limits = descriptor.rule.limits.iter();
+        let waits_for_others =
+            call.descriptors.len() > 1 && limits.any(|limit| self.needs_serving(descriptor, limit));
         match call.fate {
             Fate::Answered => Some(Place::Store),
             _ if descriptor.is_synced() => (!waits_for_others).then_some(Place::Store),
+            _ if descriptor.rule.has_guards() => None,
             Fate::Unsent if setup.on_failure == OnFailure::Local && !setup.cache => {
                 call.is_request().then_some(Place::Fallback(call.replica))
             }
@@ -105,10 +139,13 @@ impl Judge<'_> {
         if let Some(is_over) = descriptor.decreed {
             return is_over;
         }
+        if bound == Bound::Least && self.ledger.leases.may_repeat(self.call(call), descriptor) {
+            return false;
+        }
         let usage = self.usage(call, descriptor, place, purpose, bound);
-        usage
-            .iter()
-            .any(|(limit, used)| descriptor.refuses(limit, *used))
+        let mut limits = usage.iter();
+        limits.any(|(limit, used)| descriptor.refuses(limit, *used))
+            || (descriptor.can_be_refused() && self.is_blocked(call, descriptor, place, bound))
     }
 
     /// Whether the descriptor's limits refused it at `place`, if that can be told.
@@ -148,32 +185,107 @@ impl Judge<'_> {
             let verdicts: Vec<_> = call.descriptors.iter().map(was_over).collect();
             let held_back = self.held_back(index, place, &verdicts);
             for (descriptor, over) in call.descriptors.iter().zip(verdicts) {
-                let reached = self.reached(index, descriptor, place);
-                for limit in enforced(descriptor, place) {
-                    let charged = self.charged(descriptor, &limit, over, held_back);
-                    let counted = match (reached, charged) {
-                        (Counted::No, _) | (_, Counted::No) => Counted::No,
-                        (Counted::Yes, Counted::Yes) => Counted::Yes,
-                        _ => Counted::Perhaps,
-                    };
-                    events.push(Event {
-                        call: index,
-                        place,
-                        subject: descriptor.subject,
-                        plain: descriptor.plain,
-                        limit,
-                        change: descriptor.change,
-                        sync_interval: descriptor.rule.sync_interval,
-                        counted,
-                        admitted: counted == Counted::Yes
-                            && over == Some(false)
-                            && call.is_request()
-                            && matches!(descriptor.change, Change::Hit(1..)),
-                    });
-                }
+                let fared = Fared {
+                    call: index,
+                    descriptor,
+                    place,
+                    over,
+                    held_back,
+                    ask_model,
+                };
+                events.extend(self.events(fared));
             }
         }
         self.ledger.enter(index, events);
+    }
+
+    fn events(&self, fared: Fared) -> impl Iterator<Item = Event> {
+        let Fared {
+            descriptor, place, ..
+        } = fared;
+        let (call, scenario) = (self.call(fared.call), self.ledger.scenario);
+        // A ban does not undo the work that a true cost is for. The verdict does not wait for it.
+        let is_banned_cost = descriptor.decreed == Some(true)
+            && descriptor.rule.lease_time.is_some()
+            && matches!(descriptor.change, Change::Hit(_));
+        let limits = match is_banned_cost {
+            true => scenario.versions[call.record.version][descriptor.subject.rule]
+                .limits
+                .clone(),
+            false => enforced(descriptor, place).collect(),
+        };
+        let reached = self.reached(fared.call, descriptor, place);
+        let blocked = self.blocked(fared);
+        limits.into_iter().map(move |limit| {
+            let is_hit = matches!(descriptor.change, Change::Hit(1..));
+            let needs_serving = is_hit && self.needs_serving(descriptor, &limit);
+            let is_in_doubt = call.may_be_overtaken || call.fate != Fate::Answered;
+            let may_be_given_back = needs_serving
+                && is_in_doubt
+                && fared.held_back != Counted::No
+                && fared.over != Some(true);
+            let until_finished = Span {
+                from: call.began.at,
+                to: call.finished.at,
+            };
+            let may_stay = may_be_given_back && scenario.may_lose(call.replica, until_finished);
+            let counted = match is_banned_cost || may_stay {
+                true => Counted::Perhaps,
+                false => reached.and(self.charged(fared, &limit, blocked)),
+            };
+            Event {
+                call: fared.call,
+                place,
+                subject: descriptor.subject,
+                home: descriptor.home,
+                limit,
+                change: descriptor.change,
+                sync_interval: descriptor.rule.sync_interval,
+                counted,
+                admitted: counted == Counted::Yes
+                    && fared.over == Some(false)
+                    && call.is_request()
+                    && is_hit,
+                may_be_given_back,
+                outlives_call: may_be_given_back || is_banned_cost,
+                starts_block: reached.and(self.starts_block(fared, &limit, blocked)),
+            }
+        })
+    }
+
+    /// Whether the descriptor came during a block.
+    fn blocked(&self, fared: Fared) -> Counted {
+        let is_blocked = |bound| self.is_blocked(fared.call, fared.descriptor, fared.place, bound);
+        let mut limits = fared.descriptor.rule.limits.iter();
+        if limits.all(|limit| limit.block.is_none()) {
+            Counted::No
+        } else if fared.ask_model {
+            Counted::between(is_blocked)
+        } else {
+            Counted::Perhaps
+        }
+    }
+
+    fn starts_block(&self, fared: Fared, limit: &LimitSpec, blocked: Counted) -> Counted {
+        let Fared {
+            call, descriptor, ..
+        } = fared;
+        let is_request = self.call(call).is_request();
+        if limit.block.is_none() || fared.over == Some(false) || !is_request {
+            return Counted::No;
+        }
+        if !fared.ask_model || self.ledger.leases.may_repeat(self.call(call), descriptor) {
+            return Counted::Perhaps;
+        }
+        let asker = Asker {
+            call,
+            descriptor,
+            limit,
+            place: fared.place,
+            purpose: Purpose::Verdict,
+        };
+        let lacks_room = |bound| descriptor.refuses(limit, self.ledger.used(asker, bound));
+        Counted::between(lacks_room).and(blocked.not())
     }
 
     /// Whether the descriptor got as far as the counters at `place`.
@@ -190,7 +302,7 @@ impl Judge<'_> {
         }
     }
 
-    /// Whether stop increment kept the request's admitted descriptors from being charged.
+    /// Whether the request was refused, which holds back the hits that need it to be served.
     fn held_back(&self, index: usize, place: Place, verdicts: &[Option<bool>]) -> Counted {
         let (call, scenario) = (self.call(index), self.ledger.scenario);
         let verdict = |descriptor: &Matched| {
@@ -199,13 +311,17 @@ impl Judge<'_> {
         };
         let is_refused_if =
             |unknown| is_refused(&call.descriptors, |it| verdict(it).unwrap_or(unknown));
-        if !scenario.setup.stop_increment || call.descriptors.len() == 1 {
+        if call.descriptors.len() == 1 && call.fate == Fate::Answered {
             return Counted::No;
         }
         // A request whose read has failed is charged, unless the rest of it is refused.
         let has_synced_rule = call.descriptors.iter().any(Matched::is_synced);
         let was_read = match call.fate {
             Fate::Answered => true,
+            // The failure mode may have refused what the store would have served.
+            Fate::Late if matches!(call.record.reply, Reply::Verdict { refused: true, .. }) => {
+                false
+            }
             Fate::Late => !has_synced_rule && place == Place::Store,
             Fate::Unsent => !has_synced_rule && !scenario.setup.cache,
             Fate::Unknown => false,
@@ -213,32 +329,12 @@ impl Judge<'_> {
         if !was_read {
             return Counted::Perhaps;
         }
-        if !is_refused_if(true) {
-            return Counted::No;
-        }
-        // A count that rises between the read and the charge refuses a request that was charged.
-        let mut calls = self.ledger.calls.iter().enumerate();
-        let is_racing = calls.any(|(other, beside)| other != index && beside.overlaps(call));
-        let may_have_risen = is_racing
-            || scenario.versions[0]
-                .iter()
-                .any(|rule| rule.sync_interval.is_some())
-            || scenario.store_clock.has_stepped(call.settled.at);
-        if is_refused_if(false) && !may_have_risen {
-            Counted::Yes
-        } else {
-            Counted::Perhaps
-        }
+        Counted::between(|bound| is_refused_if(bound == Bound::Most))
     }
 
     /// Whether a descriptor that reached a limit's counter changed it.
-    fn charged(
-        &self,
-        descriptor: &Matched,
-        limit: &LimitSpec,
-        over: Option<bool>,
-        held_back: Counted,
-    ) -> Counted {
+    fn charged(&self, fared: Fared, limit: &LimitSpec, blocked: Counted) -> Counted {
+        let descriptor = fared.descriptor;
         if !matches!(descriptor.change, Change::Hit(_)) {
             return Counted::Yes;
         }
@@ -246,18 +342,18 @@ impl Judge<'_> {
             return Counted::No;
         }
         // As in the reference, the cache does not charge a plain counter that it knows to be over.
-        let may_be_cached = self.ledger.scenario.setup.cache && descriptor.plain;
-        let if_refused = match (limit.always, may_be_cached) {
-            (false, _) => Counted::No,
-            (true, true) => Counted::Perhaps,
-            (true, false) => Counted::Yes,
+        let may_be_cached = self.ledger.scenario.setup.cache && descriptor.home.plain;
+        let if_refused = match limit.charge {
+            _ if descriptor.rule.lease_time.is_some() => Counted::Yes,
+            Charge::Admitted | Charge::Served => Counted::No,
+            Charge::Always if may_be_cached => Counted::Perhaps,
+            Charge::Always => blocked.not(),
         };
-        let if_admitted = match held_back {
-            Counted::No => Counted::Yes,
-            Counted::Perhaps => Counted::Perhaps,
-            Counted::Yes => Counted::No,
+        let if_admitted = match self.needs_serving(descriptor, limit) {
+            true => fared.held_back.not(),
+            false => Counted::Yes,
         };
-        match over {
+        match fared.over {
             Some(true) => if_refused,
             Some(false) => if_admitted,
             None if if_refused == if_admitted => if_refused,
@@ -267,16 +363,21 @@ impl Judge<'_> {
 
     fn check(&self, index: usize) -> Result<(), String> {
         let call = self.call(index);
+        if !self.ledger.scenario.edits.is_empty() {
+            exceptions::check_in_force(self.ledger.scenario, self.ledger.calls, call)?;
+        }
         match &call.record.reply {
-            Reply::Unheard => Ok(()),
+            Reply::Unheard | Reply::Done => Ok(()),
+            // It may not fit the rule, or find nothing to remove.
+            Reply::Failed if matches!(call.record.step.action, Action::Except(_)) => Ok(()),
             Reply::Failed => {
                 let has_fallback = self.ledger.scenario.setup.on_failure != OnFailure::Error;
                 let may_fail = call.fate != Fate::Answered && !(has_fallback && call.is_request());
                 ensure(may_fail, || "it failed, and had no reason to".into())
             }
             Reply::Usage(used) if call.descriptors[0].change == Change::Reset => {
-                let Matched { rule, subject, .. } = &call.descriptors[0];
-                let is_exempt = rule.grant_for(subject.client) == Some(Grant::Exempt);
+                let Matched { rule, grant, .. } = &call.descriptors[0];
+                let is_exempt = *grant == Some(Grant::Exempt);
                 let expected = if is_exempt { 0 } else { rule.limits.len() };
                 ensure(used.len() == expected, || {
                     "a reset must report each limit".into()
@@ -303,11 +404,17 @@ impl Judge<'_> {
         }
     }
 
-    fn check_usage(&self, index: usize, reported: &[u64]) -> Result<(), String> {
+    fn check_usage(&self, index: usize, reported: &[UsageSeen]) -> Result<(), String> {
         let descriptor = &self.call(index).descriptors[0];
         let usage = |bound| self.usage(index, descriptor, Place::Store, Purpose::Verdict, bound);
         let bounds = usage(Bound::Least).into_iter().zip(usage(Bound::Most));
-        for (((limit, least), (_, most)), used) in bounds.zip(reported) {
+        for (((limit, least), (_, most)), UsageSeen { used, held }) in bounds.zip(reported) {
+            let leases = &self.ledger.leases;
+            let held_at = |bound| leases.held(self.call(index), descriptor, &limit, bound);
+            let may_be_held = held_at(Bound::Least)..=held_at(Bound::Most);
+            ensure(may_be_held.contains(held), || {
+                format!("{held} is held, and should be {may_be_held:?}, of {limit:?}")
+            })?;
             ensure((least..=most).contains(used), || {
                 format!("{used} is in use, and should be {least} to {most}, of {limit:?}")
             })?;
@@ -323,7 +430,7 @@ impl Judge<'_> {
     ) -> Result<(), String> {
         let (call, setup) = (self.call(index), self.ledger.scenario.setup);
         let status = call.status(descriptor).unwrap();
-        if descriptor.rule.shadow || !matches!(descriptor.change, Change::Hit(_)) {
+        if descriptor.rule.shadow || !descriptor.can_be_refused() {
             return ensure(!status.refused, || {
                 "it refused a refund, or in shadow".into()
             });
@@ -352,7 +459,8 @@ impl Judge<'_> {
                 .any(|(limit, used)| descriptor.refuses(limit, *used))
         };
         if status.refused {
-            ensure(refuses(&most), || {
+            let may_be_blocked = self.is_blocked(index, descriptor, place, Bound::Most);
+            ensure(refuses(&most) || may_be_blocked, || {
                 format!("refused, but under its limit: {most:?}")
             })?;
             return ensure(status.remaining == Some(0), || {
@@ -360,26 +468,41 @@ impl Judge<'_> {
             });
         }
 
-        let is_held_back = setup.stop_increment && (refused || call.fate != Fate::Answered);
+        if self.ledger.leases.may_repeat(call, descriptor) {
+            return Ok(());
+        }
+        let is_blocked = self.is_blocked(index, descriptor, place, Bound::Least);
+        ensure(!is_blocked, || "admitted during a block".into())?;
+        let is_unserved = refused || call.fate != Fate::Answered;
         // As in the reference, a plain counter beside a cached refusal is only peeked at.
-        let is_only_peeked = is_held_back && setup.cache && descriptor.plain;
+        let is_only_peeked =
+            is_unserved && setup.stop_increment && setup.cache && descriptor.home.plain;
         ensure(is_only_peeked || !refuses(&least), || {
             format!("admitted, but over its limit: {least:?}")
         })?;
-        let left = |usage: &[(LimitSpec, u64)], addend: u64| {
-            let left = usage
-                .iter()
-                .map(|(limit, used)| limit.capacity.saturating_sub(used + addend));
-            left.min().unwrap()
+        let left = |usage: &[(LimitSpec, u64)], bound| {
+            let left = usage.iter().filter_map(|(limit, used)| {
+                let is_take = matches!(descriptor.change, Change::Take { .. });
+                let may_hold_back =
+                    is_unserved && (is_take || self.needs_serving(descriptor, limit));
+                let asked = descriptor.asked(limit)?;
+                let added = if may_hold_back && bound == Bound::Least {
+                    0
+                } else {
+                    asked
+                };
+                Some(limit.capacity.saturating_sub(used + added))
+            });
+            left.min()
         };
-        // Which of the calls beside it came first is not known, so only a lone call is held to it.
-        let mut calls = self.ledger.calls.iter().enumerate();
-        let is_alone = !calls.any(|(other, beside)| other != index && beside.overlaps(call));
-        let fewest = left(&most, descriptor.addend());
-        let most_left = left(&least, if is_held_back { 0 } else { descriptor.addend() });
+        let Some((fewest, most_left)) = left(&most, Bound::Most).zip(left(&least, Bound::Least))
+        else {
+            return Ok(());
+        };
         let remaining = status.remaining.ok_or("it was admitted with no count")?;
+        // Which of the calls beside it came first is not known, so only a lone call is held to it.
         ensure(
-            fewest <= remaining && (remaining <= most_left || !is_alone),
+            fewest <= remaining && (remaining <= most_left || !call.is_alone),
             || format!("{remaining} remains, and should be {fewest} to {most_left}"),
         )
     }
@@ -394,8 +517,9 @@ impl Judge<'_> {
         if call.fate != Fate::Answered || limits().any(|(limit, addend)| addend > limit.capacity) {
             return Ok(());
         }
-        // A ban with no end has no true wait.
-        if call.descriptors.iter().any(|it| it.decreed == Some(true)) {
+        // A ban with no end has no true wait. `guards` checks those of leases and blocks.
+        let has_other_wait = |it: &Matched| it.decreed == Some(true) || it.rule.has_guards();
+        if call.descriptors.iter().any(has_other_wait) {
             return Ok(());
         }
         let longest_window = limits().map(|(limit, _)| limit.window).max().unwrap();
@@ -419,7 +543,7 @@ impl Judge<'_> {
         let mut descriptors = call.descriptors.iter();
         let may_be_unread = scenario.setup.cache
             && scenario.setup.stop_increment
-            && descriptors.any(|descriptor| descriptor.plain);
+            && descriptors.any(|descriptor| descriptor.home.plain);
         ensure(
             may_be_unread || !is_refused_after(wait, Bound::Least),
             || "it would be refused again after its wait".into(),

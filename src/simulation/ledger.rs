@@ -5,11 +5,12 @@
 use std::collections::HashMap;
 
 use super::{
-    history::{Call, Matched, Moment},
+    history::{Call, Home, Matched, Moment},
+    leases::Leases,
     model::{Bound, Entry, Question},
-    rules::{Kind, LimitSpec, RuleSpec, window_start},
-    scenario::{Change, FaultKind, Scenario, Subject},
-    wall_clock::Span,
+    rules::{Charge, Kind, LimitSpec, RuleSpec, window_start},
+    scenario::{Change, Deployment, Rights, Scenario, Subject},
+    wall_clock::{Span, WallClock},
 };
 use crate::clock::{Micros, SECOND};
 
@@ -28,11 +29,36 @@ pub enum Place {
     Fallback(usize),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Counted {
     No,
     Perhaps,
     Yes,
+}
+
+impl Counted {
+    /// From a question whose answer lies between those at the two bounds.
+    pub fn between(holds_at: impl Fn(Bound) -> bool) -> Self {
+        if !holds_at(Bound::Most) {
+            Self::No
+        } else if holds_at(Bound::Least) {
+            Self::Yes
+        } else {
+            Self::Perhaps
+        }
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        self.min(other)
+    }
+
+    pub fn not(self) -> Self {
+        match self {
+            Self::No => Self::Yes,
+            Self::Perhaps => Self::Perhaps,
+            Self::Yes => Self::No,
+        }
+    }
 }
 
 /// What an edit must leave alone for a count to be kept. All plain counters share their keys.
@@ -55,13 +81,18 @@ pub struct Event {
     pub call: usize,
     pub place: Place,
     pub subject: Subject,
-    pub plain: bool,
+    pub home: Home,
     pub limit: LimitSpec,
     pub change: Change,
     pub sync_interval: Option<Micros>,
     pub counted: Counted,
     /// The store is known to have admitted it.
     pub admitted: bool,
+    /// It may have been counted for a moment, and then given back.
+    pub may_be_given_back: bool,
+    /// The store may have it only once the call is finished.
+    pub outlives_call: bool,
+    pub starts_block: Counted,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,6 +139,7 @@ struct Viewpoint<'a> {
 pub struct Ledger<'a> {
     pub scenario: &'a Scenario,
     pub calls: &'a [Call<'a>],
+    pub leases: Leases<'a>,
     deliveries: HashMap<Subject, Vec<Delivery>>,
 }
 
@@ -116,6 +148,7 @@ impl<'a> Ledger<'a> {
         Self {
             scenario,
             calls,
+            leases: Leases::new(scenario, calls),
             deliveries: HashMap::new(),
         }
     }
@@ -139,20 +172,70 @@ impl<'a> Ledger<'a> {
         }
     }
 
+    /// What may have reached the asker's counter before it did.
+    fn earlier(&self, asker: Asker) -> Vec<&Delivery> {
+        let settled = self.calls[asker.call].settled;
+        let deliveries = self.deliveries[&asker.descriptor.subject].iter();
+        deliveries
+            .filter(|it| concerns(&it.event, asker) && self.calls[it.event.call].began < settled)
+            .collect()
+    }
+
+    /// Whether the asker's limit had a block in force: surely for `Least`, and perhaps for `Most`.
+    pub fn is_blocked(&self, asker: Asker, bound: Bound) -> bool {
+        let Some(length) = asker.limit.block else {
+            return false;
+        };
+        let (call, clock) = (&self.calls[asker.call], self.clock_of(asker));
+        let earlier = self.earlier(asker);
+        let events = || earlier.iter().map(|delivery| &delivery.event);
+        let may_be_lifted = |start: &Call| {
+            let mut resets = events().filter(|event| event.change == Change::Reset);
+            resets.any(|reset| start.began < self.calls[reset.call].settled)
+        };
+        events().filter(|it| it.call != asker.call).any(|event| {
+            let start = &self.calls[event.call];
+            match (bound, event.starts_block) {
+                (_, Counted::No) | (Bound::Least, Counted::Perhaps) => false,
+                (Bound::Least, Counted::Yes) => {
+                    let age = clock.most_ageing(start.began.at, call.settled.at);
+                    start.settled < call.began && age < length && !may_be_lifted(start)
+                }
+                (Bound::Most, _) => clock.least_ageing(start.span(), call.span()) <= length,
+            }
+        })
+    }
+
+    fn clock_of(&self, asker: Asker) -> &WallClock {
+        if asker.descriptor.home.plain || asker.place != Place::Store {
+            &self.scenario.replica_clock
+        } else {
+            &self.scenario.store_clock
+        }
+    }
+
+    /// A plain key in Redis is named by one clock, and expires by another.
+    fn may_have_expired_early(&self, asker: Asker) -> bool {
+        let (scenario, now) = (self.scenario, self.calls[asker.call].settled.at);
+        let is_in_redis = scenario.setup.deployment != Deployment::Memory;
+        let has_stepped = scenario.store_clock.has_stepped(now)
+            || scenario.replica_clock.steps_back(now).next().is_some();
+        asker.descriptor.home.plain && asker.place == Place::Store && is_in_redis && has_stepped
+    }
+
+    /// What hits and leases take of the asker's limit.
     pub fn used(&self, asker: Asker, bound: Bound) -> u64 {
         let call = &self.calls[asker.call];
-        let mut earlier = Vec::new();
-        for delivery in &self.deliveries[&asker.descriptor.subject] {
-            let event = &delivery.event;
-            if self.calls[event.call].began < call.settled && concerns(event, asker) {
-                earlier.push(delivery);
-            }
+        let held = self.leases.held(call, asker.descriptor, asker.limit, bound);
+        if bound == Bound::Least && self.may_have_expired_early(asker) {
+            return held;
         }
+        let earlier = self.earlier(asker);
         let viewpoint = self.viewpoint(asker, &earlier);
-        let seen = earlier
-            .iter()
-            .filter_map(|it| self.as_seen(it, &viewpoint, bound));
-        let mut seen: Vec<_> = seen.collect();
+        let mut seen = Vec::new();
+        for delivery in &earlier {
+            self.add_as_seen(&mut seen, delivery, &viewpoint, bound);
+        }
         seen.sort_by_key(|(moment, _)| *moment);
         let entries: Vec<_> = seen.into_iter().map(|(_, entry)| entry).collect();
 
@@ -162,29 +245,26 @@ impl<'a> Ledger<'a> {
         sizes.sort_by_key(|size| (size.requests, size.capacity));
         sizes.dedup_by_key(|size| (size.requests, size.capacity));
         let has_refunds = earlier().any(|event| matches!(event.change, Change::Refund(_)));
-        let has_overruns = earlier().any(|event| event.limit.always);
+        let has_overruns = earlier().any(|event| event.limit.charge == Charge::Always);
 
-        let by_replica_clock = asker.descriptor.plain || asker.place != Place::Store;
-        let clock = if by_replica_clock {
-            &self.scenario.replica_clock
-        } else {
-            &self.scenario.store_clock
-        };
+        let by_replica_clock = asker.descriptor.home.plain || asker.place != Place::Store;
+        let clock = self.clock_of(asker);
+        let is_out_of_touch =
+            asker.descriptor.is_synced() && self.clocks_differ() && !viewpoint.is_in_touch;
+        // Such a key runs on from the clock of the call that made it.
+        let has_own_clock = self.scenario.setup.rights == Rights::NoTime;
         let question = Question {
             bound,
             limit: *asker.limit,
             sizes: &sizes,
-            plain: asker.descriptor.plain,
+            plain: asker.descriptor.home.plain,
             clock,
-            other_edges: asker.descriptor.is_synced()
-                && !by_replica_clock
-                && self.clocks_differ()
-                && !viewpoint.is_in_touch,
+            other_edges: !by_replica_clock && (is_out_of_touch || has_own_clock),
             sees_folded_hits: has_overruns
                 && (has_refunds || sizes.len() > 1 || !call.is_request()),
             when: self.time_asked(&viewpoint, clock.has_stepped(call.settled.at)),
         };
-        question.used(&entries)
+        question.used(&entries) + held
     }
 
     fn clocks_differ(&self) -> bool {
@@ -212,7 +292,7 @@ impl<'a> Ledger<'a> {
         let mut when = viewpoint.call.span();
         if viewpoint.asker.descriptor.is_synced() {
             // A synced count follows the store's clock as of the last reply.
-            when.from = when.from.saturating_sub(self.scenario.transit());
+            when.from = when.from.saturating_sub(self.exchange_time(0));
         }
         if has_stepped && viewpoint.may_be_stale {
             when.from = viewpoint.informed_at;
@@ -226,7 +306,7 @@ impl<'a> Ledger<'a> {
 
     /// How long an exchange may take to start and to end.
     fn exchange_time(&self, interval: Micros) -> Micros {
-        interval + self.scenario.transit()
+        interval + 4 * self.scenario.round()
     }
 
     fn is_in_touch(&self, asker: Asker, earlier: &[&Delivery]) -> bool {
@@ -243,7 +323,7 @@ impl<'a> Ledger<'a> {
                 to: lately.to,
             });
             let window = asker.limit.window;
-            !asker.descriptor.plain
+            !asker.descriptor.home.plain
                 || window_start(readings.from, window) == window_start(readings.to, window)
         };
         let was_used = |event: &Event| {
@@ -265,20 +345,22 @@ impl<'a> Ledger<'a> {
     /// By when the store has the event if it ever will, and whether it will.
     fn arrival(&self, event: &Event) -> (Moment, Counted) {
         let call = &self.calls[event.call];
+        let sent = match event.outlives_call {
+            true => call.finished,
+            false => call.settled,
+        };
         let Some(interval) = event.sync_interval else {
-            return (call.settled, event.counted);
+            return (sent, event.counted);
         };
         let exchange = self.exchange_time(interval);
         let on_its_way = Span {
             from: call.began.at,
-            to: self
-                .scenario
-                .calm_for(call.replica, call.settled.at, exchange),
+            to: self.scenario.calm_for(call.replica, sent.at, exchange),
         };
-        let mut faults = self.scenario.faults_during(call.replica, on_its_way);
-        let may_be_lost = faults.any(|fault| fault.kind == FaultKind::LoseCharges);
+        let may_be_lost = self.scenario.may_lose(call.replica, on_its_way);
         let counted = match event.counted {
             Counted::Yes if may_be_lost => Counted::Perhaps,
+            Counted::No if may_be_lost && event.may_be_given_back => Counted::Perhaps,
             counted => counted,
         };
         (Moment::end_of(on_its_way.to), counted)
@@ -288,7 +370,10 @@ impl<'a> Ledger<'a> {
     fn dating(&self, event: &Event, delivered: Moment) -> Span {
         let call = &self.calls[event.call];
         let mut when = call.span();
-        if event.sync_interval.is_none() || event.plain {
+        if event.outlives_call && !event.home.plain {
+            when.to = call.finished.at;
+        }
+        if event.sync_interval.is_none() || event.home.plain {
             return when;
         }
         let on_its_way = Span {
@@ -296,10 +381,10 @@ impl<'a> Ledger<'a> {
             to: delivered.at,
         };
         let mut faults = self.scenario.faults_during(call.replica, on_its_way);
-        let was_held_up = faults.any(|fault| fault.kind == FaultKind::Pause);
+        let was_held_up = faults.next().is_some();
         let is_refund = !matches!(event.change, Change::Hit(_));
-        when.to += self.scenario.transit();
-        when.from = when.from.saturating_sub(self.scenario.transit());
+        when.to += self.exchange_time(0);
+        when.from = when.from.saturating_sub(self.exchange_time(0));
         if was_held_up || is_refund || self.clocks_differ() {
             when.to = when.to.max(delivered.at);
         }
@@ -311,38 +396,56 @@ impl<'a> Ledger<'a> {
         when
     }
 
-    /// The event as this bound takes it, and its place in the order. `None` leaves it out.
-    fn as_seen(
+    /// Adds the event as this bound takes it, if it does, with its place in the order.
+    fn add_as_seen(
         &self,
+        seen: &mut Vec<(Moment, Entry)>,
         delivery: &Delivery,
         viewpoint: &Viewpoint,
         bound: Bound,
-    ) -> Option<(Moment, Entry)> {
+    ) {
         let (event, asker) = (&delivery.event, viewpoint.asker);
         let is_askers_own = event.call == asker.call;
         if is_askers_own && asker.purpose == Purpose::Verdict {
-            return None;
+            return;
         }
         let source = &self.calls[event.call];
-        let is_hit = matches!(event.change, Change::Hit(_));
         let is_sure = delivery.counted == Counted::Yes;
-        let moment = if is_hit == (bound == Bound::Least) {
-            let is_seen = is_sure && (is_askers_own || self.has_surely_seen(viewpoint, delivery));
-            is_seen.then_some(source.began)
-        } else {
-            // Under stop increment, a read allows for the charges that are on their way.
-            let is_allowed_for = self.scenario.setup.stop_increment
-                && !is_askers_own
-                && source.overlaps(viewpoint.call);
-            (delivery.counted != Counted::No || is_allowed_for).then_some(delivery.by)
+        let mut add = |moment, change| {
+            let entry = Entry {
+                change,
+                when: delivery.dated,
+                is_sure,
+                window: event.limit.window,
+            };
+            seen.push((moment, entry));
         };
-        let entry = Entry {
-            change: event.change,
-            when: delivery.dated,
-            is_sure,
-            window: event.limit.window,
-        };
-        Some((moment?, entry))
+        let is_known = || is_askers_own || self.has_surely_seen(viewpoint, delivery);
+        match (event.change, bound) {
+            // What is given back comes off the newest hits, which may be those of another call.
+            (Change::Hit(hits), Bound::Least) if event.may_be_given_back => {
+                if is_known() {
+                    add(source.began, event.change);
+                }
+                add(delivery.by, Change::Refund(hits));
+            }
+            (Change::Hit(_), Bound::Least) | (Change::Refund(_) | Change::Reset, Bound::Most) => {
+                if is_sure && is_known() {
+                    add(source.began, event.change);
+                }
+            }
+            (Change::Hit(_), Bound::Most) | (Change::Refund(_) | Change::Reset, Bound::Least) => {
+                let known_at = match viewpoint.may_be_stale {
+                    true => viewpoint.informed_at,
+                    false => viewpoint.call.began.at,
+                };
+                let is_passing = event.may_be_given_back && delivery.by.at >= known_at;
+                if delivery.counted != Counted::No || is_passing {
+                    add(delivery.by, event.change);
+                }
+            }
+            (Change::Take { .. } | Change::Release(_), _) => {}
+        }
     }
 
     fn has_surely_seen(&self, viewpoint: &Viewpoint, delivery: &Delivery) -> bool {
@@ -382,8 +485,8 @@ impl<'a> Ledger<'a> {
 }
 
 fn concerns(event: &Event, asker: Asker) -> bool {
-    let plain = asker.descriptor.plain;
-    let same_key = event.place == asker.place && event.plain == plain;
+    let Home { plain, .. } = asker.descriptor.home;
+    let same_key = event.place == asker.place && event.home == asker.descriptor.home;
     // A reset removes the whole key.
     same_key
         && (event.change == Change::Reset

@@ -1,41 +1,49 @@
 //! A seeded, deterministic simulation of replicas that share a store, judged by a naive model.
 //!
-//! `scenario` draws a run from a seed, `fleet` plays it on real limiters over `network`, and
-//! `judge` holds each reply against `model`, within the tolerances in `ledger`. `guards` is a second
-//! kind of run, for leases and blocks.
-//!
-//! `SIMULATION_SECONDS=600` tries new seeds for that long. `SIMULATION_SEED=7` replays one.
+//! Only the clock, the random source and the bytes are simulated. `scenario` draws a run from a
+//! seed, and `fleet` plays it on real limiters, whose real clients reach `redis` over `network`.
+//! `judge` holds each reply against `model`, within the tolerances in `ledger` and `leases`.
+//! `guards` is a second kind of run, in which the waits of leases and blocks must be exact.
 
 mod exceptions;
+mod faults;
 mod fleet;
 mod guards;
 mod history;
 mod judge;
+mod leases;
 mod ledger;
 mod model;
 mod network;
+mod redis;
+mod remains;
 mod rules;
 mod scenario;
-mod shared_store;
 mod wall_clock;
 
 use std::{
+    cell::Cell,
     fmt::Write,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
+    sync::{
+        Arc, Once,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
-use self::{history::Record, judge::Finding, scenario::Scenario, shared_store::SharedStore};
+use self::{history::Record, judge::Finding, scenario::Scenario};
 use crate::{clock::Micros, testing::Server};
 
 const MILLISECOND: Micros = 1_000;
 /// How many seeds an ordinary test run plays.
 const SEEDS: u64 = 200;
-/// One seed in this many also runs the Lua, on a real Redis.
-const SEEDS_PER_REDIS_RUN: u64 = 4;
+/// One seed in this many holds the simulated Redis against a real one.
+const SEEDS_PER_TWIN: u64 = 32;
+const SEEDS_PER_GUARDS_RUN: u64 = 3;
 /// How many calls before a failing one are shown.
 const TRACE_LENGTH: usize = 25;
 
@@ -55,28 +63,42 @@ fn variable(name: &str) -> Option<u64> {
     )
 }
 
-fn on_a_paused_clock<T>(work: impl Future<Output = T>) -> T {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime
-        .enable_time()
-        .start_paused(true)
-        .build()
-        .unwrap()
-        .block_on(work)
+thread_local! {
+    /// A task's panic does not end its runtime, and would go unnoticed.
+    static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
 }
 
-fn play(scenario: &Arc<Scenario>, store: SharedStore) -> Vec<Record> {
-    on_a_paused_clock(fleet::play(scenario.clone(), store))
+fn on_a_paused_clock<T>(work: impl Future<Output = T>) -> T {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            HAS_PANICKED.set(true);
+            print(panic);
+        }));
+    });
+    HAS_PANICKED.set(false);
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+    let result = runtime.block_on(work);
+    assert!(!HAS_PANICKED.get(), "a task has panicked");
+    result
 }
 
 /// Returns the number of steps, or the report of a failure.
-fn run(seed: u64, new_store: impl Fn() -> SharedStore) -> Result<usize, String> {
+fn run(seed: u64, redis: &Server) -> Result<usize, String> {
+    let twin = seed.is_multiple_of(SEEDS_PER_TWIN).then_some(redis);
     let scenario = Arc::new(Scenario::draw(seed));
-    let records = play(&scenario, new_store());
-    let judged = judge::judge(&scenario, &records);
+    let (records, complaint) = on_a_paused_clock(fleet::play(scenario.clone(), twin));
+    let call = records.len() - 1;
+    let left_behind = complaint.map_or(Ok(()), |complaint| Err(Finding { call, complaint }));
+    let judged = judge::judge(&scenario, &records).and(left_behind);
     judged.map_err(|finding| report(&scenario, &records, &finding))?;
-    let guarded_steps = on_a_paused_clock(guards::play(seed, new_store()))?;
-    Ok(scenario.steps.len() + guarded_steps)
+    let mut steps = records.len();
+    if seed.is_multiple_of(SEEDS_PER_GUARDS_RUN) {
+        steps += on_a_paused_clock(guards::play(seed, twin))?;
+    }
+    Ok(steps)
 }
 
 fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String {
@@ -90,13 +112,15 @@ fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String 
             writeln!(text, "{fault:?}").unwrap();
         }
     }
-    let trace = &records[finding.call.saturating_sub(TRACE_LENGTH)..=finding.call];
+    let length = variable("SIMULATION_TRACE").map_or(TRACE_LENGTH, |length| length as usize);
+    let trace = &records[finding.call.saturating_sub(length)..=finding.call];
     for (version, rules) in scenario.versions.iter().enumerate() {
         if trace.iter().any(|record| record.version == version) {
             write!(text, "rules {version}: {}", rules::yaml(rules)).unwrap();
-            let exceptions = Vec::from_iter(rules.iter().map(|rule| rule.exception));
-            writeln!(text, "exceptions: {exceptions:?}").unwrap();
         }
+    }
+    for (number, edit) in scenario.edits.iter().enumerate() {
+        writeln!(text, "edit {number}: {edit:?}").unwrap();
     }
     for record in trace {
         writeln!(text, "{record}").unwrap();
@@ -104,39 +128,71 @@ fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String 
     text
 }
 
-fn seeds() -> Box<dyn Iterator<Item = u64>> {
-    if let Some(seed) = variable("SIMULATION_SEED") {
-        return Box::new(std::iter::once(seed));
+/// Plays seeds on every core.
+struct Search {
+    next_seed: AtomicU64,
+    end_seed: u64,
+    end: Option<Instant>,
+    /// It stops once so many seeds have failed.
+    most_failures: usize,
+    steps: AtomicUsize,
+    failures: Mutex<Vec<String>>,
+}
+
+impl Search {
+    fn from_variables() -> Self {
+        let seconds = variable("SIMULATION_SECONDS");
+        let seeds = match (variable("SIMULATION_SEED"), seconds) {
+            (Some(seed), None) => seed..seed + 1,
+            (first, Some(_)) => first.unwrap_or_else(|| fastrand::u64(..1 << 48))..u64::MAX,
+            (None, None) => 0..SEEDS,
+        };
+        Self {
+            next_seed: seeds.start.into(),
+            end_seed: seeds.end,
+            end: seconds.map(|seconds| Instant::now() + Duration::from_secs(seconds)),
+            most_failures: variable("SIMULATION_FAILURES").unwrap_or(1) as usize,
+            steps: AtomicUsize::new(0),
+            failures: Mutex::default(),
+        }
     }
-    let Some(seconds) = variable("SIMULATION_SECONDS") else {
-        return Box::new(0..SEEDS);
-    };
-    let end = Instant::now() + Duration::from_secs(seconds);
-    Box::new((fastrand::u64(..1 << 48)..).take_while(move |_| Instant::now() < end))
+
+    fn next_seed(&self) -> Option<u64> {
+        let is_over = self.end.is_some_and(|end| Instant::now() > end)
+            || self.failures.lock().len() >= self.most_failures;
+        let seed = self.next_seed.fetch_add(1, Relaxed);
+        (!is_over && seed < self.end_seed).then_some(seed)
+    }
+
+    fn play_seeds(&self) {
+        let redis = Server::redis();
+        while let Some(seed) = self.next_seed() {
+            let outcome = catch_unwind(AssertUnwindSafe(|| run(seed, &redis)));
+            match outcome.unwrap_or_else(|_| Err("it panicked".into())) {
+                Ok(steps) => _ = self.steps.fetch_add(steps, Relaxed),
+                Err(report) => {
+                    let failure = format!("SIMULATION_SEED={seed}: {report}");
+                    println!("{}", failure.lines().next().unwrap());
+                    self.failures.lock().push(failure);
+                }
+            }
+        }
+    }
 }
 
 #[test]
 fn every_reply_agrees_with_the_model() {
-    let (mut runs, mut steps) = (0, 0);
-    let mut failures = Vec::new();
-    let redis = Server::redis();
-    for seed in seeds() {
-        runs += 1;
-        let new_store = || match seed % SEEDS_PER_REDIS_RUN {
-            0 => SharedStore::with_redis(&redis),
-            _ => SharedStore::default(),
-        };
-        let outcome = catch_unwind(AssertUnwindSafe(|| run(seed, new_store)));
-        match outcome.unwrap_or_else(|_| Err("it panicked".into())) {
-            Ok(played) => steps += played,
-            Err(report) => {
-                let failure = format!("SIMULATION_SEED={seed}: {report}");
-                println!("{}", failure.lines().next().unwrap());
-                failures.push(failure);
-            }
+    let (search, started) = (Search::from_variables(), Instant::now());
+    let first_seed = search.next_seed.load(Relaxed);
+    std::thread::scope(|threads| {
+        for _ in 0..std::thread::available_parallelism().unwrap().get() {
+            threads.spawn(|| search.play_seeds());
         }
-    }
-    println!("{runs} seeds, {steps} steps, {} failed", failures.len());
+    });
+    let (steps, failures) = (search.steps.into_inner(), search.failures.into_inner());
+    let rate = steps as f64 / started.elapsed().as_secs_f64();
+    let failed = failures.len();
+    println!("from seed {first_seed}: {steps} steps, {rate:.0} a second, {failed} seeds failed");
     assert!(failures.is_empty(), "{}", failures[0]);
 }
 
@@ -158,7 +214,8 @@ fn an_edit_keeps_the_count_or_warns() {
 fn a_seed_replays_exactly() {
     for seed in 0..20 {
         let scenario = Arc::new(Scenario::draw(seed));
-        let trace = || format!("{:?}", play(&scenario, SharedStore::default()));
+        let play = || on_a_paused_clock(fleet::play(scenario.clone(), None));
+        let trace = || format!("{:?}", play());
         assert_eq!(trace(), trace(), "seed {seed}");
     }
 }

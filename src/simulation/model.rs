@@ -51,6 +51,7 @@ impl Question<'_> {
             Kind::SlidingLog => self.sliding_log(entries),
             Kind::SlidingWindow { slices } => self.sliding_window(entries, slices),
             Kind::Gcra => self.gcra(entries),
+            Kind::InFlight => 0,
         }
     }
 
@@ -246,6 +247,7 @@ impl Bucket {
                 self.drain(amount as f64 - from_overflow);
             }
             Change::Reset => *self = Self::default(),
+            Change::Take { .. } | Change::Release(_) => {}
         }
     }
 
@@ -266,6 +268,7 @@ fn kept_hits(entries: &[Entry]) -> Vec<(Entry, u64)> {
         match entry.change {
             Change::Hit(hits) => kept.push((*entry, hits)),
             Change::Reset => kept.clear(),
+            Change::Take { .. } | Change::Release(_) => {}
             Change::Refund(mut amount) => {
                 for (_, hits) in kept.iter_mut().rev() {
                     let taken = amount.min(*hits);

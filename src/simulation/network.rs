@@ -1,138 +1,287 @@
-//! One replica's unreliable link to the shared store.
+//! Carries bytes between the replicas and the simulated Redis, and plays the faults on them.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, io, sync::Arc};
 
+use fastrand::Rng;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use redis::Value;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 
 use super::{
     MILLISECOND,
+    faults::{Fault, FaultKind},
     fleet::Timeline,
-    scenario::{FaultKind, Scenario},
-    shared_store::SharedStore,
-    wall_clock::Span,
+    redis::{Bytes, Outcome, Redis, Session},
+    scenario::{Deployment, Scenario},
 };
 use crate::{
-    Charge, Settling,
     clock::Micros,
-    store::{Answer, Backend, StoreError},
+    net::{Address, Dialler},
+    stream::Stream,
+    testing::Server,
 };
 
-struct Message {
-    charges: Vec<Charge>,
-    /// None at all if they were lost.
-    answers: Vec<Answer>,
-    sent: Micros,
-    reply: oneshot::Sender<Vec<Answer>>,
-}
+pub const MAIN_HOST: &str = "redis";
+pub const PER_SECOND_HOST: &str = "per-second";
+const BUFFER_BYTES: usize = 1 << 20;
 
-/// Carries one replica's charges in order, as one connection does.
-pub struct Link {
-    path: Path,
-    outgoing: mpsc::UnboundedSender<Message>,
-}
-
-#[derive(Clone)]
-struct Path {
+pub struct Network {
     scenario: Arc<Scenario>,
-    replica: usize,
     timeline: Timeline,
+    /// The main Redis, and the one for limits by the second.
+    pub servers: [Mutex<Redis>; 2],
+    rng: Mutex<Rng>,
 }
 
-impl Link {
-    pub fn start(
-        scenario: Arc<Scenario>,
-        replica: usize,
-        timeline: Timeline,
-        store: Arc<Mutex<SharedStore>>,
-    ) -> Self {
-        let path = Path {
+impl Network {
+    pub fn start(scenario: Arc<Scenario>, timeline: Timeline, twin: Option<&Server>) -> Arc<Self> {
+        let server = |database| {
+            let mut redis = Redis::new(scenario.setup.deployment, scenario.setup.rights);
+            if let Some(twin) = twin {
+                redis.set_twin(twin, database);
+            }
+            Mutex::new(redis)
+        };
+        let network = Arc::new(Self {
+            servers: [0, 1].map(server),
+            rng: Mutex::new(Rng::with_seed(scenario.seed)),
             scenario,
-            replica,
             timeline,
+        });
+        tokio::spawn(network.clone().change_servers());
+        network
+    }
+
+    pub fn dialler(self: &Arc<Self>, replica: usize) -> Dialler {
+        let network = self.clone();
+        Dialler {
+            tls: None,
+            connect: Some(Arc::new(move |address| network.connect(replica, address))),
+        }
+    }
+
+    fn connect(self: &Arc<Self>, replica: usize, address: &Address) -> io::Result<Stream> {
+        let Address::Tcp { host, port } = address else {
+            panic!("{address} is not in the simulation");
         };
-        let (outgoing, to_store) = mpsc::unbounded_channel();
-        let (incoming, from_store) = mpsc::unbounded_channel();
-        tokio::spawn(path.clone().carry_charges(to_store, store, incoming));
-        tokio::spawn(path.clone().carry_replies(from_store));
-        Self { path, outgoing }
+        let connection = Connection {
+            network: self.clone(),
+            replica,
+            server: usize::from(host == PER_SECOND_HOST),
+            opened: self.timeline.now(),
+            session: Session {
+                port: *port,
+                ..Session::default()
+            },
+            rng: self.rng.lock().fork(),
+            unparsed: Vec::new(),
+        };
+        if connection.end() <= connection.opened {
+            return Err(io::ErrorKind::ConnectionRefused.into());
+        }
+        let (near, far) = tokio::io::duplex(BUFFER_BYTES);
+        tokio::spawn(connection.serve(far));
+        Ok(Box::new(near))
+    }
+
+    /// Plays the faults that change a server, and not a connection.
+    async fn change_servers(self: Arc<Self>) {
+        let is_cluster = self.scenario.setup.deployment == Deployment::Cluster;
+        for (number, fault) in (0..).zip(&self.scenario.faults) {
+            self.timeline.reach(fault.span.from).await;
+            let new_port = 10 + number;
+            match fault.kind {
+                FaultKind::ForgetScripts | FaultKind::FailOver => {
+                    self.servers
+                        .iter()
+                        .for_each(|it| it.lock().forget_scripts());
+                }
+                FaultKind::MoveSlots => {
+                    self.servers[0].lock().shards[fault.shard].moving_to = Some(new_port);
+                }
+                _ => {}
+            }
+            self.timeline.reach(fault.span.to).await;
+            if is_cluster && matches!(fault.kind, FaultKind::MoveSlots | FaultKind::FailOver) {
+                let shard = &mut self.servers[0].lock().shards[fault.shard];
+                (shard.port, shard.moving_to) = (new_port, None);
+            }
+        }
     }
 }
 
-impl Path {
-    /// The fault in force now, and its end.
-    fn fault(&self) -> Option<(FaultKind, Micros)> {
-        let now = self.timeline.now();
-        let mut faults = self
-            .scenario
-            .faults_during(self.replica, Span { from: now, to: now });
-        faults.next().map(|fault| (fault.kind, fault.span.to))
+/// Bytes on their way, each with the time that they arrive. They keep their order.
+type OnTheWay = VecDeque<(Micros, Bytes)>;
+
+struct Connection {
+    network: Arc<Network>,
+    replica: usize,
+    server: usize,
+    opened: Micros,
+    session: Session,
+    rng: Rng,
+    unparsed: Bytes,
+}
+
+impl Connection {
+    fn faults(&self) -> impl Iterator<Item = &Fault> {
+        let faults = self.network.scenario.faults.iter();
+        faults.filter(|fault| fault.reaches(self.replica))
     }
 
-    async fn travel(&self, sent: Micros) {
-        let longest = self.scenario.setup.longest_delay / MILLISECOND;
-        let delay = fastrand::Rng::with_seed(sent).u64(..=longest) * MILLISECOND;
-        self.timeline.reach(sent + delay).await;
+    fn fault_at(&self, time: Micros) -> Option<Fault> {
+        let is_on = |fault: &&Fault| (fault.span.from..fault.span.to).contains(&time);
+        self.faults().find(is_on).copied()
     }
 
-    async fn carry_charges(
-        self,
-        mut messages: mpsc::UnboundedReceiver<Message>,
-        store: Arc<Mutex<SharedStore>>,
-        replies: mpsc::UnboundedSender<Message>,
-    ) {
-        while let Some(mut message) = messages.recv().await {
-            self.travel(message.sent).await;
-            if let Some((FaultKind::Pause, end)) = self.fault() {
-                self.timeline.reach(end).await;
+    /// When the other end goes away.
+    fn end(&self) -> Micros {
+        let scenario = &self.network.scenario;
+        let is_gone = |fault: &&Fault| match fault.kind {
+            FaultKind::Refuse => self.opened < fault.span.to,
+            FaultKind::FailOver if scenario.setup.deployment == Deployment::Cluster => {
+                scenario.port_before(fault) == self.session.port
             }
-            // A node does not send what nobody waits for any more.
-            if message.reply.is_closed() {
-                continue;
+            _ => false,
+        };
+        let first = self.faults().find(is_gone);
+        first.map_or(Micros::MAX, |fault| fault.span.from)
+    }
+
+    fn arrival(&mut self, now: Micros) -> Micros {
+        let longest = self.network.scenario.setup.longest_delay / MILLISECOND;
+        let due = now + self.rng.u64(..=longest) * MILLISECOND;
+        match self.fault_at(due) {
+            Some(fault) if fault.kind == FaultKind::Pause => fault.span.to,
+            Some(fault) if fault.kind == FaultKind::Strand && self.opened < fault.span.from => {
+                fault.span.to
             }
-            let fault = self.fault().map(|(kind, _)| kind);
-            message.sent = self.timeline.now();
-            if fault != Some(FaultKind::LoseCharges) {
-                let store_time = self.scenario.store_clock.reading(message.sent);
-                message.answers = store.lock().apply(&message.charges, store_time);
-            }
-            if fault == Some(FaultKind::LoseReplies) {
-                message.answers.clear();
-            }
-            replies.send(message).ok();
+            _ => due,
         }
     }
 
-    async fn carry_replies(self, mut messages: mpsc::UnboundedReceiver<Message>) {
-        while let Some(message) = messages.recv().await {
-            self.travel(message.sent).await;
-            message.reply.send(message.answers).ok();
+    /// What has been sent is still delivered after the replica has hung up.
+    async fn serve(mut self, mut stream: DuplexStream) {
+        let timeline = self.network.timeline;
+        let (mut commands, mut replies) = (OnTheWay::new(), OnTheWay::new());
+        let (end, mut is_open) = (self.end(), true);
+        while timeline.now() < end {
+            let now = timeline.now();
+            while let Some((_, bytes)) = commands.pop_front_if(|(due, _)| *due <= now) {
+                let (reply, is_cut) = self.receive(&bytes, now);
+                replies.push_back((self.arrival(now), reply));
+                if is_cut {
+                    commands.clear();
+                    is_open = false;
+                }
+            }
+            while let Some((_, bytes)) = replies.pop_front_if(|(due, _)| *due <= now) {
+                stream.write_all(&bytes).await.ok();
+            }
+
+            if !is_open && commands.is_empty() && replies.is_empty() {
+                return;
+            }
+
+            let fronts = commands.front().into_iter().chain(replies.front());
+            let next = fronts.map(|(due, _)| *due).fold(end, Micros::min);
+            let mut bytes = Bytes::new();
+            tokio::select! {
+                biased;
+                () = timeline.reach(next), if next < Micros::MAX => {}
+                read = stream.read_buf(&mut bytes), if is_open => match read {
+                    Ok(1..) => commands.push_back((self.arrival(timeline.now()), bytes)),
+                    _ => is_open = false,
+                },
+            }
+        }
+    }
+
+    /// Returns the replies' bytes, and whether the connection breaks after them.
+    fn receive(&mut self, mut bytes: &[u8], now: Micros) -> (Bytes, bool) {
+        let fault = self.fault_at(now).map(|fault| fault.kind);
+        let is_cut = fault == Some(FaultKind::Cut) && self.rng.bool();
+        if is_cut && self.rng.bool() {
+            bytes = &bytes[..self.rng.usize(..bytes.len())];
+        }
+        self.unparsed.extend_from_slice(bytes);
+        let mut replies = Bytes::new();
+        while let Some(command) = take_command(&mut self.unparsed) {
+            match self.run(&command, fault, now) {
+                Ok(reply) => encode(&reply, &mut replies),
+                Err(words) => replies.extend(format!("-{words}\r\n").bytes()),
+            }
+        }
+        if is_cut {
+            replies.truncate(self.rng.usize(..=replies.len()));
+        }
+        (replies, is_cut)
+    }
+
+    fn run(&mut self, command: &[Bytes], fault: Option<FaultKind>, now: Micros) -> Outcome {
+        let scenario = &self.network.scenario;
+        let deployment = scenario.setup.deployment;
+        let is_demoted = |fault: &Fault| {
+            let is_before = fault.span.from <= now && self.opened < fault.span.to;
+            fault.kind == FaultKind::FailOver && is_before
+        };
+        self.session.refusal = match deployment {
+            Deployment::Proxy => None,
+            _ if fault == Some(FaultKind::Errors) => Some("OOM command not allowed"),
+            Deployment::Cluster => None,
+            _ if self.faults().any(is_demoted) => Some("READONLY You can't write to a replica"),
+            _ => None,
+        };
+        let has_no_upstream = deployment == Deployment::Proxy
+            && matches!(fault, Some(FaultKind::Errors | FaultKind::FailOver));
+        let upstream = if has_no_upstream { self.rng.u8(..4) } else { 0 };
+        let mut redis = self.network.servers[self.server].lock();
+        let mut run = || {
+            redis.run(
+                &mut self.session,
+                command,
+                scenario.store_clock.reading(now),
+            )
+        };
+        match upstream {
+            0 => run(),
+            1 => run().and(Err("upstream failure".into())),
+            2 => Err("upstream failure".into()),
+            _ => Err("no upstream host".into()),
         }
     }
 }
 
-impl Backend for Link {
-    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
-        if let Some((FaultKind::Refuse, _)) = self.path.fault() {
-            for charge in charges {
-                charge.set_answer(Err(StoreError::not_counted("the link is down")));
-            }
-            return Box::pin(async {});
+/// Takes the first command off `input`, if all of it has arrived.
+fn take_command(input: &mut Bytes) -> Option<Vec<Bytes>> {
+    fn length(rest: &mut &[u8]) -> Option<usize> {
+        let end = rest.iter().position(|byte| *byte == b'\n')?;
+        let line = str::from_utf8(rest.split_off(..=end)?).unwrap();
+        Some(line[1..].trim_end().parse().unwrap())
+    }
+    let mut rest = &input[..];
+    let mut command = Vec::new();
+    for _ in 0..length(&mut rest)? {
+        let length = length(&mut rest)?;
+        command.push(rest.split_off(..length + 2)?[..length].to_vec());
+    }
+    let used = input.len() - rest.len();
+    input.drain(..used);
+    Some(command)
+}
+
+fn encode(reply: &Value, out: &mut Bytes) {
+    match reply {
+        Value::Int(number) => out.extend(format!(":{number}\r\n").bytes()),
+        Value::BulkString(text) => {
+            out.extend(format!("${}\r\n", text.len()).bytes());
+            out.extend_from_slice(text);
+            out.extend_from_slice(b"\r\n");
         }
-        let (reply, answered) = oneshot::channel();
-        let message = Message {
-            charges: charges.iter().map(|charge| (*charge).clone()).collect(),
-            answers: Vec::new(),
-            sent: self.path.timeline.now(),
-            reply,
-        };
-        self.outgoing.send(message).ok();
-        Box::pin(async move {
-            let mut answers = answered.await.unwrap_or_default().into_iter();
-            for charge in charges {
-                let lost = || StoreError::maybe_counted("the reply was lost");
-                charge.set_answer(answers.next().ok_or_else(lost));
-            }
-        })
+        Value::Array(items) => {
+            out.extend(format!("*{}\r\n", items.len()).bytes());
+            items.iter().for_each(|item| encode(item, out));
+        }
+        _ => out.extend_from_slice(b"$-1\r\n"),
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use fastrand::Rng;
 
-use super::{MILLISECOND, exceptions::ExceptionSpec, one_in, pick};
+use super::{MILLISECOND, one_in, pick};
 use crate::clock::{Micros, SECOND};
 
 /// The one window that follows a calendar. Its zone is nine hours ahead of UTC all year.
@@ -26,6 +26,25 @@ pub enum Kind {
     SlidingLog,
     SlidingWindow { slices: u64 },
     Gcra,
+    InFlight,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Charge {
+    Always,
+    Admitted,
+    Served,
+}
+
+/// What the rules of one run may use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    pub only_plain: bool,
+    pub sync: bool,
+    pub served: bool,
+    pub leases: bool,
+    /// The length of every block.
+    pub block: Option<Micros>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,10 +54,11 @@ pub struct LimitSpec {
     pub requests: u64,
     /// The burst of `gcra`, and otherwise the same as `requests`.
     pub capacity: u64,
-    pub always: bool,
+    pub charge: Charge,
+    pub block: Option<Micros>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RuleSpec {
     pub limits: Vec<LimitSpec>,
     pub sync_interval: Option<Micros>,
@@ -47,11 +67,13 @@ pub struct RuleSpec {
     /// Another rule, whose first limit this one replaces.
     pub replaces: Option<usize>,
     pub resizable: bool,
-    pub exception: Option<ExceptionSpec>,
+    pub lease_time: Option<Micros>,
+    features: Features,
 }
 
 impl LimitSpec {
-    fn draw(rng: &mut Rng, synced: bool) -> Self {
+    fn draw(rng: &mut Rng, rule: &RuleSpec) -> Self {
+        let synced = rule.sync_interval.is_some();
         let slices = pick(rng, [1, 2, 4, 7, 12]);
         let kinds = [
             Kind::FixedWindow,
@@ -60,15 +82,24 @@ impl LimitSpec {
             Kind::Gcra,
         ];
         let kind = kinds[rng.usize(..if synced { 2 } else { 4 })];
-        let by_default = kind == Kind::FixedWindow;
+        let charge = match (kind == Kind::FixedWindow) != one_in(rng, 3) {
+            _ if rule.lease_time.is_some() => Charge::Always,
+            _ if rule.features.served && rng.bool() => Charge::Served,
+            true => Charge::Always,
+            false => Charge::Admitted,
+        };
         let mut limit = Self {
             kind,
             window: pick(rng, [1, 1, 2, 5, 20, 60, 60]) * SECOND,
             requests: 0,
             capacity: 0,
-            always: by_default != one_in(rng, 3),
+            charge,
+            block: rule.features.block.filter(|_| !synced && rng.bool()),
         };
-        if kind == Kind::FixedWindow && one_in(rng, 6) {
+        if rule.features.only_plain {
+            limit = Self::draw_override(rng);
+        }
+        if limit.kind == Kind::FixedWindow && one_in(rng, 6) {
             limit.window = DAY_IN_TOKYO;
         }
         limit.resize(rng);
@@ -83,7 +114,19 @@ impl LimitSpec {
             window: pick(rng, [1, 60]) * SECOND,
             requests,
             capacity: requests,
-            always: true,
+            charge: Charge::Always,
+            block: None,
+        }
+    }
+
+    pub fn in_flight(places: u64) -> Self {
+        Self {
+            kind: Kind::InFlight,
+            window: SECOND,
+            requests: places,
+            capacity: places,
+            charge: Charge::Always,
+            block: None,
         }
     }
 
@@ -122,43 +165,65 @@ impl LimitSpec {
     }
 
     pub fn fields(&self) -> String {
+        if self.kind == Kind::InFlight {
+            return format!("in_flight: {}", self.requests);
+        }
         let window = match self.window / SECOND {
             60 => "unit: minute".into(),
             86_400 => "unit: day, time_zone: Asia/Tokyo".into(),
             seconds => format!("unit: second, unit_multiplier: {seconds}"),
         };
         let algorithm = match self.kind {
-            Kind::FixedWindow => "fixed_window".into(),
+            Kind::FixedWindow | Kind::InFlight => "fixed_window".into(),
             Kind::SlidingLog => "sliding_log".into(),
             Kind::SlidingWindow { slices } => format!("sliding_window, slices: {slices}"),
             Kind::Gcra => format!("gcra, burst: {}", self.capacity),
         };
-        let charge = if self.always { "always" } else { "admitted" };
+        let charge = format!("{:?}", self.charge).to_lowercase();
         let requests = self.requests;
         format!("{window}, requests_per_unit: {requests}, algorithm: {algorithm}, charge: {charge}")
     }
 }
 
 impl RuleSpec {
-    pub fn draw(rng: &mut Rng, index: usize, may_sync: bool) -> Self {
-        let synced = may_sync && rng.bool();
+    pub fn draw(rng: &mut Rng, index: usize, features: Features) -> Self {
+        let is_leased = features.leases && rng.bool();
+        let synced = features.sync && !is_leased && rng.bool();
         let mut rule = Self {
             limits: Vec::new(),
             sync_interval: synced.then(|| pick(rng, [10, 100, 250]) * MILLISECOND),
             shadow: one_in(rng, 10),
             quota: one_in(rng, 5),
             replaces: (index > 0 && one_in(rng, 6)).then(|| rng.usize(..index)),
-            resizable: rng.bool(),
-            exception: None,
+            resizable: rng.bool() && !is_leased,
+            lease_time: is_leased.then(|| pick(rng, [2, 40, 3_600, 3_600]) * SECOND),
+            features,
         };
+        if is_leased && !one_in(rng, 4) {
+            rule.limits.push(LimitSpec::in_flight(rng.u64(1..5)));
+            if rng.bool() {
+                return rule;
+            }
+        }
         for _ in 0..pick(rng, [1, 1, 1, 2, 2, 3]) {
             rule.add_limit(rng);
         }
         rule
     }
 
+    /// The rule of a limit that comes with a request.
+    pub fn of_override(limit: LimitSpec) -> Self {
+        Self {
+            limits: vec![limit],
+            ..Self::default()
+        }
+    }
+
     fn add_limit(&mut self, rng: &mut Rng) {
-        let limit = LimitSpec::draw(rng, self.sync_interval.is_some());
+        let limit = LimitSpec::draw(rng, self);
+        if self.features.only_plain {
+            self.limits.clear();
+        }
         if !self.limits.iter().any(|other| other.clashes_with(&limit)) {
             self.limits.push(limit);
         }
@@ -167,7 +232,14 @@ impl RuleSpec {
     pub fn edit(&mut self, rng: &mut Rng) {
         let index = rng.usize(..self.limits.len());
         match rng.u8(..10) {
-            0 => self.limits[index].always ^= true,
+            0 if self.lease_time.is_none() && !self.features.only_plain => {
+                let limit = &mut self.limits[index];
+                limit.charge = match limit.charge {
+                    Charge::Always if self.features.served => Charge::Served,
+                    Charge::Always => Charge::Admitted,
+                    Charge::Admitted | Charge::Served => Charge::Always,
+                };
+            }
             1 => self.add_limit(rng),
             2 => {
                 self.limits.remove(index);
@@ -183,9 +255,21 @@ impl RuleSpec {
     /// Whether it is counted as the reference counts: one integer, under a key for each window.
     pub fn is_plain(&self) -> bool {
         match self.limits[..] {
-            [only] => only.kind == Kind::FixedWindow && only.always && !only.has_multiplier(),
+            [only] if self.lease_time.is_none() && only.block.is_none() => {
+                let is_simple = only.kind == Kind::FixedWindow && only.charge == Charge::Always;
+                is_simple && !only.has_multiplier()
+            }
             _ => false,
         }
+    }
+
+    /// Whether it is counted in the second Redis, where there is one.
+    pub fn is_by_the_second(&self) -> bool {
+        self.lease_time.is_none() && self.limits.iter().all(|it| it.window < 60 * SECOND)
+    }
+
+    pub fn has_guards(&self) -> bool {
+        self.lease_time.is_some() || self.limits.iter().any(|limit| limit.block.is_some())
     }
 }
 
@@ -196,11 +280,17 @@ pub fn yaml(rules: &[RuleSpec]) -> String {
         writeln!(text, "  shadow_mode: {}", rule.shadow).unwrap();
         writeln!(text, "  quota_mode: {}", rule.quota).unwrap();
         writeln!(text, "  resizable: {}", rule.is_resizable()).unwrap();
+        if let Some(time) = rule.lease_time {
+            writeln!(text, "  lease_key: request\n  lease_time: {time}us").unwrap();
+        }
         writeln!(text, "  rate_limits:").unwrap();
         for (position, limit) in rule.limits.iter().enumerate() {
             write!(text, "  - {{name: r{index}l{position}, {}", limit.fields()).unwrap();
             if let Some(interval) = rule.sync_interval {
                 write!(text, ", sync_interval: {}ms", interval / MILLISECOND).unwrap();
+            }
+            if let Some(length) = limit.block {
+                write!(text, ", block_for: {length}us").unwrap();
             }
             if let (0, Some(replaced)) = (position, rule.replaces) {
                 write!(text, ", replaces: [{{name: r{replaced}l0}}]").unwrap();

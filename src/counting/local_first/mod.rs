@@ -97,7 +97,9 @@ impl LocalFirst {
             .entries
             .iter()
             .filter(|entry| entry.replica.has_unsent());
-        let keys: Vec<_> = unsent.map(|entry| entry.key().clone()).collect();
+        let mut keys: Vec<_> = unsent.map(|entry| entry.key().clone()).collect();
+        // In an order that a seed of the simulation can repeat.
+        keys.sort_unstable();
         for keys in keys.chunks(KEYS_PER_EXCHANGE) {
             self.exchange(keys, NEVER).await;
         }

@@ -63,6 +63,10 @@ impl Exception {
 pub(crate) type Table = foldhash::HashMap<Arc<str>, Arc<Exception>>;
 
 impl Limiter {
+    pub(crate) fn exception_table(&self) -> Table {
+        self.exceptions.lock().clone()
+    }
+
     /// Swaps the exceptions, without pausing decisions.
     pub(crate) fn set_exceptions(&self, table: Table) {
         let mut current = self.exceptions.lock();

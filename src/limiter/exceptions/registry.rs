@@ -165,7 +165,7 @@ impl Registry {
         let Some(rows) = read.map_err(|cause| ExceptionError::Unread(cause.to_string()))? else {
             return Ok(());
         };
-        let known = self.limiter.exceptions.lock().clone();
+        let known = self.limiter.exception_table();
         let mut table = Table::default();
         for (name, text) in rows.into_iter().take(MAX_EXCEPTIONS) {
             let Ok(exception) = serde_json::from_str::<Exception>(&text) else {
@@ -312,7 +312,7 @@ impl Registry {
 
     /// Each change also clears out what has expired.
     fn table_after(&self, change: &Change, now: Micros) -> Result<(Table, Edit), ExceptionError> {
-        let mut table = self.limiter.exceptions.lock().clone();
+        let mut table = self.limiter.exception_table();
         let mut edit = Edit::default();
         for (name, _) in table.extract_if(|_, exception| !exception.is_live(now)) {
             edit.removed.push(name.to_string());

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::env::Env;
 use crate::{
+    net::Dialler,
     redis_config::url::{Kind, RedisUrl, UrlError},
     secret::{Secret, redact_url},
     store::{
@@ -204,7 +205,7 @@ pub(super) fn read(env: &mut Env, node: NodeOptions, key_prefix: &str) -> Option
     let finish = |instance: Instance| RedisOptions {
         topology: instance.topology,
         connector: Connector {
-            tls: tls.clone().filter(|_| instance.tls),
+            dialler: Dialler::new(tls.clone().filter(|_| instance.tls)),
             ..instance.connector
         },
         node: NodeOptions {

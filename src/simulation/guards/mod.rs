@@ -14,16 +14,16 @@ use tokio::time::Instant;
 use self::model::{Ask, GuardedLimit, Model};
 use super::{
     MILLISECOND,
-    fleet::{self, Timeline},
+    fleet::Fleet,
     one_in, pick,
-    rules::RuleSpec,
-    scenario::Scenario,
-    shared_store::SharedStore,
+    rules::{Charge, Features, RuleSpec},
+    scenario::{FIRST_STEP, Scenario},
 };
 use crate::{
-    Descriptor, Limiter, Request, Rules,
+    Descriptor, Request, Rules,
     clock::{Micros, SECOND},
     limiter::CounterAction,
+    testing::Server,
 };
 
 const STEPS: usize = 120;
@@ -31,42 +31,44 @@ const STEPS: usize = 120;
 struct Run {
     rng: Rng,
     model: Model,
-    timeline: Timeline,
-    /// Each replica, with its own `lease_time`, as during a rollout. `None` without leases.
-    replicas: Vec<(Limiter, Option<Micros>)>,
+    fleet: Fleet,
+    /// Each replica has its own, as during a rollout. `None` without leases.
+    lease_times: Vec<Option<Micros>>,
     stop_increment: bool,
     trace: String,
 }
 
 /// Returns the number of steps, or what went wrong with the run's trace.
-pub async fn play(seed: u64, store: SharedStore) -> Result<usize, String> {
-    let store = Arc::new(parking_lot::Mutex::new(store));
-    let mut run = Run::draw(seed, &store);
+pub async fn play(seed: u64, twin: Option<&Server>) -> Result<usize, String> {
+    let mut run = Run::draw(seed, twin);
+    let timeline = run.fleet.timeline;
+    timeline.reach(FIRST_STEP).await;
     let pace = pick(&mut run.rng, [30, 300, 2_000]);
     let mut steps = 0;
     while steps < STEPS {
         // A millisecond lets the work of a caller that has left come to its end.
         let pause = run.rng.u64(1..2 * pace) * MILLISECOND;
-        run.timeline.reach(run.timeline.now() + pause).await;
+        timeline.reach(timeline.now() + pause).await;
         match run.step().await {
             Some(Ok(())) => steps += 1,
             Some(Err(complaint)) => return Err(format!("{complaint}\n{}", run.trace)),
             None => break,
         }
     }
-    assert!(store.lock().is_sound(), "the Lua has failed its comparison");
     Ok(steps)
 }
 
 impl Run {
-    fn draw(seed: u64, store: &Arc<parking_lot::Mutex<SharedStore>>) -> Self {
+    fn draw(seed: u64, twin: Option<&Server>) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let scenario = Arc::new(Scenario::calm(&mut rng));
+        let scenario = Arc::new(Scenario::calm(seed, &mut rng));
         let has_leases = rng.bool();
-        let specs = RuleSpec::draw(&mut rng, 0, false).limits;
+        let specs = RuleSpec::draw(&mut rng, 0, Features::default()).limits;
         let mut limits = Vec::new();
         for mut spec in specs {
-            spec.always |= has_leases;
+            if has_leases {
+                spec.charge = Charge::Always;
+            }
             let blocks = pick(&mut rng, [&[][..], &[], &[3], &[1, 4, 10]]);
             limits.push(GuardedLimit {
                 spec,
@@ -81,22 +83,20 @@ impl Run {
         let in_flight = (has_leases && !one_in(&mut rng, 4)).then(|| rng.u64(..6));
         let model = Model::new(scenario.store_clock.clone(), limits, in_flight);
 
-        let timeline = Timeline::start();
         let mut trace = format!("{:?}\n", scenario.setup);
-        let mut replicas = Vec::new();
-        for replica in 0..scenario.setup.replicas {
+        let mut lease_times = Vec::new();
+        let fleet = Fleet::start(&scenario, twin, |_| {
             let lease_time = has_leases.then(|| pick(&mut rng, [1, 6, 6, 40]) * SECOND);
-            let limiter = fleet::limiter(&scenario, replica, timeline, store.clone());
+            lease_times.push(lease_time);
             let rules = yaml(&model, lease_time);
-            limiter.set_rules(Rules::from_yaml(&rules).unwrap());
-            replicas.push((limiter, lease_time));
             trace += &rules;
-        }
+            Rules::from_yaml(&rules).unwrap()
+        });
         Self {
             rng,
             model,
-            timeline,
-            replicas,
+            fleet,
+            lease_times,
             stop_increment: scenario.setup.stop_increment,
             trace,
         }
@@ -104,12 +104,14 @@ impl Run {
 
     /// `None` once the model cannot tell a verdict.
     async fn step(&mut self) -> Option<Result<(), String>> {
-        let replica = self.rng.usize(..self.replicas.len());
-        let has_leases = self.replicas[replica].1.is_some();
+        let replica = self.rng.usize(..self.lease_times.len());
+        let has_leases = self.lease_times[replica].is_some();
         let (lease, hits) = (self.rng.u8(..12), pick(&mut self.rng, [0, 1, 1, 1, 2, 5]));
         let ask = match self.rng.u8(..40) {
             // Other replicas' caches would go on refusing for a while.
-            0 if has_leases || self.replicas.len() == 1 => return Some(self.reset(replica).await),
+            0 if has_leases || self.lease_times.len() == 1 => {
+                return Some(self.reset(replica).await);
+            }
             1..4 => return Some(self.check_held(replica).await),
             4..22 if has_leases => Ask::Take { lease, hits },
             22..36 if has_leases => Ask::Release(lease),
@@ -119,8 +121,10 @@ impl Run {
     }
 
     async fn call(&mut self, replica: usize, ask: Ask) -> Option<Result<(), String>> {
-        let now = self.timeline.now();
-        let (limiter, lease_time) = &self.replicas[replica];
+        let (limiter, lease_time) = (
+            &self.fleet.replicas[replica].limiter,
+            self.lease_times[replica],
+        );
         let (is_gated, leaves) = (one_in(&mut self.rng, 8), one_in(&mut self.rng, 8));
         let gate = is_gated.then(|| Descriptor::new([("gate", "shut")]));
         let request = Request::new("d", [descriptor(ask)].into_iter().chain(gate));
@@ -128,6 +132,8 @@ impl Run {
             true => limiter.decide(&request).now_or_never(),
             false => Some(limiter.decide(&request).await),
         };
+        // A take that finds no place in flight is decided by its second try.
+        let now = self.fleet.timeline.now();
         let status = decision.map(|decision| decision.unwrap().statuses()[0].clone());
         let seen = status.as_ref().map(|status| status.retry_after());
         writeln!(
@@ -139,9 +145,9 @@ impl Run {
         let verdict = self.model.verdict(ask, now)?;
         let is_held_back = is_gated && self.stop_increment && lease_time.is_none();
         self.model.start_blocks(&verdict, now);
-        match (ask, *lease_time) {
+        match (ask, lease_time) {
             (Ask::Hit(hits), _) if verdict.is_refused || !is_held_back => {
-                self.model.count(hits, &verdict, now);
+                self.model.count(hits, &verdict, lease_time.is_some(), now);
             }
             (Ask::Take { lease, hits }, Some(time))
                 if !verdict.is_refused && !is_gated && status.is_some() =>
@@ -161,11 +167,14 @@ impl Run {
         wait.map_or(Some(Ok(())), |wait| self.check_wait(ask, now, wait))
     }
 
+    /// The wait is that for the hits alone. Where leases are in the way, it is at least a second.
     fn check_wait(&self, ask: Ask, now: Micros, wait: Duration) -> Option<Result<(), String>> {
-        let is_refused_at = |time| Some(self.model.verdict(ask, time)?.is_refused);
+        let is_refused_at = |time| Some(self.model.verdict_once_released(ask, time)?.is_refused);
         let end = now + wait.as_micros() as Micros;
         let never_passes = is_refused_at(now + 30 * 86_400 * SECOND)?;
-        let is_exact = never_passes || (!is_refused_at(end)? && is_refused_at(end - 1)?);
+        let awaits_release = end == now + SECOND && self.model.held(now).0 > 0;
+        let is_exact =
+            never_passes || (!is_refused_at(end)? && (awaits_release || is_refused_at(end - 1)?));
         Some(
             is_exact
                 .then_some(())
@@ -174,7 +183,7 @@ impl Run {
     }
 
     async fn check_held(&mut self, replica: usize) -> Result<(), String> {
-        let (places, hits) = self.model.held(self.timeline.now());
+        let (places, hits) = self.model.held(self.fleet.timeline.now());
         let mut expected = vec![hits; self.model.limits.len()];
         expected.extend(self.model.in_flight.map(|_| places));
         let held = self.usage(replica, CounterAction::Read).await;
@@ -195,8 +204,8 @@ impl Run {
     async fn usage(&self, replica: usize, action: CounterAction) -> Vec<u64> {
         let request = Request::new("d", [descriptor(Ask::Hit(0))]);
         let deadline = Instant::now() + Duration::from_secs(60);
-        let usage = self.replicas[replica]
-            .0
+        let usage = self.fleet.replicas[replica]
+            .limiter
             .usage(&request, action, deadline)
             .await;
         usage.unwrap()[0]

@@ -4,7 +4,7 @@ use crate::{
     clock::{Micros, SECOND},
     simulation::{
         model::{Bound, Entry, Question},
-        rules::{Kind, LimitSpec},
+        rules::{Charge, Kind, LimitSpec},
         scenario::Change,
         wall_clock::{Span, WallClock},
     },
@@ -71,7 +71,14 @@ impl Model {
 
     /// `None` if it hangs on the part of a hit that the model does not follow, at GCRA's cap.
     pub fn verdict(&self, ask: Ask, now: Micros) -> Option<Verdict> {
-        let (places, held) = self.held(now);
+        self.verdict_beside(self.held(now), ask, now)
+    }
+
+    pub fn verdict_once_released(&self, ask: Ask, now: Micros) -> Option<Verdict> {
+        self.verdict_beside((0, 0), ask, now)
+    }
+
+    fn verdict_beside(&self, (places, held): (u64, u64), ask: Ask, now: Micros) -> Option<Verdict> {
         let (asked, wants_place) = match ask {
             Ask::Hit(hits) => (Some(hits), false),
             Ask::Take { lease, .. } if self.live(now).any(|it| it.id == lease) => (None, false),
@@ -110,9 +117,10 @@ impl Model {
         question.used(&limit.hits)
     }
 
-    pub fn count(&mut self, hits: u64, verdict: &Verdict, now: Micros) {
+    pub fn count(&mut self, hits: u64, verdict: &Verdict, is_true_cost: bool, now: Micros) {
         for limit in &mut self.limits {
-            let counts = !verdict.is_refused || (limit.spec.always && !verdict.is_blocked);
+            let counts_refusal = limit.spec.charge == Charge::Always && !verdict.is_blocked;
+            let counts = !verdict.is_refused || counts_refusal || is_true_cost;
             let has_no_rate = limit.spec.kind == Kind::Gcra && limit.spec.requests == 0;
             if counts && !has_no_rate {
                 limit.hits.push(Entry {

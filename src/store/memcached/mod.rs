@@ -18,7 +18,11 @@ use super::{
     health::Pool,
     node::{self, Location, Mode, Node, NodeOptions, Router},
 };
-use crate::{net::Address, telemetry::throttled, tls::ClientTls};
+use crate::{
+    net::{Address, Dialler},
+    telemetry::throttled,
+    tls::ClientTls,
+};
 
 /// Until a first lookup succeeds, there is nothing to count in.
 const FIRST_LOOKUP_RETRY: Duration = Duration::from_millis(500);
@@ -95,7 +99,7 @@ impl Memcached {
 
     fn spawn_node(&self, address: &Address) -> Arc<Node> {
         let options = self.options.node;
-        let protocol = MemcachedProtocol::new(self.options.tls.clone(), options);
+        let protocol = MemcachedProtocol::new(Dialler::new(self.options.tls.clone()), options);
         let health = self.pool.add_node(format!("memcached at {address}"));
         Node::spawn(protocol, Location::fixed(address), health, options)
     }

@@ -1,14 +1,12 @@
 //! Runs batches on one memcached server.
 
-use std::sync::Arc;
-
 use foldhash::HashMap;
 
 use super::text::{self, Reply, command, key_of};
 use crate::{
     algorithm::CEILING,
     clock::SECOND,
-    net::Address,
+    net::{Address, Dialler},
     store::{
         Charge, StoreError,
         error::{Effect, Scope},
@@ -18,7 +16,6 @@ use crate::{
             Step, StepKind, Wire, probe_key,
         },
     },
-    tls::ClientTls,
 };
 
 /// memcached reads a larger expiry as a Unix time.
@@ -27,16 +24,16 @@ const LONGEST_RELATIVE_EXPIRY: u64 = 30 * 86_400;
 const EXPIRY_MARGIN: u64 = 2;
 
 pub(super) struct MemcachedProtocol {
-    tls: Option<Arc<ClientTls>>,
+    dialler: Dialler,
     options: NodeOptions,
     /// `incr` wraps at 2^64, so these keys are to be cut back. Each has its expiry.
     past_ceiling: HashMap<Vec<u8>, u64>,
 }
 
 impl MemcachedProtocol {
-    pub fn new(tls: Option<Arc<ClientTls>>, options: NodeOptions) -> Self {
+    pub fn new(dialler: Dialler, options: NodeOptions) -> Self {
         Self {
-            tls,
+            dialler,
             options,
             past_ceiling: HashMap::default(),
         }
@@ -142,7 +139,7 @@ impl Protocol for MemcachedProtocol {
     }
 
     async fn connect(&mut self, address: &Address) -> Result<Wire, Fault> {
-        let mut wire = Wire::dial(address, self.tls.as_deref(), self.options.reply_timeout).await?;
+        let mut wire = Wire::dial(address, &self.dialler, self.options.reply_timeout).await?;
         let mut failure = String::new();
         // Unlike `version`, `get` passes through every proxy. One at a time, since a server that
         // turns us away says so once, and hangs up.

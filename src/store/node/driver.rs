@@ -125,18 +125,20 @@ impl<P: Protocol> Driver<P> {
             let address = locate(&mut self.location).await?;
             let opening = open(&mut self.protocol, &address, &self.health, self.needs_probe);
             tokio::select! {
-                opened = opening => opened,
-                () = moved(&mut self.location, Some(&address)) => Err(Fault::Moved),
-            }
+            biased;
+                            opened = opening => opened,
+                            () = moved(&mut self.location, Some(&address)) => Err(Fault::Moved),
+                        }
         });
         if self.health.outage().is_none() {
             let limit = self.options.reply_timeout;
             tokio::select! {
-                result = &mut attempt => return Some(result),
-                () = sleep(limit) => {
-                    self.health.set_down(&format!("no connection within {limit:?}"));
-                }
-            }
+            biased;
+                            result = &mut attempt => return Some(result),
+                            () = sleep(limit) => {
+                                self.health.set_down(&format!("no connection within {limit:?}"));
+                            }
+                        }
         }
         turning_away(&mut self.queue, &self.health, attempt).await
     }
@@ -205,8 +207,9 @@ async fn turning_away<T>(
     }
     loop {
         tokio::select! {
-            done = &mut work => return Some(done),
-            job = queue.jobs.recv() => job?.fail(&outage),
-        }
+        biased;
+                    done = &mut work => return Some(done),
+                    job = queue.jobs.recv() => job?.fail(&outage),
+                }
     }
 }

@@ -16,9 +16,8 @@ use tokio::{
 };
 
 use crate::{
-    net::{Address, dial},
+    net::{Address, Dialler},
     stream::Stream,
-    tls::ClientTls,
 };
 
 const READ_CHUNK: usize = 16 << 10;
@@ -83,12 +82,12 @@ pub(in crate::store) struct Wire {
 impl Wire {
     pub async fn dial(
         address: &Address,
-        tls: Option<&ClientTls>,
+        dialler: &Dialler,
         reply_timeout: Duration,
     ) -> Result<Self, Fault> {
         let mut dials = FuturesUnordered::new();
         let dialled = loop {
-            dials.push(dial(address, tls));
+            dials.push(dialler.dial(address));
             if let Ok(Some(dialled)) = timeout(SLOW_DIAL, dials.next()).await {
                 break dialled;
             }

@@ -1,12 +1,13 @@
 //! Learns which node of a cluster holds each slot, and keeps that up to date.
 
 use std::{
+    collections::BTreeSet,
     ops::RangeInclusive,
     sync::{Arc, Weak, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
@@ -31,7 +32,7 @@ const ROUTINE_REFRESH: Duration = Duration::from_secs(10);
 /// A resharding brings a stream of redirects, which must not become a stream of refreshes.
 const SHORTEST_GAP: Duration = Duration::from_millis(50);
 
-pub(super) fn slot_of(key: &[u8]) -> usize {
+pub(crate) fn slot_of(key: &[u8]) -> usize {
     let hashed = hash_tag(key).unwrap_or(key);
     usize::from(crc16::State::<crc16::XMODEM>::calculate(hashed)) % SLOTS
 }
@@ -141,11 +142,10 @@ pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
 }
 
 fn update_informants(informants: &mut Vec<Informant>, ranges: &[Range], seeds: &[Address]) {
-    let mut wanted: HashSet<_> = seeds.iter().collect();
-    for range in ranges {
-        wanted.insert(&range.master);
-        wanted.extend(&range.replicas);
-    }
+    let of_ranges = ranges
+        .iter()
+        .flat_map(|range| [&range.master].into_iter().chain(&range.replicas));
+    let mut wanted: BTreeSet<_> = seeds.iter().chain(of_ranges).collect();
     informants.retain(|informant| wanted.remove(&informant.address));
     informants.extend(wanted.into_iter().cloned().map(Informant::new));
 }

@@ -1,24 +1,23 @@
 //! Dials a Redis server or a sentinel, and logs in.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use super::{
     credentials::{Accepted, Credentials, Password},
     resp::{self, Commands, Reply},
 };
 use crate::{
-    net::Address,
+    net::{Address, Dialler},
     secret::Secret,
     store::node::{Class, Fault, Remedy, Wire},
     telemetry::throttled,
-    tls::ClientTls,
 };
 
 #[derive(Clone, Default)]
 pub(crate) struct Connector {
     pub credentials: Credentials,
     pub database: u64,
-    pub tls: Option<Arc<ClientTls>>,
+    pub dialler: Dialler,
     pub accepted: Accepted,
 }
 
@@ -73,7 +72,7 @@ impl Connector {
         address: &Address,
         reply_timeout: Duration,
     ) -> Result<(Wire, Login), Fault> {
-        let dial = || Wire::dial(address, self.tls.as_deref(), reply_timeout);
+        let dial = || Wire::dial(address, &self.dialler, reply_timeout);
         let mut wire = dial().await?;
         let Some(secret) = secret else {
             self.greet(&mut wire).await?;

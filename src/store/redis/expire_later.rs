@@ -50,15 +50,16 @@ pub(super) async fn run(instance: Weak<Instance>, mut queue: mpsc::Receiver<Char
     loop {
         let mut charges = Vec::new();
         tokio::select! {
-            count = queue.recv_many(&mut charges, room), if room > 0 => {
-                if count == 0 {
-                    return;
+        biased;
+                    count = queue.recv_many(&mut charges, room), if room > 0 => {
+                        if count == 0 {
+                            return;
+                        }
+                        room -= count;
+                        under_way.push(expire(&instance, charges));
+                    }
+                    Some(count) = under_way.next() => room += count,
                 }
-                room -= count;
-                under_way.push(expire(&instance, charges));
-            }
-            Some(count) = under_way.next() => room += count,
-        }
     }
 }
 

@@ -97,7 +97,7 @@ impl Instance {
                     name: master.clone(),
                     connector: Connector {
                         credentials: credentials.clone(),
-                        tls: options.connector.tls.clone(),
+                        dialler: options.connector.dialler.clone(),
                         ..Connector::default()
                     },
                 };

@@ -3,7 +3,7 @@
 //! Charges go through our own pipelines, because the `redis` crate's connection managers make
 //! callers wait out an outage, and retry commands that may have counted.
 
-mod cluster;
+pub(crate) mod cluster;
 mod connect;
 mod credentials;
 mod errors;
@@ -21,7 +21,7 @@ mod resp;
 mod script;
 mod script_calls;
 #[cfg(test)]
-pub(crate) mod script_tests;
+mod script_tests;
 mod script_text;
 mod sentinel;
 

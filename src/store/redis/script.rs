@@ -169,9 +169,9 @@ impl ScriptCall {
     /// `with_source` sends the whole text, which also loads it: proxies do not pass SCRIPT LOAD on.
     /// The script reads Redis's clock, unless `own_clock` is set or the limiter has a test clock.
     pub fn write(&mut self, commands: &mut Commands, with_source: bool, own_clock: bool) {
-        let clock: Micros = match self.clock {
-            Clock::System if !own_clock => 0,
-            _ => self.clock.now(),
+        let clock: Micros = match own_clock || self.clock.leads_store() {
+            true => self.clock.now(),
+            false => 0,
         };
         self.argument
             .number(clock)

@@ -63,10 +63,6 @@ impl ScriptRunner {
         cmd("FLUSHALL").exec(&mut self.connection).unwrap();
     }
 
-    pub fn delete(&mut self, key: &[u8]) {
-        cmd("DEL").arg(key).exec(&mut self.connection).unwrap();
-    }
-
     pub fn take_expiry(&mut self, key: &[u8]) -> Option<Micros> {
         self.expiries.remove(key)
     }

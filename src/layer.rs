@@ -12,10 +12,8 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::{
-    descriptor::Descriptor,
-    error::Error,
     limiter::{Decision, Limiter},
-    request::Request,
+    model::{Descriptor, Error, Request},
     telemetry::throttled,
 };
 

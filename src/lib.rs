@@ -45,65 +45,36 @@
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 
 mod algorithm;
-#[cfg(feature = "server")]
-mod api;
-#[cfg(feature = "server")]
-mod cli;
-mod clock;
 mod counting;
-mod descriptor;
-mod duration;
-mod error;
-mod go_regex;
-mod hex;
 #[cfg(feature = "tower")]
 mod layer;
 mod limiter;
+mod model;
 #[cfg(feature = "redis")]
 mod net;
-#[cfg(feature = "server")]
-mod protobuf;
-#[cfg(feature = "redis")]
-mod redis_config;
-mod request;
 mod rules;
-mod secret;
 #[cfg(feature = "server")]
 mod server;
-#[cfg(feature = "server")]
-mod settings;
 #[cfg(all(test, feature = "server"))]
 mod simulation;
-#[cfg(feature = "server")]
-mod source;
 mod store;
-#[cfg(feature = "redis")]
-mod stream;
 mod telemetry;
 #[cfg(test)]
 mod testing;
-#[cfg(feature = "redis")]
-mod tls;
-mod unit;
-#[cfg(feature = "server")]
-mod workers;
 
 pub use algorithm::Counter;
-#[cfg(feature = "server")]
-#[doc(hidden)]
-pub use cli::run_command_line;
 pub use counting::FailureMode;
-pub use descriptor::Descriptor;
-pub use error::Error;
 #[cfg(feature = "tower")]
 pub use layer::{RateLimit, RateLimitLayer};
 pub use limiter::{Builder, Decision, Lease, Limiter, Status};
-#[cfg(feature = "redis")]
-pub use redis_config::{RedisConfig, RedisConfigError};
-pub use request::Request;
+pub use model::{Descriptor, Error, Request, Unit};
 pub use rules::{RuleError, Rules};
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub use server::run_command_line;
+#[cfg(feature = "redis")]
+pub use store::redis::config::{RedisConfig, RedisConfigError};
 pub use store::{Charge, Settling, Store};
-pub use unit::Unit;
 
 /// Makes the manual's examples tests.
 #[cfg(all(doctest, feature = "redis", feature = "tower"))]

@@ -19,10 +19,9 @@ use proptest::{
 
 use crate::{
     algorithm::{Limit, Op, Policy},
-    clock::{Clock, Micros, SECOND, TimeSource},
+    model::{Clock, Micros, SECOND, TimeSource, Unit},
     net::Address,
     store::{Charge, node::Parsed},
-    unit::Unit,
 };
 
 /// 2026-01-01T00:00:00Z.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// Each method takes `lengths`, the limit's `block_for`, which is never empty.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use jiff::{
 };
 
 use super::Window;
-use crate::{clock::Micros, unit::Unit};
+use crate::model::{Micros, Unit};
 
 /// Windows of several units are counted from here, as those without a calendar are.
 const EPOCH: Date = date(1970, 1, 1);

@@ -10,7 +10,7 @@ use super::{
     meters::{CLOCK_STEP, Meters},
     stored::StoredState,
 };
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// Everything that a store keeps under one key. A new key starts from the default.
 ///

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Limit, Meter, Time, Window, add};
-use crate::clock::Micros;
+use crate::model::Micros;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct FixedWindow {

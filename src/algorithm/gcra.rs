@@ -7,10 +7,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Limit, Meter, Time, add};
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND, Unit};
 
 /// Keeps times within what a double holds exactly, however large a burst is.
-const LONGEST_WAIT: Micros = 2 * Limit::MAX_WINDOW_SECONDS * SECOND;
+const LONGEST_WAIT: Micros = 2 * Unit::MAX_WINDOW_SECONDS * SECOND;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Gcra {

@@ -9,10 +9,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::{Algorithm, CEILING, Limit};
-use crate::{
-    clock::{Micros, SECOND},
-    descriptor::LeaseId,
-};
+use crate::model::{LeaseId, Micros, SECOND};
 
 /// The most leases on one key, whatever its limits.
 pub(crate) const MOST_LEASES: u64 = 100_000;

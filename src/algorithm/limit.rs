@@ -3,11 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use super::{CEILING, Calendar, Op, Reading, Ruling, add};
-use crate::{
-    clock::{Micros, SECOND},
-    duration,
-    unit::Unit,
-};
+use crate::model::{Micros, SECOND, Unit, duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Algorithm {
@@ -59,17 +55,6 @@ pub(crate) enum Charging {
 /// count. It is part of a stored counter.
 pub(crate) type Shape = (Micros, u32);
 
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "`unit_multiplier` is {multiplier}, but must be from 1 to {most} with the unit {unit}: \
-     a window is at most ten years"
-)]
-pub(crate) struct BadMultiplier {
-    multiplier: u64,
-    most: u64,
-    unit: Unit,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Limit {
     pub requests: u64,
@@ -86,7 +71,6 @@ pub(crate) struct Limit {
 
 impl Limit {
     pub const MAX_REQUESTS: u64 = CEILING - 1;
-    pub const MAX_WINDOW_SECONDS: u64 = 10 * Unit::Year.seconds();
 
     /// The only kind of limit that the reference has.
     pub fn fixed(requests: u64, unit: Unit) -> Self {
@@ -99,19 +83,6 @@ impl Limit {
             name: None,
             calendar: None,
             blocks: None,
-        }
-    }
-
-    /// The multiplier, provided that it gives a window between one unit and ten years.
-    pub fn check_multiplier(unit: Unit, multiplier: u64) -> Result<u32, BadMultiplier> {
-        let most = Self::MAX_WINDOW_SECONDS / unit.seconds();
-        match u32::try_from(multiplier) {
-            Ok(checked) if (1..=most).contains(&multiplier) => Ok(checked),
-            _ => Err(BadMultiplier {
-                multiplier,
-                most,
-                unit,
-            }),
         }
     }
 

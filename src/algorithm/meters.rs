@@ -13,7 +13,7 @@ use super::{
     step::{Applied, Step},
     stored::StoredMeter,
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// A smaller step back is taken for jitter between threads or hosts, and simply waited out.
 pub(super) const CLOCK_STEP: Micros = SECOND;

@@ -33,7 +33,7 @@ pub(crate) use policy::Policy;
 pub(crate) use snapshot::{Period, Snapshot};
 pub(crate) use window::Window;
 
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// Where counts saturate: one above the largest limit, and still exact in a double.
 pub(crate) const CEILING: u64 = 1 << 53;

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::Charging;
-use crate::{clock::Micros, descriptor::LeaseId};
+use crate::model::{LeaseId, Micros};
 
 /// What a request does to a counter. Amounts are at most [`CEILING`](super::CEILING).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::{Algorithm, Charging, Leasing, Limit, Op, Reading, Ruling, add};
-use crate::unit::Unit;
+use crate::model::Unit;
 
 /// The limits of one rule, which share a counter and are decided together.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::{CEILING, Limit, Meter, Time, add};
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// Folded hits age out at most one such part of a window late.
 const FOLDS_PER_WINDOW: u64 = 12;

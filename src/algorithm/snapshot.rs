@@ -7,7 +7,7 @@ use super::{
     meters::{AnyMeter, Meters, Slot},
     sliding_window::{Position, SlidingWindow},
 };
-use crate::clock::Micros;
+use crate::model::Micros;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Snapshot {

@@ -6,7 +6,7 @@ use super::{
     Algorithm, Limit, Meter, Op, Policy, Reading, Ruling, Tally, Time, add, leases::Outlook,
     meters::Meters,
 };
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// What an operation read, and how much longer its limits need the key.
 pub(super) struct Applied {

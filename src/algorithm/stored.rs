@@ -15,7 +15,7 @@ use super::{
     sliding_log::{Entry, SlidingLog},
     sliding_window::SlidingWindow,
 };
-use crate::clock::Micros;
+use crate::model::Micros;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "State")]

@@ -4,9 +4,8 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    clock::SECOND,
+    model::{SECOND, Unit},
     testing::{START, seeded},
-    unit::Unit,
 };
 
 pub(crate) fn limit(algorithm: Algorithm, requests: u64, unit: Unit) -> Limit {

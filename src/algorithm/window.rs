@@ -1,7 +1,7 @@
 //! Where a fixed window starts and ends.
 
 use super::{Calendar, Limit};
-use crate::{clock::Micros, unit::Unit};
+use crate::model::{Micros, Unit};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Window {

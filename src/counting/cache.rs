@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::{Call, Count, Source, call::Slot};
 use crate::{
     algorithm::{Op, Policy, Reading, Tally, add},
-    clock::{Micros, SECOND},
+    model::{Micros, SECOND},
     store::{Backend, Charge, Digest, KeyHasher},
     telemetry::{Sample, Visitor},
 };

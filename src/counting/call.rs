@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::{Count, Outcome, Role};
 use crate::{
     algorithm::Op,
-    clock::Micros,
+    model::Micros,
     store::{Charge, StoreError},
 };
 

@@ -8,21 +8,23 @@ use std::{
 use arc_swap::ArcSwapOption;
 
 use super::{Limiter, MostRefused, Options, RefusalLog, unmatched::Unmatched};
+#[cfg(feature = "redis")]
 use crate::{
-    clock::Clock,
+    counting::local_first,
+    store::redis::{
+        Redis, RedisOptions,
+        config::{CheckedRedis, RedisConfig, RedisConfigError},
+    },
+};
+use crate::{
     counting::{Counters, Counting, FailureMode, Fallback, RefusalCache},
+    model::Clock,
     rules::Rules,
     store::{
         Backend, Custom, Store,
         memory::{self, Memory},
     },
     telemetry::Stats,
-};
-#[cfg(feature = "redis")]
-use crate::{
-    counting::local_first,
-    redis_config::{CheckedRedis, RedisConfig, RedisConfigError},
-    store::redis::{Redis, RedisOptions},
 };
 
 enum Keeper {

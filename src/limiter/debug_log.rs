@@ -1,7 +1,7 @@
 //! Logs each descriptor of a call with its verdict, at the debug level.
 
 use super::{Decision, Status, matching::Match, unmatched::is_unmatched};
-use crate::{request::Request, rules::Rules};
+use crate::{model::Request, rules::Rules};
 
 /// The request must have been prepared, so that it holds no secret. A failed call has no decision.
 #[inline]

@@ -7,8 +7,7 @@ use serde_json::{Map, Value};
 use super::lease::Takes;
 use crate::{
     algorithm::Limit,
-    clock::{Micros, SECOND},
-    unit::Unit,
+    model::{Micros, SECOND, Unit},
 };
 
 /// The verdict on a request.

@@ -10,9 +10,7 @@ use super::{
     matching::{self, Match},
 };
 use crate::{
-    clock::Micros,
-    descriptor::Descriptor,
-    request::Request,
+    model::{Descriptor, Micros, Request},
     rules::{NodeId, Rules},
 };
 

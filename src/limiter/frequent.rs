@@ -7,9 +7,7 @@ use std::{cmp::Reverse, hash::BuildHasher};
 use parking_lot::Mutex;
 
 use crate::{
-    clock::{Micros, SECOND},
-    descriptor::Descriptor,
-    request::Request,
+    model::{Descriptor, Micros, Request, SECOND},
     rules::Rules,
 };
 

@@ -14,8 +14,7 @@ use bytes::{BufMut, Bytes, BytesMut};
 use super::{Options, matching::Match};
 use crate::{
     algorithm::{Policy, Window},
-    clock::{Micros, SECOND},
-    descriptor::{Descriptor, Entry},
+    model::{Descriptor, Entry, Micros, SECOND},
     rules::{KeyForm, NodeId, Rules},
 };
 

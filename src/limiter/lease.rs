@@ -10,7 +10,10 @@ use std::{
 };
 
 use super::{Decision, Limiter};
-use crate::{counting::Leases, descriptor::LeaseId, error::Error, request::Request};
+use crate::{
+    counting::Leases,
+    model::{Error, LeaseId, Request},
+};
 
 /// A number that no other call has, on any replica, but by the remotest chance.
 pub(super) fn unique_number() -> u64 {

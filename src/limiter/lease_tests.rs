@@ -8,7 +8,7 @@ use std::{
 use super::*;
 use crate::{
     algorithm::MOST_LEASES,
-    descriptor::Descriptor,
+    model::Descriptor,
     store::{Backend, Settling, StoreError, memory::Memory},
     testing::FakeClock,
 };
@@ -150,7 +150,7 @@ async fn a_key_holds_a_bounded_number_of_leases() {
         .unwrap();
     let mut counter = crate::Counter::default();
     let mut is_refused = |id| {
-        let lease = crate::descriptor::LeaseId(id);
+        let lease = crate::model::LeaseId(id);
         let take = Op::Take {
             lease,
             hits: 0,

@@ -6,9 +6,8 @@ use smallvec::SmallVec;
 
 use super::exceptions::Resolved;
 use crate::{
-    algorithm::{Limit, Policy},
-    descriptor::{Descriptor, Entry},
-    request::Request,
+    algorithm::{CEILING, Limit, Op, Policy},
+    model::{Descriptor, Entry, Override, Request},
     rules::{Action, NodeId, Rules, Trail},
 };
 
@@ -124,6 +123,41 @@ pub(super) fn drop_replaced(rules: &Rules, matches: &mut [Match]) {
             found.policy = None;
         } else if count < policy.limits.len() {
             found.policy = Some(Arc::new(policy.with_limits(kept.cloned())));
+        }
+    }
+}
+
+impl Override {
+    pub fn limit(self) -> Option<Limit> {
+        Some(Limit {
+            multiplier: self.multiplier.unwrap_or(1),
+            ..Limit::fixed(self.requests.into(), self.unit?)
+        })
+    }
+}
+
+impl Request {
+    pub(crate) fn amount_of(&self, descriptor: &Descriptor) -> u64 {
+        let by_default = self.hits.max(1).into();
+        descriptor.hits.unwrap_or(by_default).min(CEILING)
+    }
+
+    /// `call` tells this call's takes from those of any other.
+    pub(crate) fn op_of(&self, descriptor: &Descriptor, policy: &Policy, call: u32) -> Op {
+        let amount = self.amount_of(descriptor);
+        let has_leases = policy.leasing.is_some();
+        match (descriptor.lease, descriptor.refund) {
+            (Some(lease), false) if has_leases => Op::Take {
+                lease,
+                hits: amount,
+                call,
+            },
+            (Some(lease), true) if has_leases => Op::Release(lease),
+            // A limit that comes with the request holds no leases, so there is nothing to release.
+            (Some(_), true) => Op::Refund(0),
+            (None, true) => Op::Refund(amount),
+            (_, false) if descriptor.partial => Op::UpTo(amount),
+            (_, false) => Op::Hit(amount),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::{descriptor::Descriptor, request::Request};
+use crate::model::{Descriptor, Request};
 
 /// The request as the reference echoes it, with the metadata of the rules that passed.
 pub(super) fn echo<'a>(

@@ -41,10 +41,8 @@ use self::{
 };
 use crate::{
     algorithm::{Algorithm, Op},
-    clock::Clock,
     counting::{Call, Counting, FailureMode, Role},
-    error::Error,
-    request::Request,
+    model::{Clock, Error, Request},
     rules::{NodeId, Rules},
     store::{Charge, Store},
     telemetry::{RuleStat, Stats, throttled},

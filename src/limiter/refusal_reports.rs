@@ -9,7 +9,7 @@ use super::{
     frequent::{Frequent, Tracked},
 };
 use crate::{
-    clock::{Micros, SECOND},
+    model::{Micros, SECOND},
     telemetry::REFUSAL_LOG_TARGET,
 };
 

@@ -12,7 +12,7 @@ use super::{matching::Match, shown::Shown};
 use crate::{
     algorithm::{Algorithm, Op},
     counting::{Count, Source},
-    descriptor::Descriptor,
+    model::Descriptor,
     rules::{Matcher, Node, Rules},
     telemetry::{Registry, RuleStat, Series},
 };

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::{algorithm::Reading, clock::Micros, counting::Count};
+use crate::{algorithm::Reading, counting::Count, model::Micros};
 
 #[derive(Clone, Copy)]
 pub(super) struct Shown {

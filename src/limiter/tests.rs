@@ -8,8 +8,7 @@ use parking_lot::Mutex;
 use super::*;
 use crate::{
     Counter, Unit,
-    clock::SECOND,
-    descriptor::{Descriptor, Override},
+    model::{Descriptor, Override, SECOND},
     store::Settling,
     testing::FakeClock,
 };

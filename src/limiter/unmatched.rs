@@ -10,7 +10,9 @@ use super::{
     matching::{self, Match},
 };
 use crate::{
-    clock::SECOND, descriptor::Descriptor, request::Request, rules::Rules, telemetry::Count,
+    model::{Descriptor, Request, SECOND},
+    rules::Rules,
+    telemetry::Count,
 };
 
 const METRIC: &str = "headgate_unmatched_descriptors_total";

@@ -8,10 +8,7 @@ use tokio::time::{Instant, timeout_at};
 use super::{Limiter, MostRefused, exceptions::Listed, matching, matching::Match};
 use crate::{
     algorithm::{Algorithm, Limit, Op, Policy},
-    clock::SECOND,
-    descriptor::Descriptor,
-    error::Error,
-    request::Request,
+    model::{Descriptor, Error, Request, SECOND},
     rules::Rules,
     store::Charge,
 };

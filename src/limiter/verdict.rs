@@ -13,10 +13,8 @@ use super::{
 };
 use crate::{
     algorithm::{Limit, Op},
-    clock::SECOND,
     counting::{Count, FailureMode, Outcome, Role, refuses_request},
-    descriptor::Descriptor,
-    request::Request,
+    model::{Descriptor, Request, SECOND},
 };
 
 /// A request whose charges have been settled.

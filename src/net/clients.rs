@@ -6,7 +6,7 @@ use hyper_util::rt::TokioIo;
 use tonic::transport::{Channel, Endpoint};
 
 use super::{Address, Dialler};
-use crate::tls::ClientTls;
+use crate::net::tls::ClientTls;
 
 /// tonic needs a URL, though it is never dialled.
 const PLACEHOLDER_URL: &str = "http://localhost";

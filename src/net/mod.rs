@@ -2,8 +2,10 @@
 
 #[cfg(feature = "server")]
 pub(crate) mod clients;
+pub(crate) mod stream;
 #[cfg(feature = "server")]
 pub(crate) mod target;
+pub(crate) mod tls;
 
 use std::{
     fmt, io,
@@ -17,7 +19,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{stream::Stream, tls::ClientTls};
+use crate::net::{stream::Stream, tls::ClientTls};
 
 /// Shorter than the kernel's second retransmission, so a node that returns is found soon.
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1_500);

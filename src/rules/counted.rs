@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     algorithm::Policy,
-    descriptor::{Descriptor, Entry},
+    model::{Descriptor, Entry},
 };
 
 /// What the form of a counter's key keeps apart by itself.

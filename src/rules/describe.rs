@@ -1,7 +1,7 @@
 //! Rules in words.
 
 use super::{Action, Node, NodeId, Rules};
-use crate::{algorithm::Leasing, duration::Compact};
+use crate::{algorithm::Leasing, model::duration::Compact};
 
 /// `key`, or the key and the value with a separator.
 pub(super) fn joined(key: &str, separator: char, value: &str) -> String {

@@ -5,9 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use super::{Diagnostics, LoadOptions, NodeId, Rules, spec};
 use crate::{
     algorithm::{Charging, Leasing},
-    clock::Micros,
-    descriptor::{Entry, LeaseId},
-    request::Request,
+    model::{Entry, LeaseId, Micros, Request},
 };
 
 const DEFAULT_TIME: Duration = Duration::from_secs(300);

@@ -10,8 +10,7 @@ use super::{
 };
 use crate::{
     algorithm::{Algorithm, Calendar, Limit, MOST_LEASES, StartsOn},
-    clock::Micros,
-    unit::Unit,
+    model::{Micros, Unit},
 };
 
 const MOST_BLOCKS: usize = 16;

@@ -166,7 +166,7 @@ fn limit(
             return None;
         }
     };
-    let multiplier = match Limit::check_multiplier(unit, spec.multiplier.unwrap_or(1)) {
+    let multiplier = match unit.check_multiplier(spec.multiplier.unwrap_or(1)) {
         Ok(multiplier) => multiplier,
         Err(error) => {
             diagnostics.error(&spec.place, error);

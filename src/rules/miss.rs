@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::{Matcher, Node, NodeId, Rules, diagnostic::suggestion, lint::Lookalike, matcher::path};
-use crate::descriptor::Entry;
+use crate::model::Entry;
 
 /// How many names a sentence lists.
 const MOST_LISTED: usize = 8;

@@ -9,7 +9,7 @@ use super::{
     keys::{KeyOptions, Keys},
     secret,
 };
-use crate::{descriptor::Entry, request::Request};
+use crate::model::{Entry, Request};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sender {

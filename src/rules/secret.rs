@@ -5,7 +5,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::hex;
+use crate::model::hex;
 
 const PREFIX: &str = "sha256:";
 /// At 128 bits, no two clients share a counter by chance.

@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::{Place, keys::KeyOptions};
 use crate::{
     algorithm::{Algorithm, Charging, StartsOn},
-    unit::Unit,
+    model::Unit,
 };
 
 #[derive(Clone, Debug)]

@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{Matcher, Node, NodeId, Rules, matcher::glob, secret};
-use crate::descriptor::Entry;
+use crate::model::Entry;
 
 /// The rules that a walk passed, one for each entry that matched.
 pub(crate) type Trail = SmallVec<[NodeId; 4]>;

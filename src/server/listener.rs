@@ -12,11 +12,10 @@ use std::{
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
-use super::StartError;
+use super::error::StartError;
 use crate::{
-    api::{ConnectionSlot, ConnectionSlots},
-    net::{self, Address},
-    stream::Stream,
+    net::{self, Address, stream::Stream},
+    server::api::{ConnectionSlot, ConnectionSlots},
     telemetry::throttled,
 };
 

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use axum::Router;
 use tokio::runtime::Handle;
 
-use super::{StartError, listener::Listener};
+use super::{error::StartError, listener::Listener};
 use crate::{
-    api::{self, ConnectionSlots, Grpc},
     net::Address,
-    workers::Workers,
+    server::{
+        api::{self, ConnectionSlots, Grpc},
+        workers::Workers,
+    },
 };
 
 /// Descriptors that clients may not take: for the store, rule files and the like.

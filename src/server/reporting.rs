@@ -5,9 +5,9 @@ use std::{sync::Arc, time::Duration};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::StartError;
+use super::error::StartError;
 use crate::{
-    settings::StatsSettings,
+    server::settings::StatsSettings,
     telemetry::{
         Registry, Stats,
         prometheus::{Exposition, Mapping},

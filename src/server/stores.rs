@@ -3,9 +3,9 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::{
-    clock::Clock,
     limiter::{Builder, exceptions::Storage},
-    settings::{Backend, StoreSettings},
+    model::Clock,
+    server::settings::{Backend, StoreSettings},
     store::{health::Pool, memcached::Memcached, memory::Memory},
     telemetry::{Sample, Stats},
 };

@@ -8,8 +8,8 @@ use super::{
     scenario::{Action, Scenario, Subject},
 };
 use crate::{
-    clock::{Micros, SECOND},
     limiter::exceptions::{Order, Table},
+    model::{Micros, SECOND},
 };
 
 /// How long a change may take to reach the other replicas.

@@ -8,7 +8,7 @@ use super::{
     scenario::{Deployment, Scenario},
     wall_clock::Span,
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// How long after a fault's end a replica may still be finding its way back.
 const RECOVERY: Micros = SECOND;

@@ -26,12 +26,11 @@ use super::{
 };
 use crate::{
     Decision, Descriptor, FailureMode, Limiter, Request, Rules, Unit,
-    clock::{Clock, Micros, SECOND, TimeSource},
-    descriptor::Override,
     limiter::{
         CounterAction,
         exceptions::{Registry, Storage},
     },
+    model::{Clock, Micros, Override, SECOND, TimeSource},
     net::Address,
     store::{
         memory::Memory,

@@ -11,7 +11,7 @@ use super::{
     },
     wall_clock::Span,
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// How long a release or an undo that has failed waits to be sent again.
 const RESEND_PAUSE: Micros = 250 * MILLISECOND;

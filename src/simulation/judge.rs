@@ -9,7 +9,7 @@ use super::{
     scenario::{Action, Change, OnFailure, Scenario},
     wall_clock::Span,
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// A promise that a call's reply has broken.
 pub struct Finding {

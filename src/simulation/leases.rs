@@ -9,7 +9,7 @@ use super::{
     scenario::{Action, Change, Scenario, Subject},
     wall_clock::Span,
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// A release that comes before its take is remembered for this long.
 const REMEMBER_RELEASE: Micros = 5 * SECOND;

@@ -12,7 +12,7 @@ use super::{
     scenario::{Change, Deployment, Rights, Scenario, Subject},
     wall_clock::{Span, WallClock},
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// How long a refund or a reset may take to reach another replica's cache or synced count.
 const REFUND_DELAY: Micros = 5 * SECOND;

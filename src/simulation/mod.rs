@@ -36,7 +36,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use self::{history::Record, judge::Finding, scenario::Scenario};
-use crate::{clock::Micros, testing::Server};
+use crate::{model::Micros, testing::Server};
 
 const MILLISECOND: Micros = 1_000;
 /// How many seeds an ordinary test run plays.

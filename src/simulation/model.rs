@@ -9,7 +9,7 @@ use super::{
     scenario::Change,
     wall_clock::{Span, WallClock},
 };
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// Absorbs the rounding of doubles, which is far below one microsecond's refill.
 const ROUNDING: f64 = 1e-9;

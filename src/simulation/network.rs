@@ -15,9 +15,8 @@ use super::{
     scenario::{Deployment, Scenario},
 };
 use crate::{
-    clock::Micros,
-    net::{Address, Dialler},
-    stream::Stream,
+    model::Micros,
+    net::{Address, Dialler, stream::Stream},
     testing::Server,
 };
 

@@ -5,7 +5,7 @@ use super::{
     redis::Stored,
     scenario::{Action, Scenario, Step, Subject},
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// A lost EXPIRE is sent again for this long.
 const LONGEST_REPAIR: Micros = 600 * SECOND;

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use fastrand::Rng;
 
 use super::{MILLISECOND, one_in, pick};
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// The one window that follows a calendar. Its zone is nine hours ahead of UTC all year.
 const DAY_IN_TOKYO: Micros = 86_400 * SECOND;

@@ -10,7 +10,7 @@ use super::{
     rules::{Features, LimitSpec, RuleSpec},
     wall_clock::WallClock,
 };
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 const BEFORE_MIDNIGHT_IN_TOKYO: Micros = (15 * 3_600 - 8) * SECOND;
 const ACTIONS: usize = 120;

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::{MILLISECOND, pick};
-use crate::clock::{Micros, SECOND};
+use crate::model::{Micros, SECOND};
 
 /// The earliest and the latest that something may have happened.
 #[derive(Clone, Copy, Debug)]

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::StoreError;
 use crate::{
     algorithm::{Counter, Op, Policy, Reading, Snapshot, Tally, Window},
-    clock::{Clock, Micros},
+    model::{Clock, Micros},
 };
 
 #[derive(Clone, Debug, Default)]

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::{Answer, Backend, Charge, Digest, KeyHasher, Settling, StoreError};
 use crate::{
     algorithm::{Counter, Op, Reading},
-    clock::{Micros, SECOND},
+    model::{Micros, SECOND},
 };
 
 pub(crate) const DEFAULT_MAX_KEYS: usize = 1_000_000;
@@ -122,7 +122,7 @@ impl Memory {
 
     /// A store that drops expired counters in the background, and not only when it is full.
     #[cfg(feature = "server")]
-    pub fn swept(max_keys: usize, clock: crate::clock::Clock) -> Arc<Self> {
+    pub fn swept(max_keys: usize, clock: crate::model::Clock) -> Arc<Self> {
         let memory = Arc::new(Self::new(max_keys));
         let weak = Arc::downgrade(&memory);
         tokio::spawn(async move {

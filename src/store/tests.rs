@@ -14,9 +14,8 @@ use super::{
 };
 use crate::{
     algorithm::{Algorithm, CEILING, Counter, Limit, Op, Policy},
-    clock::SECOND,
+    model::{SECOND, Unit},
     testing::{Server, plain_charge, seeded},
-    unit::Unit,
 };
 
 pub(crate) const LIMIT: u64 = 5;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::{
     algorithm::{Op, Period, add},
-    clock::Micros,
+    model::Micros,
 };
 
 /// Hits, or refunds, of one period. They are all dated by the first.

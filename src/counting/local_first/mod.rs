@@ -25,7 +25,7 @@ use tokio::{sync::Notify, time::Instant};
 use self::replica::Replica;
 use crate::{
     algorithm::{Op, Tally},
-    clock::Clock,
+    model::Clock,
     store::{Backend, Charge, Settling},
 };
 

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::journal::{Dated, Journal};
 use crate::{
     algorithm::{Charging, Counter, Limit, Op, Period, Policy, Snapshot, Tally},
-    clock::{Micros, SECOND},
+    model::{Micros, SECOND},
     store::{Answer, Backend, Charge},
 };
 

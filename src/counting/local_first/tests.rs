@@ -3,10 +3,9 @@
 use super::*;
 use crate::{
     algorithm::{Algorithm, Policy, tests::limit},
-    clock::SECOND,
+    model::{SECOND, Unit},
     store::memory::Memory,
     testing::FakeClock,
-    unit::Unit,
 };
 
 const LIMIT: u64 = 10;

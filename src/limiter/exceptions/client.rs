@@ -5,9 +5,8 @@ use std::{borrow::Cow, sync::Arc};
 use smallvec::SmallVec;
 
 use crate::{
-    descriptor::{Descriptor, Entry},
     limiter::matching::Match,
-    request::Request,
+    model::{Descriptor, Entry, Request},
     rules::{NodeId, Rules, secret},
 };
 

@@ -11,11 +11,9 @@ use super::{
 };
 use crate::{
     algorithm::{Op, Reading, Ruling},
-    clock::Micros,
     counting::{Count, Source},
-    descriptor::{Descriptor, Entry},
     limiter::{Active, Limiter, matching::Match},
-    request::Request,
+    model::{Descriptor, Entry, Micros, Request},
     rules::{NodeId, Rules},
     store::Charge,
     telemetry::throttled,

@@ -33,7 +33,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use size::Size;
 
 use super::Limiter;
-use crate::clock::Micros;
+use crate::model::Micros;
 
 /// Its JSON is stored in Redis, so a test pins that form.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

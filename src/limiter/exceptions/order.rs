@@ -3,7 +3,10 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use super::{Exception, Resolved, Size, client::Client, resolve::Misfit, size::Target};
-use crate::{clock::Micros, descriptor::Descriptor, error::Error, rules::Rules};
+use crate::{
+    model::{Descriptor, Error, Micros},
+    rules::Rules,
+};
 
 /// Every replica holds them all, and reads them again after each change.
 pub(super) const MAX_EXCEPTIONS: usize = 10_000;

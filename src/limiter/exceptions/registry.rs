@@ -14,11 +14,9 @@ use super::{
     order::MAX_EXCEPTIONS,
 };
 use crate::{
-    clock::Micros,
     counting::FailureMode,
-    error::Error,
     limiter::{Active, Limiter},
-    request::Request,
+    model::{Error, Micros, Request},
     store::{
         health::Pool,
         redis::{Edit, ExceptionTable},
@@ -324,7 +322,7 @@ impl Registry {
         for added in &change.added {
             let client = (&added.exception.domain, &added.exception.entries);
             let digest = Sha256::digest(serde_json::json!(client).to_string());
-            let name = crate::hex::encode(&digest[..16]);
+            let name = crate::model::hex::encode(&digest[..16]);
             let text = serde_json::json!(added.exception).to_string();
             table.insert(name.as_str().into(), added.exception.clone());
             edit.added.push((name, text));

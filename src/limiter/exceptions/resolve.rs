@@ -7,10 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::{Exception, Size, client::Client, size::Target};
 use crate::{
     algorithm::{Leasing, Limit, Policy},
-    clock::{Micros, SECOND},
-    descriptor::{Descriptor, Entry},
+    model::{Descriptor, Entry, Micros, SECOND, Unit},
     rules::{NodeId, Rules},
-    unit::Unit,
 };
 
 /// Why an exception changes nothing.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     algorithm::{Algorithm, Limit},
-    unit::Unit,
+    model::Unit,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +48,7 @@ impl Target {
         let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
         let unit = Unit::from_name(unit.trim())?;
         let stated = if digits.is_empty() { "1" } else { digits };
-        let multiplier = Limit::check_multiplier(unit, stated.parse().ok()?).ok()?;
+        let multiplier = unit.check_multiplier(stated.parse().ok()?).ok()?;
         Some(Self::Window { unit, multiplier })
     }
 }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use super::*;
 use crate::{
-    Descriptor, Request, Rules, Unit, clock::SECOND, descriptor::Override, limiter::CounterAction,
+    Descriptor, Request, Rules, Unit,
+    limiter::CounterAction,
+    model::{Override, SECOND},
     testing::FakeClock,
 };
 

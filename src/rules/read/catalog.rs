@@ -10,13 +10,13 @@ use super::{
 };
 use crate::{
     algorithm::{Algorithm, Limit},
+    model::Unit,
     rules::{
         Place,
         keys::KeyOptions,
         matcher::{path, templates::Templates},
         spec::{self, Matching, Stated},
     },
-    unit::Unit,
 };
 
 const CATALOG: Shape = Shape {

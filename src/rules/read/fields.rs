@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     algorithm::Limit,
-    duration,
+    model::duration,
     rules::{
         Diagnostics, Place,
         diagnostic::{hint, suggestion},

@@ -13,12 +13,12 @@ use super::{
 };
 use crate::{
     algorithm::{Algorithm, Charging},
+    model::Unit,
     rules::{
         MAX_DEPTH, Place,
         diagnostic::hint,
         spec::{self, Matching, Stated},
     },
-    unit::Unit,
 };
 
 pub(in crate::rules) const RULE: Shape = Shape {

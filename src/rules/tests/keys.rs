@@ -1,7 +1,7 @@
 //! How `keys` reads values, and where it keeps secrets.
 
 use super::{overlay::overlaid, *};
-use crate::{request::Request, rules::keys::KeyOptions};
+use crate::{model::Request, rules::keys::KeyOptions};
 
 const LIMIT: &str = "rate_limit: {unit: day}";
 

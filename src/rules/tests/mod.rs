@@ -10,7 +10,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    descriptor::Descriptor,
+    model::Descriptor,
     testing::{mutated, seeded},
 };
 

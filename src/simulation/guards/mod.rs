@@ -21,8 +21,8 @@ use super::{
 };
 use crate::{
     Descriptor, Request, Rules,
-    clock::{Micros, SECOND},
     limiter::CounterAction,
+    model::{Micros, SECOND},
     testing::Server,
 };
 

@@ -1,7 +1,7 @@
 //! Leases and blocks as the manual describes them, in plain lists.
 
 use crate::{
-    clock::{Micros, SECOND},
+    model::{Micros, SECOND},
     simulation::{
         model::{Bound, Entry, Question},
         rules::{Charge, Kind, LimitSpec},

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use redis::Value;
 
 use crate::{
-    clock::{Micros, SECOND},
+    model::{Micros, SECOND},
     simulation::MILLISECOND,
 };
 

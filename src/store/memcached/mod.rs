@@ -19,9 +19,8 @@ use super::{
     node::{self, Location, Mode, Node, NodeOptions, Router},
 };
 use crate::{
-    net::{Address, Dialler},
+    net::{Address, Dialler, tls::ClientTls},
     telemetry::throttled,
-    tls::ClientTls,
 };
 
 /// Until a first lookup succeeds, there is nothing to count in.

@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use super::text::{self, Reply, command, key_of};
 use crate::{
     algorithm::CEILING,
-    clock::SECOND,
+    model::SECOND,
     net::{Address, Dialler},
     store::{
         Charge, StoreError,

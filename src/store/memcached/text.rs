@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt, io::Write};
 use sha2::{Digest, Sha256};
 
 use crate::{
-    clock::SECOND,
+    model::SECOND,
     store::{Charge, node::Parsed},
 };
 
@@ -21,7 +21,7 @@ pub(super) fn key_of(charge: &Charge) -> Cow<'_, [u8]> {
         key.to_mut().extend(name.bytes());
     }
     if key.len() > LONGEST_KEY || key.iter().any(|byte| *byte <= b' ' || *byte == 0x7F) {
-        let digest = crate::hex::encode(&Sha256::digest(&key));
+        let digest = crate::model::hex::encode(&Sha256::digest(&key));
         key = format!("sha256:{digest}").into_bytes().into();
     }
     key

@@ -5,9 +5,8 @@
 
 use crate::{
     algorithm::{Limit, Window},
-    clock::SECOND,
+    model::{SECOND, Unit},
     store::Charge,
-    unit::Unit,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -181,7 +181,7 @@ mod tests {
     use super::{super::Mode, *};
     use crate::{
         algorithm::{Leasing, Limit, Policy},
-        unit::Unit,
+        model::Unit,
     };
 
     /// The number of charges in each step, for requests of these sizes on one scripted key.

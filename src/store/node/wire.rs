@@ -15,10 +15,7 @@ use tokio::{
     time::{Instant, Sleep, sleep, timeout},
 };
 
-use crate::{
-    net::{Address, Dialler},
-    stream::Stream,
-};
+use crate::net::{Address, Dialler, stream::Stream};
 
 const READ_CHUNK: usize = 16 << 10;
 /// Far above the slots of the most scattered cluster, which are the longest reply that we ask for.

@@ -7,8 +7,8 @@ use super::{
     resp::{self, Commands, Reply},
 };
 use crate::{
+    model::secret::Secret,
     net::{Address, Dialler},
-    secret::Secret,
     store::node::{Class, Fault, Remedy, Wire},
     telemetry::throttled,
 };

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use parking_lot::Mutex;
 
-use crate::{secret::Secret, store::node::Fault};
+use crate::{model::secret::Secret, store::node::Fault};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) enum Password {

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::{algorithm::Window, clock::SECOND};
+use crate::{algorithm::Window, model::SECOND};
 
 /// The keys of one generation: what fills a table of 2^17 places, or 2 MB. Two are kept.
 const GENERATION: usize = 114_688;

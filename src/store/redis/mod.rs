@@ -4,6 +4,7 @@
 //! callers wait out an outage, and retry commands that may have counted.
 
 pub(crate) mod cluster;
+pub(crate) mod config;
 mod connect;
 mod credentials;
 mod errors;

@@ -10,13 +10,12 @@ use super::{
 };
 use crate::{
     algorithm::{Algorithm, Limit, Op, Policy},
-    clock::Clock,
+    model::{Clock, Unit},
     store::{
         Charge,
         health::Needs,
         node::{Class, Finding, Protocol, Remedy, probe_key},
     },
-    unit::Unit,
 };
 
 #[derive(Default)]

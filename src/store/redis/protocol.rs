@@ -79,7 +79,7 @@ impl RedisProtocol {
             return;
         };
         for key in batch.keys_mut().filter(|key| key.len() > longest) {
-            let digest = crate::hex::encode(&Sha256::digest(&key));
+            let digest = crate::model::hex::encode(&Sha256::digest(&key));
             *key = format!("{}sha256:{digest}", self.peer.shared.key_prefix).into();
         }
     }

@@ -13,8 +13,7 @@ use crate::{
     algorithm::{
         Algorithm, Charging, Limit, Op, Policy, Reading, Ruling, Snapshot, Tally, Window, add,
     },
-    clock::{Clock, Micros, SECOND},
-    descriptor::LeaseId,
+    model::{Clock, LeaseId, Micros, SECOND},
     store::{Answer, Charge},
 };
 

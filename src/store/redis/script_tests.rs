@@ -19,11 +19,9 @@ use crate::{
     algorithm::{
         Algorithm, CEILING, Charging, Counter, Leasing, Limit, Op, Policy, tests::any_limit,
     },
-    clock::{Clock, Micros, SECOND},
-    descriptor::LeaseId,
+    model::{Clock, LeaseId, Micros, SECOND, Unit},
     store::{Answer, Charge},
     testing::{START, Server, seeded},
-    unit::Unit,
 };
 
 /// The script of version 1, which took its clock from a line before it.
@@ -170,7 +168,7 @@ impl ScriptRunner {
         let fields: BTreeMap<String, Vec<u8>> = fields.unwrap();
         let mut text = String::new();
         for (field, value) in fields {
-            writeln!(text, "{field} {}", crate::hex::encode(&value)).unwrap();
+            writeln!(text, "{field} {}", crate::model::hex::encode(&value)).unwrap();
         }
         text
     }

@@ -12,7 +12,7 @@ use tokio::{
     net::{UdpSocket, UnixDatagram, UnixStream, lookup_host},
 };
 
-use crate::{net::Address, stream::Stream};
+use crate::net::{Address, stream::Stream};
 
 /// Fits one Ethernet frame.
 const DATAGRAM_BYTES: usize = 1_432;

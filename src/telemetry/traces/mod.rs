@@ -21,10 +21,7 @@ use opentelemetry_sdk::{
 };
 use parent::{Headers, parent};
 
-use crate::{
-    net::{Address, clients},
-    tls::ClientTls,
-};
+use crate::net::{Address, clients, tls::ClientTls};
 
 const SERVICE: &str = "envoy.service.ratelimit.v3.RateLimitService";
 const METHOD: &str = "ShouldRateLimit";

@@ -14,7 +14,7 @@ pub(super) use file::{Kind, Observer};
 use metrics_exporter_prometheus::formatting::sanitize_label_key;
 use regex::Regex;
 
-use crate::go_regex::{self, InvalidRegex};
+use crate::model::go_regex::{self, InvalidRegex};
 
 /// The reference's names. A rule of one level has no `key2`, and the levels past the second add up.
 const STANDARD: &str = r#"

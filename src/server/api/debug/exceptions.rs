@@ -1,0 +1,150 @@
+//! The routes that set, list and remove exceptions. Each needs the token.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{Json, body::Body, extract::State};
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use super::{ApiError, DebugPort, Port, admin::authorize};
+use crate::{
+    limiter::exceptions::{ExceptionError, Listed, Listing, Order, Registry, Size},
+    model::{Error, Request, Unit, duration},
+    server::api::{json::read_body, service::Failure},
+};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SetBody {
+    domain: String,
+    descriptors: Vec<String>,
+    /// A number, a text, or a list of those.
+    #[serde(default)]
+    limit: Value,
+    #[serde(default)]
+    unlimited: bool,
+    r#for: Option<String>,
+    note: Option<String>,
+    #[serde(default)]
+    without_rule: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RemoveBody {
+    domain: String,
+    descriptors: Vec<String>,
+}
+
+impl SetBody {
+    fn order(&self) -> Result<Order, Error> {
+        let sizes = match &self.limit {
+            Value::Null => Vec::new(),
+            Value::Array(sizes) => sizes.iter().map(size).collect::<Result<_, _>>()?,
+            one => vec![size(one)?],
+        };
+        if sizes.is_empty() != self.unlimited {
+            let mistake = "an exception needs either `limit` or `unlimited: true`";
+            return Err(Error::BadRequest(mistake.into()));
+        }
+        Ok(Order {
+            sizes,
+            lifetime: self.r#for.as_deref().map(lifetime).transpose()?,
+            note: self.note.clone(),
+            without_rule: self.without_rule,
+        })
+    }
+}
+
+fn size(value: &Value) -> Result<Size, Error> {
+    let parsed = match value {
+        Value::String(text) => text.parse::<Size>(),
+        other => other.to_string().parse(),
+    };
+    parsed.map_err(|mistake| Error::BadRequest(mistake.to_string()))
+}
+
+/// A duration as the settings take it, or a whole number of days.
+fn lifetime(text: &str) -> Result<Duration, Error> {
+    let days = text.strip_suffix('d').and_then(|it| it.parse::<u32>().ok());
+    let in_days = days.map(|days| Duration::from_secs(Unit::Day.seconds()) * days);
+    let longest = Duration::from_secs(Unit::MAX_WINDOW_SECONDS);
+    match in_days.or_else(|| duration::parse(text)) {
+        Some(lifetime) if !lifetime.is_zero() && lifetime <= longest => Ok(lifetime),
+        _ => Err(Error::BadRequest(format!(
+            "`for` is `{text}`, but must be above 0 and at most ten years, as in 90s, 1h30m or 7d"
+        ))),
+    }
+}
+
+fn request_of(domain: &str, descriptors: &[String]) -> Result<Request, Error> {
+    let descriptors = descriptors.iter().map(|text| text.parse());
+    let descriptors = descriptors.collect::<Result<Vec<_>, _>>()?;
+    Ok(Request::new(domain, descriptors))
+}
+
+async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Failure> {
+    serde_json::from_slice(&read_body(body).await?).map_err(Failure::malformed)
+}
+
+pub(super) fn status_of(error: &ExceptionError) -> StatusCode {
+    use ExceptionError::*;
+    match error {
+        Request(cause) => Failure::from(cause.clone()).codes().1,
+        UnknownDomain(_)
+        | NoRule { .. }
+        | WiderNetwork { .. }
+        | Misfit { .. }
+        | SameLimit(..)
+        | TooLong { .. } => StatusCode::BAD_REQUEST,
+        NotFound { .. } => StatusCode::NOT_FOUND,
+        Full => StatusCode::CONFLICT,
+        Memcached => StatusCode::NOT_IMPLEMENTED,
+        Unread(_) | Unconfirmed(_) => StatusCode::SERVICE_UNAVAILABLE,
+    }
+}
+
+fn registry(port: &DebugPort, headers: &HeaderMap) -> Result<Arc<Registry>, ApiError> {
+    authorize(port, headers)?;
+    let registry = port.service.health.exceptions.clone();
+    registry.ok_or(ApiError::AdminIsOff)
+}
+
+/// A change runs in a task of its own, so that it is logged even if its caller leaves.
+async fn finish(
+    change: impl Future<Output = Result<Vec<Listed>, ExceptionError>> + Send + 'static,
+) -> Result<Json<Listing>, ApiError> {
+    Ok(Json(Listing {
+        exceptions: tokio::spawn(change).await??,
+        stale: None,
+    }))
+}
+
+pub(super) async fn list(State(port): Port, headers: HeaderMap) -> Result<Json<Listing>, ApiError> {
+    let listing = registry(&port, &headers)?.list().await?;
+    Ok(Json(listing))
+}
+
+pub(super) async fn set(
+    State(port): Port,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Listing>, ApiError> {
+    let registry = registry(&port, &headers)?;
+    let body: SetBody = read(body).await?;
+    let request = request_of(&body.domain, &body.descriptors)?;
+    let order = body.order()?;
+    finish(async move { registry.set(&request, &order).await }).await
+}
+
+pub(super) async fn remove(
+    State(port): Port,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Listing>, ApiError> {
+    let registry = registry(&port, &headers)?;
+    let body: RemoveBody = read(body).await?;
+    let request = request_of(&body.domain, &body.descriptors)?;
+    finish(async move { registry.remove(&request).await }).await
+}

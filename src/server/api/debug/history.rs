@@ -1,0 +1,210 @@
+//! Keeps the last minute of traffic, so that the status page's charts are full when it opens.
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use axum::{Json, extract::State};
+use http::Uri;
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::{task::spawn_blocking, time::MissedTickBehavior};
+
+use super::{ApiError, DebugPort, Port};
+use crate::{limiter::Active, server::api::Service};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const KEPT_SAMPLES: usize = 60;
+/// A second in which more rules had traffic keeps only its sums. That bounds a history at 10 MB.
+const MOST_RULES_IN_A_SAMPLE: usize = 10_000;
+
+pub(crate) struct History {
+    /// Tells this process's samples from those of the last one at its address.
+    run: u32,
+    samples: Mutex<VecDeque<Arc<Sample>>>,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        Self {
+            run: fastrand::u32(..),
+            samples: Mutex::default(),
+        }
+    }
+}
+
+/// What happened since the previous sample.
+#[derive(Default, Serialize)]
+struct Sample {
+    /// When it was taken, in seconds since the start.
+    second: u64,
+    /// How many seconds it covers.
+    span: f64,
+    #[serde(flatten)]
+    counts: Counts,
+    /// Descriptors allowed, refused and shadowed.
+    verdicts: [u64; 3],
+    /// The set of rules that the ids in `rules` belong to.
+    generation: u64,
+    /// Each rule that had traffic: its id, and then its own verdicts.
+    rules: Option<Vec<[u32; 4]>>,
+    /// That of the slowest node. `None` if there was no call, or no node to take one.
+    store_latency_ms: Option<f64>,
+}
+
+#[derive(Clone, Copy, Default, Serialize)]
+struct Counts {
+    calls: u64,
+    failed_calls: u64,
+    shed_calls: u64,
+    failure_mode: u64,
+    unmatched: u64,
+}
+
+impl Counts {
+    fn read(service: &Service) -> Self {
+        let limiter = &service.limiter;
+        Self {
+            calls: limiter.stats.should_rate_limit.response_time.count(),
+            failed_calls: limiter.stats.failed_calls.get(),
+            shed_calls: limiter.stats.shed_calls.get(),
+            failure_mode: limiter.failure_mode_decisions(),
+            unmatched: limiter.unmatched.total.get(),
+        }
+    }
+
+    fn since(self, earlier: Self) -> Self {
+        Self {
+            calls: self.calls - earlier.calls,
+            failed_calls: self.failed_calls - earlier.failed_calls,
+            shed_calls: self.shed_calls - earlier.shed_calls,
+            failure_mode: self.failure_mode - earlier.failure_mode,
+            unmatched: self.unmatched - earlier.unmatched,
+        }
+    }
+}
+
+/// The totals as of the previous sample.
+struct Sampler {
+    at: Instant,
+    counts: Counts,
+    generation: u64,
+    /// By rule id.
+    verdicts: Vec<[u64; 3]>,
+}
+
+impl Sampler {
+    fn sample(&mut self, port: &DebugPort) -> Sample {
+        let now = Instant::now();
+        let counts = Counts::read(&port.service);
+        let mut sample = Sample {
+            second: (now - port.started).as_secs(),
+            span: (now - self.at).as_secs_f64(),
+            counts: counts.since(self.counts),
+            rules: Some(Vec::new()),
+            ..Sample::default()
+        };
+        self.at = now;
+        self.counts = counts;
+
+        if let Some(active) = port.service.limiter.active.load_full() {
+            sample.generation = active.generation;
+            // An idle server does not walk its rules.
+            if sample.counts.calls > 0 {
+                self.add_verdicts(&active, &mut sample);
+                sample.store_latency_ms = store_latency_ms(&port.service);
+            }
+        }
+        sample
+    }
+
+    fn add_verdicts(&mut self, active: &Active, sample: &mut Sample) {
+        if self.generation != active.generation {
+            self.generation = active.generation;
+            self.verdicts = vec![[0; 3]; active.rules.nodes().len()];
+        }
+        let mut busy = Vec::new();
+        for ((id, _), earlier) in active.rules.nodes().zip(&mut self.verdicts) {
+            let totals = active.slot(id).verdicts();
+            if totals == *earlier {
+                continue;
+            }
+            let mut row = [id.0 as u32, 0, 0, 0];
+            for (verdict, total) in totals.into_iter().enumerate() {
+                let added = total - earlier[verdict];
+                sample.verdicts[verdict] += added;
+                row[verdict + 1] = u32::try_from(added).unwrap_or(u32::MAX);
+            }
+            busy.push(row);
+            *earlier = totals;
+        }
+        busy.shrink_to_fit();
+        sample.rules = (busy.len() <= MOST_RULES_IN_A_SAMPLE).then_some(busy);
+    }
+}
+
+fn store_latency_ms(service: &Service) -> Option<f64> {
+    let nodes = service.health.pools.iter().flat_map(|pool| pool.nodes());
+    let reports = nodes.map(|node| node.report());
+    let measured = reports.filter(|report| report.up && report.latency_ms > 0.0);
+    measured.map(|report| report.latency_ms).reduce(f64::max)
+}
+
+impl DebugPort {
+    /// Takes a sample each second, for as long as the runtime lasts.
+    pub async fn record_history(self: Arc<Self>) {
+        let mut sampler = Sampler {
+            at: self.started,
+            counts: Counts::default(),
+            generation: 0,
+            verdicts: Vec::new(),
+        };
+        let mut ticks = tokio::time::interval_at((self.started + INTERVAL).into(), INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        loop {
+            ticks.tick().await;
+            let port = self.clone();
+            let sampling = spawn_blocking(move || {
+                let sample = sampler.sample(&port);
+                port.history.push(sample);
+                sampler
+            });
+            match sampling.await {
+                Ok(returned) => sampler = returned,
+                Err(_) => return,
+            }
+        }
+    }
+}
+
+impl History {
+    fn push(&self, sample: Sample) {
+        let mut samples = self.samples.lock();
+        if samples.len() == KEPT_SAMPLES {
+            samples.pop_front();
+        }
+        samples.push_back(Arc::new(sample));
+    }
+
+    fn after(&self, second: u64) -> Value {
+        let kept = self.samples.lock().clone();
+        let all = kept.iter().map(Arc::as_ref);
+        let newer: Vec<_> = all.filter(|sample| sample.second > second).collect();
+        json!({ "run": self.run, "samples": newer })
+    }
+}
+
+/// `?after=N` leaves out the samples up to second N.
+pub(super) async fn samples(State(port): Port, uri: Uri) -> Result<Json<Value>, ApiError> {
+    let second = match uri.query().and_then(|query| query.strip_prefix("after=")) {
+        None => 0,
+        Some(text) => text.parse().map_err(|_| {
+            crate::Error::BadRequest("`after` must be a whole number of seconds".into())
+        })?,
+    };
+    let document = spawn_blocking(move || port.history.after(second)).await?;
+    Ok(Json(document))
+}

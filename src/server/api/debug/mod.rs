@@ -1,0 +1,110 @@
+//! The debug port: the reference's text pages, `/metrics`, the status page and the admin API.
+
+mod admin;
+mod assets;
+mod error;
+mod exceptions;
+mod history;
+mod status;
+mod text;
+
+use std::{sync::Arc, time::Instant};
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{MethodRouter, get, post},
+};
+use http::{HeaderMap, StatusCode, header};
+
+use self::{error::ApiError, history::History};
+use super::Service;
+use crate::{model::secret::Secret, server::source::Publisher, telemetry::prometheus::Exposition};
+
+const INDEX: &str = "\
+/: this index, or the status page in a browser
+/metrics: every metric, for Prometheus
+/rlconfig: the rules in force
+/stats: the stats, under their StatsD names
+/status: the status page
+";
+
+pub(crate) struct DebugPort {
+    pub service: Arc<Service>,
+    pub publisher: Arc<Publisher>,
+    pub exposition: Arc<Exposition>,
+    pub store_description: String,
+    pub admin_token: Option<Secret>,
+    pub started: Instant,
+    pub history: History,
+}
+
+type Port = State<Arc<DebugPort>>;
+
+impl DebugPort {
+    pub fn router(self: &Arc<Self>) -> Router {
+        assets::router()
+            .route("/", get(index))
+            .route("/rlconfig", rendered(text::rlconfig))
+            .route("/stats", rendered(text::stats))
+            .route("/metrics", rendered(text::metrics))
+            .route("/api/status", rendered(status::status))
+            .route("/api/rules", rendered(status::rules))
+            .route("/api/counts", rendered(status::counts))
+            .route("/api/history", get(history::samples))
+            .route("/api/explain", post(status::explain))
+            .route("/admin/usage", post(admin::usage))
+            .route("/admin/reset", post(admin::reset))
+            .route(
+                "/admin/exceptions",
+                get(exceptions::list).post(exceptions::set),
+            )
+            .route("/admin/exceptions/remove", post(exceptions::remove))
+            .route("/admin/refused", get(admin::refused))
+            .route("/admin/unmatched", get(admin::unmatched))
+            .with_state(self.clone())
+    }
+
+    /// For `PROMETHEUS_ADDR`.
+    pub fn metrics_router(self: &Arc<Self>, path: String) -> Router {
+        Router::new()
+            .fallback(rendered(text::metrics))
+            .layer(middleware::from_fn_with_state(path, only_at))
+            .with_state(self.clone())
+    }
+}
+
+/// For a page whose cost grows with the rules or the stats. This thread also accepts connections.
+fn rendered<R: IntoResponse + 'static>(
+    render: fn(&DebugPort) -> R,
+) -> MethodRouter<Arc<DebugPort>> {
+    get(async move |State(port): Port| {
+        let page = tokio::task::spawn_blocking(move || render(&port).into_response()).await;
+        page.map_err(ApiError::from)
+    })
+}
+
+/// The path is compared as text, since a route would give braces a meaning.
+async fn only_at(State(path): State<String>, request: Request, next: Next) -> Response {
+    let asked = request.uri().path();
+    // As in Go, a path that ends in a slash also covers those below it.
+    let is_below = path.ends_with('/') && asked.starts_with(&path);
+    if asked == path || is_below {
+        next.run(request).await
+    } else {
+        StatusCode::NOT_FOUND.into_response()
+    }
+}
+
+async fn index(headers: HeaderMap) -> impl IntoResponse {
+    let accepted = headers.get(header::ACCEPT);
+    let accepted = accepted.and_then(|value| value.to_str().ok());
+    let page = if accepted.is_some_and(|types| types.contains("text/html")) {
+        assets::page()
+    } else {
+        INDEX.into_response()
+    };
+    ([(header::VARY, "Accept")], page)
+}

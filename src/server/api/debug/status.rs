@@ -1,0 +1,130 @@
+//! What the status page reads. None of it needs the token, so none of it holds a client's value.
+
+use axum::{Json, body::Body, extract::State};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{ApiError, DebugPort, Port};
+use crate::{
+    counting::FailureMode,
+    limiter,
+    model::Error,
+    server::api::json::{parse_request, read_body},
+};
+
+/// A miss is explained by a search of its level, which a request from anyone must not multiply.
+const MOST_EXPLAINED: usize = 100;
+
+pub(super) fn status(port: &DebugPort) -> Json<Value> {
+    let health = &port.service.health;
+    let limiter = &port.service.limiter;
+    let failure_mode = match limiter.failure_mode() {
+        FailureMode::Error => "error",
+        FailureMode::Allow => "allow",
+        FailureMode::Deny => "deny",
+        FailureMode::Local { .. } => "local",
+    };
+    let nodes = health.pools.iter().flat_map(|pool| pool.nodes());
+    let nodes: Vec<_> = nodes.map(|node| node.report()).collect();
+    // A pool has no node until it has found one.
+    let has_nodes = health.pools.iter().all(|pool| pool.is_working());
+    let is_store_up = has_nodes && nodes.iter().all(|node| node.up);
+    let problem = health.problem();
+    let times = &limiter.stats.should_rate_limit.response_time;
+    Json(json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "uptime_seconds": port.started.elapsed().as_secs(),
+        "healthy": problem.is_none(),
+        "problem": problem,
+        "admin": port.admin_token.is_some(),
+        "store": {
+            "description": port.store_description,
+            "failure_mode": failure_mode,
+            "up": is_store_up,
+            "nodes": nodes,
+        },
+        "calls": {
+            "total": times.count(),
+            "p50_ms": times.recent_quantile(0.5),
+            "p99_ms": times.recent_quantile(0.99),
+        },
+        "reload": port.publisher.latest(),
+    }))
+}
+
+#[derive(Default, Serialize)]
+pub(super) struct Tree {
+    generation: u64,
+    nodes: Vec<TreeNode>,
+}
+
+#[derive(Serialize)]
+struct TreeNode {
+    id: usize,
+    parent: Option<usize>,
+    label: String,
+    r#match: &'static str,
+    summary: String,
+    source: String,
+    limited: bool,
+}
+
+pub(super) fn rules(port: &DebugPort) -> Json<Tree> {
+    let Some(active) = port.service.limiter.active.load_full() else {
+        return Json::default();
+    };
+    let nodes = active.rules.nodes().map(|(id, node)| TreeNode {
+        id: id.0,
+        parent: node.parent.map(|parent| parent.0),
+        label: node.label(),
+        r#match: node.matcher.name(),
+        summary: node.describe(),
+        source: node.place.short(),
+        limited: node.is_limited(),
+    });
+    Json(Tree {
+        generation: active.generation,
+        nodes: nodes.collect(),
+    })
+}
+
+#[derive(Default, Serialize)]
+pub(super) struct Counts {
+    generation: u64,
+    /// For each rule with a verdict: its id, and how often it allowed, refused and shadowed.
+    counts: Vec<[u64; 4]>,
+}
+
+pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
+    let Some(active) = port.service.limiter.active.load_full() else {
+        return Json::default();
+    };
+    let mut counts = Vec::new();
+    for (id, _) in active.rules.limited() {
+        let [allowed, refused, shadowed] = active.slot(id).verdicts();
+        if allowed + refused + shadowed > 0 {
+            counts.push([id.0 as u64, allowed, refused, shadowed]);
+        }
+    }
+    Json(Counts {
+        generation: active.generation,
+        counts,
+    })
+}
+
+pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>, ApiError> {
+    let request = parse_request(&read_body(body).await?, true)?;
+    request.check()?;
+    if request.descriptors.len() > MOST_EXPLAINED {
+        let cause = format!("at most {MOST_EXPLAINED} descriptors are explained at once");
+        return Err(Error::BadRequest(cause).into());
+    }
+    let limiter = port.service.limiter.clone();
+    let active = limiter.active.load_full().ok_or(Error::NoRules)?;
+    let now = limiter.clock.now();
+    let explain = move || limiter::explain(&active.rules, &limiter.options, &request, now);
+    let explanation = tokio::task::spawn_blocking(explain).await?;
+    let mut document = json!(explanation);
+    document["text"] = explanation.to_string().into();
+    Ok(Json(document))
+}

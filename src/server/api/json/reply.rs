@@ -1,0 +1,98 @@
+//! A reply in the proto3 JSON mapping, which leaves out what is zero or empty.
+
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+use crate::server::{
+    api::wire::{DescriptorStatus, HeaderValue, RateLimit, RateLimitResponse},
+    protobuf,
+};
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Reply {
+    overall_code: &'static str,
+    statuses: Vec<Status>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    response_headers_to_add: Vec<Header>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    request_headers_to_add: Vec<Header>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dynamic_metadata: Option<Map<String, Value>>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Status {
+    code: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    current_limit: Option<Limit>,
+    #[serde(skip_serializing_if = "is_default")]
+    limit_remaining: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    duration_until_reset: Option<String>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Limit {
+    #[serde(skip_serializing_if = "is_default")]
+    name: String,
+    #[serde(skip_serializing_if = "is_default")]
+    requests_per_unit: u32,
+    unit: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unit_multiplier: Option<u32>,
+}
+
+#[derive(Serialize)]
+struct Header {
+    key: String,
+    value: String,
+}
+
+impl From<RateLimitResponse> for Reply {
+    fn from(response: RateLimitResponse) -> Self {
+        let headers = |headers: Vec<HeaderValue>| {
+            headers
+                .into_iter()
+                .map(|HeaderValue { key, value }| Header { key, value })
+                .collect()
+        };
+        Self {
+            overall_code: response.overall_code().as_str_name(),
+            statuses: response.statuses.into_iter().map(Status::from).collect(),
+            response_headers_to_add: headers(response.response_headers_to_add),
+            request_headers_to_add: headers(response.request_headers_to_add),
+            dynamic_metadata: response.dynamic_metadata.map(protobuf::from_struct),
+        }
+    }
+}
+
+impl From<DescriptorStatus> for Status {
+    fn from(status: DescriptorStatus) -> Self {
+        Self {
+            code: status.code().as_str_name(),
+            current_limit: status.current_limit.map(Limit::from),
+            limit_remaining: status.limit_remaining,
+            duration_until_reset: status
+                .duration_until_reset
+                .map(|reset| format!("{}s", reset.seconds)),
+        }
+    }
+}
+
+impl From<RateLimit> for Limit {
+    fn from(limit: RateLimit) -> Self {
+        Self {
+            unit: limit.unit().as_str_name(),
+            name: limit.name,
+            requests_per_unit: limit.requests_per_unit,
+            unit_multiplier: limit.unit_multiplier,
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! What a call goes through on either port: shedding, its deadline, timing and tracing.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{HeaderMap, StatusCode};
+use tokio::time::Instant;
+use tonic::Code;
+
+use super::{HeaderOptions, Health, InFlight};
+use crate::{
+    counting::FailureMode,
+    limiter::{Decision, Limiter},
+    model::{Error, Request, request::MAX_REQUEST_BYTES},
+    telemetry::{
+        Registry, throttled,
+        traces::{Span, Tracer},
+    },
+};
+
+/// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
+/// the way here, a late timer and the way back.
+fn margin(timeout: Duration) -> Duration {
+    (timeout / 4)
+        .clamp(Duration::from_millis(7), Duration::from_millis(100))
+        .min(timeout / 2)
+}
+
+/// Why a call got no decision.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(transparent)]
+    Undecided(#[from] Error),
+    #[error("the request is larger than the size limit of {MAX_REQUEST_BYTES} bytes (4 MiB)")]
+    TooLarge,
+    #[error("the server is overloaded: {0}")]
+    Shed(&'static str),
+    #[error("the request did not arrive in time")]
+    Expired,
+    #[error("{0}")]
+    Unsupported(&'static str),
+}
+
+impl Failure {
+    pub fn malformed(cause: impl std::fmt::Display) -> Self {
+        Error::BadRequest(format!("the request is malformed: {cause}")).into()
+    }
+
+    pub fn shed(cause: &'static str) -> Self {
+        metrics::counter!("headgate_shed_calls_total").increment(1);
+        throttled!(warn, "calls are being shed: {cause}");
+        Self::Shed(cause)
+    }
+
+    pub fn codes(&self) -> (Code, StatusCode) {
+        match self {
+            Self::Undecided(Error::BadRequest(_)) => {
+                (Code::InvalidArgument, StatusCode::BAD_REQUEST)
+            }
+            Self::Undecided(Error::NoRules | Error::Store(_)) => {
+                (Code::Unavailable, StatusCode::SERVICE_UNAVAILABLE)
+            }
+            Self::TooLarge => (Code::ResourceExhausted, StatusCode::PAYLOAD_TOO_LARGE),
+            Self::Shed(_) => (Code::ResourceExhausted, StatusCode::SERVICE_UNAVAILABLE),
+            Self::Expired => (Code::DeadlineExceeded, StatusCode::REQUEST_TIMEOUT),
+            Self::Unsupported(_) => (Code::Unimplemented, StatusCode::UNSUPPORTED_MEDIA_TYPE),
+        }
+    }
+}
+
+pub(crate) struct Service {
+    pub limiter: Arc<Limiter>,
+    pub health: Health,
+    pub headers: Option<HeaderOptions>,
+    pub tracer: Option<Tracer>,
+    /// The longest that a call waits for the store.
+    pub store_timeout: Option<Duration>,
+    pub in_flight: Arc<InFlight>,
+}
+
+/// One call of ShouldRateLimit, from its headers on.
+pub(super) struct Call {
+    pub started: Instant,
+    /// How long the caller waits.
+    pub timeout: Option<Duration>,
+    span: Option<Box<Span>>,
+}
+
+impl Service {
+    /// Sets the gauges that would cost a call too much to keep current.
+    pub(super) fn sample_gauges(&self) {
+        let pools = &self.health.pools;
+        let nodes = pools.iter().flat_map(|pool| pool.nodes());
+        let down = nodes.filter(|node| !node.is_working()).count();
+        let is_up = down == 0 && pools.iter().all(|pool| pool.is_working());
+        let series = self
+            .limiter
+            .stats
+            .rules
+            .as_ref()
+            .map_or(0, Registry::capped_len);
+        metrics::gauge!("headgate_store_nodes_down").set(down as f64);
+        metrics::gauge!("headgate_store_up").set(u8::from(is_up));
+        metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);
+        metrics::gauge!("headgate_stats_series").set(series as f64);
+    }
+
+    pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Call {
+        Call {
+            started: Instant::now(),
+            timeout,
+            span: self.tracer.as_ref().and_then(|tracer| tracer.span(headers)),
+        }
+    }
+
+    pub(super) async fn decide(
+        &self,
+        request: Result<Request, Failure>,
+        mut call: Call,
+    ) -> Result<Decision, Failure> {
+        let decided = match request {
+            Ok(request) => self.decide_within_bounds(&request, &mut call).await,
+            Err(failure) => Err(failure),
+        };
+        self.limiter
+            .stats
+            .should_rate_limit
+            .record(call.started.elapsed());
+        if let Err(failure) = &decided {
+            let stats = &self.limiter.stats;
+            stats.failed_calls.add(1);
+            if matches!(failure, Failure::Shed(_)) {
+                stats.shed_calls.add(1);
+            }
+        }
+        if let Some(span) = &mut call.span {
+            match &decided {
+                Ok(decision) if decision.over_limit => span.set("ratelimit.code", "OVER_LIMIT"),
+                Ok(_) => span.set("ratelimit.code", "OK"),
+                Err(failure) => span.fail(failure.to_string()),
+            }
+        }
+        decided
+    }
+
+    async fn decide_within_bounds(
+        &self,
+        request: &Request,
+        call: &mut Call,
+    ) -> Result<Decision, Failure> {
+        if let Some(span) = &mut call.span {
+            span.set("ratelimit.domain", &request.domain);
+        }
+        let Some(admitted) = self.in_flight.admit(request) else {
+            return Err(Failure::shed(
+                "more calls are in flight than MAX_IN_FLIGHT allows",
+            ));
+        };
+        // A call that is too late for its caller is charged all the same.
+        let deadline = self.deadline(call);
+        let given_up = async move {
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline).await,
+                None => std::future::pending().await,
+            }
+        };
+        let decision = self.limiter.decide_by(request, given_up, admitted).await?;
+        tracing::debug!(
+            domain = request.domain,
+            descriptors = request.descriptors.len(),
+            over_limit = decision.over_limit,
+            "decided"
+        );
+        Ok(decision)
+    }
+
+    fn deadline(&self, call: &Call) -> Option<Instant> {
+        let by_caller = call
+            .timeout
+            .map(|timeout| match self.limiter.failure_mode() {
+                FailureMode::Error => timeout,
+                _ => timeout - margin(timeout),
+            });
+        let timeout = by_caller.into_iter().chain(self.store_timeout).min()?;
+        call.started.checked_add(timeout)
+    }
+}

@@ -1,0 +1,134 @@
+//! Calls the admin API of a running server.
+
+use std::time::Duration;
+
+use clap::Args;
+use http::{HeaderValue, Method, StatusCode, header};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use super::{CommandError, block_on, dialable, variables};
+use crate::{
+    model::secret::{Secret, redact_url},
+    net::{
+        clients::{http_client, with_causes},
+        tls::{ClientTls, ClientTlsOptions},
+    },
+    server::settings,
+};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const NO_TOKEN: &str = "the server's admin token is needed: \
+    set ADMIN_TOKEN or ADMIN_TOKEN_FILE, or pass --token-file";
+
+#[derive(Args)]
+pub(super) struct DebugPort {
+    /// The server's debug port, as host:port or a URL [DEBUG_HOST, DEBUG_PORT]
+    #[arg(long, value_name = "ADDRESS")]
+    server: Option<String>,
+    /// The server's admin token. Other users of this machine can see a flag [ADMIN_TOKEN]
+    #[arg(long, conflicts_with = "token_file")]
+    token: Option<String>,
+    /// A file that holds the token [ADMIN_TOKEN_FILE]
+    #[arg(long, value_name = "PATH")]
+    token_file: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct ErrorBody {
+    error: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(
+        "cannot reach the debug port: {}; set DEBUG_HOST and DEBUG_PORT, or pass --server",
+        root_cause(.0)
+    )]
+    Unreachable(reqwest::Error),
+    #[error("{}", with_causes(.0))]
+    Request(reqwest::Error),
+    #[error("the token holds a control character")]
+    BadToken,
+    #[error("{0}")]
+    Refused(String),
+    #[error("it answered {0}; is that Headgate's debug port?")]
+    WrongPort(StatusCode),
+}
+
+impl From<reqwest::Error> for Failure {
+    fn from(error: reqwest::Error) -> Self {
+        if error.is_connect() {
+            Self::Unreachable(error.without_url())
+        } else {
+            Self::Request(error.without_url())
+        }
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
+
+impl DebugPort {
+    /// Calls a route below `/admin/`.
+    pub fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        route: &str,
+        body: Option<Value>,
+    ) -> Result<T, CommandError> {
+        let (server, token) = self.server_and_token()?;
+        let scheme = if server.contains("://") {
+            ""
+        } else {
+            "http://"
+        };
+        let url = format!("{scheme}{}/admin/{route}", server.trim_end_matches('/'));
+        let tls = ClientTls::new(&ClientTlsOptions::default())?;
+        let answer = block_on(send(&tls, method, &url, &token, body))?;
+        answer.map_err(|cause| CommandError::server(format!("{}:", redact_url(&server)), cause))
+    }
+
+    fn server_and_token(&self) -> Result<(String, Secret), CommandError> {
+        // A token on the command line must also win over a file in the environment.
+        let token_file = match self.token {
+            Some(_) => Some(String::new()),
+            None => self.token_file.clone(),
+        };
+        let (address, token) = settings::admin(variables([
+            ("ADMIN_TOKEN", self.token.clone()),
+            ("ADMIN_TOKEN_FILE", token_file),
+        ]))?;
+        let token = token.ok_or_else(|| CommandError::Usage(NO_TOKEN.into()))?;
+        let server = match &self.server {
+            Some(server) => server.clone(),
+            None => dialable(address, "127.0.0.1").to_string(),
+        };
+        Ok((server, token))
+    }
+}
+
+async fn send<T: DeserializeOwned>(
+    tls: &ClientTls,
+    method: Method,
+    url: &str,
+    token: &Secret,
+    body: Option<Value>,
+) -> Result<T, Failure> {
+    let client = http_client(tls).timeout(TIMEOUT).build()?;
+    let bearer = format!("Bearer {}", token.expose());
+    let bearer = HeaderValue::from_bytes(bearer.as_bytes()).map_err(|_| Failure::BadToken)?;
+    let mut request = client.request(method, url);
+    request = request.header(header::AUTHORIZATION, bearer);
+    if let Some(body) = body {
+        request = request.body(body.to_string());
+    }
+    let response = request.send().await?;
+    let status = response.status();
+    let body = response.bytes().await?;
+    if let Ok(ErrorBody { error }) = serde_json::from_slice(&body) {
+        return Err(Failure::Refused(error));
+    }
+    serde_json::from_slice(&body).map_err(|_| Failure::WrongPort(status))
+}

@@ -1,0 +1,41 @@
+//! `headgate explain`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::{Outcome, Subject, print, print_json, rule_files::RuleFiles};
+use crate::{limiter, model::Clock};
+
+#[derive(Args)]
+pub(super) struct Explain {
+    /// A rule file, a folder of them or a Kubernetes ConfigMap; it may be repeated
+    #[arg(long, value_name = "PATH", required = true)]
+    config: Vec<PathBuf>,
+    /// An overlay to apply to the rules [RULES_OVERLAY]
+    #[arg(long, value_name = "PATH")]
+    overlay: Option<String>,
+    #[command(flatten)]
+    subject: Subject,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+}
+
+impl Explain {
+    pub fn run(self) -> Outcome {
+        let files = RuleFiles {
+            paths: self.config,
+            overlay: self.overlay,
+            merge_domains: false,
+        };
+        let (rules, options) = files.load()?;
+        let request = self.subject.request()?;
+        let explanation = limiter::explain(&rules, &options, &request, Clock::System.now());
+        if self.json {
+            print_json(&explanation)
+        } else {
+            print(explanation)
+        }
+    }
+}

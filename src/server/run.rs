@@ -1,0 +1,265 @@
+//! Puts the parts together, serves until told to stop, and drains.
+//!
+//! The main thread accepts connections, follows the rules and serves the debug port. Workers decide.
+
+use std::{
+    io::Write,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use tokio::time::{sleep, timeout};
+
+use super::{error::StartError, ports::Ports, reporting::Reporting, signals::Signals, stores};
+use crate::{
+    limiter::{Builder, MostRefused, RefusalLog, exceptions::Registry},
+    rules::LOADER_STACK_BYTES,
+    server::{
+        api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
+        settings::{Backend, Settings},
+        source::Publisher,
+        workers::Workers,
+    },
+    store::health::Pool,
+    telemetry::{
+        logs::{self, LogFormat},
+        traces::Tracer,
+    },
+};
+
+/// For unsent hits, and again for stats.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long the gRPC port stays shut for the first read of the exceptions.
+const EXCEPTIONS_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
+pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartError> {
+    let _logs = logs::install(settings.telemetry.log_level, settings.telemetry.log_format);
+    for note in &settings.notes {
+        tracing::warn!("{note}");
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .thread_stack_size(LOADER_STACK_BYTES)
+        .build()
+        .map_err(StartError::Runtime)?;
+    let tracer = {
+        let _current = runtime.enter();
+        settings
+            .telemetry
+            .traces
+            .as_ref()
+            .map(Tracer::start)
+            .transpose()?
+    };
+    let served = runtime.block_on(serve(settings, tracer, shares_ports));
+    // A name lookup that hangs must not keep the process.
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve(
+    settings: Settings,
+    tracer: Option<Tracer>,
+    shares_ports: bool,
+) -> Result<(), StartError> {
+    let Settings {
+        serving,
+        rules,
+        store,
+        deciding,
+        mut telemetry,
+        ..
+    } = settings;
+    let mut signals = Signals::install().map_err(StartError::Signals)?;
+    let workers = Workers::start(serving.workers).map_err(StartError::Workers)?;
+    let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
+    let prometheus = telemetry.stats.prometheus.take();
+    let reporting = Reporting::start(telemetry.stats)?;
+    let (limiter, pools, storage) = {
+        let _current = workers.first().enter();
+        let builder = Builder::new(None).options(deciding).reporting(
+            reporting.stats.clone(),
+            telemetry.refusal_log.map(RefusalLog::new),
+            serving.admin_token.is_some().then(MostRefused::default),
+        );
+        let (builder, pools, storage) = stores::start(builder, &store);
+        (Arc::new(builder.build()), pools, storage)
+    };
+    let has_admin = serving.admin_token.is_some();
+    let exceptions = has_admin.then(|| Registry::start(limiter.clone(), storage));
+    stores::report_connections(&pools, &reporting.stats);
+    let redis = if let Backend::Redis(redis) = &store.backend {
+        Some(redis)
+    } else {
+        None
+    };
+
+    let publisher = Publisher::new(limiter.clone(), rules.load, rules.origin.describe());
+    let started = rules
+        .origin
+        .start(
+            publisher.clone(),
+            signals.reread.clone(),
+            rules.start_without_rules,
+        )
+        .await;
+    started?;
+
+    let service = Arc::new(Service {
+        health: Health {
+            limiter: limiter.clone(),
+            pools: pools.clone(),
+            exceptions: exceptions.clone(),
+            needs_a_working_store: redis.is_some_and(|redis| redis.health_check),
+            needs_rules: !rules.start_without_rules,
+            needs_a_domain: rules.healthy_needs_a_domain,
+            is_draining: false.into(),
+        },
+        limiter,
+        headers: serving.headers,
+        tracer,
+        store_timeout: redis.and_then(|redis| redis.timeout),
+        in_flight: InFlight::new(serving.max_in_flight),
+    });
+    service.health.follow_rules(store.stop_increment);
+    let debug_port = Arc::new(DebugPort {
+        service: service.clone(),
+        publisher: publisher.clone(),
+        exposition: reporting.exposition.clone(),
+        store_description: store.backend.describe(),
+        admin_token: serving.admin_token,
+        started: Instant::now(),
+        history: Default::default(),
+    });
+    tokio::spawn(debug_port.clone().record_history());
+    let grpc = Grpc::new(
+        serving.grpc_options,
+        service.clone(),
+        workers,
+        ports.slots.stopping.clone(),
+    )?;
+
+    let open = async {
+        let http = ports
+            .open_http(
+                &serving.http,
+                "HOST and PORT",
+                api::json::router(service.clone()),
+                true,
+            )
+            .await?;
+        let debug = ports
+            .open_http(
+                &serving.debug,
+                "DEBUG_HOST and DEBUG_PORT",
+                debug_port.router(),
+                false,
+            )
+            .await?;
+        if let Some((address, path)) = prometheus {
+            ports
+                .open_http(
+                    &address,
+                    "PROMETHEUS_ADDR",
+                    debug_port.metrics_router(path),
+                    false,
+                )
+                .await?;
+        }
+        // Envoy does better to try another replica than to be failed by this one.
+        if !rules.start_without_rules {
+            publisher.first_rules().await;
+        }
+        if let Some(exceptions) = &exceptions {
+            _ = timeout(EXCEPTIONS_TIMEOUT, exceptions.first_read()).await;
+        }
+        let grpc = ports.open_grpc(&serving.grpc, grpc).await?;
+        let reload = publisher.latest();
+        let lines = [
+            ("gRPC", grpc.to_string()),
+            ("HTTP", format!("{http} (/json, /healthcheck)")),
+            ("debug", format!("{debug} (status page, /metrics)")),
+            ("store", debug_port.store_description.clone()),
+            (
+                "rules",
+                format!("{}, from {}", reload.summary, reload.source),
+            ),
+        ];
+        announce(&lines, telemetry.log_format);
+        std::future::pending().await
+    };
+    let startup_deadline = redis.and_then(|redis| redis.startup_deadline);
+    tokio::select! {
+        failure = open => return failure,
+        failure = store_is_late(&pools, startup_deadline) => return Err(failure),
+        () = signals.stop() => {}
+    }
+
+    tracing::info!("shutting down");
+    service.health.is_draining.store(true, Relaxed);
+    let drain = async {
+        sleep(serving.shutdown_delay).await;
+        if timeout(serving.shutdown_timeout, ports.slots.empty())
+            .await
+            .is_err()
+        {
+            tracing::warn!("connections were still open after SHUTDOWN_TIMEOUT");
+        }
+    };
+    // A second signal means that someone is waiting.
+    tokio::select! {
+        () = drain => {}
+        () = signals.stop() => {}
+    }
+    flush(reporting, service).await;
+    Ok(())
+}
+
+fn announce(lines: &[(&str, String)], format: LogFormat) {
+    let version = env!("CARGO_PKG_VERSION");
+    match format {
+        LogFormat::Text => {
+            let lines: String = lines
+                .iter()
+                .map(|(name, text)| format!("  {name:<6} {text}\n"))
+                .collect();
+            write!(std::io::stdout(), "Headgate {version} is serving\n{lines}").ok();
+        }
+        // Collectors read both streams, and expect JSON on each.
+        LogFormat::Json => {
+            let parts: Vec<_> = lines
+                .iter()
+                .map(|(name, text)| format!("{name}: {text}"))
+                .collect();
+            tracing::info!("Headgate {version} is serving; {}", parts.join("; "));
+        }
+    }
+}
+
+async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> StartError {
+    if let Some(deadline) = deadline {
+        sleep(deadline).await;
+        if let Some(pool) = pools.iter().find(|pool| !pool.has_worked()) {
+            let cause = pool
+                .problem()
+                .map(|cause| format!(": {cause}"))
+                .unwrap_or_default();
+            return StartError::StoreIsLate { deadline, cause };
+        }
+    }
+    std::future::pending().await
+}
+
+async fn flush(reporting: Reporting, service: Arc<Service>) {
+    if timeout(FLUSH_TIMEOUT, service.limiter.flush())
+        .await
+        .is_err()
+    {
+        tracing::warn!("the last hits did not reach the store");
+    }
+    timeout(FLUSH_TIMEOUT, reporting.flush()).await.ok();
+    tokio::task::spawn_blocking(move || service.tracer.iter().for_each(Tracer::shut_down))
+        .await
+        .ok();
+}

@@ -1,0 +1,135 @@
+//! Turns the environment into typed settings, once, at start. `docs/settings.md` describes each variable.
+
+mod env;
+mod go_runtime;
+mod near_miss;
+mod redis;
+mod serving;
+mod source;
+mod statsd;
+mod store;
+mod telemetry;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod traces;
+mod values;
+mod xds;
+
+use std::{collections::HashMap, path::Path};
+
+use env::Env;
+pub(crate) use serving::ServingSettings;
+pub(crate) use source::RuleSettings;
+pub(crate) use store::{Backend, StoreSettings};
+pub(crate) use telemetry::{StatsSettings, TelemetrySettings};
+
+use crate::{
+    limiter::{self, KeyFormat},
+    model::secret::Secret,
+    net::Address,
+    rules::LoadOptions,
+};
+
+pub(crate) type Variables = HashMap<String, String>;
+
+/// Every mistake, shown one a line.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", .0.join("\n"))]
+pub(crate) struct Mistakes(Vec<String>);
+
+pub(crate) struct Settings {
+    pub serving: ServingSettings,
+    pub rules: RuleSettings,
+    pub store: StoreSettings,
+    pub deciding: limiter::Options,
+    pub telemetry: TelemetrySettings,
+    /// What to say once at start: settings that have no effect, and why.
+    pub notes: Vec<String>,
+}
+
+fn reading<T>(
+    variables: Variables,
+    read: impl FnOnce(&mut Env) -> Option<T>,
+) -> Result<T, Mistakes> {
+    let mut env = Env::new(variables);
+    match read(&mut env) {
+        Some(value) if env.mistakes.is_empty() => Ok(value),
+        _ => Err(Mistakes(env.mistakes)),
+    }
+}
+
+impl Settings {
+    /// `config` is the `--config` flag, which names the rules and makes memory the default store.
+    pub fn read(variables: Variables, config: Option<&Path>) -> Result<Self, Mistakes> {
+        reading(variables, |env| Self::read_from(env, config))
+    }
+
+    fn read_from(env: &mut Env, config: Option<&Path>) -> Option<Self> {
+        let serving = serving::read(env);
+        let deciding = limiter::Options {
+            headers: serving.headers.is_some(),
+            ..deciding(env)
+        };
+        let (rules, store) = (
+            source::read(env, config),
+            store::read(env, config.is_some(), &deciding.key_prefix),
+        );
+        let telemetry = telemetry::read(env);
+        go_runtime::ignore(env);
+        env.note_near_misses();
+        Some(Self {
+            serving,
+            rules: rules?,
+            store: store?,
+            deciding,
+            telemetry,
+            notes: env.notes.clone(),
+        })
+    }
+}
+
+fn deciding(env: &mut Env) -> limiter::Options {
+    limiter::Options {
+        key_prefix: env.text("CACHE_KEY_PREFIX", ""),
+        key_format: env.choice(
+            "CACHE_KEY_FORMAT",
+            [
+                ("reference", KeyFormat::Reference),
+                ("escaped", KeyFormat::Escaped),
+            ],
+        ),
+        calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT", false),
+        shadow_mode: env.flag("SHADOW_MODE", false),
+        quota_mode: env.flag("QUOTA_MODE", false),
+        near_limit_ratio: env.number("NEAR_LIMIT_RATIO", 0.8, 0.0..=1.0),
+        sanitize_metric_dots: env.flag("SANITIZE_DESCRIPTOR_METRIC_DOTS", false),
+        headers: false,
+        response_metadata: env.flag("RESPONSE_DYNAMIC_METADATA", false),
+        refusal_metadata: env.flag("REFUSAL_DYNAMIC_METADATA", false),
+    }
+}
+
+/// What the offline commands need in order to see rules and keys as the server would.
+pub(crate) fn offline(variables: Variables) -> Result<(LoadOptions, limiter::Options), Mistakes> {
+    reading(variables, |env| {
+        Some((source::load_options(env), deciding(env)))
+    })
+}
+
+/// Where `headgate health` finds the server.
+pub(crate) fn http_address(variables: Variables) -> Result<Address, Mistakes> {
+    reading(variables, |env| Some(serving::http_address(env)))
+}
+
+/// Where `headgate client` finds the server.
+pub(crate) fn grpc_address(variables: Variables) -> Result<Address, Mistakes> {
+    reading(variables, |env| Some(serving::grpc_address(env)))
+}
+
+/// Where the admin commands find the server, and their token.
+pub(crate) fn admin(variables: Variables) -> Result<(Address, Option<Secret>), Mistakes> {
+    reading(variables, |env| {
+        Some((serving::debug_address(env), serving::admin_token(env)))
+    })
+}

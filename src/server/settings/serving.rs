@@ -1,0 +1,148 @@
+//! The variables for listeners, load and shutdown.
+
+use std::{sync::Arc, time::Duration};
+
+use super::env::Env;
+use crate::{
+    model::secret::Secret,
+    net::{Address, tls::ServerTls},
+    server::api::{GrpcOptions, HeaderOptions},
+};
+
+pub(crate) struct ServingSettings {
+    pub http: Address,
+    pub grpc: Address,
+    pub debug: Address,
+    pub grpc_options: GrpcOptions,
+    pub headers: Option<HeaderOptions>,
+    pub admin_token: Option<Secret>,
+    /// `None` for one on each core.
+    pub workers: Option<usize>,
+    pub max_in_flight: usize,
+    pub max_connections: usize,
+    pub shutdown_delay: Duration,
+    pub shutdown_timeout: Duration,
+}
+
+fn address(env: &mut Env, host_name: &str, port_name: &str, default_port: u16) -> Address {
+    let host =
+        |text: &str| Address::tcp(&format!("{text}:0")).map(|address| address.host().to_owned());
+    let host = env
+        .parsed(host_name, "0.0.0.0", "an IP address or a host name", host)
+        .unwrap_or_default();
+    Address::Tcp {
+        host,
+        port: env.number(port_name, default_port, 0..=u16::MAX),
+    }
+}
+
+pub(super) fn http_address(env: &mut Env) -> Address {
+    address(env, "HOST", "PORT", 8080)
+}
+
+pub(super) fn grpc_address(env: &mut Env) -> Address {
+    let socket = env.optional("GRPC_UDS");
+    let tcp = env.when(socket.is_none(), "GRPC_UDS is used instead", |env| {
+        address(env, "GRPC_HOST", "GRPC_PORT", 8081)
+    });
+    tcp.unwrap_or_else(|| Address::Unix(socket.unwrap_or_default().into()))
+}
+
+pub(super) fn debug_address(env: &mut Env) -> Address {
+    address(env, "DEBUG_HOST", "DEBUG_PORT", 6070)
+}
+
+pub(super) fn admin_token(env: &mut Env) -> Option<Secret> {
+    let path = env.optional("ADMIN_TOKEN_FILE");
+    let inline = env.when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| {
+        env.optional("ADMIN_TOKEN")
+    });
+    let Some(path) = path else {
+        return inline?.map(Secret::new);
+    };
+    let problem = match Secret::read(path.as_ref()) {
+        Ok(token) if !token.expose().is_empty() => return Some(token),
+        Ok(_) => "is empty".into(),
+        Err(error) => format!("cannot be read: {error}"),
+    };
+    env.mistake(format!("ADMIN_TOKEN_FILE={path:?} {problem}"));
+    None
+}
+
+pub(super) fn read(env: &mut Env) -> ServingSettings {
+    let grpc = grpc_address(env);
+    let uses_tls = env.flag("GRPC_SERVER_USE_TLS", false);
+    env.ignore(
+        &["GRPC_SERVER_TLS_CA_CERT"],
+        "the reference ignores it too; GRPC_CLIENT_TLS_CACERT demands client certificates",
+    );
+    ServingSettings {
+        http: http_address(env),
+        grpc,
+        debug: debug_address(env),
+        grpc_options: GrpcOptions {
+            tls: env
+                .when(uses_tls, "GRPC_SERVER_USE_TLS is off", tls)
+                .flatten(),
+            max_age: env.optional_duration("GRPC_MAX_CONNECTION_AGE", "24h"),
+            max_age_grace: env.optional_duration("GRPC_MAX_CONNECTION_AGE_GRACE", "1h"),
+        },
+        headers: headers(env),
+        admin_token: admin_token(env),
+        workers: env.parsed("WORKER_THREADS", "", "a number from 1 to 1024", |text| {
+            text.parse()
+                .ok()
+                .filter(|count| (1..=1_024).contains(count))
+        }),
+        max_in_flight: env.number("MAX_IN_FLIGHT", 10_000, 1..=10_000_000),
+        max_connections: env.number("MAX_CONNECTIONS", 10_000, 1..=10_000_000),
+        shutdown_delay: env.duration("SHUTDOWN_DELAY", "0"),
+        shutdown_timeout: env.duration("SHUTDOWN_TIMEOUT", "10s"),
+    }
+}
+
+fn tls(env: &mut Env) -> Option<Arc<ServerTls>> {
+    let identity = env.identity("GRPC_SERVER_TLS_CERT", "GRPC_SERVER_TLS_KEY");
+    if identity.is_none() {
+        env.mistake(
+            "GRPC_SERVER_USE_TLS=true needs both GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY",
+        );
+    }
+    let client_ca = env.tls_file("GRPC_CLIENT_TLS_CACERT");
+    let client_name = env.when(
+        client_ca.is_some(),
+        "without GRPC_CLIENT_TLS_CACERT, clients show no certificate",
+        |env| env.optional("GRPC_CLIENT_TLS_SAN"),
+    );
+    let identity = identity.filter(|_| env.is_active())?;
+    env.accept(ServerTls::new(&identity, client_ca.as_ref(), client_name.flatten()).map(Arc::new))
+}
+
+fn headers(env: &mut Env) -> Option<HeaderOptions> {
+    let in_response = env.flag("LIMIT_RESPONSE_HEADERS_ENABLED", false);
+    let in_request = env.flag("LIMIT_REQUEST_HEADERS_ENABLED", false);
+    let is_on = in_response || in_request;
+    let names = env.when(is_on, "LIMIT_RESPONSE_HEADERS_ENABLED is off", |env| {
+        [
+            header_name(env, "LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
+            header_name(env, "LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
+            header_name(env, "LIMIT_RESET_HEADER", "RateLimit-Reset"),
+        ]
+    })?;
+    Some(HeaderOptions {
+        names,
+        in_response,
+        in_request,
+    })
+}
+
+/// In the letter case that it was written in.
+fn header_name(env: &mut Env, name: &str, default: &str) -> String {
+    let valid = |text: &str| {
+        text.parse::<http::HeaderName>()
+            .ok()
+            .map(|_| text.to_owned())
+    };
+    env.parsed(name, default, "a header name", valid)
+        .unwrap_or_default()
+}

@@ -1,0 +1,173 @@
+//! The variables for StatsD and DogStatsD.
+
+use std::sync::Arc;
+
+use super::env::Env;
+use crate::{
+    model::go_regex,
+    net::Address,
+    telemetry::{
+        mogrifier::Mogrifier,
+        statsd::{Destination, Dialect, Format, StatsdOptions},
+    },
+};
+
+/// The variables that Datadog's libraries turn into tags.
+const DATADOG_TAGS: [(&str, &str); 4] = [
+    ("DD_ENTITY_ID", "dd.internal.entity_id"),
+    ("DD_ENV", "env"),
+    ("DD_SERVICE", "service"),
+    ("DD_VERSION", "version"),
+];
+const SOCKET_SCHEMES: [&str; 3] = ["unix://", "unixgram://", "unixstream://"];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Protocol {
+    Tcp,
+    Udp,
+    UdpOverIpv6,
+}
+
+pub(super) fn read(env: &mut Env, tags: &[(String, String)]) -> Vec<StatsdOptions> {
+    let uses_dog = env.flag("USE_DOG_STATSD", false);
+    // Both use one address, so beside DogStatsD the default must not send everything twice.
+    let uses_plain = env.flag("USE_STATSD", true) && (!uses_dog || env.is_set("USE_STATSD"));
+    let protocol = env.when(uses_plain, "plain StatsD is off (USE_STATSD)", protocol);
+    let dog_format = env.when(uses_dog, "USE_DOG_STATSD is off", |env| {
+        dog_format(env, tags)
+    });
+    env.ignore(
+        &[
+            "GOSTATS_FLUSH_INTERVAL_SECONDS",
+            "GOSTATS_LOGGING_SINK_DISABLED",
+        ],
+        "the reference ignores it too",
+    );
+
+    let is_on = uses_plain || uses_dog;
+    let sinks = env.when(
+        is_on,
+        "neither USE_STATSD nor USE_DOG_STATSD is on",
+        |env| {
+            let host = env.text("STATSD_HOST", "localhost");
+            let port = env.number("STATSD_PORT", 8125, 1..=u16::MAX);
+            let interval = env.positive_duration("STATS_FLUSH_INTERVAL", "10s");
+            let mut sinks = Vec::new();
+            if let Some(protocol) = protocol {
+                sinks.push(StatsdOptions {
+                    destination: destination(&host, port, protocol),
+                    format: Arc::new(Format {
+                        dialect: Dialect::Statsd,
+                        tags: tags.to_vec(),
+                    }),
+                    interval,
+                });
+            }
+            if let Some(format) = dog_format {
+                sinks.push(StatsdOptions {
+                    destination: dog_destination(&host, port),
+                    format: Arc::new(format),
+                    interval,
+                });
+            }
+            sinks
+        },
+    );
+    sinks.unwrap_or_default()
+}
+
+fn protocol(env: &mut Env) -> Protocol {
+    let choices = [
+        ("tcp", Protocol::Tcp),
+        ("tcp4", Protocol::Tcp),
+        ("tcp6", Protocol::Tcp),
+        ("udp", Protocol::Udp),
+        ("udp4", Protocol::Udp),
+        ("udp6", Protocol::UdpOverIpv6),
+    ];
+    env.leniently(|env| env.choice("STATSD_PROTOCOL", choices))
+}
+
+fn destination(host: &str, port: u16, protocol: Protocol) -> Destination {
+    let host = match host.trim_matches(['[', ']']) {
+        "" => "localhost".to_owned(),
+        host => host.to_owned(),
+    };
+    match protocol {
+        Protocol::Tcp => Destination::Tcp(Address::Tcp { host, port }),
+        Protocol::Udp | Protocol::UdpOverIpv6 => Destination::Udp {
+            host,
+            port,
+            prefers_ipv6: protocol == Protocol::UdpOverIpv6,
+        },
+    }
+}
+
+fn dog_destination(host: &str, port: u16) -> Destination {
+    match SOCKET_SCHEMES
+        .iter()
+        .find_map(|scheme| host.strip_prefix(scheme))
+    {
+        Some(path) => Destination::Unix {
+            path: path.into(),
+            port,
+        },
+        None => destination(host, port, Protocol::Udp),
+    }
+}
+
+fn dog_format(env: &mut Env, extra_tags: &[(String, String)]) -> Format {
+    let mut tags = Vec::new();
+    for (name, tag) in DATADOG_TAGS {
+        if let Some(value) = env.shared(name, Env::optional) {
+            tags.push((tag.to_owned(), value));
+        }
+    }
+    tags.extend_from_slice(extra_tags);
+    env.ignore_shared(
+        &["DD_AGENT_HOST", "DD_DOGSTATSD_PORT", "DD_DOGSTATSD_URL"],
+        "STATSD_HOST and STATSD_PORT name the agent, as in the reference",
+    );
+    env.ignore_shared(
+        &["DD_ORIGIN_DETECTION_ENABLED"],
+        "no container id is sent; DD_ENTITY_ID tells the agent where stats come from",
+    );
+
+    let names = env.list("USE_DOG_STATSD_MOGRIFIERS");
+    let mogrifiers = names.iter().filter_map(|name| mogrifier(env, name));
+    Format {
+        dialect: Dialect::DogStatsd(mogrifiers.collect()),
+        tags,
+    }
+}
+
+fn mogrifier(env: &mut Env, listed: &str) -> Option<Mogrifier> {
+    let prefix = format!("DOG_STATSD_MOGRIFIER_{}", listed.to_uppercase());
+    let pattern_variable = format!("{prefix}_PATTERN");
+    let name_variable = format!("{prefix}_NAME");
+    let pattern = env.optional(&pattern_variable);
+    let name = env.optional(&name_variable);
+    let tags = env.pairs(&format!("{prefix}_TAGS"), ':');
+    let (Some(pattern), Some(name)) = (pattern, name) else {
+        env.mistake(format!(
+            "USE_DOG_STATSD_MOGRIFIERS lists {listed}, \
+             so {pattern_variable} and {name_variable} must be set"
+        ));
+        return None;
+    };
+    let regex = match go_regex::compile(pattern.trim()) {
+        Ok(regex) => regex,
+        Err(cause) => {
+            let accepted = format!("a regular expression ({cause})");
+            env.reject(&pattern_variable, &pattern, &accepted);
+            return None;
+        }
+    };
+    let mogrifier = Mogrifier::new(regex, &name, tags);
+    if let Some(group) = mogrifier.missing_group() {
+        env.note(format!(
+            "{pattern_variable} has no group {group}, so ${group} is sent as it is written"
+        ));
+    }
+    Some(mogrifier)
+}

@@ -1,0 +1,208 @@
+//! The variables that choose the store, and say what happens when it fails.
+
+use super::{
+    env::Env,
+    redis::{self, RedisSettings},
+};
+use crate::{
+    counting::{FailureMode, local_first},
+    net::{Address, tls::ClientTlsOptions},
+    store::{
+        memcached::{MemcachedOptions, Servers},
+        memory,
+        node::NodeOptions,
+    },
+};
+
+pub(crate) enum Backend {
+    Memory,
+    Redis(Box<RedisSettings>),
+    Memcached(MemcachedOptions),
+}
+
+pub(crate) struct StoreSettings {
+    pub backend: Backend,
+    pub memory_max_keys: usize,
+    pub sync_max_keys: usize,
+    pub local_cache_bytes: usize,
+    pub stop_increment: bool,
+    pub failure_mode: FailureMode,
+}
+
+impl Backend {
+    /// What the store is and where, with no secret.
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Memory => "memory (counts are not shared, and end with the process)".into(),
+            Self::Memcached(options) => options.describe(),
+            Self::Redis(redis) => {
+                let per_second = redis
+                    .per_second
+                    .as_ref()
+                    .map(|options| format!("; per second, {}", options.describe()));
+                redis.main.describe() + &per_second.unwrap_or_default()
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    Redis,
+    Memory,
+    Memcached,
+}
+
+pub(super) fn kind(env: &mut Env) -> Kind {
+    env.choice(
+        "BACKEND_TYPE",
+        [
+            ("redis", Kind::Redis),
+            ("memory", Kind::Memory),
+            ("memcache", Kind::Memcached),
+            ("memcached", Kind::Memcached),
+        ],
+    )
+}
+
+/// `prefers_memory` is the newcomer's default, which any word of another store overrules.
+pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Option<StoreSettings> {
+    let stated = kind(env);
+    let kind = if prefers_memory && !env.is_set("BACKEND_TYPE") && !env.is_set("REDIS_URL") {
+        Kind::Memory
+    } else {
+        stated
+    };
+    let shared = env.when(kind != Kind::Memory, "the store is memory", |env| {
+        (
+            env.number(
+                "EXPIRATION_JITTER_MAX_SECONDS",
+                300,
+                0..=u64::from(u32::MAX),
+            ),
+            env.number(
+                "SYNC_MAX_KEYS",
+                local_first::DEFAULT_MAX_KEYS,
+                1..=usize::MAX,
+            ),
+        )
+    });
+    let (expiry_jitter_seconds, sync_max_keys) = shared.unwrap_or_default();
+    let node = NodeOptions {
+        expiry_jitter_seconds,
+        ..NodeOptions::default()
+    };
+    let redis = env.when(kind == Kind::Redis, "the store is not Redis", |env| {
+        redis::read(env, node, key_prefix)
+    });
+    let memcached = env.when(
+        kind == Kind::Memcached,
+        "the store is not memcached",
+        |env| memcached(env, node),
+    );
+
+    let failure_mode = failure_mode(env);
+    let is_local = matches!(failure_mode, FailureMode::Local { .. });
+    let memory_max_keys = env.when(
+        kind == Kind::Memory || is_local,
+        "nothing is counted in memory",
+        |env| env.number("MEMORY_MAX_KEYS", memory::DEFAULT_MAX_KEYS, 1..=usize::MAX),
+    );
+    let local_cache_bytes = env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40);
+    let stop_increment = env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false);
+    let backend = match kind {
+        Kind::Memory => Backend::Memory,
+        Kind::Redis => Backend::Redis(Box::new(redis??)),
+        Kind::Memcached => Backend::Memcached(memcached??),
+    };
+    Some(StoreSettings {
+        backend,
+        memory_max_keys: memory_max_keys.unwrap_or_default(),
+        sync_max_keys,
+        local_cache_bytes,
+        stop_increment,
+        failure_mode,
+    })
+}
+
+fn failure_mode(env: &mut Env) -> FailureMode {
+    let mode = env.choice(
+        "BACKEND_FAILURE_MODE",
+        [
+            ("error", FailureMode::Error),
+            ("allow", FailureMode::Allow),
+            ("deny", FailureMode::Deny),
+            ("local", FailureMode::Local { share: 1.0 }),
+        ],
+    );
+    let is_local = matches!(mode, FailureMode::Local { .. });
+    let share = env.when(is_local, "BACKEND_FAILURE_MODE is not local", |env| {
+        let parse = |text: &str| {
+            text.parse()
+                .ok()
+                .filter(|share| *share > 0.0 && *share <= 1.0)
+        };
+        env.parsed(
+            "BACKEND_FAILURE_LOCAL_SHARE",
+            "1",
+            "a number above 0 and at most 1",
+            parse,
+        )
+    });
+    share
+        .flatten()
+        .map_or(mode, |share| FailureMode::Local { share })
+}
+
+fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {
+    let address = |item: &str| {
+        if item.contains('/') {
+            Some(Address::Unix(item.into()))
+        } else {
+            Address::tcp(item)
+        }
+    };
+    let listed = env.parsed("MEMCACHE_HOST_PORT", "", "host:port,host:port", |text| {
+        text.split(',')
+            .map(|item| address(item.trim()))
+            .collect::<Option<Vec<_>>>()
+    });
+    let record = env.optional("MEMCACHE_SRV");
+    let lookup = env.when(record.is_some(), "MEMCACHE_SRV is not set", |env| {
+        (
+            env.optional_duration("MEMCACHE_SRV_REFRESH", "0"),
+            env.parsed("MEMCACHE_SRV_NAMESERVER", "", "ip:port", |text| {
+                text.parse().ok()
+            }),
+        )
+    });
+    let uses_tls = env.flag("MEMCACHE_TLS", false);
+    let tls = env.when(uses_tls, "MEMCACHE_TLS is off", |env| {
+        let options = ClientTlsOptions {
+            skip_name_check: env.flag("MEMCACHE_TLS_SKIP_HOSTNAME_VERIFICATION", false),
+            ..env.tls_files("MEMCACHE_TLS")
+        };
+        env.client_tls(&options)
+    });
+    env.ignore(
+        &["MEMCACHE_MAX_IDLE_CONNS"],
+        "one connection to each node carries all its calls",
+    );
+    let servers = match (listed, record.zip(lookup)) {
+        (Some(addresses), None) => Servers::Listed(addresses),
+        (None, Some((name, (refresh, name_server)))) => Servers::Srv {
+            name,
+            refresh,
+            name_server,
+        },
+        _ => {
+            env.mistake("BACKEND_TYPE=memcache needs one of MEMCACHE_HOST_PORT and MEMCACHE_SRV, and not both");
+            return None;
+        }
+    };
+    Some(MemcachedOptions {
+        servers,
+        tls: tls.flatten(),
+        node,
+    })
+}

@@ -1,0 +1,186 @@
+//! Reads `RateLimitConfig` resources as rules.
+//!
+//! Nested descriptors are declared as bytes, and decoded a level at a time: Envoy Gateway's chains
+//! are deeper than prost's recursion limit, which still has to guard everything else.
+
+use bytes::Bytes;
+use envoy_types::pb::google::protobuf::Any;
+use prost::Message;
+
+use crate::{
+    model::Unit,
+    rules::{
+        Diagnostics, LoadOptions, MAX_DEPTH, Place, RuleError, Rules,
+        spec::{self, Stated},
+    },
+    server::protobuf,
+};
+
+pub(super) const TYPE_URL: &str =
+    "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig";
+
+#[derive(Message)]
+struct Config {
+    #[prost(string, tag = "1")]
+    name: String,
+    #[prost(string, tag = "2")]
+    domain: String,
+    #[prost(bytes = "bytes", repeated, tag = "3")]
+    descriptors: Vec<Bytes>,
+}
+
+#[derive(Message)]
+struct Descriptor {
+    #[prost(string, tag = "1")]
+    key: String,
+    #[prost(string, tag = "2")]
+    value: String,
+    #[prost(message, optional, tag = "3")]
+    rate_limit: Option<Policy>,
+    #[prost(bytes = "bytes", repeated, tag = "4")]
+    descriptors: Vec<Bytes>,
+    #[prost(bool, tag = "5")]
+    shadow_mode: bool,
+    #[prost(bool, tag = "6")]
+    detailed_metric: bool,
+    #[prost(bool, tag = "7")]
+    quota_mode: bool,
+    #[prost(message, optional, tag = "8")]
+    metadata: Option<prost_types::Struct>,
+}
+
+#[derive(Message)]
+struct Policy {
+    #[prost(int32, tag = "1")]
+    unit: i32,
+    #[prost(uint64, tag = "2")]
+    requests_per_unit: u64,
+    #[prost(bool, tag = "3")]
+    unlimited: bool,
+    #[prost(string, tag = "4")]
+    name: String,
+    #[prost(message, repeated, tag = "5")]
+    replaces: Vec<Replaced>,
+}
+
+#[derive(Message)]
+struct Replaced {
+    #[prost(string, tag = "1")]
+    name: String,
+}
+
+pub(super) fn compile(resources: Vec<Any>, options: LoadOptions) -> Result<Rules, RuleError> {
+    let mut diagnostics = Diagnostics::default();
+    let domains = resources
+        .into_iter()
+        .enumerate()
+        .filter_map(|(index, resource)| domain(index, resource, &mut diagnostics))
+        .collect();
+    Rules::from_specs(domains, options, diagnostics)
+}
+
+fn decode<M: Message + Default>(
+    bytes: Bytes,
+    place: &Place,
+    diagnostics: &mut Diagnostics,
+) -> Option<M> {
+    let decoded = M::decode(bytes);
+    if let Err(error) = &decoded {
+        diagnostics.error(place, error.to_string());
+    }
+    decoded.ok()
+}
+
+fn domain(index: usize, resource: Any, diagnostics: &mut Diagnostics) -> Option<spec::Domain> {
+    let unnamed = Place::whole(format!("xDS resource {index}"));
+    if resource.type_url != TYPE_URL {
+        let stated = resource.type_url;
+        diagnostics.error(
+            &unnamed,
+            format!("its type is `{stated}`, not `{TYPE_URL}`"),
+        );
+        return None;
+    }
+    let config: Config = decode(resource.value.into(), &unnamed, diagnostics)?;
+    let name = [&config.name, &config.domain]
+        .into_iter()
+        .find(|name| !name.is_empty())
+        .cloned()
+        .unwrap_or_else(|| index.to_string());
+    let place = Place::whole(format!("xDS resource {name}"));
+    if config.domain.is_empty() {
+        diagnostics.error(&place, "`domain` must not be empty");
+    }
+    Some(spec::Domain {
+        rules: rules(config.descriptors, &place, 1, diagnostics),
+        place,
+        name: config.domain,
+    })
+}
+
+fn rules(
+    encoded: Vec<Bytes>,
+    place: &Place,
+    depth: usize,
+    diagnostics: &mut Diagnostics,
+) -> Vec<spec::Rule> {
+    if depth > MAX_DEPTH && !encoded.is_empty() {
+        diagnostics.error(
+            place,
+            format!("descriptors nest deeper than the limit of {MAX_DEPTH} levels"),
+        );
+        return Vec::new();
+    }
+    let rule = |bytes| {
+        let descriptor: Descriptor = decode(bytes, place, diagnostics)?;
+        if descriptor.key.is_empty() {
+            diagnostics.error(
+                place,
+                format!("a descriptor at level {depth} has an empty `key`"),
+            );
+        }
+        let Descriptor {
+            shadow_mode,
+            detailed_metric,
+            quota_mode,
+            ..
+        } = descriptor;
+        Some(spec::Rule {
+            flags: spec::Flags {
+                shadow_mode,
+                detailed_metric,
+                quota_mode,
+                ..spec::Flags::default()
+            },
+            metadata: descriptor
+                .metadata
+                .map(protobuf::from_struct)
+                .filter(|fields| !fields.is_empty()),
+            limits: descriptor
+                .rate_limit
+                .map(|policy| limit(policy, place))
+                .into_iter()
+                .collect(),
+            children: rules(descriptor.descriptors, place, depth + 1, diagnostics),
+            ..spec::Rule::new(place.clone(), descriptor.key, descriptor.value)
+        })
+    };
+    encoded.into_iter().filter_map(rule).collect()
+}
+
+fn limit(policy: Policy, place: &Place) -> spec::Limit {
+    spec::Limit {
+        unlimited: policy.unlimited,
+        name: policy.name,
+        replaces: policy
+            .replaces
+            .into_iter()
+            .map(|replaced| (place.clone(), replaced.name))
+            .collect(),
+        ..spec::Limit::new(
+            place.clone(),
+            Unit::from_wire(policy.unit).map_or(Stated::Absent, Stated::Valid),
+            policy.requests_per_unit,
+        )
+    }
+}

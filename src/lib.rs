@@ -44,8 +44,9 @@
 // Much of what the limiter can do is used by the server alone.
 #![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 
+#[cfg(feature = "server")]
+mod admin;
 mod algorithm;
-mod counting;
 #[cfg(feature = "tower")]
 mod layer;
 mod limiter;
@@ -63,10 +64,9 @@ mod telemetry;
 mod testing;
 
 pub use algorithm::Counter;
-pub use counting::FailureMode;
 #[cfg(feature = "tower")]
 pub use layer::{RateLimit, RateLimitLayer};
-pub use limiter::{Builder, Decision, Lease, Limiter, Status};
+pub use limiter::{Builder, Decision, FailureMode, Lease, Limiter, Status};
 pub use model::{Descriptor, Error, Request, Unit};
 pub use rules::{RuleError, Rules};
 #[cfg(feature = "server")]

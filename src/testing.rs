@@ -21,7 +21,7 @@ use crate::{
     algorithm::{Limit, Op, Policy},
     model::{Clock, Micros, SECOND, TimeSource, Unit},
     net::Address,
-    store::{Charge, node::Parsed},
+    store::{Charge, Key, node::Parsed},
 };
 
 /// 2026-01-01T00:00:00Z.
@@ -117,10 +117,22 @@ pub(crate) fn assert_parses_when_whole<R: PartialEq + Debug>(
     assert_eq!((&reply, length), (expected, sample.len()));
 }
 
+pub(crate) fn scripted_key(name: &str) -> Key {
+    Key {
+        name: name.to_owned().into(),
+        is_plain: false,
+        is_per_second: false,
+    }
+}
+
 /// A charge on a fixed window of a day, made now.
 pub(crate) fn plain_charge(key: &str, limit: u64, op: Op) -> Charge {
+    let key = Key {
+        is_plain: true,
+        ..scripted_key(key)
+    };
     Charge::new(
-        key.to_owned().into(),
+        key,
         Arc::new(Policy::new([Limit::fixed(limit, Unit::Day)], None)),
         op,
         Clock::System.now(),

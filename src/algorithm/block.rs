@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::Micros;
 
 /// Each method takes `lengths`, the limit's `block_for`, which is never empty.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Block {
     /// The end of the latest block.
     until: Micros,

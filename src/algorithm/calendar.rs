@@ -11,8 +11,14 @@ use jiff::{
     tz::TimeZone,
 };
 
-use super::Window;
 use crate::model::{Micros, Unit};
+
+/// Where a fixed window starts and ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Window {
+    pub start: Micros,
+    pub end: Micros,
+}
 
 /// Windows of several units are counted from here, as those without a calendar are.
 const EPOCH: Date = date(1970, 1, 1);
@@ -43,6 +49,8 @@ impl StartsOn {
 pub(crate) struct Calendar {
     pub zone: TimeZone,
     pub starts_on: StartsOn,
+    /// The rule states it, and does not have it from `USE_CALENDAR_MONTH_RATE_LIMIT`.
+    pub is_stated: bool,
 }
 
 impl Hash for Calendar {
@@ -52,11 +60,6 @@ impl Hash for Calendar {
 }
 
 impl Calendar {
-    pub const UTC: Self = Self {
-        zone: TimeZone::UTC,
-        starts_on: StartsOn::First,
-    };
-
     /// `None` for a unit shorter than a day, or a time past the calendar's end.
     pub(super) fn window(&self, now: Micros, unit: Unit, multiplier: u32) -> Option<Window> {
         let instant = Timestamp::from_microsecond(now.try_into().ok()?).ok()?;
@@ -160,7 +163,11 @@ mod tests {
         ];
         for (zone, starts_on, multiplier, unit, start, end) in cases {
             let zone = TimeZone::get(zone).unwrap();
-            let calendar = Calendar { zone, starts_on };
+            let calendar = Calendar {
+                zone,
+                starts_on,
+                is_stated: true,
+            };
             let (start, end) = (micros(start), micros(end));
             for now in (start..end).step_by(1_800_000_000).chain([end - 1]) {
                 let window = calendar.window(now, unit, multiplier);

@@ -3,12 +3,11 @@
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
-use smallvec::smallvec;
 
 use super::{
-    Limit, Op, Policy, Reading, Tally, Window, add,
+    Answer, Commit, Limit, Op, Policy, add,
     meters::{CLOCK_STEP, Meters},
-    stored::StoredState,
+    step::Step,
 };
 use crate::model::Micros;
 
@@ -21,8 +20,7 @@ pub struct Counter {
     pub(super) state: State,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(from = "StoredState", into = "StoredState")]
+#[derive(Clone, Debug)]
 pub(super) enum State {
     Plain(u64),
     Metered(Box<Meters>),
@@ -31,19 +29,6 @@ pub(super) enum State {
 impl Default for State {
     fn default() -> Self {
         Self::Plain(0)
-    }
-}
-
-impl Reading {
-    /// The reading of a fixed window that one integer counts, and that held `used`.
-    pub(crate) fn of_integer(limit: &Limit, used: u64, op: Op, until_end: Micros) -> Self {
-        let is_full = limit.lacks_room(add(used, op.addend()), op);
-        Self {
-            used,
-            reset: until_end,
-            retry: if is_full { until_end } else { 0 },
-            ..Self::default()
-        }
     }
 }
 
@@ -57,51 +42,64 @@ impl Counter {
         self.expires <= clock
     }
 
+    pub(crate) fn holds_leases(&self, clock: Micros) -> bool {
+        let State::Metered(meters) = &self.state else {
+            return false;
+        };
+        let guards = meters.guards.as_ref();
+        guards.is_some_and(|guards| guards.leases.until_last_expiry(clock + meters.skew) > 0)
+    }
+
+    /// For a key that names its window, and holds nothing but that window's count.
+    pub(crate) fn apply_plain(
+        &mut self,
+        limit: &Limit,
+        op: Op,
+        commit: Commit,
+        clock: Micros,
+    ) -> Answer {
+        let count = match self.state {
+            State::Plain(count) if op != Op::Reset && !self.is_expired(clock) => count,
+            _ => 0,
+        };
+        let end = limit.window_at(clock).end;
+        let used = count.saturating_sub(op.subtrahend(commit));
+        let count = add(used, op.addend(commit));
+        self.state = State::Plain(count);
+        // Windows that start together share a key, which must outlast the longest. And a caller
+        // that read the clock just before the end may still be on its way.
+        self.expires = match count {
+            0 => 0,
+            _ => self.expires.max(end + CLOCK_STEP),
+        };
+        Answer::of_integer(limit, used, op, commit, end - clock)
+    }
+
     pub(crate) fn apply(
         &mut self,
         policy: &Policy,
         op: Op,
+        commit: Commit,
         clock: Micros,
-        calendar_months: bool,
-    ) -> Tally {
+    ) -> Answer {
         if op == Op::Reset || self.is_expired(clock) {
             *self = Self::default();
         }
-        match (&mut self.state, policy.simple_count()) {
-            (State::Plain(count), Some(limit)) if policy.plain => {
-                let end = Window::containing(clock, limit, calendar_months).end;
-                let used = match op {
-                    Op::Refund(amount) => count.saturating_sub(amount),
-                    _ => *count,
-                };
-                *count = add(used, op.addend());
-                // Windows that start together share a key, which must outlast the longest. And a
-                // caller that read the clock just before the end may still be on its way.
-                self.expires = match *count {
-                    0 => 0,
-                    _ => self.expires.max(end + CLOCK_STEP),
-                };
-                smallvec![Reading::of_integer(limit, used, op, end - clock)]
-            }
-            (State::Metered(meters), _) => {
-                let applied = meters.apply(policy, op, clock, calendar_months);
-                if applied.life > 0 {
-                    // The meters are ahead of the clock while they wait out a small step back.
-                    let present = meters.latest.saturating_sub(meters.skew);
-                    self.expires = self.expires.max(present + applied.life);
-                }
-                applied.tally
-            }
-            (State::Plain(_), _) => {
-                let mut meters = Box::<Meters>::default();
-                let applied = meters.apply(policy, op, clock, calendar_months);
-                // A peek at an unused key leaves nothing behind.
-                if applied.life > 0 {
-                    self.expires = clock + applied.life;
-                    self.state = State::Metered(meters);
-                }
-                applied.tally
-            }
+        let mut meters = match std::mem::take(&mut self.state) {
+            State::Metered(meters) => meters,
+            State::Plain(_) => Box::default(),
+        };
+        let (mut answer, life) = Step::new(&mut meters, policy, op, commit, clock).run();
+        if op == Op::Snapshot {
+            answer.snapshot = Some(meters.clone());
         }
+        if life > 0 {
+            self.expires = self.expires.max(meters.clock() + life);
+        }
+        // A peek at an unused key leaves nothing behind.
+        if !self.is_expired(clock) {
+            self.state = State::Metered(meters);
+        }
+        answer
     }
 }

@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Meter, Time, Window, add};
+use super::{
+    Limit, add,
+    meter::{Meter, Time},
+};
 use crate::model::Micros;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct FixedWindow {
     /// Only version 1 of the stored form reads this.
     pub calendar_months: bool,
@@ -13,8 +16,8 @@ pub(super) struct FixedWindow {
     pub count: u64,
 }
 
-fn present_window(limit: &Limit, time: Time) -> Window {
-    Window::containing(time.clock, limit, time.calendar_months)
+fn is_in_present_window(limit: &Limit, time: Time, age: Micros) -> bool {
+    age == 0 || time.clock >= limit.window_at(time.clock).start + age
 }
 
 impl Meter for FixedWindow {
@@ -23,8 +26,7 @@ impl Meter for FixedWindow {
             self.count = 0;
         }
         // If the clock has stepped back, the count goes along to the window that it shows.
-        self.end = present_window(limit, time).end;
-        self.calendar_months = time.calendar_months;
+        self.end = limit.window_at(time.clock).end;
     }
 
     fn used(&self, _: &Limit, _: Time) -> u64 {
@@ -32,13 +34,15 @@ impl Meter for FixedWindow {
     }
 
     fn charge(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros) {
-        if age == 0 || time.clock >= present_window(limit, time).start + age {
+        if is_in_present_window(limit, time, age) {
             self.count = add(self.count, hits);
         }
     }
 
-    fn refund(&mut self, amount: u64) {
-        self.count = self.count.saturating_sub(amount);
+    fn refund(&mut self, limit: &Limit, time: Time, amount: u64, age: Micros) {
+        if is_in_present_window(limit, time, age) {
+            self.count = self.count.saturating_sub(amount);
+        }
     }
 
     fn wait(&self, _: &Limit, time: Time, _: u64) -> Micros {

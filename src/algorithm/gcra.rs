@@ -6,13 +6,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Meter, Time, add};
+use super::{
+    Limit, add,
+    meter::{Meter, Time},
+};
 use crate::model::{Micros, SECOND, Unit};
 
 /// Keeps times within what a double holds exactly, however large a burst is.
 const LONGEST_WAIT: Micros = 2 * Unit::MAX_WINDOW_SECONDS * SECOND;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Gcra {
     /// At most one window's hits past the burst, so that nobody waits much longer than that.
     pub debt: u64,
@@ -99,7 +102,7 @@ impl Meter for Gcra {
         }
     }
 
-    fn refund(&mut self, amount: u64) {
+    fn refund(&mut self, _: &Limit, _: Time, amount: u64, _: Micros) {
         let from_excess = amount.min(self.excess);
         self.excess -= from_excess;
         self.debt = self.debt.saturating_sub(amount - from_excess);

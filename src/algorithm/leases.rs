@@ -6,9 +6,8 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
-use super::{Algorithm, CEILING, Limit};
+use super::{CEILING, Limit};
 use crate::model::{LeaseId, Micros, SECOND};
 
 /// The most leases on one key, whatever its limits.
@@ -17,8 +16,13 @@ pub(crate) const MOST_LEASES: u64 = 100_000;
 const REMEMBER_RELEASE: Micros = 5 * SECOND;
 /// Every refused request brings a release, so at this bound the oldest is forgotten.
 const MOST_RELEASES: usize = 1_000;
-/// A wait is worked out from so many of the oldest leases. If it needs more, it waits for all.
-const LEASES_IN_A_WAIT: usize = 16;
+/// The bytes of a take can outlive their connection, and arrive long after its undo.
+const REMEMBER_UNDO: Micros = 30 * SECOND;
+const MOST_UNDOS: usize = 1_000;
+/// A lease that more calls than this have taken again can no longer be undone.
+const MOST_REPEATS: usize = 7;
+/// No call has this number.
+const NO_CALL: u32 = 0;
 /// A key outlives its leases by this much, so that a later call can still report their expiry.
 const LINGER: Micros = 600 * SECOND;
 
@@ -29,28 +33,33 @@ pub(crate) struct Leasing {
     pub time: Micros,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Lease {
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Lease {
     expires: Micros,
     hits: u64,
-    /// Only the call that made a lease may undo it.
+    /// A lease is undone once every call that took it has been. This is one of them.
     call: u32,
 }
 
-impl Lease {
-    pub fn share_of(&self, limit: &Limit) -> u64 {
-        if limit.algorithm == Algorithm::InFlight {
-            1
-        } else {
-            self.hits
-        }
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Undos {
+    /// The other calls that took a lease.
+    repeats: BTreeMap<LeaseId, Vec<u32>>,
+    /// Calls that were undone before their takes came, and until when each is remembered.
+    early: VecDeque<(u32, Micros)>,
+}
+
+impl Undos {
+    pub fn is_empty(&self) -> bool {
+        self.repeats.is_empty() && self.early.is_empty()
+    }
+
+    fn has(&self, call: u32) -> bool {
+        self.early.iter().any(|(undone, _)| *undone == call)
     }
 }
 
-/// After this long, the leases will hold this much of a limit.
-pub(super) type Outlook = SmallVec<[(Micros, u64); 2]>;
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Leases {
     by_id: BTreeMap<LeaseId, Lease>,
     /// Soonest first, and among equals in the order of their takes.
@@ -59,6 +68,9 @@ pub(super) struct Leases {
     /// Releases that came before their takes, and until when each is remembered.
     early_releases: BTreeMap<LeaseId, Micros>,
     release_order: VecDeque<LeaseId>,
+    /// `stored` writes these apart.
+    #[serde(skip)]
+    pub undos: Undos,
 }
 
 impl Leases {
@@ -72,22 +84,31 @@ impl Leases {
         {
             self.forget_oldest_release();
         }
+        while self
+            .undos
+            .early
+            .pop_front_if(|(_, until)| *until <= now)
+            .is_some()
+        {}
         let mut expired = 0;
         while let Some(soonest) = self.by_expiry.first_entry().filter(|it| *it.key() <= now) {
             for id in soonest.remove() {
                 self.hits -= self.by_id.remove(&id).map_or(0, |lease| lease.hits);
+                self.undos.repeats.remove(&id);
                 expired += 1;
             }
         }
         expired
     }
 
-    pub fn get(&self, id: LeaseId) -> Option<Lease> {
-        self.by_id.get(&id).copied()
+    /// What one lease holds of a limit, if there is such a lease.
+    pub fn share_of(&self, limit: &Limit, id: LeaseId) -> Option<u64> {
+        let lease = self.by_id.get(&id)?;
+        Some(if limit.is_in_flight() { 1 } else { lease.hits })
     }
 
     pub fn held_of(&self, limit: &Limit) -> u64 {
-        if limit.algorithm == Algorithm::InFlight {
+        if limit.is_in_flight() {
             self.by_id.len() as u64
         } else {
             self.hits
@@ -98,9 +119,18 @@ impl Leases {
         self.by_id.len() as u64 >= MOST_LEASES
     }
 
-    /// A lease that is held already, or whose release has come first, is left as it is.
+    /// A take holds nothing if its release or its undo has come first, and no more if it is a repeat.
     pub fn take(&mut self, id: LeaseId, hits: u64, call: u32, expires: Micros) {
-        if self.by_id.contains_key(&id) || self.early_releases.contains_key(&id) {
+        if self.early_releases.contains_key(&id) || self.undos.has(call) {
+            return;
+        }
+        if let Some(lease) = self.by_id.get_mut(&id) {
+            let repeats = self.undos.repeats.entry(id).or_default();
+            if repeats.len() < MOST_REPEATS {
+                repeats.push(call);
+            } else {
+                lease.call = NO_CALL;
+            }
             return;
         }
         let hits = hits.min(CEILING - self.hits);
@@ -127,14 +157,38 @@ impl Leases {
         self.release_order.push_back(id);
     }
 
-    /// Without a `call`, it is undone whoever made it.
-    pub fn undo(&mut self, id: LeaseId, call: Option<u32>) {
-        if self
-            .get(id)
-            .is_some_and(|lease| call.is_none_or(|call| call == lease.call))
-        {
+    /// Without a `call`, it is undone whoever took it.
+    pub fn undo(&mut self, id: LeaseId, call: Option<u32>, now: Micros) {
+        let Some(call) = call else {
             self.remove(id);
+            return;
+        };
+        if !self.drop_call(id, call) && !self.undos.has(call) {
+            if self.undos.early.len() == MOST_UNDOS {
+                self.undos.early.pop_front();
+            }
+            self.undos.early.push_back((call, now + REMEMBER_UNDO));
         }
+    }
+
+    /// Returns whether the call had taken the lease.
+    fn drop_call(&mut self, id: LeaseId, call: u32) -> bool {
+        let Some(lease) = self.by_id.get_mut(&id) else {
+            return false;
+        };
+        let mut repeats = self.undos.repeats.remove(&id).unwrap_or_default();
+        let has_taken = lease.call == call || repeats.contains(&call);
+        repeats.retain(|other| *other != call);
+        if lease.call == call {
+            match repeats.pop() {
+                Some(other) => lease.call = other,
+                None => _ = self.remove(id),
+            }
+        }
+        if !repeats.is_empty() {
+            self.undos.repeats.insert(id, repeats);
+        }
+        has_taken
     }
 
     fn remove(&mut self, id: LeaseId) -> bool {
@@ -142,6 +196,7 @@ impl Leases {
             return false;
         };
         self.hits -= lease.hits;
+        self.undos.repeats.remove(&id);
         let together = self.by_expiry.entry(lease.expires).or_default();
         together.retain(|other| *other != id);
         if together.is_empty() {
@@ -156,27 +211,9 @@ impl Leases {
         }
     }
 
-    pub fn until_first_expiry(&self, now: Micros) -> Micros {
-        let soonest = self.by_expiry.first_key_value();
-        soonest.map_or(0, |(expires, _)| expires.saturating_sub(now))
-    }
-
     pub fn until_last_expiry(&self, now: Micros) -> Micros {
         let latest = self.by_expiry.last_key_value();
         latest.map_or(0, |(expires, _)| expires.saturating_sub(now))
-    }
-
-    /// What will be held of a limit, if no lease is taken or released.
-    pub fn outlook(&self, limit: &Limit, now: Micros) -> Outlook {
-        let mut held = self.held_of(limit);
-        let mut outlook = Outlook::from_elem((0, held), 1);
-        let oldest = self.by_expiry.values().flatten().take(LEASES_IN_A_WAIT);
-        for lease in oldest.filter_map(|id| self.by_id.get(id)) {
-            held -= lease.share_of(limit);
-            outlook.push((lease.expires.saturating_sub(now), held));
-        }
-        outlook.push((self.until_last_expiry(now), 0));
-        outlook
     }
 
     /// How much longer they need their key.
@@ -184,10 +221,11 @@ impl Leases {
         if !self.by_id.is_empty() {
             return self.until_last_expiry(now) + LINGER;
         }
-        let newest = self
-            .release_order
-            .back()
-            .and_then(|id| self.early_releases.get(id));
-        newest.map_or(0, |until| until.saturating_sub(now))
+        let release = self.release_order.back();
+        let release = release.and_then(|id| self.early_releases.get(id));
+        let undo = self.undos.early.back().map(|(_, until)| until);
+        release
+            .max(undo)
+            .map_or(0, |until| until.saturating_sub(now))
     }
 }

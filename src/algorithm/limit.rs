@@ -1,8 +1,13 @@
 //! One limit: its size, its window and its algorithm.
 
-use std::{fmt, sync::Arc};
+use std::{
+    fmt,
+    sync::{Arc, LazyLock},
+};
 
-use super::{CEILING, Calendar, Op, Reading, Ruling, add};
+use jiff::tz::TimeZone;
+
+use super::{CEILING, Calendar, Op, StartsOn, Window, add};
 use crate::model::{Micros, SECOND, Unit, duration};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -49,6 +54,18 @@ pub(crate) enum Charging {
     Always,
     /// Only those that every limit of the rule admits.
     Admitted,
+    /// Only those that are admitted, and whose whole request is served.
+    Served,
+}
+
+impl Charging {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Always => "always",
+            Self::Admitted => "admitted",
+            Self::Served => "served",
+        }
+    }
 }
 
 /// A limit's window, and a code for its algorithm. Sizes are left out, so editing one keeps the
@@ -86,6 +103,53 @@ impl Limit {
         }
     }
 
+    pub fn in_flight(places: u64) -> Self {
+        Self {
+            algorithm: Algorithm::InFlight,
+            ..Self::fixed(places, Unit::Second)
+        }
+    }
+
+    /// If `enabled`, a fixed window of months that has no calendar gets that of UTC.
+    pub fn with_calendar_months(mut self, enabled: bool) -> Self {
+        static UTC: LazyLock<Arc<Calendar>> = LazyLock::new(|| {
+            Arc::new(Calendar {
+                zone: TimeZone::UTC,
+                starts_on: StartsOn::First,
+                is_stated: false,
+            })
+        });
+        if enabled && self.unit == Unit::Month && self.is_fixed() {
+            self.calendar.get_or_insert_with(|| UTC.clone());
+        }
+        self
+    }
+
+    pub fn stated_calendar(&self) -> Option<&Calendar> {
+        self.calendar.as_deref().filter(|it| it.is_stated)
+    }
+
+    /// The fixed window that holds `now`.
+    pub fn window_at(&self, now: Micros) -> Window {
+        let calendar = self.calendar.as_ref();
+        let by_calendar = calendar.and_then(|it| it.window(now, self.unit, self.multiplier));
+        by_calendar.unwrap_or_else(|| {
+            let start = now - now % self.window();
+            let end = start + self.window();
+            Window { start, end }
+        })
+    }
+
+    /// The edges of the window around `now` and of its two neighbours, if they follow a calendar.
+    /// A store with another clock can then choose among them, and needs no calendar of its own.
+    pub fn edges_near(&self, now: Micros) -> Option<[Micros; 4]> {
+        self.calendar.as_ref()?;
+        let present = self.window_at(now);
+        let previous = self.window_at(present.start.saturating_sub(1));
+        let next = self.window_at(present.end);
+        Some([previous.start, present.start, present.end, next.end])
+    }
+
     pub fn shape(&self) -> Shape {
         let kind = match self.algorithm {
             Algorithm::FixedWindow => 0,
@@ -103,7 +167,7 @@ impl Limit {
 
     /// A limit on requests in flight has no window.
     pub fn has_window_of(&self, other: &Self) -> bool {
-        self.algorithm != Algorithm::InFlight && self.window() == other.window()
+        !self.is_in_flight() && self.window() == other.window()
     }
 
     /// How many hits an unused counter admits at once.
@@ -116,10 +180,9 @@ impl Limit {
 
     /// What an operation asks of this limit, if the limit can refuse it.
     pub fn asked(&self, op: Op) -> Option<u64> {
-        match (self.algorithm, op) {
-            (Algorithm::InFlight, Op::Take { .. }) => Some(1),
-            (Algorithm::InFlight, _) => None,
-            _ => op.asked(),
+        match self.is_in_flight() {
+            true => op.is_take().then_some(1),
+            false => op.asked(),
         }
     }
 
@@ -128,21 +191,12 @@ impl Limit {
             .is_some_and(|asked| add(used, asked) > self.capacity())
     }
 
-    pub fn refuses(&self, reading: &Reading, op: Op) -> bool {
-        match reading.ruling {
-            Ruling::ByCount => self.lacks_room(reading.used, op),
-            Ruling::Barred => op.asked().is_some(),
-            Ruling::AlreadyHeld => false,
-        }
+    pub fn is_in_flight(&self) -> bool {
+        self.algorithm == Algorithm::InFlight
     }
 
     pub fn is_fixed(&self) -> bool {
         self.algorithm == Algorithm::FixedWindow
-    }
-
-    /// A fixed window that counts every hit: one integer is all that it needs.
-    pub fn is_simple_count(&self) -> bool {
-        self.is_fixed() && self.charging == Charging::Always && self.blocks.is_none()
     }
 
     /// The same limit at another size. A burst keeps its proportion, and is at least 1.
@@ -181,14 +235,14 @@ impl Limit {
 
 impl fmt::Display for Limit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.algorithm == Algorithm::InFlight {
+        if self.is_in_flight() {
             return write!(f, "{} in flight", self.requests);
         }
         match self.multiplier {
             1 => write!(f, "{} per {}", self.requests, self.unit)?,
             multiplier => write!(f, "{} per {multiplier} {}s", self.requests, self.unit)?,
         }
-        if let Some(calendar) = &self.calendar {
+        if let Some(calendar) = self.stated_calendar() {
             write!(f, " {calendar}")?;
         }
         match self.algorithm {
@@ -208,10 +262,9 @@ impl fmt::Display for Limit {
             let lead = if index == 0 { ", blocks for" } else { " then" };
             write!(f, "{lead} {}", duration::Compact(*length))?;
         }
-        match self.charging {
-            charging if charging == self.algorithm.default_charging() => Ok(()),
-            Charging::Always => f.write_str(", charge: always"),
-            Charging::Admitted => f.write_str(", charge: admitted"),
+        if self.charging != self.algorithm.default_charging() {
+            write!(f, ", charge: {}", self.charging.name())?;
         }
+        Ok(())
     }
 }

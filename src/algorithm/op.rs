@@ -1,18 +1,19 @@
-//! What can be asked of a counter, and what it answers.
+//! What can be asked of a counter.
 
-use smallvec::SmallVec;
-
-use super::Charging;
 use crate::model::{LeaseId, Micros};
 
-/// What a request does to a counter. Amounts are at most [`CEILING`](super::CEILING).
+/// Where counts saturate: one above the largest limit, and still exact in a double.
+pub(crate) const CEILING: u64 = 1 << 53;
+
+/// Adds two counts, saturating at [`CEILING`].
+pub(crate) fn add(count: u64, addend: u64) -> u64 {
+    count.saturating_add(addend).min(CEILING)
+}
+
+/// What a request does to a counter. Amounts are at most [`CEILING`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Op {
     Hit(u64),
-    /// Is judged as a hit, and charges nothing.
-    Trial(u64),
-    /// A hit that is known to be refused, so it counts only under `charge: always`.
-    Refused(u64),
     /// As many of these hits as there is room for. It is refused if that is none.
     UpTo(u64),
     /// Holds a place in flight and `hits` of every other limit, if all have room.
@@ -22,12 +23,17 @@ pub(crate) enum Op {
         call: u32,
     },
     Release(LeaseId),
-    /// Removes a lease if this call made it. Only a store in this process is asked without a call.
+    /// Cancels one call's take. Only a store in this process is asked to cancel any call's.
     Undo {
         lease: LeaseId,
         call: Option<u32>,
     },
     Refund(u64),
+    /// Cancels the hits of an answer that was given `at`, unless they have aged out.
+    GiveBack {
+        hits: u64,
+        at: Micros,
+    },
     Reset,
     /// Hits that a replica decided by itself, `age` ago. They count whatever the limit.
     Late {
@@ -45,67 +51,51 @@ impl Op {
     /// The hits that ask to be admitted, if this operation can be refused at all.
     pub fn asked(self) -> Option<u64> {
         match self {
-            Self::Hit(hits) | Self::Trial(hits) | Self::Refused(hits) => Some(hits),
-            Self::Take { hits, .. } => Some(hits),
+            Self::Hit(hits) | Self::Take { hits, .. } => Some(hits),
             Self::UpTo(hits) => Some(hits.min(1)),
             _ => None,
         }
     }
 
-    /// Whether its refusal is one that the client gets.
-    pub fn starts_blocks(self) -> bool {
-        !matches!(self, Self::Trial(_))
+    pub fn is_take(self) -> bool {
+        matches!(self, Self::Take { .. })
     }
 
-    pub fn only_reads(self) -> bool {
-        matches!(self, Self::PEEK | Self::Trial(_) | Self::Snapshot)
-    }
-
-    /// What it adds to a limit's hits, unless that depends on the room. `fits` says whether every limit of the rule has room.
-    pub fn added(self, charging: Charging, fits: bool) -> u64 {
-        let always = charging == Charging::Always;
+    /// What it adds to a bare integer, which counts every hit.
+    pub fn addend(self, commit: Commit) -> u64 {
         match self {
-            Self::Hit(hits) if always || fits => hits,
-            Self::Refused(hits) if always => hits,
-            Self::Late { hits, .. } => hits,
+            Self::Hit(hits) | Self::Late { hits, .. } if commit != Commit::Trial => hits,
             _ => 0,
         }
     }
 
-    /// What it adds to a bare integer, which counts every hit.
-    pub fn addend(self) -> u64 {
-        self.added(Charging::Always, true)
+    /// What it takes from a bare integer.
+    pub fn subtrahend(self, commit: Commit) -> u64 {
+        match self {
+            Self::Refund(hits) | Self::GiveBack { hits, .. } if commit != Commit::Trial => hits,
+            _ => 0,
+        }
     }
 }
 
-/// What one limit's counter held.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Reading {
-    /// The allowance in use: before a hit, or after a refund or a reset.
-    pub used: u64,
-    /// The time until the allowance is whole again. A fixed window always gives its end.
-    pub reset: Micros,
-    /// The time until the same hits would fit, now that these have been counted or not.
-    pub retry: Micros,
-    /// The part of `used` that leases hold.
-    pub held: u64,
-    /// What is left of the limit's block, after the operation.
-    pub block: Micros,
-    /// In a tally's first reading, the leases that were found to have expired.
-    pub expired: u32,
-    pub ruling: Ruling,
+/// What is known of an operation's request, which decides what the operation may change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Commit {
+    /// It is judged and counted by itself.
+    Alone,
+    /// It is judged, and changes nothing.
+    Trial,
+    /// Its trial was refused. It counts only under `charge: always`, and may start a block.
+    Refused,
+    /// It had room, but its request is refused. It does not count under `charge: served`.
+    Unserved,
+    /// It had room, and its request is served. If the room has gone, that may be to a request
+    /// which is about to give it back, so no block starts.
+    Served,
 }
 
-/// What decides a limit's verdict.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Ruling {
-    #[default]
-    ByCount,
-    /// It refuses, and nothing counts: a block is in force, or the key can hold no more leases.
-    Barred,
-    /// It admits a take, as that lease is held already.
-    AlreadyHeld,
+impl Commit {
+    pub fn starts_blocks(self) -> bool {
+        matches!(self, Self::Alone | Self::Refused)
+    }
 }
-
-/// One reading for each limit of a policy, in order.
-pub(crate) type Tally = SmallVec<[Reading; 1]>;

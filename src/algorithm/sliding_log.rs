@@ -4,24 +4,27 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CEILING, Limit, Meter, Time, add};
+use super::{
+    CEILING, Limit, add,
+    meter::{Meter, Time},
+};
 use crate::model::Micros;
 
 /// Folded hits age out at most one such part of a window late.
 const FOLDS_PER_WINDOW: u64 = 12;
 
 /// A time, and the hits made then.
-pub(super) type Entry = (Micros, u64);
+pub(super) type Logged = (Micros, u64);
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct SlidingLog {
     /// Oldest first.
-    pub entries: VecDeque<Entry>,
+    pub entries: VecDeque<Logged>,
     /// The hits in `entries`.
     pub total: u64,
     /// Older hits, which change no verdict while the newer ones exceed the limit without them.
     /// Only a refund or a raised limit needs them, so those close in time share an entry.
-    pub folded: Vec<Entry>,
+    pub folded: Vec<Logged>,
 }
 
 impl SlidingLog {
@@ -42,7 +45,7 @@ impl SlidingLog {
 }
 
 /// Takes up to `amount` from an entry, and returns what it took.
-fn take(entry: &mut Entry, amount: u64) -> u64 {
+fn take(entry: &mut Logged, amount: u64) -> u64 {
     let taken = amount.min(entry.1);
     entry.1 -= taken;
     taken
@@ -50,7 +53,7 @@ fn take(entry: &mut Entry, amount: u64) -> u64 {
 
 impl Meter for SlidingLog {
     fn advance(&mut self, limit: &Limit, time: Time) {
-        let is_live = |entry: &Entry| entry.0 + limit.window() > time.now;
+        let is_live = |entry: &Logged| entry.0 + limit.window() > time.now;
         self.folded.retain(is_live);
         while let Some((_, hits)) = self.entries.pop_front_if(|entry| !is_live(entry)) {
             self.total -= hits;
@@ -72,7 +75,7 @@ impl Meter for SlidingLog {
         self.total += hits;
     }
 
-    fn refund(&mut self, mut amount: u64) {
+    fn refund(&mut self, _: &Limit, _: Time, mut amount: u64, _: Micros) {
         while amount > 0
             && let Some(newest) = self.entries.back_mut()
         {
@@ -88,7 +91,7 @@ impl Meter for SlidingLog {
     }
 
     fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros {
-        let until_gone = |entry: &Entry| (entry.0 + limit.window()).saturating_sub(time.now);
+        let until_gone = |entry: &Logged| (entry.0 + limit.window()).saturating_sub(time.now);
         if let Some(mut room) = target.checked_sub(self.total) {
             for entry in self.folded.iter().rev() {
                 if entry.1 > room {

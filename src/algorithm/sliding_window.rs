@@ -2,10 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Limit, Meter, Time, add};
+use super::{
+    Limit, add,
+    meter::{Meter, Time},
+};
 use crate::model::Micros;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct SlidingWindow {
     /// The present slice, counted from the epoch.
     pub newest: u64,
@@ -49,6 +52,11 @@ impl SlidingWindow {
     fn position(&self, limit: &Limit, time: Micros) -> Position {
         Position::of(time, limit.window(), self.slices())
     }
+
+    fn slices_ago(&self, limit: &Limit, time: Time, age: Micros) -> usize {
+        let slice = self.position(limit, time.now.saturating_sub(age)).slice;
+        self.newest.saturating_sub(slice) as usize
+    }
 }
 
 impl Meter for SlidingWindow {
@@ -71,15 +79,15 @@ impl Meter for SlidingWindow {
     }
 
     fn charge(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros) {
-        let slice = self.position(limit, time.now.saturating_sub(age)).slice;
-        let slices_ago = self.newest.saturating_sub(slice) as usize;
+        let slices_ago = self.slices_ago(limit, time, age);
         if let Some(count) = self.counts.iter_mut().nth_back(slices_ago) {
             *count = add(*count, hits);
         }
     }
 
-    fn refund(&mut self, mut amount: u64) {
-        for count in self.counts.iter_mut().rev() {
+    fn refund(&mut self, limit: &Limit, time: Time, mut amount: u64, age: Micros) {
+        let slices_ago = self.slices_ago(limit, time, age);
+        for count in self.counts.iter_mut().rev().skip(slices_ago) {
             let taken = amount.min(*count);
             *count -= taken;
             amount -= taken;

@@ -1,7 +1,7 @@
 //! A copy of a shared counter, for a replica that decides by itself between exchanges.
 
 use super::{
-    Algorithm, Counter, Limit, Policy, Window,
+    Algorithm, Counter, Limit, Policy,
     counter::State,
     fixed_window::FixedWindow,
     meters::{AnyMeter, Meters, Slot},
@@ -9,14 +9,7 @@ use super::{
 };
 use crate::model::Micros;
 
-#[derive(Clone, Debug)]
-pub(crate) struct Snapshot {
-    pub counter: Counter,
-    /// What the store's clock showed.
-    pub clock: Micros,
-}
-
-impl Snapshot {
+impl Meters {
     /// Reads the numbers that the Lua script gives: the key's time and skew, and each limit's state.
     pub fn from_numbers(policy: &Policy, mut next: impl FnMut() -> Option<u64>) -> Option<Self> {
         let latest = next()?;
@@ -38,19 +31,11 @@ impl Snapshot {
             let shape = limit.shape();
             slots.push(Slot { shape, meter });
         }
-        let meters = Meters {
+        Some(Self {
             latest,
             skew,
             slots,
             guards: None,
-        };
-        Some(Self {
-            // Its meters empty by themselves.
-            counter: Counter {
-                expires: Micros::MAX,
-                state: State::Metered(Box::new(meters)),
-            },
-            clock: latest.checked_sub(skew)?,
         })
     }
 }
@@ -76,10 +61,18 @@ impl Period {
 }
 
 impl Counter {
-    pub(crate) fn period(&self, limit: &Limit, clock: Micros, calendar_months: bool) -> Period {
+    /// It never expires, as its meters empty by themselves.
+    pub(crate) fn from_snapshot(meters: Box<Meters>) -> Self {
+        Self {
+            expires: Micros::MAX,
+            state: State::Metered(meters),
+        }
+    }
+
+    pub(crate) fn period(&self, limit: &Limit, clock: Micros) -> Period {
         let Algorithm::SlidingWindow { slices } = limit.algorithm else {
             return Period {
-                number: Window::containing(clock, limit, calendar_months).start,
+                number: limit.window_at(clock).start,
                 reach: 0,
             };
         };

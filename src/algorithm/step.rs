@@ -1,56 +1,78 @@
 //! One operation on one key: every limit is read, and then every limit is charged.
 
-use smallvec::{SmallVec, smallvec};
-
 use super::{
-    Algorithm, Limit, Meter, Op, Policy, Reading, Ruling, Tally, Time, add, leases::Outlook,
+    Answer, Charging, Commit, Limit, Op, Policy, Reading,
+    meter::{Meter, Time},
     meters::Meters,
+    op::add,
 };
-use crate::model::Micros;
+use crate::model::{Micros, SECOND};
 
-/// What an operation read, and how much longer its limits need the key.
-pub(super) struct Applied {
-    pub tally: Tally,
-    pub life: Micros,
-}
+/// The wait of a refusal that a release would lift. One may come at any moment.
+const UNTIL_A_RELEASE: Micros = SECOND;
 
 pub(super) struct Step<'a> {
-    pub meters: &'a mut Meters,
-    pub policy: &'a Policy,
-    pub op: Op,
-    pub time: Time,
+    meters: &'a mut Meters,
+    policy: &'a Policy,
+    op: Op,
+    commit: Commit,
+    time: Time,
+    /// A block is in force, or the key can hold no more leases.
+    is_barred: bool,
+    /// How much longer the limits need the key.
+    life: Micros,
 }
 
-impl Step<'_> {
-    pub fn run(mut self) -> Applied {
-        let policy = self.policy;
+impl<'a> Step<'a> {
+    pub fn new(
+        meters: &'a mut Meters,
+        policy: &'a Policy,
+        op: Op,
+        commit: Commit,
+        clock: Micros,
+    ) -> Self {
+        Self {
+            time: meters.tick(clock),
+            meters,
+            policy,
+            op,
+            commit,
+            is_barred: false,
+            life: 0,
+        }
+    }
+
+    /// Returns how much longer the key is needed, too.
+    pub fn run(mut self) -> (Answer, Micros) {
+        let (policy, now) = (self.policy, self.time.now);
         let expired = self.end_leases();
-        let mut tally: Tally = policy.limits.iter().map(|limit| self.read(limit)).collect();
-        if let Some(first) = tally.first_mut() {
-            first.expired = expired;
-        }
+        let mut answer: Answer = policy.limits.iter().map(|limit| self.read(limit)).collect();
+        answer.at = now;
+        answer.expired = expired;
+        answer.is_trial = self.commit == Commit::Trial;
 
-        let added: SmallVec<[u64; 4]> = policy.added(&tally, self.op).collect();
-        let fits = !policy.refuses(&tally, self.op);
-        let is_barred = policy.is_barred(&tally);
-        if let (Op::Take { lease, hits, call }, Some(leasing), true) =
-            (self.op, &policy.leasing, fits)
-        {
-            let expires = self.time.now + leasing.time;
-            self.meters.leases().take(lease, hits, call, expires);
-        }
-
-        let mut life = 0;
-        for ((limit, reading), added) in policy.limits.iter().zip(&mut tally).zip(added) {
-            if !is_barred && self.op.starts_blocks() && limit.refuses(reading, self.op) {
+        let fits = !answer.is_over();
+        for (limit, reading) in policy.limits.iter().zip(&mut answer.readings) {
+            reading.added = self.addend(limit, reading.used, fits);
+            if reading.refuses && !self.is_barred && self.commit.starts_blocks() {
                 self.start_block(limit);
             }
-            life = life.max(self.charge(limit, reading, added, fits));
+            self.charge(limit, reading, fits);
         }
-        if policy.leasing.is_some() {
-            life = life.max(self.meters.leases().life(self.time.now));
+        if let Some(leasing) = &policy.leasing {
+            let takes = self.takes(fits);
+            let leases = self.meters.leases();
+            if let (Op::Take { lease, hits, call }, true) = (self.op, takes) {
+                leases.take(lease, hits, call, now + leasing.time);
+            }
+            self.life = self.life.max(leases.life(now));
+            let mut readings = policy.limits.iter().zip(&mut answer.readings);
+            if let Some((_, places)) = readings.find(|(limit, _)| limit.is_in_flight()) {
+                places.reset = leases.until_last_expiry(now);
+            }
         }
-        Applied { tally, life }
+        debug_assert!(!answer.is_trial || answer.added() == 0);
+        (answer, self.life)
     }
 
     /// Returns how many leases have expired.
@@ -62,42 +84,74 @@ impl Step<'_> {
         let expired = leases.advance(self.time.now);
         match self.op {
             Op::Release(lease) => leases.release(lease, self.time.now),
-            Op::Undo { lease, call } => leases.undo(lease, call),
+            Op::Undo { lease, call } => leases.undo(lease, call, self.time.now),
             _ => {}
         }
         expired
     }
 
     fn read(&mut self, limit: &Limit) -> Reading {
+        let (op, time) = (self.op, self.time);
         let mut reading = Reading::default();
-        let meter = self.meters.meter(limit);
-        meter.advance(limit, self.time);
-        if let Op::Refund(amount) = self.op {
-            meter.refund(amount);
+        if let Some(meter) = self.meters.meter(limit) {
+            meter.advance(limit, time);
+            match op {
+                Op::Refund(amount) => meter.refund(limit, time, amount, 0),
+                Op::GiveBack { hits, at } if time.now < at + limit.window() => {
+                    meter.refund(limit, time, hits, time.now.saturating_sub(at));
+                }
+                _ => {}
+            }
+            reading.used = meter.used(limit, time);
         }
-        reading.used = meter.used(limit, self.time);
 
+        let mut is_barred = false;
         if let Some(lengths) = &limit.blocks {
             let block = self.meters.block(limit);
-            block.advance(lengths, self.time.now);
-            if block.left(self.time.now) > 0 {
-                reading.ruling = Ruling::Barred;
-            }
+            block.advance(lengths, time.now);
+            is_barred = op.asked().is_some() && block.left(time.now) > 0;
         }
         if self.policy.leasing.is_some() {
             let leases = self.meters.leases();
-            reading.held = leases.held_of(limit);
-            if let Op::Take { lease, .. } = self.op {
-                if let Some(own) = leases.get(lease) {
-                    reading.held -= own.share_of(limit);
-                    reading.ruling = Ruling::AlreadyHeld;
-                } else if leases.is_full() {
-                    reading.ruling = Ruling::Barred;
-                }
-            }
+            let own = match op {
+                Op::Take { lease, .. } => leases.share_of(limit, lease),
+                _ => None,
+            };
+            reading.held = leases.held_of(limit) - own.unwrap_or(0);
             reading.used = add(reading.used, reading.held);
+            // A take whose lease is held already is admitted.
+            if own.is_some() {
+                return reading;
+            }
+            is_barred |= op.is_take() && leases.is_full();
         }
+        self.is_barred |= is_barred;
+        reading.refuses = is_barred || limit.lacks_room(reading.used, op);
         reading
+    }
+
+    fn takes(&self, fits: bool) -> bool {
+        fits && matches!(self.commit, Commit::Alone | Commit::Served)
+    }
+
+    /// What the operation adds to a limit. `fits` says whether every limit of the rule has room.
+    fn addend(&self, limit: &Limit, used: u64, fits: bool) -> u64 {
+        let counts = match (self.commit, limit.charging) {
+            (Commit::Trial, _) => false,
+            // On a rule with leases, a hit is the cost of work that has been done.
+            _ if self.policy.leasing.is_some() => true,
+            (_, Charging::Always) => !self.is_barred,
+            (Commit::Refused, _) | (Commit::Unserved, Charging::Served) => false,
+            (_, Charging::Admitted | Charging::Served) => fits,
+        };
+        match self.op {
+            Op::Take { .. } if self.takes(fits) => limit.asked(self.op).unwrap_or(0),
+            _ if limit.is_in_flight() => 0,
+            Op::Hit(hits) if counts => hits,
+            Op::UpTo(hits) if counts => hits.min(limit.capacity().saturating_sub(used)),
+            Op::Late { hits, .. } => hits,
+            _ => 0,
+        }
     }
 
     fn start_block(&mut self, limit: &Limit) {
@@ -106,69 +160,55 @@ impl Step<'_> {
         }
     }
 
-    /// Fills in the reading's waits, and returns how much longer the limit needs the key.
-    fn charge(&mut self, limit: &Limit, reading: &mut Reading, added: u64, fits: bool) -> Micros {
+    /// Counts what the reading says was added, and fills in its waits.
+    fn charge(&mut self, limit: &Limit, reading: &mut Reading, fits: bool) {
         let (op, time) = (self.op, self.time);
-        let is_take = matches!(op, Op::Take { .. });
-        let meter = self.meters.meter(limit);
-        // What a take adds is held by its lease.
-        if added > 0 && !is_take {
-            let age = if let Op::Late { age, .. } = op {
-                age
-            } else {
-                0
-            };
-            meter.charge(limit, time, added, age);
-        }
-        let used = meter.used(limit, time);
-        reading.reset = meter.wait(limit, time, 0);
-        let mut life = if used > 0 { reading.reset } else { 0 };
-
-        // The retry of an admitted take finds its own lease.
-        let asked = limit.asked(op).filter(|_| !(is_take && fits));
-        if let Some(asked) =
-            asked.filter(|asked| add(used, reading.held) + asked > limit.capacity())
-        {
-            let outlook = match self.policy.leasing {
-                Some(_) => self.meters.leases().outlook(limit, time.now),
-                None => smallvec![(0, 0)],
-            };
-            reading.retry = retry(self.meters.meter(limit), limit, time, asked, &outlook);
-        }
-        if limit.algorithm == Algorithm::InFlight {
-            reading.reset = self.meters.leases().until_last_expiry(time.now);
-        }
-        if is_take && !fits && self.meters.leases().is_full() {
-            reading.retry = reading
-                .retry
-                .max(self.meters.leases().until_first_expiry(time.now));
-        }
-        if let Some(lengths) = &limit.blocks {
-            let block = self.meters.block(limit);
-            reading.block = block.left(time.now);
-            life = life.max(block.life(lengths, time.now));
-            if op.asked().is_some() && reading.ruling != Ruling::AlreadyHeld {
-                reading.retry = reading.retry.max(reading.block);
+        // The retry of a take that fits finds its own lease.
+        let asked = limit.asked(op).filter(|_| !(op.is_take() && fits));
+        let mut used = 0;
+        if let Some(meter) = self.meters.meter(limit) {
+            match op {
+                _ if reading.added == 0 => {}
+                // What a take adds is held by its lease.
+                Op::Take { .. } => {}
+                Op::Late { age, .. } => meter.charge(limit, time, reading.added, age),
+                _ => meter.charge(limit, time, reading.added, 0),
+            }
+            used = meter.used(limit, time);
+            reading.reset = meter.wait(limit, time, 0);
+            reading.retry = asked.map_or(0, |asked| wait_for_hits(meter, limit, time, asked));
+            if used > 0 {
+                self.life = self.life.max(reading.reset);
             }
         }
-        life
+        let Some(asked) = asked else {
+            return self.read_block(limit, reading);
+        };
+        if self.policy.leasing.is_some() {
+            let has_shares = reading.held > 0 || limit.is_in_flight();
+            let lacks_room = add(used, reading.held) + asked > limit.capacity();
+            if (has_shares && lacks_room) || (op.is_take() && self.meters.leases().is_full()) {
+                reading.retry = reading.retry.max(UNTIL_A_RELEASE);
+            }
+        }
+        self.read_block(limit, reading);
+        reading.retry = reading.retry.max(reading.block);
+    }
+
+    fn read_block(&mut self, limit: &Limit, reading: &mut Reading) {
+        if let Some(lengths) = &limit.blocks {
+            let block = self.meters.block(limit);
+            reading.block = block.left(self.time.now);
+            self.life = self.life.max(block.life(lengths, self.time.now));
+        }
     }
 }
 
-/// The time until a limit has room for `asked`, as its hits age and its leases expire.
-fn retry(meter: &dyn Meter, limit: &Limit, time: Time, asked: u64, outlook: &Outlook) -> Micros {
-    let used = meter.used(limit, time);
-    let waits = outlook.iter().filter_map(|&(after, held)| {
-        let target = limit.capacity().checked_sub(asked + held)?;
-        let for_hits = if used > target {
-            meter.wait(limit, time, target)
-        } else {
-            0
-        };
-        Some(after.max(for_hits))
-    });
-    match waits.min() {
-        Some(wait) => wait,
+/// The time until a limit's hits have aged enough to leave room for `asked`.
+fn wait_for_hits(meter: &dyn Meter, limit: &Limit, time: Time, asked: u64) -> Micros {
+    match limit.capacity().checked_sub(asked) {
+        Some(room) if meter.used(limit, time) <= room => 0,
+        Some(room) => meter.wait(limit, time, room),
         // It is too large ever to pass.
         None if limit.is_fixed() => meter.wait(limit, time, 0),
         None => limit.window(),

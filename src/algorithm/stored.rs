@@ -1,58 +1,70 @@
 //! The serialized form of a counter.
 //!
 //! Users keep it in stores of their own, perhaps in a format with no field names. So a variant
-//! never changes, and a new one goes last. What fits version 1 is written in version 1.
+//! never changes, and a new one goes last. What fits an older version is written in that.
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{
     counter::State,
     fixed_window::FixedWindow,
     gcra::Gcra,
-    meters::{AnyMeter, Guards, Meters, NoHits},
-    sliding_log::{Entry, SlidingLog},
+    leases::Undos,
+    meters::{AnyMeter, Guards, Meters},
+    sliding_log::{Logged, SlidingLog},
     sliding_window::SlidingWindow,
 };
 use crate::model::Micros;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "State")]
-pub(super) enum StoredState {
+enum StoredState {
     Plain(u64),
     Metered(Box<Meters>),
     Guarded(Box<Meters>, Box<Guards>),
+    GuardedWithUndos(Box<Meters>, Box<Guards>, Undos),
 }
 
-impl From<State> for StoredState {
-    fn from(state: State) -> Self {
-        match state {
-            State::Plain(count) => Self::Plain(count),
-            State::Metered(mut meters) => match meters.guards.take() {
-                Some(guards) => Self::Guarded(meters, guards),
-                None => Self::Metered(meters),
+impl Serialize for State {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let stored = match self.clone() {
+            Self::Plain(count) => StoredState::Plain(count),
+            Self::Metered(mut meters) => match meters.guards.take() {
+                None => StoredState::Metered(meters),
+                Some(guards) if guards.leases.undos.is_empty() => {
+                    StoredState::Guarded(meters, guards)
+                }
+                Some(mut guards) => {
+                    let undos = std::mem::take(&mut guards.leases.undos);
+                    StoredState::GuardedWithUndos(meters, guards, undos)
+                }
             },
-        }
+        };
+        stored.serialize(serializer)
     }
 }
 
-impl From<StoredState> for State {
-    fn from(stored: StoredState) -> Self {
-        match stored {
-            StoredState::Plain(count) => Self::Plain(count),
-            StoredState::Metered(meters) => Self::Metered(meters),
-            StoredState::Guarded(mut meters, guards) => {
-                meters.guards = Some(guards);
-                Self::Metered(meters)
+impl<'de> Deserialize<'de> for State {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (mut meters, guards) = match StoredState::deserialize(deserializer)? {
+            StoredState::Plain(count) => return Ok(Self::Plain(count)),
+            StoredState::Metered(meters) => (meters, None),
+            StoredState::Guarded(meters, guards) => (meters, Some(guards)),
+            StoredState::GuardedWithUndos(meters, mut guards, undos) => {
+                guards.leases.undos = undos;
+                (meters, Some(guards))
             }
-        }
+        };
+        meters.guards = guards;
+        Ok(Self::Metered(meters))
     }
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "AnyMeter")]
-pub(super) enum StoredMeter {
+enum StoredMeter {
     Fixed(FixedWindow),
     Log(LogV1),
     Window(SlidingWindow),
@@ -64,46 +76,47 @@ pub(super) enum StoredMeter {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "SlidingLog")]
-pub(super) struct LogV1 {
-    entries: VecDeque<Entry>,
+struct LogV1 {
+    entries: VecDeque<Logged>,
     total: u64,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "Gcra")]
-pub(super) struct GcraV1 {
+struct GcraV1 {
     debt: u64,
     anchor: Micros,
     repaid: u64,
     rate: u64,
 }
 
-impl From<AnyMeter> for StoredMeter {
-    fn from(meter: AnyMeter) -> Self {
-        match meter {
-            AnyMeter::InFlight(NoHits) => Self::InFlight,
-            AnyMeter::Fixed(window) => Self::Fixed(window),
-            AnyMeter::Window(window) => Self::Window(window),
-            AnyMeter::Log(log) if !log.folded.is_empty() => Self::LogWithFolds(log),
-            AnyMeter::Log(log) => Self::Log(LogV1 {
+impl Serialize for AnyMeter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let stored = match self.clone() {
+            Self::InFlight => StoredMeter::InFlight,
+            Self::Fixed(window) => StoredMeter::Fixed(window),
+            Self::Window(window) => StoredMeter::Window(window),
+            Self::Log(log) if !log.folded.is_empty() => StoredMeter::LogWithFolds(log),
+            Self::Log(log) => StoredMeter::Log(LogV1 {
                 entries: log.entries,
                 total: log.total,
             }),
-            AnyMeter::Gcra(gcra) if gcra.excess > 0 => Self::GcraWithExcess(gcra),
-            AnyMeter::Gcra(gcra) => Self::Gcra(GcraV1 {
+            Self::Gcra(gcra) if gcra.excess > 0 => StoredMeter::GcraWithExcess(gcra),
+            Self::Gcra(gcra) => StoredMeter::Gcra(GcraV1 {
                 debt: gcra.debt,
                 anchor: gcra.anchor,
                 repaid: gcra.repaid,
                 rate: gcra.rate,
             }),
-        }
+        };
+        stored.serialize(serializer)
     }
 }
 
-impl From<StoredMeter> for AnyMeter {
-    fn from(stored: StoredMeter) -> Self {
-        match stored {
-            StoredMeter::InFlight => Self::InFlight(NoHits),
+impl<'de> Deserialize<'de> for AnyMeter {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(match StoredMeter::deserialize(deserializer)? {
+            StoredMeter::InFlight => Self::InFlight,
             StoredMeter::Fixed(window) => Self::Fixed(window),
             StoredMeter::Window(window) => Self::Window(window),
             StoredMeter::LogWithFolds(log) => Self::Log(log),
@@ -120,6 +133,6 @@ impl From<StoredMeter> for AnyMeter {
                 rate: gcra.rate,
                 ..Gcra::default()
             }),
-        }
+        })
     }
 }

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    model::{SECOND, Unit},
+    model::{Micros, SECOND, Unit},
     testing::{START, seeded},
 };
 
@@ -23,7 +23,7 @@ fn always(limit: Limit) -> Limit {
     }
 }
 
-/// Any algorithm under either charging, with a window of 1 to 3 `unit`s.
+/// Any algorithm under any charging, with a window of 1 to 3 `unit`s.
 pub(crate) fn any_limit(
     unit: Unit,
     sizes: impl Strategy<Value = u64> + Clone,
@@ -34,7 +34,11 @@ pub(crate) fn any_limit(
         (1..14u32).prop_map(|slices| Algorithm::SlidingWindow { slices }),
         sizes.clone().prop_map(|burst| Algorithm::Gcra { burst }),
     ];
-    let charging = prop_oneof![Just(Charging::Always), Just(Charging::Admitted)];
+    let charging = prop_oneof![
+        Just(Charging::Always),
+        Just(Charging::Admitted),
+        Just(Charging::Served)
+    ];
     (algorithm, sizes, 1..4u32, charging).prop_map(
         move |(algorithm, requests, multiplier, charging)| Limit {
             multiplier,
@@ -59,12 +63,8 @@ struct Client {
 
 impl Client {
     fn new(limits: impl IntoIterator<Item = Limit>) -> Self {
-        let policy = Policy {
-            plain: false,
-            ..Policy::new(limits, None)
-        };
         Self {
-            policy,
+            policy: Policy::new(limits, None),
             counter: Counter::default(),
             now: START,
         }
@@ -72,8 +72,10 @@ impl Client {
 
     fn send(&mut self, pause: Micros, op: Op) -> (bool, Reading) {
         self.now += pause;
-        let tally = self.counter.apply(&self.policy, op, self.now, false);
-        (!self.policy.refuses(&tally, op), tally[0])
+        let answer = self
+            .counter
+            .apply(&self.policy, op, Commit::Alone, self.now);
+        (!answer.is_over(), answer.readings[0])
     }
 
     fn edit(&mut self, limit: Limit) {
@@ -246,6 +248,7 @@ fn gcra_spends_its_burst_and_then_waits_one_interval() {
         (
             false,
             Reading {
+                refuses: true,
                 used: 10,
                 reset: SECOND,
                 retry: 100_000,
@@ -304,7 +307,10 @@ fn a_hit_that_one_limit_refuses_counts_only_under_always() {
     ];
     let mut client = Client::new(limits);
     assert!(client.admits(0, 1) && !client.admits(0, 1));
-    let tally = client.counter.apply(&client.policy, Op::PEEK, START, false);
+    let tally = client
+        .counter
+        .apply(&client.policy, Op::PEEK, Commit::Alone, START)
+        .readings;
     assert_eq!(
         tally.iter().map(|reading| reading.used).collect::<Vec<_>>(),
         [1, 1, 2]
@@ -314,7 +320,8 @@ fn a_hit_that_one_limit_refuses_counts_only_under_always() {
 #[test]
 fn calendar_months_follow_utc() {
     let day = 86_400 * SECOND;
-    let february = Window::containing(START + 40 * day, &Limit::fixed(1, Unit::Month), true);
+    let month = Limit::fixed(1, Unit::Month).with_calendar_months(true);
+    let february = month.window_at(START + 40 * day);
     assert_eq!(
         february,
         Window {
@@ -322,14 +329,11 @@ fn calendar_months_follow_utc() {
             end: START + 59 * day
         }
     );
-    let quarter = Window::containing(
-        START + 40 * day,
-        &Limit {
-            multiplier: 3,
-            ..Limit::fixed(1, Unit::Month)
-        },
-        true,
-    );
+    let quarter = Limit {
+        multiplier: 3,
+        ..month
+    }
+    .window_at(START + 40 * day);
     assert_eq!(
         quarter,
         Window {
@@ -404,13 +408,15 @@ fn a_day_ends_at_midnight_after_the_clock_has_been_fast() {
 
 #[test]
 fn a_plain_key_outlasts_the_longest_window_on_it() {
-    let minute = Policy::new([Limit::fixed(5, Unit::Minute)], None);
-    let second = Policy::new([Limit::fixed(100, Unit::Second)], None);
+    let (minute, second) = (
+        Limit::fixed(5, Unit::Minute),
+        Limit::fixed(100, Unit::Second),
+    );
     let mut counter = Counter::default();
-    counter.apply(&minute, Op::Hit(4), START, false);
-    counter.apply(&second, Op::Hit(1), START, false);
-    let later = counter.apply(&minute, Op::PEEK, START + 30 * SECOND, false);
-    assert_eq!(later[0].used, 5);
+    counter.apply_plain(&minute, Op::Hit(4), Commit::Alone, START);
+    counter.apply_plain(&second, Op::Hit(1), Commit::Alone, START);
+    let later = counter.apply_plain(&minute, Op::PEEK, Commit::Alone, START + 30 * SECOND);
+    assert_eq!(later.readings[0].used, 5);
 }
 
 /// Users keep serialized counters, so this text must always open.
@@ -428,7 +434,9 @@ fn a_counter_of_version_1_opens_whole_and_is_written_as_it_was() {
     assert_eq!(serde_json::to_string(&client.counter).unwrap(), released);
 
     let mut opened: Counter = serde_json::from_str(released).unwrap();
-    let tally = opened.apply(&client.policy, Op::PEEK, START + SECOND, false);
+    let tally = opened
+        .apply(&client.policy, Op::PEEK, Commit::Alone, START + SECOND)
+        .readings;
     assert_eq!(
         Vec::from_iter(tally.iter().map(|reading| reading.used)),
         [3; 4]
@@ -445,6 +453,8 @@ fn a_counter_that_has_overrun_survives_being_serialized() {
     assert!(client.admits(0, 4) && !client.admits(0, 50));
     let text = serde_json::to_string(&client.counter).unwrap();
     let mut opened: Counter = serde_json::from_str(&text).unwrap();
-    let tally = opened.apply(&client.policy, Op::Refund(50), START, false);
+    let tally = opened
+        .apply(&client.policy, Op::Refund(50), Commit::Alone, START)
+        .readings;
     assert_eq!([tally[0].used, tally[1].used], [4, 4]);
 }

@@ -7,17 +7,18 @@ use std::{
 
 use arc_swap::ArcSwapOption;
 
-use super::{Limiter, MostRefused, Options, RefusalLog, unmatched::Unmatched};
 #[cfg(feature = "redis")]
-use crate::{
-    counting::local_first,
-    store::redis::{
-        Redis, RedisOptions,
-        config::{CheckedRedis, RedisConfig, RedisConfigError},
-    },
+use super::sync::{self, LocalFirst};
+use super::{
+    FailureMode, Limiter, cache::RefusalCache, count::Stores, failure::Fallback, finish::Finisher,
+    options::Options, report::Reporter, runtime::Runtime,
+};
+#[cfg(feature = "redis")]
+use crate::store::redis::{
+    Redis, RedisOptions,
+    config::{CheckedRedis, RedisConfig, RedisConfigError},
 };
 use crate::{
-    counting::{Counters, Counting, FailureMode, Fallback, RefusalCache},
     model::Clock,
     rules::Rules,
     store::{
@@ -27,12 +28,22 @@ use crate::{
     telemetry::Stats,
 };
 
-enum Keeper {
-    Memory,
-    Custom(Arc<dyn Backend>),
-    /// A store on the network, and how many of its keys may be decided in this process.
-    #[cfg(feature = "redis")]
-    Shared(Arc<dyn Backend>, usize),
+impl Limiter {
+    /// A limiter that counts in this process, for up to a million keys.
+    pub fn new(rules: Rules) -> Self {
+        Self::builder(rules).build()
+    }
+
+    /// A limiter that counts in the given store. `sync_interval` has no effect: every hit goes to
+    /// the store.
+    pub fn with_store(rules: Rules, store: impl Store) -> Self {
+        Self::builder(rules).store(store).build()
+    }
+
+    /// Starts a limiter with other settings than those of [`Limiter::new`].
+    pub fn builder(rules: Rules) -> Builder {
+        Builder::new(Some(rules))
+    }
 }
 
 /// Chooses a limiter's store, and how it uses that. [`Limiter::builder`] starts one.
@@ -53,19 +64,22 @@ enum Keeper {
 pub struct Builder {
     rules: Option<Rules>,
     options: Options,
-    keeper: Keeper,
-    /// Becomes the keeper in `build`, when the key prefix is known.
+    /// `None` for memory.
+    backend: Option<Arc<dyn Backend>>,
+    /// For a store on the network, how many of its keys may be decided in this process.
+    #[cfg(feature = "redis")]
+    sync_max_keys: Option<usize>,
+    runtime: Option<Runtime>,
+    /// Becomes the backend in `build`, when the key prefix is known.
     #[cfg(feature = "redis")]
     redis: Option<CheckedRedis>,
     timeout: Option<Duration>,
-    new_memory: Box<dyn Fn() -> Arc<dyn Backend> + Send>,
+    new_memory: Box<dyn Fn() -> Arc<Memory> + Send>,
     cache_bytes: usize,
-    stop_increment: bool,
     failure_mode: FailureMode,
     clock: Clock,
     stats: Arc<Stats>,
-    refusal_log: Option<RefusalLog>,
-    most_refused: Option<MostRefused>,
+    reporter: Reporter,
 }
 
 impl Builder {
@@ -77,24 +91,25 @@ impl Builder {
                 headers: cfg!(feature = "tower"),
                 ..Options::default()
             },
-            keeper: Keeper::Memory,
+            backend: None,
+            #[cfg(feature = "redis")]
+            sync_max_keys: None,
+            runtime: None,
             #[cfg(feature = "redis")]
             redis: None,
             timeout: None,
             new_memory: Box::new(|| Arc::new(Memory::new(memory::DEFAULT_MAX_KEYS))),
             cache_bytes: 0,
-            stop_increment: false,
             failure_mode: FailureMode::Error,
             clock: Clock::System,
             stats: Arc::default(),
-            refusal_log: None,
-            most_refused: None,
+            reporter: Reporter::default(),
         }
     }
 
     /// Counts in a store of your own. `sync_interval` has no effect: every hit goes to the store.
     pub fn store(mut self, store: impl Store) -> Self {
-        self.keeper = Keeper::Custom(Arc::new(Custom(store)));
+        self.backend = Some(Arc::new(Custom(store)));
         #[cfg(feature = "redis")]
         {
             self.redis = None;
@@ -151,10 +166,9 @@ impl Builder {
         self
     }
 
-    /// Whether a refused request leaves its other descriptors uncharged. That takes a read before
-    /// the charge, so the default is no.
+    /// Whether a refused request leaves its other descriptors uncharged. The default is no.
     pub fn stop_increment(mut self, enabled: bool) -> Self {
-        self.stop_increment = enabled;
+        self.options.stop_increment = enabled;
         self
     }
 
@@ -205,7 +219,7 @@ impl Builder {
     }
 
     /// Makes the default store, and the one behind [`FailureMode::Local`].
-    pub(crate) fn memory(mut self, new: impl Fn() -> Arc<dyn Backend> + Send + 'static) -> Self {
+    pub(crate) fn memory(mut self, new: impl Fn() -> Arc<Memory> + Send + 'static) -> Self {
         self.new_memory = Box::new(new);
         self
     }
@@ -213,7 +227,15 @@ impl Builder {
     /// [`build`](Self::build) then starts tasks on the current runtime.
     #[cfg(feature = "redis")]
     pub(crate) fn shared_store(mut self, store: Arc<dyn Backend>, sync_max_keys: usize) -> Self {
-        self.keeper = Keeper::Shared(store, sync_max_keys);
+        self.backend = Some(store);
+        self.sync_max_keys = Some(sync_max_keys);
+        self.on_current_runtime()
+    }
+
+    /// Lets it wait, and finish calls in the background.
+    #[cfg(feature = "redis")]
+    pub(crate) fn on_current_runtime(mut self) -> Self {
+        self.runtime = Some(Runtime::current());
         self
     }
 
@@ -229,15 +251,10 @@ impl Builder {
         (self.shared_store(redis.clone(), sync_max_keys), redis)
     }
 
-    pub(crate) fn reporting(
-        mut self,
-        stats: Arc<Stats>,
-        refusal_log: Option<RefusalLog>,
-        most_refused: Option<MostRefused>,
-    ) -> Self {
+    #[cfg(feature = "server")]
+    pub(crate) fn reporting(mut self, stats: Arc<Stats>, reporter: Reporter) -> Self {
         self.stats = stats;
-        self.refusal_log = refusal_log;
-        self.most_refused = most_refused;
+        self.reporter = reporter;
         self
     }
 
@@ -249,59 +266,42 @@ impl Builder {
             let _current = redis.runtime.enter();
             redis.options.key_prefix = self.options.key_prefix.clone();
             self.timeout = Some(redis.timeout);
-            let (builder, _) =
-                self.start_redis(&redis.options, None, local_first::DEFAULT_MAX_KEYS);
+            let (builder, _) = self.start_redis(&redis.options, None, sync::DEFAULT_MAX_KEYS);
             return builder.assemble();
         }
         self.assemble()
     }
 
     fn assemble(self) -> Limiter {
+        let backend = self.backend.unwrap_or_else(|| (self.new_memory)());
+        let cache = (self.cache_bytes > 0).then(|| Arc::new(RefusalCache::new(self.cache_bytes)));
+        if let Some(cache) = cache.clone() {
+            self.stats.add_source(move |visit| cache.visit(visit));
+        }
+        let stores = Stores {
+            #[cfg(feature = "redis")]
+            local_first: self
+                .sync_max_keys
+                .map(|most| LocalFirst::start(backend.clone(), most, self.clock.clone())),
+            backend,
+            cache,
+            runtime: self.runtime,
+            retrying: Arc::default(),
+        };
+        let fallback = Fallback::new(self.failure_mode, &self.new_memory);
         let limiter = Limiter {
-            counting: Arc::new(self.counting()),
+            finisher: Finisher::new(stores, fallback, self.clock.clone()),
             options: self.options,
             stats: self.stats,
-            refusal_log: self.refusal_log,
-            unmatched: Unmatched::new(self.most_refused.is_some()),
-            most_refused: self.most_refused,
+            reporter: self.reporter,
             clock: self.clock,
             timeout: self.timeout,
             active: ArcSwapOption::empty(),
             exceptions: Default::default(),
         };
-        if let Some(cache) = limiter.counting.cache.clone() {
-            limiter.stats.add_source(move |visit| cache.visit(visit));
-        }
         if let Some(rules) = self.rules {
             limiter.set_rules(rules);
         }
         limiter
-    }
-
-    fn counting(&self) -> Counting {
-        let over = |store| Counting {
-            counters: Counters::new(store, self.stop_increment),
-            cache: (self.cache_bytes > 0).then(|| Arc::new(RefusalCache::new(self.cache_bytes))),
-            fallback: Fallback::new(self.failure_mode, self.stop_increment, &self.new_memory),
-            background: None,
-            left_over: Default::default(),
-            has_left_over: false.into(),
-            #[cfg(feature = "redis")]
-            local_first: None,
-        };
-        match &self.keeper {
-            Keeper::Memory => over((self.new_memory)()),
-            Keeper::Custom(store) => over(store.clone()),
-            #[cfg(feature = "redis")]
-            Keeper::Shared(store, sync_max_keys) => {
-                use crate::counting::{Background, local_first::LocalFirst};
-                let store = LocalFirst::start(store.clone(), *sync_max_keys, self.clock.clone());
-                Counting {
-                    background: Some(Background::new()),
-                    local_first: Some(store.clone()),
-                    ..over(store)
-                }
-            }
-        }
     }
 }

@@ -1,24 +1,20 @@
 //! Logs each descriptor of a call with its verdict, at the debug level.
 
-use super::{Decision, Status, matching::Match, unmatched::is_unmatched};
+use super::{Decision, Status, row::Row};
 use crate::{model::Request, rules::Rules};
 
 /// The request must have been prepared, so that it holds no secret. A failed call has no decision.
 #[inline]
-pub(super) fn write(
-    rules: &Rules,
-    request: &Request,
-    matches: &[Match],
-    decision: Option<&Decision>,
-) {
+pub(super) fn write(rules: &Rules, request: &Request, rows: &[Row], decision: Option<&Decision>) {
     if tracing::enabled!(tracing::Level::DEBUG) {
-        write_lines(rules, request, matches, decision);
+        write_lines(rules, request, rows, decision);
     }
 }
 
 #[cold]
-fn write_lines(rules: &Rules, request: &Request, matches: &[Match], decision: Option<&Decision>) {
-    for (index, (descriptor, found)) in request.descriptors.iter().zip(matches).enumerate() {
+fn write_lines(rules: &Rules, request: &Request, rows: &[Row], decision: Option<&Decision>) {
+    for (index, (descriptor, Row { found, .. })) in request.descriptors.iter().zip(rows).enumerate()
+    {
         let status = decision.and_then(|decision| decision.statuses.get(index));
         let verdict = match status {
             None => "ERROR",
@@ -26,7 +22,7 @@ fn write_lines(rules: &Rules, request: &Request, matches: &[Match], decision: Op
             Some(_) => "OK",
         };
         let rule = match found.trail.last() {
-            _ if is_unmatched(rules, descriptor, found) => "unmatched".to_owned(),
+            _ if found.is_unmatched(rules, descriptor) => "unmatched".to_owned(),
             Some(id) => rules.label(*id),
             None => "override".to_owned(),
         };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Map, Value};
 
-use super::lease::Takes;
+use super::finish::Takes;
 use crate::{
     algorithm::Limit,
     model::{Micros, SECOND, Unit},
@@ -92,9 +92,9 @@ impl Status {
     }
 
     /// The hits allowed in a window, and that window's unit and its number of units.
-    /// `None` without a limit.
+    /// `None` without a limit, and for `in_flight`, which has no window.
     pub fn limit(&self) -> Option<(u64, Unit, u32)> {
-        let limit = self.limit.as_ref()?;
+        let limit = self.limit.as_ref().filter(|limit| !limit.is_in_flight())?;
         Some((limit.requests, limit.unit, limit.multiplier))
     }
 

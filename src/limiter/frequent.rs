@@ -33,7 +33,7 @@ impl Tracked {
 }
 
 #[derive(Default)]
-pub(super) struct Frequent {
+pub(crate) struct Frequent {
     /// How often the counts halve, if they do.
     half_life: Option<Micros>,
     hasher: foldhash::quality::RandomState,

@@ -9,22 +9,18 @@
 //! | Scripted, for an override of two hours | `hg1\|shop\|user=a\|7200\|` |
 //! | With the rule's pattern, as a sibling has the value | `shop_path~/{page}_/login_1767225600` |
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{BufMut, BytesMut};
 
-use super::{Options, matching::Match};
+use super::{
+    matching::Match,
+    options::{KeyFormat, Options},
+};
 use crate::{
-    algorithm::{Policy, Window},
+    algorithm::Policy,
     model::{Descriptor, Entry, Micros, SECOND},
     rules::{KeyForm, NodeId, Rules},
+    store::Key,
 };
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum KeyFormat {
-    /// Ambiguous, but shared with replicas of the reference.
-    #[default]
-    Reference,
-    Escaped,
-}
 
 /// The punctuation of one form of key.
 #[derive(Clone, Copy)]
@@ -56,7 +52,7 @@ const PATTERN_MARK: u8 = b'~';
 const BUFFER_BYTES: usize = 128;
 
 /// Builds the keys of one request.
-pub(super) struct Keys<'a> {
+pub(super) struct KeyWriter<'a> {
     options: &'a Options,
     rules: &'a Rules,
     domain: &'a str,
@@ -64,7 +60,7 @@ pub(super) struct Keys<'a> {
     buffer: BytesMut,
 }
 
-impl<'a> Keys<'a> {
+impl<'a> KeyWriter<'a> {
     pub fn new(options: &'a Options, rules: &'a Rules, domain: &'a str, now: Micros) -> Self {
         Self {
             options,
@@ -75,8 +71,9 @@ impl<'a> Keys<'a> {
         }
     }
 
-    pub fn next(&mut self, descriptor: &Descriptor, found: &Match, policy: &Policy) -> Bytes {
-        let plain_limit = policy.simple_count().filter(|_| policy.plain);
+    pub fn next(&mut self, descriptor: &Descriptor, found: &Match, policy: &Policy) -> Key {
+        let is_plain = policy.is_plain();
+        let plain_limit = policy.limits.first().filter(|_| is_plain);
         let names_unit = plain_limit.is_some() && self.options.key_format == KeyFormat::Escaped;
         let syntax = match plain_limit {
             None => SCRIPTED,
@@ -87,7 +84,7 @@ impl<'a> Keys<'a> {
         let form = KeyForm {
             marks_patterns: !syntax.specials.is_empty(),
             is_shared_with: &|other| {
-                other.plain == policy.plain && (!names_unit || unit(other) == unit(policy))
+                other.is_plain() == is_plain && (!names_unit || unit(other) == unit(policy))
             },
         };
 
@@ -112,10 +109,10 @@ impl<'a> Keys<'a> {
             if names_unit {
                 self.put(limit.unit.name(), syntax, syntax.after_value);
             }
-            let window = Window::containing(self.now, limit, self.options.calendar_months);
+            let window = limit.window_at(self.now);
             self.put_number(window.start / SECOND);
             // Any other window that starts at the same time has a key of its own.
-            if limit.calendar.is_some() {
+            if limit.stated_calendar().is_some() {
                 self.buffer.put_u8(b'-');
                 self.put_number(window.end / SECOND);
             }
@@ -124,7 +121,11 @@ impl<'a> Keys<'a> {
             self.put_number(limit.window() / SECOND);
             self.buffer.put_u8(syntax.after_value);
         }
-        self.buffer.split().freeze()
+        Key {
+            name: self.buffer.split().freeze(),
+            is_plain,
+            is_per_second: policy.is_per_second(),
+        }
     }
 
     /// Adds the first of `entries`, which the first rule of `trail` took.

@@ -1,52 +1,7 @@
 //! Leases for library users: a guard that releases them when it is dropped.
 
-use std::{
-    fmt,
-    hash::{BuildHasher, RandomState},
-    sync::{
-        Arc, LazyLock,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-};
-
-use super::{Decision, Limiter};
-use crate::{
-    counting::Leases,
-    model::{Error, LeaseId, Request},
-};
-
-/// A number that no other call has, on any replica, but by the remotest chance.
-pub(super) fn unique_number() -> u64 {
-    static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
-    static CALLS: AtomicU64 = AtomicU64::new(0);
-    SEED.hash_one(CALLS.fetch_add(1, Relaxed))
-}
-
-/// The leases that a decision has taken. They stay unless they are given back.
-#[derive(Clone, Default)]
-pub(crate) struct Takes(pub(super) Option<Arc<Leases>>);
-
-impl Takes {
-    /// For a caller that has not had its verdict, or that has finished.
-    pub fn give_back(self) {
-        if let Some(leases) = self.0 {
-            leases.set_kept(false);
-        }
-    }
-}
-
-/// They are no part of a decision's value.
-impl PartialEq for Takes {
-    fn eq(&self, _: &Self) -> bool {
-        true
-    }
-}
-
-impl fmt::Debug for Takes {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("..")
-    }
-}
+use super::{Decision, Limiter, finish::Takes, plan::unique_number};
+use crate::model::{Error, LeaseId, Request};
 
 /// A request's places in flight, and the hits that it has reserved. Dropping it frees them.
 ///

@@ -1,15 +1,20 @@
 //! Leases through outages, at their bounds and beside other features. The simulation has the rest.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use super::*;
 use crate::{
-    algorithm::MOST_LEASES,
+    Charge, Request, Rules,
+    admin::{self, CounterAction},
+    algorithm::{Commit, MOST_LEASES, Op},
     model::Descriptor,
-    store::{Backend, Settling, StoreError, memory::Memory},
+    store::{Backend, Outcomes, StoreError, memory::Memory},
     testing::FakeClock,
 };
 
@@ -23,17 +28,19 @@ struct Unreliable {
 }
 
 impl Backend for Unreliable {
-    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
-        for charge in charges {
+    fn send(self: Arc<Self>, charges: Vec<Charge>) -> Outcomes {
+        let apply = |charge: &Charge| {
             if self.is_down.load(Relaxed) {
-                charge.set_answer(Err(StoreError::not_counted("it is down")));
-                return Box::pin(async {});
+                return Err(StoreError::not_counted("it is down"));
             }
-            if self.loses_replies.load(Relaxed) {
-                charge.set_answer(Err(StoreError::maybe_counted("the reply was lost")));
+            let outcome = self.memory.apply(charge);
+            match self.loses_replies.load(Relaxed) {
+                true => Err(StoreError::maybe_counted("the reply was lost")),
+                false => outcome,
             }
-        }
-        self.memory.settle(charges)
+        };
+        let outcomes = Vec::from_iter(charges.iter().map(apply).enumerate());
+        Box::pin(futures_util::stream::iter(outcomes))
     }
 }
 
@@ -114,13 +121,13 @@ async fn a_shadow_rule_holds_what_it_would_have_admitted() {
         assert_eq!(admits(&limiter, leased(id)).await, Some(true));
     }
     let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
-    let usage = limiter
-        .usage(
-            &Request::new("d", [leased("z")]),
-            CounterAction::Read,
-            deadline,
-        )
-        .await;
+    let usage = admin::usage(
+        &limiter,
+        &Request::new("d", [leased("z")]),
+        CounterAction::Read,
+        deadline,
+    )
+    .await;
     assert_eq!(usage.unwrap()[0].limits[0].held, 1);
 }
 
@@ -154,9 +161,9 @@ async fn a_key_holds_a_bounded_number_of_leases() {
         let take = Op::Take {
             lease,
             hits: 0,
-            call: 0,
+            call: 1,
         };
-        policy.refuses(&counter.apply(policy, take, 1 + id, false), take)
+        counter.apply(policy, take, Commit::Alone, 1 + id).is_over()
     };
     assert!((0..MOST_LEASES).all(|id| !is_refused(id)));
     assert!(is_refused(MOST_LEASES) && !is_refused(0));

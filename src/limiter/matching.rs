@@ -2,17 +2,14 @@
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
-use super::exceptions::Resolved;
 use crate::{
-    algorithm::{CEILING, Limit, Op, Policy},
-    model::{Descriptor, Entry, Override, Request},
+    algorithm::{Limit, Policy},
+    model::{Descriptor, Entry},
     rules::{Action, NodeId, Rules, Trail},
 };
 
 #[derive(Default)]
-pub(super) struct Match {
+pub(crate) struct Match {
     /// Empty for an override.
     pub trail: Trail,
     /// The rule that the last entry reached, if it has a limit or is unlimited.
@@ -21,11 +18,7 @@ pub(super) struct Match {
     pub policy: Option<Arc<Policy>>,
     /// With a policy, the client is exempt from it.
     pub unlimited: bool,
-    /// The operator's exception that has set the policy, or lifted it.
-    pub exception: Option<Arc<Resolved>>,
 }
-
-pub(super) type Matches = SmallVec<[Match; 2]>;
 
 impl Match {
     /// Whether its limit came with the request.
@@ -33,12 +26,26 @@ impl Match {
         self.rule.is_none() && self.policy.is_some()
     }
 
-    pub fn is_banned(&self) -> bool {
-        self.exception.as_ref().is_some_and(|it| it.is_ban())
+    /// A rule with neither a limit nor nested rules is there to exempt what it matches.
+    pub fn is_unmatched(&self, rules: &Rules, descriptor: &Descriptor) -> bool {
+        if self.rule.is_some() || self.is_override() {
+            return false;
+        }
+        let is_whole = self.trail.len() == descriptor.entries.len();
+        let last = self.trail.last().map(|id| rules.node(*id));
+        let is_exempt = is_whole && last.is_some_and(|rule| rule.children.is_empty());
+        !is_exempt
     }
 
-    fn of(rules: &Rules, root: NodeId, descriptor: &Descriptor) -> Self {
-        let Some(sent) = descriptor.limit.and_then(|limit| limit.limit()) else {
+    pub fn of(rules: &Rules, root: NodeId, descriptor: &Descriptor) -> Self {
+        let sent = descriptor.limit.and_then(|sent| {
+            let limit = Limit {
+                multiplier: sent.multiplier.unwrap_or(1),
+                ..Limit::fixed(sent.requests.into(), sent.unit?)
+            };
+            Some(limit.with_calendar_months(rules.calendar_months))
+        });
+        let Some(sent) = sent else {
             return Self::by_rule(rules, root, &descriptor.entries);
         };
         if rules.has_resizable
@@ -87,77 +94,35 @@ impl Match {
     }
 }
 
-/// One match for each descriptor. `root` is `None` for an unknown domain, which matches nothing.
-pub(super) fn match_all(rules: &Rules, root: Option<NodeId>, request: &Request) -> Matches {
-    let match_one = |descriptor| match root {
-        Some(root) => Match::of(rules, root, descriptor),
-        None => Match::default(),
-    };
-    request.descriptors.iter().map(match_one).collect()
-}
+/// The names of the limits that a request's rules replace, even rules that are unlimited or replaced.
+#[derive(Default)]
+pub(super) struct Replaced<'a>(Vec<&'a str>);
 
-/// Drops each limit that a matched rule `replaces`, even a rule that is unlimited or replaced.
-pub(super) fn drop_replaced(rules: &Rules, matches: &mut [Match]) {
-    let matched = matches.iter().filter_map(|found| found.rule);
-    let mut replacing: SmallVec<[NodeId; 4]> = matched
-        .filter(|id| !rules.node(*id).replaces.is_empty())
-        .collect();
-    if replacing.is_empty() {
-        return;
+impl<'a> Replaced<'a> {
+    pub fn by<'m>(rules: &'a Rules, matches: impl Iterator<Item = &'m Match>) -> Self {
+        let matched = matches.filter_map(|found| found.rule);
+        let mut replacing: Vec<_> = matched
+            .filter(|id| !rules.node(*id).replaces.is_empty())
+            .collect();
+        replacing.sort_unstable();
+        replacing.dedup();
+        let names = replacing.iter().flat_map(|id| &rules.node(*id).replaces);
+        let mut names: Vec<_> = names.map(|(_, name)| name.as_str()).collect();
+        names.sort_unstable();
+        Self(names)
     }
-    replacing.sort_unstable();
-    replacing.dedup();
-    let names = replacing.iter().flat_map(|id| &rules.node(*id).replaces);
-    let replaced: foldhash::HashSet<&str> = names.map(|(_, name)| name.as_str()).collect();
-    let is_kept = |limit: &&Limit| {
-        let name = limit.name.as_deref();
-        name.is_none_or(|name| !replaced.contains(name))
-    };
-    for found in matches {
-        let Some(policy) = &found.policy else {
-            continue;
+
+    /// What is left of a policy, if anything.
+    pub fn leave(&self, policy: Arc<Policy>) -> Option<Arc<Policy>> {
+        let is_kept = |limit: &&Limit| {
+            let name = limit.name.as_deref();
+            name.is_none_or(|name| self.0.binary_search(&name).is_err())
         };
         let kept = policy.limits.iter().filter(is_kept);
-        let count = kept.clone().count();
-        if count == 0 {
-            found.policy = None;
-        } else if count < policy.limits.len() {
-            found.policy = Some(Arc::new(policy.with_limits(kept.cloned())));
-        }
-    }
-}
-
-impl Override {
-    pub fn limit(self) -> Option<Limit> {
-        Some(Limit {
-            multiplier: self.multiplier.unwrap_or(1),
-            ..Limit::fixed(self.requests.into(), self.unit?)
-        })
-    }
-}
-
-impl Request {
-    pub(crate) fn amount_of(&self, descriptor: &Descriptor) -> u64 {
-        let by_default = self.hits.max(1).into();
-        descriptor.hits.unwrap_or(by_default).min(CEILING)
-    }
-
-    /// `call` tells this call's takes from those of any other.
-    pub(crate) fn op_of(&self, descriptor: &Descriptor, policy: &Policy, call: u32) -> Op {
-        let amount = self.amount_of(descriptor);
-        let has_leases = policy.leasing.is_some();
-        match (descriptor.lease, descriptor.refund) {
-            (Some(lease), false) if has_leases => Op::Take {
-                lease,
-                hits: amount,
-                call,
-            },
-            (Some(lease), true) if has_leases => Op::Release(lease),
-            // A limit that comes with the request holds no leases, so there is nothing to release.
-            (Some(_), true) => Op::Refund(0),
-            (None, true) => Op::Refund(amount),
-            (_, false) if descriptor.partial => Op::UpTo(amount),
-            (_, false) => Op::Hit(amount),
+        match kept.clone().count() {
+            0 => None,
+            count if count == policy.limits.len() => Some(policy),
+            _ => Some(Arc::new(policy.with_limits(kept.cloned()))),
         }
     }
 }

@@ -8,10 +8,9 @@ use std::{
     },
 };
 
-use super::{matching::Match, shown::Shown};
+use super::{matching::Match, row::Source, verdict::Limited};
 use crate::{
-    algorithm::{Algorithm, Op},
-    counting::{Count, Source},
+    algorithm::Op,
     model::Descriptor,
     rules::{Matcher, Node, Rules},
     telemetry::{Registry, RuleStat, Series},
@@ -19,21 +18,23 @@ use crate::{
 
 /// What is kept for each rule of the active set.
 #[derive(Default)]
-pub(crate) struct RuleSlot {
+pub(crate) struct RuleTotals {
     /// Resolved at the rule's first hit whose name has only the rules' own text.
     series: OnceLock<Arc<Series>>,
-    /// Descriptors allowed, refused and shadowed, for the status page.
-    verdicts: [AtomicU64; 3],
+    /// Descriptors by their verdicts, for the status page.
+    allowed: AtomicU64,
+    refused: AtomicU64,
+    shadowed: AtomicU64,
     /// Set where the rule may give no verdict: it is replaced, or the store failed.
     reached: AtomicBool,
 }
 
-impl RuleSlot {
+impl RuleTotals {
     pub fn verdicts(&self) -> [u64; 3] {
-        self.verdicts.each_ref().map(|count| count.load(Relaxed))
+        [&self.allowed, &self.refused, &self.shadowed].map(|count| count.load(Relaxed))
     }
 
-    pub(super) fn was_reached(&self) -> bool {
+    pub fn was_reached(&self) -> bool {
         self.reached.load(Relaxed) || self.verdicts() != [0; 3]
     }
 
@@ -42,7 +43,12 @@ impl RuleSlot {
     }
 
     pub(super) fn count_verdict(&self, over: bool, shadow: bool) {
-        self.verdicts[usize::from(over) + usize::from(over && shadow)].fetch_add(1, Relaxed);
+        let total = match (over, shadow) {
+            (false, _) => &self.allowed,
+            (true, false) => &self.refused,
+            (true, true) => &self.shadowed,
+        };
+        total.fetch_add(1, Relaxed);
     }
 }
 
@@ -56,14 +62,14 @@ pub(super) struct Namer<'a> {
 impl Namer<'_> {
     pub fn series<'s>(
         &self,
-        slot: Option<&'s RuleSlot>,
+        totals: Option<&'s RuleTotals>,
         descriptor: &Descriptor,
         found: &Match,
     ) -> Cow<'s, Arc<Series>> {
         let path = || self.path(descriptor, found);
-        match slot {
-            Some(slot) if !self.holds_request_text(descriptor, found) => {
-                Cow::Borrowed(slot.series.get_or_init(|| self.registry.pinned(&path())))
+        match totals {
+            Some(totals) if !self.holds_request_text(descriptor, found) => {
+                Cow::Borrowed(totals.series.get_or_init(|| self.registry.pinned(&path())))
             }
             _ => Cow::Owned(self.registry.capped(&path(), Some(self.domain))),
         }
@@ -123,57 +129,47 @@ impl Namer<'_> {
     }
 }
 
-/// How a descriptor's hits fell out.
-pub(super) struct Hits<'a> {
-    pub asked: Op,
-    /// `None` if the store has failed it.
-    pub counted: Option<(&'a Count, Shown)>,
-    pub shadow: bool,
-}
+pub(super) fn add_hits(series: &Series, limited: &Limited, near_limit_ratio: f32) {
+    if let Op::Refund(amount) = limited.charge.op {
+        return series.add(RuleStat::TotalNegativeHits, amount);
+    }
+    let Some(addend) = limited.charge.op.asked() else {
+        return;
+    };
+    series.add(RuleStat::TotalHits, addend);
+    let Some(shown) = limited.shown else {
+        return;
+    };
+    // Places in flight are not the hits that these stats count, so none are near the limit.
+    let is_in_hits = !shown.limit.is_in_flight();
+    let limit = shown.limit.capacity();
+    let near = ((limit as f32 * near_limit_ratio).floor() as u64).min(limit);
+    let is_held_back =
+        limited.row.source == Source::Peek || (!limited.is_over && shown.reading.added == 0);
+    let after = shown.reading.used + if is_held_back { 0 } else { addend };
+    // For a hit that was held back, the reference takes the addend from the count, and wraps.
+    let before = after.wrapping_sub(addend);
 
-impl Hits<'_> {
-    pub fn add_to(&self, series: &Series, near_limit_ratio: f32) {
-        if let Op::Refund(amount) = self.asked {
-            return series.add(RuleStat::TotalNegativeHits, amount);
+    if !limited.is_over {
+        series.add(RuleStat::WithinLimit, addend);
+        if is_in_hits && after > near {
+            let near_limit = if before >= near { addend } else { after - near };
+            series.add(RuleStat::NearLimit, near_limit);
         }
-        let Some(addend) = self.asked.asked() else {
-            return;
-        };
-        series.add(RuleStat::TotalHits, addend);
-        let Some((count, shown)) = self.counted else {
-            return;
-        };
-        let shown_limit = &count.policy.limits[shown.index];
-        // Places in flight are not the hits that these stats count, so none are near the limit.
-        let is_in_hits = shown_limit.algorithm != Algorithm::InFlight;
-        let limit = shown_limit.capacity();
-        let near = ((limit as f32 * near_limit_ratio).floor() as u64).min(limit);
-        let is_held_back = matches!(count.op, Op::PEEK | Op::Trial(_));
-        let after = shown.reading.used + if is_held_back { 0 } else { addend };
-        // For a hit that was held back, the reference takes the addend from the count, and wraps.
-        let before = after.wrapping_sub(addend);
-
-        if !count.is_over {
-            series.add(RuleStat::WithinLimit, addend);
-            if is_in_hits && after > near {
-                let near_limit = if before >= near { addend } else { after - near };
-                series.add(RuleStat::NearLimit, near_limit);
-            }
-            return;
-        }
-        let is_cached = count.source == Source::Cache;
-        let crosses_the_limit = is_in_hits && !is_cached && before < limit && limit < after;
-        let mut over = addend;
-        if crosses_the_limit {
-            series.add(RuleStat::NearLimit, limit - near.max(before));
-            over = after - limit;
-        }
-        series.add(RuleStat::OverLimit, over);
-        if is_cached {
-            series.add(RuleStat::OverLimitWithLocalCache, over);
-        }
-        if self.shadow {
-            series.add(RuleStat::ShadowMode, over);
-        }
+        return;
+    }
+    let is_cached = limited.row.source == Source::Cache;
+    let crosses_the_limit = is_in_hits && !is_cached && before < limit && limit < after;
+    let mut over = addend;
+    if crosses_the_limit {
+        series.add(RuleStat::NearLimit, limit - near.max(before));
+        over = after - limit;
+    }
+    series.add(RuleStat::OverLimit, over);
+    if is_cached {
+        series.add(RuleStat::OverLimitWithLocalCache, over);
+    }
+    if limited.charge.role.shadow {
+        series.add(RuleStat::ShadowMode, over);
     }
 }

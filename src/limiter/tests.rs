@@ -1,13 +1,16 @@
 //! Deciding, on a fake clock. The replay in `integration-test/` holds the reference's own answers.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+};
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 
 use super::*;
 use crate::{
-    Counter, Unit,
+    Charge, Counter, Error, Request, Rules, Store, Unit,
     model::{Descriptor, Override, SECOND},
     store::Settling,
     testing::FakeClock,
@@ -323,9 +326,8 @@ fn a_charge_that_has_waited_is_not_taken_for_a_step_of_the_clock() {
         .builder("rate_limit: {unit: minute, requests_per_unit: 1, algorithm: gcra}")
         .build();
     let request = Request::new("shop", [one("user", "a")]);
-    let active = limiter.checked(&request).unwrap();
-    let matches = matching::match_all(&active.rules, active.rules.domain("shop"), &request);
-    let (early, _) = limiter.charges(&active, &request, &matches).next().unwrap();
+    let (_, plan) = limiter.plan(&request, Purpose::Decide).unwrap();
+    let early = plan.rows[0].charge().unwrap().clone();
 
     bench.clock.advance(30 * SECOND);
     assert!(admits(&limiter, 1));

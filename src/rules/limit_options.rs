@@ -54,10 +54,7 @@ pub(super) fn in_flight(spec: &spec::Limit, places: u64, diagnostics: &mut Diagn
             format!("`{field}` has no effect beside `in_flight`"),
         );
     }
-    Limit {
-        algorithm: Algorithm::InFlight,
-        ..Limit::fixed(places, Unit::Second)
-    }
+    Limit::in_flight(places)
 }
 
 pub(super) fn calendar(
@@ -91,7 +88,11 @@ pub(super) fn calendar(
         diagnostics.error(&spec.place, mistake);
     }
     let zone = spec.time_zone.clone().unwrap_or(TimeZone::UTC);
-    Some(Arc::new(Calendar { zone, starts_on }))
+    Some(Arc::new(Calendar {
+        zone,
+        starts_on,
+        is_stated: true,
+    }))
 }
 
 pub(super) fn blocks(

@@ -109,7 +109,7 @@ fn check_replaces(specs: &[spec::Limit], diagnostics: &mut Diagnostics) {
 }
 
 fn check_for_memcached(first: &spec::Limit, policy: &Policy, diagnostics: &mut Diagnostics) {
-    if policy.simple_count().is_some() {
+    if policy.integer_limit().is_some() {
         return;
     }
     let what = match &policy.limits[..] {
@@ -192,7 +192,7 @@ fn limit(
         );
         diagnostics.warn(&spec.place, message);
     }
-    Some(limit)
+    Some(limit.with_calendar_months(options.calendar_months))
 }
 
 fn check_sync_interval(spec: &spec::Limit, diagnostics: &mut Diagnostics) {

@@ -19,6 +19,8 @@ pub(crate) struct LoadOptions {
     pub simple_counts_only: bool,
     /// Limits by the second are counted on a Redis of their own.
     pub per_second_store: bool,
+    /// A fixed window of months follows the calendar, even if it states none.
+    pub calendar_months: bool,
     /// Every rule is a quota, whether or not it says so.
     pub all_quotas: bool,
     /// Also warn of what generators write on purpose, and people by mistake.
@@ -91,6 +93,7 @@ impl Rules {
         lint::check(&rules, &options, &mut diagnostics);
         rules.warnings = diagnostics.finish()?;
         rules.per_second_store = options.per_second_store;
+        rules.calendar_months = options.calendar_months;
         rules.draft = original;
         Ok(rules)
     }

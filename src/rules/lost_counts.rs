@@ -94,17 +94,17 @@ impl Rules {
         let starts_one = policy.limits.iter().any(|limit| !is_in(limit, old));
         if drops_one && starts_one {
             Some(Cause::Shape)
-        } else if old.plain && !policy.plain {
+        } else if old.is_plain() && !policy.is_plain() {
             Some(Cause::NoLongerPlain)
-        } else if policy.plain && !old.plain {
+        } else if policy.is_plain() && !old.is_plain() {
             Some(Cause::NowPlain)
         } else if policy
-            .simple_count()
-            .zip(old.simple_count())
+            .integer_limit()
+            .zip(old.integer_limit())
             .is_some_and(|(new, old)| new.calendar != old.calendar)
         {
             Some(Cause::Calendar)
-        } else if self.per_second_store && policy.per_second != old.per_second {
+        } else if self.per_second_store && policy.is_per_second() != old.is_per_second() {
             Some(Cause::Store)
         } else {
             None

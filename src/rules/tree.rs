@@ -169,6 +169,8 @@ pub struct Rules {
     /// The keys that are secret in any domain. A request with a mistyped domain holds them too.
     pub(super) secret_keys: Keys,
     pub(super) per_second_store: bool,
+    /// For the limits that requests and exceptions bring.
+    pub(crate) calendar_months: bool,
     /// What the source stated, kept for the next edit of the overlay.
     pub(super) draft: Option<Draft>,
     pub(crate) warnings: Vec<Diagnostic>,

@@ -12,7 +12,8 @@ use tokio::time::{sleep, timeout};
 
 use super::{error::StartError, ports::Ports, reporting::Reporting, signals::Signals, stores};
 use crate::{
-    limiter::{Builder, MostRefused, RefusalLog, exceptions::Registry},
+    admin::Registry,
+    limiter::{Builder, RefusalLog, Reporter},
     rules::LOADER_STACK_BYTES,
     server::{
         api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
@@ -80,8 +81,10 @@ async fn serve(
         let _current = workers.first().enter();
         let builder = Builder::new(None).options(deciding).reporting(
             reporting.stats.clone(),
-            telemetry.refusal_log.map(RefusalLog::new),
-            serving.admin_token.is_some().then(MostRefused::default),
+            Reporter::new(
+                telemetry.refusal_log.map(RefusalLog::new),
+                serving.admin_token.is_some(),
+            ),
         );
         let (builder, pools, storage) = stores::start(builder, &store);
         (Arc::new(builder.build()), pools, storage)
@@ -122,7 +125,7 @@ async fn serve(
         store_timeout: redis.and_then(|redis| redis.timeout),
         in_flight: InFlight::new(serving.max_in_flight),
     });
-    service.health.follow_rules(store.stop_increment);
+    service.health.follow_rules();
     let debug_port = Arc::new(DebugPort {
         service: service.clone(),
         publisher: publisher.clone(),

@@ -3,7 +3,8 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::{
-    limiter::{Builder, exceptions::Storage},
+    admin::Storage,
+    limiter::Builder,
     model::Clock,
     server::settings::{Backend, StoreSettings},
     store::{health::Pool, memcached::Memcached, memory::Memory},
@@ -20,7 +21,7 @@ pub(super) fn start(
     let builder = builder
         .memory(move || Memory::swept(max_keys, Clock::System))
         .local_cache(settings.local_cache_bytes)
-        .stop_increment(settings.stop_increment)
+        .on_current_runtime()
         .failure_mode(settings.failure_mode);
     match &settings.backend {
         Backend::Memory => (builder, Vec::new(), Storage::Memory),

@@ -8,7 +8,8 @@ use super::{
     scenario::{Action, Scenario, Subject},
 };
 use crate::{
-    limiter::exceptions::{Order, Table},
+    admin::Order,
+    limiter::exceptions::Table,
     model::{Micros, SECOND},
 };
 

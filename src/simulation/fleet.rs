@@ -9,7 +9,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{
     exceptions::edits_in,
@@ -26,10 +26,8 @@ use super::{
 };
 use crate::{
     Decision, Descriptor, FailureMode, Limiter, Request, Rules, Unit,
-    limiter::{
-        CounterAction,
-        exceptions::{Registry, Storage},
-    },
+    admin::{self, CounterAction, Registry, Storage},
+    limiter::Purpose,
     model::{Clock, Micros, Override, SECOND, TimeSource},
     net::Address,
     store::{
@@ -152,6 +150,7 @@ impl Fleet {
         let mut builder = Limiter::builder(rules)
             .with_clock(Clock::Other(Arc::new(clock)))
             .memory(|| Arc::new(Memory::new(MOST_KEYS)))
+            .on_current_runtime()
             .local_cache(if setup.cache { 1 << 14 } else { 0 })
             .stop_increment(setup.stop_increment)
             .failure_mode(match setup.on_failure {
@@ -284,7 +283,7 @@ fn endings(descriptors: &[DescriptorSpec], work: Work) -> Vec<DescriptorSpec> {
 async fn usage(limiter: &Limiter, subject: Subject, action: CounterAction) -> Reply {
     let request = Request::new("d", [Descriptor::new([entry(subject)])]);
     let deadline = Instant::now() + Duration::from_secs(60);
-    let Ok(usages) = limiter.usage(&request, action, deadline).await else {
+    let Ok(usages) = admin::usage(limiter, &request, action, deadline).await else {
         return Reply::Failed;
     };
     let limits = usages[0].limits.iter().map(|limit| UsageSeen {
@@ -298,8 +297,9 @@ async fn decide(limiter: &Limiter, request: &Request, caller: Caller) -> Reply {
     let decided = match caller {
         Caller::Waits => limiter.decide(request).await,
         Caller::WantsAnswerIn(time) => {
-            let deadline = sleep(Duration::from_micros(time));
-            limiter.decide_by(request, deadline, ()).await
+            let deadline = Instant::now() + Duration::from_micros(time);
+            let (active, plan) = limiter.plan(request, Purpose::Decide).unwrap();
+            limiter.carry_out(&active, plan, Some(deadline), ()).await
         }
         Caller::LeavesAfter(time) => {
             match timeout(Duration::from_micros(time), limiter.decide(request)).await {

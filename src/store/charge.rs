@@ -1,149 +1,134 @@
-//! One operation on one counter, and the answer to it.
+//! One operation on one counter.
 
-use std::{
-    fmt,
-    sync::{Arc, OnceLock},
-};
+use std::{fmt, sync::Arc};
 
-use bytes::Bytes;
-
-use super::StoreError;
+use super::{Key, StoreError};
 use crate::{
-    algorithm::{Counter, Op, Policy, Reading, Snapshot, Tally, Window},
+    algorithm::{Answer, Commit, Counter, Op, Policy, Window},
     model::{Clock, Micros},
 };
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Answer {
-    pub tally: Tally,
-    /// Only for [`Op::Snapshot`], and not from a store that keeps a bare integer.
-    pub snapshot: Option<Box<Snapshot>>,
+pub(crate) type Outcome = Result<Answer, StoreError>;
+
+/// How a descriptor's verdict bears on its request's.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Role {
+    pub quota: bool,
+    pub shadow: bool,
 }
 
-impl From<Tally> for Answer {
-    fn from(tally: Tally) -> Self {
-        Self {
-            tally,
-            snapshot: None,
-        }
-    }
+/// Which limits count a charge only if its whole request is served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Hold {
+    Nothing,
+    /// Those with `charge: served`.
+    Served,
+    /// All of them, as for a take and under stop increment.
+    Everything,
 }
 
 /// A hit, a peek, a refund or a reset, for a [`Store`](crate::Store) to settle.
 #[derive(Clone, Debug)]
 pub struct Charge {
-    pub(crate) key: Bytes,
+    pub(crate) key: Key,
     pub(crate) policy: Arc<Policy>,
     pub(crate) op: Op,
+    pub(crate) commit: Commit,
+    pub(crate) role: Role,
+    pub(crate) hold: Hold,
     /// When it was asked. This chooses the window of a counter that is a bare integer.
     pub(crate) now: Micros,
     pub(crate) clock: Clock,
-    pub(crate) calendar_months: bool,
-    /// Nobody gets past a limit if its counter is lost, so a full store may evict it.
-    pub(crate) is_expendable: bool,
-    /// What is asked never changes. This is set once, by whoever answers.
-    answer: OnceLock<Result<Answer, StoreError>>,
+    /// Where a library user's own store leaves its answer.
+    pub(super) settled: Option<Box<Outcome>>,
 }
 
 impl Charge {
-    pub(crate) fn new(key: Bytes, policy: Arc<Policy>, op: Op, now: Micros) -> Self {
+    pub(crate) fn new(key: Key, policy: Arc<Policy>, op: Op, now: Micros) -> Self {
         Self {
             key,
             policy,
             op,
+            commit: Commit::Alone,
+            role: Role::default(),
+            hold: Hold::Nothing,
             now,
             clock: Clock::System,
-            calendar_months: false,
-            is_expendable: false,
-            answer: OnceLock::new(),
+            settled: None,
         }
     }
 
-    /// Another operation on the same counter.
+    /// Another operation on the same counter, which stands alone.
     pub(crate) fn with_op(&self, op: Op) -> Self {
         self.with(self.policy.clone(), op)
     }
 
-    /// Another operation on the same key, under other limits.
+    /// Likewise, under other limits.
     pub(crate) fn with(&self, policy: Arc<Policy>, op: Op) -> Self {
         Self {
-            key: self.key.clone(),
-            policy,
-            op,
+            role: self.role,
             clock: self.clock.clone(),
-            answer: OnceLock::new(),
-            ..*self
+            ..Self::new(self.key.clone(), policy, op, self.now)
         }
+    }
+
+    pub(crate) fn into_trial(self) -> Self {
+        Self {
+            commit: Commit::Trial,
+            ..self
+        }
+    }
+
+    /// The undo of a take.
+    pub(crate) fn undo(&self) -> Option<Self> {
+        let Op::Take { lease, call, .. } = self.op else {
+            return None;
+        };
+        let call = Some(call);
+        Some(self.with_op(Op::Undo { lease, call }))
     }
 
     /// The counter that this charge is for.
     pub fn key(&self) -> &[u8] {
-        &self.key
+        &self.key.name
     }
 
     /// Settles the charge against its counter, which the store must then keep.
     pub fn apply_to(&mut self, counter: &mut Counter) {
-        self.answer = OnceLock::from(Ok(self.apply(counter)));
+        self.settled = Some(Box::new(Ok(self.apply(counter))));
     }
 
     /// Settles the charge as failed. The failure mode then decides.
     pub fn fail(&mut self, cause: impl fmt::Display) {
-        self.answer = OnceLock::from(Err(StoreError::maybe_counted(cause.to_string())));
+        let error = StoreError::maybe_counted(cause.to_string());
+        self.settled = Some(Box::new(Err(error)));
     }
 
     pub(crate) fn apply(&self, counter: &mut Counter) -> Answer {
-        // A plain key names its window. Any other counter reads the clock now, as it would take
-        // the time of a charge that had waited for a step of the clock.
-        let clock = if self.policy.plain {
-            self.now
-        } else {
-            self.clock.now()
-        };
-        self.apply_at(counter, clock)
+        // The clock is read now, or a charge that has waited would pass for a step of the clock.
+        self.apply_at(counter, || self.clock.now())
     }
 
-    pub(crate) fn apply_at(&self, counter: &mut Counter, clock: Micros) -> Answer {
-        let tally = counter.apply(&self.policy, self.op, clock, self.calendar_months);
-        let has_snapshot = self.op == Op::Snapshot && !self.policy.plain;
-        let snapshot = has_snapshot.then(|| {
-            let counter = counter.clone();
-            Box::new(Snapshot { counter, clock })
-        });
-        Answer { tally, snapshot }
+    /// A plain key names its window, and so needs no `clock`.
+    pub(crate) fn apply_at(&self, counter: &mut Counter, clock: impl FnOnce() -> Micros) -> Answer {
+        match self.policy.limits.first().filter(|_| self.key.is_plain) {
+            Some(limit) => counter.apply_plain(limit, self.op, self.commit, self.now),
+            None => counter.apply(&self.policy, self.op, self.commit, clock()),
+        }
     }
 
-    /// The first answer stands.
-    pub(crate) fn set_answer(&self, answer: Result<Answer, StoreError>) {
-        self.answer.set(answer).ok();
-    }
-
-    pub(crate) fn answer(&self) -> Option<&Result<Answer, StoreError>> {
-        self.answer.get()
-    }
-
-    pub(crate) fn into_answer(self) -> Option<Result<Answer, StoreError>> {
-        self.answer.into_inner()
-    }
-
-    pub(crate) fn tally(&self) -> Option<&Tally> {
-        let answer = self.answer()?.as_ref().ok()?;
-        Some(&answer.tally)
-    }
-
-    /// The window of the first limit, for a charge that one integer counts.
+    /// The window of a charge that one integer counts.
     pub(crate) fn window(&self) -> Window {
         let limit = self.policy.limits.first();
-        limit.map_or_else(Window::default, |limit| {
-            Window::containing(self.now, limit, self.calendar_months)
-        })
+        limit.map_or_else(Window::default, |limit| limit.window_at(self.now))
     }
 
-    /// The tally of a charge that one integer counts, and that found `used` in it.
-    pub(crate) fn counted(&self, used: u64) -> Tally {
-        let until_end = self.window().end.saturating_sub(self.now);
-        let limits = self.policy.limits.iter();
-        limits
-            .map(|limit| Reading::of_integer(limit, used, self.op, until_end))
-            .collect()
+    /// The answer to a charge that one integer counts, and that found `used` in it.
+    pub(crate) fn counted(&self, used: u64, commit: Commit) -> Answer {
+        let Some(limit) = self.policy.limits.first() else {
+            return Answer::default();
+        };
+        let until_end = limit.window_at(self.now).end.saturating_sub(self.now);
+        Answer::of_integer(limit, used, self.op, commit, until_end)
     }
 }

@@ -1,6 +1,13 @@
 //! The interface for a library user's own store.
 
-use super::{Backend, Charge, Settling};
+use std::{pin::Pin, sync::Arc};
+
+use futures_util::{FutureExt, StreamExt, stream};
+
+use super::{Backend, Charge, Outcomes};
+
+/// The future that [`Store::settle`] returns.
+pub type Settling<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
 
 /// Keeps the counters of a [`Limiter`](crate::Limiter).
 ///
@@ -37,15 +44,12 @@ pub trait Store: Send + Sync + 'static {
 pub(crate) struct Custom<S>(pub S);
 
 impl<S: Store> Backend for Custom<S> {
-    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
-        Box::pin(async move {
-            let mut copies: Vec<_> = charges.iter().map(|charge| (*charge).clone()).collect();
-            self.0.settle(&mut copies).await;
-            for (charge, copy) in charges.iter().zip(copies) {
-                if let Some(answer) = copy.into_answer() {
-                    charge.set_answer(answer);
-                }
-            }
-        })
+    fn send(self: Arc<Self>, mut charges: Vec<Charge>) -> Outcomes {
+        let settled = async move {
+            self.0.settle(&mut charges).await;
+            let charges = charges.into_iter().enumerate();
+            stream::iter(charges.filter_map(|(place, charge)| Some((place, *charge.settled?))))
+        };
+        settled.flatten_stream().boxed()
     }
 }

@@ -19,6 +19,8 @@ pub(crate) enum Scope {
     Shard,
     /// All that a connection carries.
     Node,
+    /// A transaction as such. Its charges may still work one step at a time.
+    Transaction,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,6 +43,10 @@ impl StoreError {
 
     pub fn not_counted(message: impl Into<Arc<str>>) -> Self {
         Self::new(Effect::NotRun, Scope::Node, message)
+    }
+
+    pub fn unanswered() -> Self {
+        Self::maybe_counted("the store did not answer before the deadline")
     }
 
     pub fn maybe_counted(message: impl Into<Arc<str>>) -> Self {

@@ -3,11 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
-use parking_lot::Mutex;
+use futures_util::{StreamExt, stream};
+use parking_lot::{Mutex, MutexGuard};
 
-use super::{Answer, Backend, Charge, Digest, KeyHasher, Settling, StoreError};
+use super::{Backend, Charge, Digest, KeyHasher, Outcome, Outcomes, StoreError, Transaction};
 use crate::{
-    algorithm::{Counter, Op, Reading},
+    algorithm::{Answer, Counter, Op},
     model::{Micros, SECOND},
 };
 
@@ -26,53 +27,54 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const SWEEP_TICKS: usize = 8;
 
 #[derive(Default)]
-struct Entry {
+struct Kept {
     counter: Counter,
     /// The share of its limit in use when last touched. The emptiest are evicted first.
     fill: f32,
-    /// Its last hit was refused, or it has a block or a lease. Such a counter is never evicted.
-    refusing: bool,
+    /// Until then it refuses its client's last hit, or blocks the client.
+    refuses_until: Micros,
+    /// Nobody gets past a limit if the counter of a shadow rule is lost.
+    is_shadow: bool,
 }
 
-impl Entry {
+impl Kept {
     fn apply(&mut self, charge: &Charge) -> Answer {
         let answer = charge.apply(&mut self.counter);
-        if matches!(charge.op, Op::PEEK | Op::Trial(0)) {
+        self.is_shadow = charge.role.shadow;
+        if answer.block() == 0 && (charge.op == Op::PEEK || answer.is_trial && !answer.is_over()) {
             return answer;
         }
-        let Charge { policy, op, .. } = charge;
-        let mut is_denial = false;
+        let mut wait = if answer.is_over() { answer.retry() } else { 0 };
         self.fill = 0.0;
-        for (limit, used) in policy
-            .limits
-            .iter()
-            .zip(policy.used_after(&answer.tally, *op))
-        {
+        for (limit, reading) in charge.policy.limits.iter().zip(&answer.readings) {
             match limit.capacity() {
                 // It refuses without its counter.
-                0 => is_denial = true,
-                capacity => self.fill = self.fill.max(used as f32 / capacity as f32),
+                0 => wait = 0,
+                capacity => {
+                    self.fill = self.fill.max(reading.used_after() as f32 / capacity as f32)
+                }
             }
         }
-        let is_guarded = |reading: &Reading| reading.held > 0 || reading.block > 0;
-        let has_guard = matches!(op, Op::Take { .. }) || answer.tally.iter().any(is_guarded);
-        let refuses = policy.refuses(&answer.tally, *op) && !is_denial;
-        self.refusing = (refuses || has_guard) && !charge.is_expendable;
+        self.refuses_until = charge.now + wait.max(answer.block());
         answer
+    }
+
+    fn is_evictable(&self, now: Micros) -> bool {
+        self.is_shadow || (self.refuses_until <= now && !self.counter.holds_leases(now))
     }
 }
 
 #[derive(Default)]
 struct Shard {
-    entries: HashMap<Digest, Entry>,
+    counters: HashMap<Digest, Kept>,
     /// When a scan last found nothing to evict.
     found_full: Option<Micros>,
 }
 
 impl Shard {
     fn sweep(&mut self, now: Micros) {
-        self.entries
-            .retain(|_, entry| !entry.counter.is_expired(now));
+        self.counters
+            .retain(|_, kept| !kept.counter.is_expired(now));
     }
 
     fn make_room(&mut self, capacity: usize, now: Micros) -> bool {
@@ -84,23 +86,23 @@ impl Shard {
         }
         self.sweep(now);
         let wanted =
-            (self.entries.len() + capacity.div_ceil(EVICTED_SHARE)).saturating_sub(capacity);
+            (self.counters.len() + capacity.div_ceil(EVICTED_SHARE)).saturating_sub(capacity);
         let mut evictable: Vec<_> = self
-            .entries
+            .counters
             .iter()
-            .filter(|(_, entry)| !entry.refusing)
-            .map(|(key, entry)| (entry.fill, *key))
+            .filter(|(_, kept)| kept.is_evictable(now))
+            .map(|(key, kept)| (kept.fill, *key))
             .collect();
         if wanted < evictable.len() {
             evictable.select_nth_unstable_by(wanted, |a, b| a.0.total_cmp(&b.0));
             evictable.truncate(wanted);
         }
         for (_, key) in &evictable {
-            self.entries.remove(key);
+            self.counters.remove(key);
         }
         metrics::counter!("headgate_memory_evictions_total").increment(evictable.len() as u64);
         self.found_full = (evictable.len() <= wanted / FUTILE_SHARE && wanted > 0).then_some(now);
-        self.entries.len() < capacity
+        self.counters.len() < capacity
     }
 }
 
@@ -142,50 +144,54 @@ impl Memory {
     pub fn len(&self) -> usize {
         self.shards
             .iter()
-            .map(|shard| shard.lock().entries.len())
+            .map(|shard| shard.lock().counters.len())
             .sum()
     }
 
-    fn apply(&self, charge: &Charge) -> Result<Answer, StoreError> {
+    pub fn apply(&self, charge: &Charge) -> Outcome {
         let key = self.hasher.digest(&charge.key);
-        self.apply_in(&mut self.shard_of(key).lock(), key, charge)
+        self.apply_in(&mut self.shards[self.shard_of(key)].lock(), key, charge)
     }
 
-    fn shard_of(&self, key: Digest) -> &Mutex<Shard> {
-        &self.shards[key.0 as usize % self.shards.len()]
+    pub fn apply_transaction(&self, transaction: Transaction) -> Vec<Outcome> {
+        let apply = self.lock(&transaction.charges);
+        transaction.run(apply)
     }
 
-    /// Applies each key's charges under one lock, so that no other request comes between them.
-    fn apply_key_by_key(&self, charges: &[&Charge]) {
-        let mut sorted = charges.to_vec();
-        sorted.sort_by_key(|charge| &charge.key);
-        for on_one_key in sorted.chunk_by(|one, next| one.key == next.key) {
-            let key = self.hasher.digest(&on_one_key[0].key);
-            let mut shard = self.shard_of(key).lock();
-            for charge in on_one_key {
-                charge.set_answer(self.apply_in(&mut shard, key, charge));
-            }
+    fn shard_of(&self, key: Digest) -> usize {
+        key.0 as usize % self.shards.len()
+    }
+
+    /// Applies charges on the keys of these, and lets no other request come between them.
+    fn lock<'a>(&'a self, charges: &[Charge]) -> impl FnMut(&Charge) -> Outcome + use<'a> {
+        let shard_of = |charge: &Charge| self.shard_of(self.hasher.digest(&charge.key));
+        let mut numbers: Vec<_> = charges.iter().map(shard_of).collect();
+        // Two requests that lock in one order cannot wait for each other.
+        numbers.sort_unstable();
+        numbers.dedup();
+        let mut locked: Vec<MutexGuard<_>> =
+            numbers.iter().map(|it| self.shards[*it].lock()).collect();
+        move |charge| {
+            let key = self.hasher.digest(&charge.key);
+            let found = numbers.binary_search(&self.shard_of(key));
+            let place = found.map_err(|_| StoreError::not_counted("the key was not locked"))?;
+            self.apply_in(&mut locked[place], key, charge)
         }
     }
 
-    fn apply_in(
-        &self,
-        shard: &mut Shard,
-        key: Digest,
-        charge: &Charge,
-    ) -> Result<Answer, StoreError> {
-        if let Some(entry) = shard.entries.get_mut(&key) {
-            return Ok(entry.apply(charge));
+    fn apply_in(&self, shard: &mut Shard, key: Digest, charge: &Charge) -> Outcome {
+        if let Some(kept) = shard.counters.get_mut(&key) {
+            return Ok(kept.apply(charge));
         }
-        let mut entry = Entry::default();
-        let answer = entry.apply(charge);
-        if entry.counter.is_expired(charge.now) {
+        let mut kept = Kept::default();
+        let answer = kept.apply(charge);
+        if kept.counter.is_expired(charge.now) {
             return Ok(answer);
         }
         let capacity = self.keys_per_shard;
-        if shard.entries.len() < capacity || shard.make_room(capacity, charge.now) {
-            shard.entries.insert(key, entry);
-        } else if !charge.policy.refuses(&answer.tally, charge.op) {
+        if shard.counters.len() < capacity || shard.make_room(capacity, charge.now) {
+            shard.counters.insert(key, kept);
+        } else if !answer.is_over() {
             metrics::counter!("headgate_memory_full_total").increment(1);
             return Err(StoreError::not_counted(
                 "the memory store is full of clients that are being refused; raise MEMORY_MAX_KEYS",
@@ -195,19 +201,21 @@ impl Memory {
     }
 }
 
+fn at_once(outcomes: Vec<Outcome>) -> Outcomes {
+    stream::iter(outcomes.into_iter().enumerate()).boxed()
+}
+
 impl Backend for Memory {
-    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
-        if charges
-            .iter()
-            .any(|charge| matches!(charge.op, Op::Release(_)))
-        {
-            self.apply_key_by_key(charges);
-        } else {
-            for charge in charges {
-                charge.set_answer(self.apply(charge));
-            }
+    fn send(self: Arc<Self>, charges: Vec<Charge>) -> Outcomes {
+        // Nobody may see the room between a release and its true cost.
+        if charges.iter().any(|it| matches!(it.op, Op::Release(_))) {
+            return at_once(charges.iter().map(self.lock(&charges)).collect());
         }
-        Box::pin(async {})
+        at_once(charges.iter().map(|charge| self.apply(charge)).collect())
+    }
+
+    fn transact(self: Arc<Self>, transaction: Transaction) -> Result<Outcomes, Transaction> {
+        Ok(at_once(self.apply_transaction(transaction)))
     }
 }
 
@@ -220,8 +228,7 @@ mod tests {
     fn hit(memory: &Memory, key: &str, addend: u64, now: Micros) -> Result<bool, StoreError> {
         let mut charge = plain_charge(key, 5, Op::Hit(addend));
         charge.now = now;
-        let answer = memory.apply(&charge)?;
-        Ok(charge.policy.refuses(&answer.tally, charge.op))
+        Ok(memory.apply(&charge)?.is_over())
     }
 
     #[test]
@@ -262,7 +269,7 @@ mod tests {
             // Limits of 0, and shadow rules.
             let mut charge = plain_charge(&client.to_string(), client % 2, Op::Hit(6));
             charge.now = START;
-            charge.is_expendable = client % 2 == 1;
+            charge.role.shadow = client % 2 == 1;
             memory.apply(&charge).unwrap();
         }
         for client in 3_000..4_000 {

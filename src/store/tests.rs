@@ -13,14 +13,14 @@ use super::{
     *,
 };
 use crate::{
-    algorithm::{Algorithm, CEILING, Counter, Limit, Op, Policy},
-    model::{SECOND, Unit},
-    testing::{Server, plain_charge, seeded},
+    algorithm::{Algorithm, Answer, CEILING, Counter, Limit, Op, Policy},
+    model::{Clock, SECOND, Unit},
+    testing::{Server, plain_charge, scripted_key, seeded},
 };
 
-pub(crate) const LIMIT: u64 = 5;
+const LIMIT: u64 = 5;
 
-pub(crate) struct Fixture {
+struct Fixture {
     pub store: Arc<dyn Backend>,
     pub runtime: tokio::runtime::Runtime,
     server: Option<Server>,
@@ -83,28 +83,29 @@ impl Fixture {
     }
 
     /// Sends the requests at once, so that they share a batch, and gives what each charge read.
-    fn settle(&self, requests: Vec<Vec<Charge>>) -> Vec<Vec<Charge>> {
-        let borrowed: Vec<_> = requests.iter().map(Vec::from_iter).collect();
-        let settling = borrowed.iter().map(|charges| self.store.settle(charges));
-        self.runtime.block_on(async { join_all(settling).await });
-        requests
+    fn send(&self, requests: Vec<Vec<Charge>>) -> Vec<u64> {
+        let send = |charges: Vec<Charge>| {
+            let count = charges.len();
+            gather(self.store.clone().send(charges), count)
+        };
+        let outcomes = self
+            .runtime
+            .block_on(async { join_all(requests.into_iter().map(send)).await });
+        let answers = outcomes.into_iter().flatten().map(Result::unwrap);
+        answers.map(|answer| used(&answer)).collect()
     }
 
-    pub fn used(&self, key: &str, op: Op) -> u64 {
-        used(&self.settle(vec![vec![plain_charge(key, LIMIT, op)]]))[0]
+    fn used(&self, key: &str, op: Op) -> u64 {
+        self.send(vec![vec![plain_charge(key, LIMIT, op)]])[0]
     }
 }
 
-fn used(requests: &[Vec<Charge>]) -> Vec<u64> {
-    requests
-        .iter()
-        .flatten()
-        .map(|charge| charge.tally().unwrap()[0].used)
-        .collect()
+fn used(answer: &Answer) -> u64 {
+    answer.readings[0].used
 }
 
 /// Requests of up to three charges, on keys that no other case has used.
-pub(crate) fn requests(
+fn requests(
     fewest: usize,
     op: impl Strategy<Value = Op>,
 ) -> impl Strategy<Value = Vec<Vec<Charge>>> {
@@ -132,20 +133,19 @@ fn any_op() -> impl Strategy<Value = Op> {
     ]
 }
 
-fn one_by_one(mut requests: Vec<Vec<Charge>>) -> Vec<u64> {
+fn one_by_one(requests: &[Vec<Charge>]) -> Vec<u64> {
     let mut counters = HashMap::<_, Counter>::new();
-    for charge in requests.iter_mut().flatten() {
-        charge.apply_to(counters.entry(charge.key.clone()).or_default());
-    }
-    used(&requests)
+    let apply =
+        |charge: &Charge| used(&charge.apply(counters.entry(charge.key.clone()).or_default()));
+    requests.iter().flatten().map(apply).collect()
 }
 
 #[test]
 fn a_batch_reads_what_one_by_one_would() {
     for fixture in Fixture::all() {
         proptest!(seeded(100), |(requests in requests(1, any_op()))| {
-            let expected = one_by_one(requests.clone());
-            prop_assert_eq!(used(&fixture.settle(requests)), expected);
+            let expected = one_by_one(&requests);
+            prop_assert_eq!(fixture.send(requests), expected);
         });
     }
 }
@@ -167,9 +167,10 @@ fn a_scripted_batch_reads_what_one_by_one_would_however_its_keys_are_packed() {
         proptest!(seeded(20), |(mut requests in requests(1, any_op()))| {
             for charge in requests.iter_mut().flatten() {
                 charge.policy = policy.clone();
+                charge.key.is_plain = false;
             }
-            let expected = one_by_one(requests.clone());
-            prop_assert_eq!(used(&fixture.settle(requests)), expected);
+            let expected = one_by_one(&requests);
+            prop_assert_eq!(fixture.send(requests), expected);
         });
     }
 }
@@ -184,11 +185,11 @@ fn a_batch_across_the_edge_of_a_long_window_counts_in_both() {
         }],
         None,
     ));
-    let first = plain_charge("key", LIMIT, Op::PEEK).with(policy, Op::Hit(1));
+    let first = Charge::new(scripted_key("key"), policy, Op::Hit(1), Clock::System.now());
     let mut next = first.clone();
     next.now = first.window().end;
     assert_eq!(
-        used(&memcached.settle(vec![vec![first.clone(), next, first]])),
+        memcached.send(vec![vec![first.clone(), next, first]]),
         [0, 0, 1]
     );
 }
@@ -204,7 +205,7 @@ fn counts_saturate_and_fail_no_neighbour() {
             vec![plain_charge("huge", LIMIT, Op::Hit(CEILING))],
             vec![plain_charge("small", LIMIT, Op::Hit(1))],
         ];
-        assert!(matches!(used(&fixture.settle(beside))[..], [CEILING, 0]));
+        assert!(matches!(fixture.send(beside)[..], [CEILING, 0]));
         assert_eq!(fixture.used("huge", Op::Hit(1)), CEILING);
         assert_eq!(fixture.used("huge", Op::Refund(CEILING - 3)), 3);
     }
@@ -235,7 +236,7 @@ fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
     let mut charge = plain_charge("key", LIMIT, Op::Hit(2));
     // A day on which no longer window starts.
     charge.now = Unit::Day.seconds() * SECOND;
-    fixture.settle(vec![vec![charge]; 100]);
+    fixture.send(vec![vec![charge]; 100]);
     let mut redis = fixture.server.as_ref().unwrap().client();
     let calls: String = ::redis::cmd("INFO")
         .arg("commandstats")

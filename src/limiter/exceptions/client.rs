@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Stands for one counter's client, within one set of rules.
-pub(super) type ClientId = SmallVec<[u8; 128]>;
+pub(crate) type ClientId = SmallVec<[u8; 128]>;
 
 /// Each key with the value that it is counted under.
 fn counted<'a>(
@@ -40,7 +40,7 @@ fn push_entry(id: &mut ClientId, key: &str, value: &str) {
 }
 
 /// `found` is the match of the entries alone, whatever limit came with them.
-pub(super) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> ClientId {
+pub(crate) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> ClientId {
     let mut id = ClientId::from_slice(&found.rule.unwrap_or(root).0.to_le_bytes());
     for (key, value) in counted(rules, Some(root), found, entries) {
         push_entry(&mut id, key, &value);
@@ -52,7 +52,7 @@ pub(super) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[E
 ///
 /// A stored hash cannot be matched against the patterns of edited rules, so only the client's calls
 /// show which rule takes it now. There is none where a hash may stand for several values.
-pub(super) fn secret_id(
+pub(crate) fn secret_id(
     rules: &Rules,
     root: NodeId,
     found: &Match,
@@ -77,7 +77,7 @@ pub(super) fn secret_id(
 }
 
 /// The client that an operator's descriptor names.
-pub(super) struct Client {
+pub(crate) struct Client {
     pub domain: String,
     /// With any secret hashed.
     pub prepared: Descriptor,

@@ -10,39 +10,36 @@ use super::{
     resolve::follows_secret,
 };
 use crate::{
-    algorithm::{Op, Reading, Ruling},
-    counting::{Count, Source},
-    limiter::{Active, Limiter, matching::Match},
-    model::{Descriptor, Entry, Micros, Request},
+    limiter::matching::Match,
+    model::{Descriptor, Entry, Micros},
     rules::{NodeId, Rules},
-    store::Charge,
     telemetry::throttled,
 };
 
 /// Exceptions by a client's id, the newest first. An edit of `keys` can make one client of several.
 #[derive(Default)]
-struct Rivals(HashMap<Arc<[u8]>, smallvec::SmallVec<[Arc<Resolved>; 1]>>);
+struct ByClient(HashMap<Arc<[u8]>, smallvec::SmallVec<[Arc<Resolved>; 1]>>);
 
-impl Rivals {
+impl ByClient {
     fn add(&mut self, id: &Arc<[u8]>, resolved: &Arc<Resolved>) {
-        let rivals = self.0.entry(id.clone()).or_default();
-        rivals.push(resolved.clone());
-        rivals.sort_by_key(|rival| std::cmp::Reverse(rival.exception.set_at));
+        let exceptions = self.0.entry(id.clone()).or_default();
+        exceptions.push(resolved.clone());
+        exceptions.sort_by_key(|each| std::cmp::Reverse(each.exception.set_at));
     }
 
     fn live(&self, id: &ClientId, now: Micros) -> Option<&Arc<Resolved>> {
-        let mut rivals = self.0.get(&id[..])?.iter();
-        rivals.find(|rival| rival.exception.is_live(now))
+        let mut exceptions = self.0.get(&id[..])?.iter();
+        exceptions.find(|each| each.exception.is_live(now))
     }
 }
 
 /// A table of exceptions, resolved against one set of rules.
 #[derive(Default)]
-pub(in crate::limiter) struct Index {
-    pub(super) by_name: HashMap<Arc<str>, Arc<Resolved>>,
-    by_client: Rivals,
+pub(crate) struct Index {
+    pub(crate) by_name: HashMap<Arc<str>, Arc<Resolved>>,
+    by_client: ByClient,
     /// Those that follow their client's secret, by `secret_id`.
-    by_secret: Rivals,
+    by_secret: ByClient,
     /// The rules that have any, so that the others' calls build no client's id.
     rules: HashSet<Option<NodeId>>,
 }
@@ -118,25 +115,26 @@ impl Index {
         if moved.client.found.rule != by_rule.rule {
             return None;
         }
-        if let Err(misfit) = &moved.policy {
+        if let Err(cause) = &moved.policy {
             let descriptor = &moved.client.prepared;
             throttled!(
                 warn,
-                "the exception for {descriptor} has no effect: {misfit}"
+                "the exception for {descriptor} has no effect: {cause}"
             );
             return None;
         }
         Some(Arc::new(moved))
     }
 
-    fn apply(
+    /// Gives a match the limits of its client's exception, if there is one.
+    pub fn apply(
         &self,
         rules: &Rules,
         root: NodeId,
         descriptor: &Descriptor,
         found: &mut Match,
         now: Micros,
-    ) {
+    ) -> Option<Arc<Resolved>> {
         let entries = &descriptor.entries;
         let walked = found
             .is_override()
@@ -144,11 +142,9 @@ impl Index {
         let by_rule = walked.as_ref().unwrap_or(found);
         let is_limited = by_rule.rule.is_some() || walked.is_some();
         if !is_limited {
-            return;
+            return None;
         }
-        let Some(resolved) = self.find(rules, root, by_rule, entries, now) else {
-            return;
-        };
+        let resolved = self.find(rules, root, by_rule, entries, now)?;
 
         if let Some(by_rule) = walked.filter(|walked| walked.rule.is_some()) {
             *found = by_rule;
@@ -161,61 +157,6 @@ impl Index {
         }
         // An exempt client keeps its policy, so that its quota stays one that has room.
         found.unlimited = resolved.is_exempt();
-        found.exception = Some(resolved);
-    }
-}
-
-impl Limiter {
-    /// Gives each match the limits of its client's exception, if there is one.
-    pub(in crate::limiter) fn apply_exceptions(
-        &self,
-        active: &Active,
-        request: &Request,
-        matches: &mut [Match],
-    ) {
-        let index = active.exceptions.load();
-        let Some(index) = index.as_ref() else {
-            return;
-        };
-        let Some(root) = active.rules.domain(&request.domain) else {
-            return;
-        };
-        let now = self.clock.now();
-        for (descriptor, found) in request.descriptors.iter().zip(matches) {
-            index.apply(&active.rules, root, descriptor, found, now);
-        }
-    }
-}
-
-impl Resolved {
-    /// The count of a charge that needs no store: one of a client that is exempt, or banned.
-    pub fn count_for(&self, charge: &Charge) -> Option<Count> {
-        let limits = charge.policy.limits.iter();
-        if self.is_exempt() {
-            let tally = limits.map(|_| Reading::default()).collect();
-            return Some(Count::new(charge, Op::PEEK, tally, Source::Exception));
-        }
-        let hits = charge.op.asked().filter(|_| self.is_ban())?;
-        let time_left = self.time_left(charge.now);
-        let readings = limits.map(|limit| {
-            if limit.requests > 0 {
-                return Reading::default();
-            }
-            let wait = time_left.unwrap_or(limit.window());
-            Reading {
-                reset: wait,
-                retry: wait,
-                ruling: Ruling::Barred,
-                ..Reading::default()
-            }
-        });
-        let count = Count::new(
-            charge,
-            Op::Trial(hits),
-            readings.collect(),
-            Source::Exception,
-        );
-        // Another rule of the request may have replaced the limit of 0.
-        count.is_over.then_some(count)
+        Some(resolved)
     }
 }

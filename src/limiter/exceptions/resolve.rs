@@ -6,14 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use super::{Exception, Size, client::Client, size::Target};
 use crate::{
-    algorithm::{Leasing, Limit, Policy},
+    algorithm::{Answer, Leasing, Limit, Policy, Reading},
     model::{Descriptor, Entry, Micros, SECOND, Unit},
     rules::{NodeId, Rules},
+    store::Charge,
 };
 
 /// Why an exception changes nothing.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Misfit {
+pub(crate) enum NoEffect {
     #[error("no rules have its domain")]
     NoDomain,
     #[error("the rule has no limit that `{size}` names; write {choices}")]
@@ -37,14 +38,14 @@ fn choices(policy: &Policy, requests: u64) -> String {
 }
 
 /// A rule's policy at other sizes, over the same counter.
-fn resized(policy: &Policy, sizes: &[Size]) -> Result<Policy, Misfit> {
+fn resized(policy: &Policy, sizes: &[Size]) -> Result<Policy, NoEffect> {
     for size in sizes {
         if size.target == Target::Every && size.requests > 0 && policy.limits.len() > 1 {
             let choices = choices(policy, size.requests);
-            return Err(Misfit::SeveralLimits { choices });
+            return Err(NoEffect::SeveralLimits { choices });
         }
         if !policy.limits.iter().any(|limit| size.is_for(limit)) {
-            return Err(Misfit::NoSuchLimit {
+            return Err(NoEffect::NoSuchLimit {
                 size: size.clone(),
                 choices: choices(policy, size.requests),
             });
@@ -58,26 +59,31 @@ fn resized(policy: &Policy, sizes: &[Size]) -> Result<Policy, Misfit> {
 }
 
 /// One fixed window, which every store can count, for a client whose rule has no limit.
-fn stated_alone(sizes: &[Size], leasing: Option<&Leasing>) -> Result<Policy, Misfit> {
+fn stated_alone(
+    rules: &Rules,
+    sizes: &[Size],
+    leasing: Option<&Leasing>,
+) -> Result<Policy, NoEffect> {
     let limit = match sizes {
         [size] if size.requests == 0 => size.as_limit().or(Some(Limit::fixed(0, Unit::Minute))),
         [size] => size.as_limit(),
         _ => None,
     };
     let requests = sizes.first().map_or(0, |size| size.requests);
-    let limit = limit.ok_or(Misfit::NoWindow(requests))?;
+    let limit = limit.ok_or(NoEffect::NoWindow(requests))?;
+    let limit = limit.with_calendar_months(rules.calendar_months);
     Ok(match leasing {
         Some(leasing) => Policy::leased([limit], leasing.clone()),
         None => Policy::new([limit], None),
     })
 }
 
-pub(in crate::limiter) struct Resolved {
-    pub(super) exception: Arc<Exception>,
-    pub(super) client: Client,
+pub(crate) struct Resolved {
+    pub(crate) exception: Arc<Exception>,
+    pub(crate) client: Client,
     rule: Option<String>,
     /// `None` for an exemption, and for a size that takes its window from the request.
-    pub(super) policy: Result<Option<Arc<Policy>>, Misfit>,
+    pub(crate) policy: Result<Option<Arc<Policy>>, NoEffect>,
     /// An edit may have given its client another hash. It still applies if not.
     is_in_doubt: bool,
 }
@@ -103,13 +109,13 @@ pub(crate) struct Listed {
 }
 
 impl Resolved {
-    pub(super) fn new(rules: &Rules, exception: Arc<Exception>) -> Self {
+    pub(crate) fn new(rules: &Rules, exception: Arc<Exception>) -> Self {
         let descriptor = Descriptor::new(exception.entries.iter().cloned());
         Self::naming(rules, exception, descriptor)
     }
 
     /// The same exception, with its secrets as a call of its client has them now.
-    pub(super) fn with_secrets_of(&self, rules: &Rules, root: NodeId, call: &[Entry]) -> Self {
+    pub(crate) fn with_secrets_of(&self, rules: &Rules, root: NodeId, call: &[Entry]) -> Self {
         let mut descriptor = self.client.prepared.clone();
         for (entry, sent) in descriptor.entries.iter_mut().zip(call) {
             if rules.node(root).key_options(&entry.key).secret {
@@ -144,16 +150,39 @@ impl Resolved {
         self.exception.sizes.iter().any(|size| size.requests == 0)
     }
 
-    pub(super) fn time_left(&self, now: Micros) -> Option<Micros> {
+    /// The answer to a charge that needs no store: one of a client that is exempt, or banned.
+    pub fn decree(&self, charge: &Charge) -> Option<Answer> {
+        let is_refused = self.is_ban() && charge.op.asked().is_some();
+        if !is_refused && !self.is_exempt() {
+            return None;
+        }
+        let read = |limit: &Limit| {
+            let refuses = is_refused && limit.requests == 0;
+            let wait = self.time_left(charge.now).unwrap_or(limit.window());
+            let wait = if refuses { wait } else { 0 };
+            Reading {
+                refuses,
+                reset: wait,
+                retry: wait,
+                ..Reading::default()
+            }
+        };
+        let mut answer: Answer = charge.policy.limits.iter().map(read).collect();
+        answer.is_trial = true;
+        // Another rule of the request may have replaced the limit of 0.
+        (answer.is_over() == is_refused).then_some(answer)
+    }
+
+    fn time_left(&self, now: Micros) -> Option<Micros> {
         Some(self.exception.expires_at?.saturating_sub(now))
     }
 
-    pub(super) fn problem(&self) -> Option<String> {
+    pub(crate) fn problem(&self) -> Option<String> {
         if self.is_in_doubt {
             return Some(IN_DOUBT.into());
         }
-        let misfit = self.policy.as_ref().err()?;
-        Some(format!("it has no effect: {misfit}"))
+        let cause = self.policy.as_ref().err()?;
+        Some(format!("it has no effect: {cause}"))
     }
 
     pub fn listed(&self, now: Micros) -> Listed {
@@ -166,7 +195,7 @@ impl Resolved {
         };
         // One that is idle for that reason must not look as if it were for the whole group.
         let descriptor = match self.policy {
-            Err(Misfit::NowShared) => self.client.prepared.to_string(),
+            Err(NoEffect::NowShared) => self.client.prepared.to_string(),
             _ => self.client.counted.clone(),
         };
         Listed {
@@ -185,7 +214,7 @@ impl Resolved {
 }
 
 /// Whether it applies under whichever rule takes its client's secret. One for a group cannot.
-pub(super) fn follows_secret(exception: &Exception, client: &Client) -> bool {
+pub(crate) fn follows_secret(exception: &Exception, client: &Client) -> bool {
     client.secret_id.is_some() && !exception.shared
 }
 
@@ -193,12 +222,12 @@ fn policy_of(
     rules: &Rules,
     exception: &Exception,
     client: &Client,
-) -> Result<Option<Policy>, Misfit> {
+) -> Result<Option<Policy>, NoEffect> {
     if client.id.is_none() {
-        return Err(Misfit::NoDomain);
+        return Err(NoEffect::NoDomain);
     }
     if client.is_shared && !exception.shared {
-        return Err(Misfit::NowShared);
+        return Err(NoEffect::NowShared);
     }
     if client.has_lost_pattern && follows_secret(exception, client) {
         // Only a call can tell which rule it has now.
@@ -211,7 +240,7 @@ fn policy_of(
         ([size], None) if !has_rule && size.target == Target::Every => Ok(None),
         (sizes, None) => {
             let leasing = client.found.rule.and_then(|id| rules.node(id).leasing());
-            stated_alone(sizes, leasing).map(Some)
+            stated_alone(rules, sizes, leasing).map(Some)
         }
     }
 }

@@ -4,10 +4,7 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    algorithm::{Algorithm, Limit},
-    model::Unit,
-};
+use crate::{algorithm::Limit, model::Unit};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -35,7 +32,7 @@ pub(crate) struct BadSize(String);
 
 impl Target {
     pub fn of(limit: &Limit) -> Self {
-        if limit.algorithm == Algorithm::InFlight {
+        if limit.is_in_flight() {
             return Self::InFlight;
         }
         Self::Window {
@@ -68,7 +65,7 @@ impl Size {
     pub fn is_for(&self, limit: &Limit) -> bool {
         match &self.target {
             Target::Every => true,
-            Target::InFlight => limit.algorithm == Algorithm::InFlight,
+            Target::InFlight => limit.is_in_flight(),
             Target::Name(name) => limit.name.as_deref() == Some(name),
             Target::Window { .. } => self.as_limit().is_some_and(|own| limit.has_window_of(&own)),
         }

@@ -9,8 +9,8 @@ use std::{
 };
 
 use crate::{
-    counting::FailureMode,
-    limiter::{Limiter, exceptions::Registry},
+    admin::Registry,
+    limiter::{FailureMode, Limiter},
     rules::Rules,
     store::health::{Needs, Pool},
 };
@@ -65,7 +65,7 @@ impl Health {
     }
 
     /// Keeps the store's probes testing what the rules in force need.
-    pub fn follow_rules(&self, stop_increment: bool) {
+    pub fn follow_rules(&self) {
         let limiter = self.limiter.clone();
         let pools = self.pools.clone();
         let mut known_generation = None;
@@ -74,7 +74,7 @@ impl Health {
                 && known_generation != Some(active.generation)
             {
                 known_generation = Some(active.generation);
-                let needs = needs_of(&active.rules, stop_increment);
+                let needs = needs_of(&active.rules, limiter.options.stop_increment);
                 for pool in &pools {
                     pool.set_needs(needs);
                 }
@@ -93,8 +93,8 @@ impl Health {
 fn needs_of(rules: &Rules, stop_increment: bool) -> Needs {
     let mut needs = Needs::default();
     for policy in rules.limited().filter_map(|(_, node)| node.policy()) {
-        needs.scripts |= !policy.plain;
-        needs.reads |= policy.plain && (stop_increment || policy.sync_interval.is_some());
+        needs.scripts |= !policy.is_plain();
+        needs.reads |= policy.is_plain() && (stop_increment || policy.sync_interval.is_some());
     }
     needs
 }

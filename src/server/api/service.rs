@@ -8,8 +8,7 @@ use tonic::Code;
 
 use super::{HeaderOptions, Health, InFlight};
 use crate::{
-    counting::FailureMode,
-    limiter::{Decision, Limiter},
+    limiter::{Decision, FailureMode, Limiter, Purpose},
     model::{Error, Request, request::MAX_REQUEST_BYTES},
     telemetry::{
         Registry, throttled,
@@ -150,20 +149,16 @@ impl Service {
         if let Some(span) = &mut call.span {
             span.set("ratelimit.domain", &request.domain);
         }
+        let limiter = &self.limiter;
+        let (active, plan) = limiter.plan(request, Purpose::Decide)?;
         let Some(admitted) = self.in_flight.admit(request) else {
-            return Err(Failure::shed(
-                "more calls are in flight than MAX_IN_FLIGHT allows",
-            ));
+            let shed = || Failure::shed("more calls are in flight than MAX_IN_FLIGHT allows");
+            return limiter.shed(&active, plan).ok_or_else(shed);
         };
-        // A call that is too late for its caller is charged all the same.
-        let deadline = self.deadline(call);
-        let given_up = async move {
-            match deadline {
-                Some(deadline) => tokio::time::sleep_until(deadline).await,
-                None => std::future::pending().await,
-            }
-        };
-        let decision = self.limiter.decide_by(request, given_up, admitted).await?;
+        let needs_no_store =
+            limiter.failure_mode() != FailureMode::Error || limiter.is_banned(&plan);
+        let deadline = self.deadline(call, needs_no_store);
+        let decision = limiter.carry_out(&active, plan, deadline, admitted).await?;
         tracing::debug!(
             domain = request.domain,
             descriptors = request.descriptors.len(),
@@ -173,13 +168,12 @@ impl Service {
         Ok(decision)
     }
 
-    fn deadline(&self, call: &Call) -> Option<Instant> {
-        let by_caller = call
-            .timeout
-            .map(|timeout| match self.limiter.failure_mode() {
-                FailureMode::Error => timeout,
-                _ => timeout - margin(timeout),
-            });
+    /// A call that can be decided without the store is answered while its caller still waits.
+    fn deadline(&self, call: &Call, needs_no_store: bool) -> Option<Instant> {
+        let by_caller = call.timeout.map(|timeout| match needs_no_store {
+            true => timeout - margin(timeout),
+            false => timeout,
+        });
         let timeout = by_caller.into_iter().chain(self.store_timeout).min()?;
         call.started.checked_add(timeout)
     }

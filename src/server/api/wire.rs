@@ -12,7 +12,6 @@ pub(crate) use self::generated::envoy::{
 };
 use super::service::Failure;
 use crate::{
-    algorithm::Algorithm,
     limiter::{Decision, Status},
     model::{Descriptor, Entry, Override, Request, Unit, request::SizeCheck},
     server::protobuf,
@@ -157,7 +156,7 @@ fn status(status: &Status) -> DescriptorStatus {
     let current_limit = status.limit.as_ref().map(|limit| RateLimit {
         requests_per_unit: saturated(limit.requests),
         // A limit on places in flight has no window, so its unit is UNKNOWN.
-        unit: if limit.algorithm == Algorithm::InFlight {
+        unit: if limit.is_in_flight() {
             0
         } else {
             limit.unit as i32

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Outcome, Subject, debug_port::DebugPort, exception, print, print_json, words};
-use crate::limiter::{CounterAction, LimitUsage, Usage};
+use crate::admin::{CounterAction, LimitUsage, Usage};
 
 #[derive(Args)]
 pub(super) struct Admin {

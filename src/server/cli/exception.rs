@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use super::{CommandError, Outcome, Subject, debug_port::DebugPort, print, print_json, words};
 use crate::{
-    limiter::exceptions::{Listed, Listing, Size},
+    admin::Listing,
+    limiter::exceptions::{Listed, Size},
     telemetry::logs::on_one_line,
 };
 

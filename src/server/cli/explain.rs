@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::{Outcome, Subject, print, print_json, rule_files::RuleFiles};
-use crate::{limiter, model::Clock};
+use crate::{admin, model::Clock};
 
 #[derive(Args)]
 pub(super) struct Explain {
@@ -31,7 +31,7 @@ impl Explain {
         };
         let (rules, options) = files.load()?;
         let request = self.subject.request()?;
-        let explanation = limiter::explain(&rules, &options, &request, Clock::System.now());
+        let explanation = admin::explain(&rules, &options, &request, &Clock::System);
         if self.json {
             print_json(&explanation)
         } else {

@@ -26,7 +26,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::error::CommandError;
 use crate::{
-    limiter::CounterAction,
+    admin::CounterAction,
     model::{Descriptor, Request},
     net::Address,
     rules,

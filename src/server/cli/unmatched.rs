@@ -4,7 +4,7 @@ use clap::Args;
 use http::Method;
 
 use super::{Outcome, debug_port::DebugPort, print, print_json, words};
-use crate::limiter::UnmatchedReport;
+use crate::admin::UnmatchedReport;
 
 #[derive(Args)]
 pub(super) struct Unmatched {

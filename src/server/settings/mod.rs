@@ -99,7 +99,7 @@ fn deciding(env: &mut Env) -> limiter::Options {
                 ("escaped", KeyFormat::Escaped),
             ],
         ),
-        calendar_months: env.flag("USE_CALENDAR_MONTH_RATE_LIMIT", false),
+        stop_increment: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false),
         shadow_mode: env.flag("SHADOW_MODE", false),
         quota_mode: env.flag("QUOTA_MODE", false),
         near_limit_ratio: env.number("NEAR_LIMIT_RATIO", 0.8, 0.0..=1.0),

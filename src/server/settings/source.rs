@@ -26,6 +26,7 @@ enum Kind {
 pub(super) fn load_options(env: &mut Env) -> LoadOptions {
     LoadOptions {
         merge_domains: env.flag("MERGE_DOMAIN_CONFIG", false),
+        calendar_months: store::calendar_months(env),
         simple_counts_only: store::kind(env) == store::Kind::Memcached,
         per_second_store: store::kind(env) == store::Kind::Redis
             && env.flag("REDIS_PERSECOND", false),

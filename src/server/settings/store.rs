@@ -5,7 +5,7 @@ use super::{
     redis::{self, RedisSettings},
 };
 use crate::{
-    counting::{FailureMode, local_first},
+    limiter::{FailureMode, sync},
     net::{Address, tls::ClientTlsOptions},
     store::{
         memcached::{MemcachedOptions, Servers},
@@ -25,7 +25,6 @@ pub(crate) struct StoreSettings {
     pub memory_max_keys: usize,
     pub sync_max_keys: usize,
     pub local_cache_bytes: usize,
-    pub stop_increment: bool,
     pub failure_mode: FailureMode,
 }
 
@@ -80,16 +79,13 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
                 300,
                 0..=u64::from(u32::MAX),
             ),
-            env.number(
-                "SYNC_MAX_KEYS",
-                local_first::DEFAULT_MAX_KEYS,
-                1..=usize::MAX,
-            ),
+            env.number("SYNC_MAX_KEYS", sync::DEFAULT_MAX_KEYS, 1..=usize::MAX),
         )
     });
     let (expiry_jitter_seconds, sync_max_keys) = shared.unwrap_or_default();
     let node = NodeOptions {
         expiry_jitter_seconds,
+        calendar_months: calendar_months(env),
         ..NodeOptions::default()
     };
     let redis = env.when(kind == Kind::Redis, "the store is not Redis", |env| {
@@ -109,7 +105,6 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         |env| env.number("MEMORY_MAX_KEYS", memory::DEFAULT_MAX_KEYS, 1..=usize::MAX),
     );
     let local_cache_bytes = env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40);
-    let stop_increment = env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false);
     let backend = match kind {
         Kind::Memory => Backend::Memory,
         Kind::Redis => Backend::Redis(Box::new(redis??)),
@@ -120,7 +115,6 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         memory_max_keys: memory_max_keys.unwrap_or_default(),
         sync_max_keys,
         local_cache_bytes,
-        stop_increment,
         failure_mode,
     })
 }
@@ -205,4 +199,8 @@ fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {
         tls: tls.flatten(),
         node,
     })
+}
+
+pub(super) fn calendar_months(env: &mut Env) -> bool {
+    env.flag("USE_CALENDAR_MONTH_RATE_LIMIT", false)
 }

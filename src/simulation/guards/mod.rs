@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Descriptor, Request, Rules,
-    limiter::CounterAction,
+    admin::{self, CounterAction},
     model::{Micros, SECOND},
     testing::Server,
 };
@@ -204,10 +204,13 @@ impl Run {
     async fn usage(&self, replica: usize, action: CounterAction) -> Vec<u64> {
         let request = Request::new("d", [descriptor(Ask::Hit(0))]);
         let deadline = Instant::now() + Duration::from_secs(60);
-        let usage = self.fleet.replicas[replica]
-            .limiter
-            .usage(&request, action, deadline)
-            .await;
+        let usage = admin::usage(
+            &self.fleet.replicas[replica].limiter,
+            &request,
+            action,
+            deadline,
+        )
+        .await;
         usage.unwrap()[0]
             .limits
             .iter()

@@ -18,7 +18,7 @@ use self::{
     twin::Twin,
 };
 use super::scenario::{Deployment, Rights};
-use crate::{model::Micros, store::redis::cluster::slot_of, testing::Server};
+use crate::{model::Micros, store::redis::slots::slot_of, testing::Server};
 
 pub const SHARDS: usize = 3;
 const SLOTS_PER_SHARD: usize = 16_384_usize.div_ceil(SHARDS);

@@ -14,9 +14,9 @@ use arc_swap::ArcSwap;
 use protocol::MemcachedProtocol;
 
 use super::{
-    Backend, Charge, Settling, StoreError,
+    Backend, Charge, Outcomes, StoreError,
     health::Pool,
-    node::{self, Location, Mode, Node, NodeOptions, Router},
+    node::{self, Location, Node, NodeOptions, Router, Routing},
 };
 use crate::{
     net::{Address, Dialler, tls::ClientTls},
@@ -140,8 +140,8 @@ impl Router for Memcached {
 }
 
 impl Backend for Memcached {
-    fn settle<'a>(&'a self, charges: &'a [&'a Charge]) -> Settling<'a> {
-        Box::pin(node::settle(self, charges, Mode::default()))
+    fn send(self: Arc<Self>, charges: Vec<Charge>) -> Outcomes {
+        node::send(self, charges, Routing::default())
     }
 
     fn keeps_only_integers(&self) -> bool {

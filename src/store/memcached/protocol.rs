@@ -8,12 +8,11 @@ use crate::{
     model::SECOND,
     net::{Address, Dialler},
     store::{
-        Charge, StoreError,
-        error::{Effect, Scope},
+        Charge, Effect, Scope, StoreError,
         health::Needs,
         node::{
-            Batch, Class, Fault, Finding, FollowUp, Lifetime, Miss, NodeOptions, Parsed, Protocol,
-            Step, StepKind, Wire, probe_key,
+            Access, AccessKind, Batch, Class, Fault, Finding, FollowUp, KEYS_BEHIND_A_PROXY,
+            Lifetime, Miss, NodeOptions, Parsed, Protocol, Wire, probe_key,
         },
     },
 };
@@ -40,8 +39,8 @@ impl MemcachedProtocol {
     }
 
     /// Only a key's first hit sets its expiry, so that must do for any window on the key.
-    fn expiry(&self, step: &Step, charge: &Charge) -> u64 {
-        let lifetime = Lifetime::of(charge, step.window);
+    fn expiry(&self, access: &Access, charge: &Charge) -> u64 {
+        let lifetime = Lifetime::of(charge, access.window, self.options.calendar_months);
         let seconds = lifetime.safe_seconds() + EXPIRY_MARGIN + self.options.jitter();
         if seconds > LONGEST_RELATIVE_EXPIRY {
             // memcached keeps the time in 32 signed bits.
@@ -51,25 +50,27 @@ impl MemcachedProtocol {
         }
     }
 
-    fn encode_step(&self, out: &mut Vec<u8>, step: &Step, charge: &Charge) {
+    fn encode_access(&self, out: &mut Vec<u8>, access: &Access, charge: &Charge) {
         let key = key_of(charge);
-        match step.kind {
-            StepKind::Add(0) => command(out, "get", &key, format_args!("")),
-            StepKind::Add(sum) => {
+        match access.kind {
+            AccessKind::Add(0) => command(out, "get", &key, format_args!("")),
+            AccessKind::Add(sum) => {
                 // `add` leaves an existing counter alone, so the pair is exact in one round trip.
-                let expiry = self.expiry(step, charge);
+                let expiry = self.expiry(access, charge);
                 command(out, "add", &key, format_args!(" 0 {expiry} 1\r\n0"));
                 command(out, "incr", &key, format_args!(" {sum}"));
             }
-            StepKind::Refund(amount) => command(out, "decr", &key, format_args!(" {amount}")),
-            StepKind::Delete => command(out, "delete", &key, format_args!("")),
-            StepKind::Expire | StepKind::Script => {}
+            AccessKind::Refund(amount) | AccessKind::GiveBack(amount) => {
+                command(out, "decr", &key, format_args!(" {amount}"))
+            }
+            AccessKind::Delete => command(out, "delete", &key, format_args!("")),
+            AccessKind::Expire | AccessKind::Script => {}
         }
     }
 
-    fn watch_ceiling(&mut self, step: &Step, charge: &Charge, reply: &Reply) {
+    fn watch_ceiling(&mut self, access: &Access, charge: &Charge, reply: &Reply) {
         if matches!(reply, Reply::Number(total) if *total > CEILING) {
-            let expiry = self.expiry(step, charge);
+            let expiry = self.expiry(access, charge);
             self.past_ceiling
                 .insert(key_of(charge).into_owned(), expiry);
         } else if !self.past_ceiling.is_empty() {
@@ -78,29 +79,29 @@ impl MemcachedProtocol {
     }
 }
 
-fn replies_to(step: &Step) -> usize {
-    match step.kind {
-        StepKind::Expire | StepKind::Script => 0,
-        StepKind::Add(1..) => 2,
+fn replies_to(access: &Access) -> usize {
+    match access.kind {
+        AccessKind::Expire | AccessKind::Script => 0,
+        AccessKind::Add(1..) => 2,
         _ => 1,
     }
 }
 
-/// The count that the step's replies give.
-fn count(step: &Step, replies: &[Reply], follow_up: &mut FollowUp) -> Result<u64, Miss> {
+/// The count that the access's replies give.
+fn count(access: &Access, replies: &[Reply], follow_up: &mut FollowUp) -> Result<u64, Miss> {
     let not_run = |message: &str| StoreError::new(Effect::NotRun, Scope::Key, message);
-    let (class, words) = match (step.kind, replies) {
+    let (class, words) = match (access.kind, replies) {
         (_, []) => {
             let message = "memcached can count only one fixed window with `charge: always`";
             return Err(Miss::Failed(not_run(message)));
         }
         (_, [.., Reply::Error(words)]) => (Class::of_memcached(words), words),
-        (StepKind::Add(sum), [.., Reply::Number(total)]) => return Ok(total.saturating_sub(sum)),
+        (AccessKind::Add(sum), [.., Reply::Number(total)]) => return Ok(total.saturating_sub(sum)),
         // Whatever became of the `add`, the `incr` found nothing to count in.
-        (StepKind::Add(1..), [Reply::Error(words), _]) => {
+        (AccessKind::Add(1..), [Reply::Error(words), _]) => {
             (Class::of_memcached(words).not_run(), words)
         }
-        (StepKind::Add(1..), _) => {
+        (AccessKind::Add(1..), _) => {
             let message = "memcached could not keep the counter; is it out of memory?";
             return Err(Miss::Again(not_run(message)));
         }
@@ -118,7 +119,7 @@ fn count(step: &Step, replies: &[Reply], follow_up: &mut FollowUp) -> Result<u64
 
 /// A proxy cannot be told from memcached, so every server is tested as if it were one.
 fn probe_keys() -> impl Iterator<Item = String> {
-    (0..MemcachedProtocol::KEYS_BEHIND_A_PROXY).map(|number| probe_key("", number))
+    (0..KEYS_BEHIND_A_PROXY).map(|number| probe_key("", number))
 }
 
 fn judge<'a>(replies: impl Iterator<Item = &'a Reply>) -> Finding {
@@ -128,14 +129,14 @@ fn judge<'a>(replies: impl Iterator<Item = &'a Reply>) -> Finding {
 
 impl Protocol for MemcachedProtocol {
     type Reply = Reply;
-    type Plan = ();
+    type Layout = ();
 
     fn parse(input: &[u8]) -> Parsed<Reply> {
         text::parse(input)
     }
 
     fn is_integer(charge: &Charge) -> bool {
-        charge.policy.simple_count().is_some()
+        charge.policy.integer_limit().is_some()
     }
 
     async fn connect(&mut self, address: &Address) -> Result<Wire, Fault> {
@@ -155,26 +156,26 @@ impl Protocol for MemcachedProtocol {
     }
 
     fn encode(&mut self, batch: &mut Batch, (): &mut (), out: &mut Vec<u8>) -> usize {
-        for step in &batch.steps {
-            self.encode_step(out, step, batch.charge(step));
+        for access in &batch.accesses {
+            self.encode_access(out, access, batch.charge(access));
         }
-        batch.steps.iter().map(replies_to).sum()
+        batch.accesses.iter().map(replies_to).sum()
     }
 
     fn interpret(&mut self, batch: &mut Batch, (): &(), mut replies: &[Reply]) -> FollowUp {
         let mut follow_up = FollowUp::default();
-        for index in 0..batch.steps.len() {
-            let step = batch.steps[index];
-            let Some((own, rest)) = replies.split_at_checked(replies_to(&step)) else {
+        for index in 0..batch.accesses.len() {
+            let access = batch.accesses[index];
+            let Some((own, rest)) = replies.split_at_checked(replies_to(&access)) else {
                 break;
             };
             replies = rest;
             if let Some(reply) = own.last() {
-                self.watch_ceiling(&step, batch.charge(&step), reply);
+                self.watch_ceiling(&access, batch.charge(&access), reply);
             }
-            match count(&step, own, &mut follow_up) {
-                Ok(count) => batch.set_count(&step, count),
-                Err(miss) => batch.set_miss(&step, &miss),
+            match count(&access, own, &mut follow_up) {
+                Ok(count) => batch.set_count(&access, count),
+                Err(miss) => batch.set_miss(&access, &miss),
             }
         }
         follow_up
@@ -204,7 +205,7 @@ impl Protocol for MemcachedProtocol {
             );
             command(out, "delete", key.as_bytes(), format_args!(""));
         }
-        2 * Self::KEYS_BEHIND_A_PROXY
+        2 * KEYS_BEHIND_A_PROXY
     }
 
     fn judge_probe(&mut self, replies: &[Reply]) -> Finding {

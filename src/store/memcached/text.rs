@@ -13,8 +13,8 @@ const LONGEST_KEY: usize = 250;
 
 /// The key as the reference has it, unless memcached would refuse that.
 pub(super) fn key_of(charge: &Charge) -> Cow<'_, [u8]> {
-    let mut key = Cow::Borrowed(&*charge.key);
-    if !charge.policy.plain {
+    let mut key = Cow::Borrowed(charge.key());
+    if !charge.key.is_plain {
         // With no script to keep the window, the key names it.
         let window = charge.window();
         let name = format!("{}-{}", window.start / SECOND, window.end / SECOND);

@@ -1,4 +1,4 @@
-//! The task behind a node: connects, and rides out outages.
+//! A node, and the task behind it, which connects, and rides out outages.
 
 use std::{
     pin::pin,
@@ -12,15 +12,65 @@ use tokio::{
 };
 
 use super::{
-    Fault, Finding, Job, Location, NodeOptions, Protocol, Wire, queue::Queue, session::Session,
+    Fault, Finding, Location, NodeOptions, Protocol, Wire,
+    job::Job,
+    queue::{QUEUE_LENGTH, Queue},
+    session::Session,
 };
-use crate::{net::Address, store::health::NodeHealth};
+use crate::{
+    net::Address,
+    store::{StoreError, health::NodeHealth},
+};
 
 const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 /// Keeps a node that accepts connections, only to drop them, from being dialled in a tight loop.
 const SHORTEST_DIAL_GAP: Duration = Duration::from_millis(10);
 
-pub(super) struct Driver<P> {
+/// The task ends when the last handle is dropped.
+pub(in crate::store) struct Node {
+    queue: mpsc::Sender<Job>,
+    pub health: Arc<NodeHealth>,
+    pub location: watch::Receiver<Location>,
+}
+
+impl Node {
+    pub fn spawn(
+        protocol: impl Protocol,
+        location: watch::Receiver<Location>,
+        health: Arc<NodeHealth>,
+        options: NodeOptions,
+    ) -> Arc<Self> {
+        let (queue, jobs) = mpsc::channel(QUEUE_LENGTH);
+        let startup_pauses = options.startup_pauses.filter(|_| !health.pool.has_worked());
+        let driver = Driver {
+            protocol,
+            location: location.clone(),
+            queue: Queue::new(jobs),
+            health: health.clone(),
+            options,
+            needs_probe: options.always_probe,
+            last_dial: Instant::now() - SHORTEST_DIAL_GAP,
+            startup_pause: startup_pauses.map(|(first, _)| first),
+        };
+        tokio::spawn(driver.run());
+        Arc::new(Self {
+            queue,
+            health,
+            location,
+        })
+    }
+
+    pub(super) fn submit(&self, job: Job) {
+        if let Some(outage) = self.health.outage() {
+            job.fail(&outage);
+        } else if let Err(refused) = self.queue.try_send(job) {
+            let message = format!("the queue for {} is full", self.health.name);
+            refused.into_inner().fail(&StoreError::not_counted(message));
+        }
+    }
+}
+
+struct Driver<P> {
     protocol: P,
     location: watch::Receiver<Location>,
     queue: Queue,
@@ -40,28 +90,8 @@ struct Connection {
 }
 
 impl<P: Protocol> Driver<P> {
-    pub fn new(
-        protocol: P,
-        location: watch::Receiver<Location>,
-        jobs: mpsc::Receiver<Job>,
-        health: Arc<NodeHealth>,
-        options: NodeOptions,
-    ) -> Self {
-        let startup_pauses = options.startup_pauses.filter(|_| !health.pool.has_worked());
-        Self {
-            protocol,
-            location,
-            queue: Queue::new(jobs),
-            health,
-            options,
-            needs_probe: options.always_probe,
-            last_dial: Instant::now() - SHORTEST_DIAL_GAP,
-            startup_pause: startup_pauses.map(|(first, _)| first),
-        }
-    }
-
     /// Runs until no handle is left.
-    pub async fn run(mut self) {
+    async fn run(mut self) {
         let pool = self.health.pool.clone();
         while let Some(connection) = self.connect().await {
             pool.connections_made.add(1);
@@ -125,20 +155,20 @@ impl<P: Protocol> Driver<P> {
             let address = locate(&mut self.location).await?;
             let opening = open(&mut self.protocol, &address, &self.health, self.needs_probe);
             tokio::select! {
-            biased;
-                            opened = opening => opened,
-                            () = moved(&mut self.location, Some(&address)) => Err(Fault::Moved),
-                        }
+                biased;
+                opened = opening => opened,
+                () = moved(&mut self.location, Some(&address)) => Err(Fault::Moved),
+            }
         });
         if self.health.outage().is_none() {
             let limit = self.options.reply_timeout;
             tokio::select! {
-            biased;
-                            result = &mut attempt => return Some(result),
-                            () = sleep(limit) => {
-                                self.health.set_down(&format!("no connection within {limit:?}"));
-                            }
-                        }
+                biased;
+                result = &mut attempt => return Some(result),
+                () = sleep(limit) => {
+                    self.health.set_down(&format!("no connection within {limit:?}"));
+                }
+            }
         }
         turning_away(&mut self.queue, &self.health, attempt).await
     }
@@ -207,9 +237,9 @@ async fn turning_away<T>(
     }
     loop {
         tokio::select! {
-        biased;
-                    done = &mut work => return Some(done),
-                    job = queue.jobs.recv() => job?.fail(&outage),
-                }
+            biased;
+            done = &mut work => return Some(done),
+            job = queue.jobs.recv() => job?.fail(&outage),
+        }
     }
 }

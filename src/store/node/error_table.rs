@@ -6,10 +6,7 @@ use Effect::{MayHaveRun, NotRun, Ran};
 use Remedy::*;
 use Scope::{Key, Node, Shard};
 
-use crate::store::{
-    StoreError,
-    error::{Effect, Scope},
-};
+use crate::store::{Effect, Scope, StoreError};
 
 /// What can be done about an error. Only one whose command did not run leads to a retry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -18,17 +18,14 @@ pub(in crate::store) struct Lifetime {
 }
 
 impl Lifetime {
-    pub fn of(charge: &Charge, window: Window) -> Self {
+    pub fn of(charge: &Charge, window: Window, calendar_months: bool) -> Self {
         let mut longest_end = window.end;
-        let has_calendar = charge
-            .policy
-            .limits
-            .iter()
-            .any(|limit| limit.calendar.is_some());
-        if charge.policy.plain && !has_calendar {
+        let mut limits = charge.policy.limits.iter();
+        let has_calendar = limits.any(|limit| limit.stated_calendar().is_some());
+        if charge.key.is_plain && !has_calendar {
             for unit in Unit::ALL {
-                let limit = Limit::fixed(0, unit);
-                let other = Window::containing(window.start, &limit, charge.calendar_months);
+                let limit = Limit::fixed(0, unit).with_calendar_months(calendar_months);
+                let other = limit.window_at(window.start);
                 if other.start == window.start {
                     longest_end = longest_end.max(other.end);
                 }
@@ -52,15 +49,18 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::algorithm::{Op, Policy};
+    use crate::{
+        algorithm::{Op, Policy},
+        testing::plain_charge,
+    };
 
     const DAY: u64 = 86_400;
 
     fn safe_seconds(unit: Unit, now_seconds: u64, calendar_months: bool) -> u64 {
         let policy = Arc::new(Policy::new([Limit::fixed(1, unit)], None));
-        let mut charge = Charge::new("key".into(), policy, Op::Hit(1), now_seconds * SECOND);
-        charge.calendar_months = calendar_months;
-        Lifetime::of(&charge, charge.window()).safe_seconds()
+        let mut charge = plain_charge("key", 1, Op::Hit(1)).with(policy, Op::Hit(1));
+        charge.now = now_seconds * SECOND;
+        Lifetime::of(&charge, charge.window(), calendar_months).safe_seconds()
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use super::{Batch, Class, Fault, Parsed, Wire};
 use crate::{
     net::Address,
-    store::{Charge, error::Scope, health::Needs},
+    store::{Charge, Scope, health::Needs},
     telemetry::throttled,
 };
 
@@ -51,6 +51,9 @@ impl Finding {
     }
 }
 
+/// Enough probe keys that some fall on a shard that works.
+pub(in crate::store) const KEYS_BEHIND_A_PROXY: usize = 16;
+
 /// The number comes early, as some proxies' hashes barely move with a key's last byte.
 pub(in crate::store) fn probe_key(prefix: &str, number: usize) -> String {
     match number {
@@ -63,10 +66,7 @@ pub(in crate::store) fn probe_key(prefix: &str, number: usize) -> String {
 pub(in crate::store) trait Protocol: Send + 'static {
     type Reply: Send;
     /// What `encode` notes of a batch for `interpret`. It is reused.
-    type Plan: Default + Send;
-
-    /// Enough probe keys that some fall on a shard that works.
-    const KEYS_BEHIND_A_PROXY: usize = 16;
+    type Layout: Default + Send;
 
     fn parse(input: &[u8]) -> Parsed<Self::Reply>;
 
@@ -76,13 +76,13 @@ pub(in crate::store) trait Protocol: Send + 'static {
     /// Dials, and checks that the node answers.
     fn connect(&mut self, address: &Address) -> impl Future<Output = Result<Wire, Fault>> + Send;
 
-    fn encode(&mut self, batch: &mut Batch, plan: &mut Self::Plan, out: &mut Vec<u8>) -> usize;
+    fn encode(&mut self, batch: &mut Batch, layout: &mut Self::Layout, out: &mut Vec<u8>) -> usize;
 
-    /// Answers the batch's steps. If the connection broke, the last replies are missing.
+    /// Answers the batch's accesses. If the connection broke, the last replies are missing.
     fn interpret(
         &mut self,
         batch: &mut Batch,
-        plan: &Self::Plan,
+        layout: &Self::Layout,
         replies: &[Self::Reply],
     ) -> FollowUp;
 

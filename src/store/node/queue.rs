@@ -9,8 +9,10 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use tokio::sync::mpsc;
 
-use super::{Batch, Job, QUEUE_LENGTH, backlog::Backlog};
+use super::{Batch, job::Job};
 
+/// How many requests may wait for one node.
+pub(super) const QUEUE_LENGTH: usize = 65_536;
 /// A pipeline closes once it holds this many charges.
 const FULL_BATCH: usize = 4_096;
 /// About how many charges a slice has: some milliseconds of a script's work.
@@ -18,7 +20,8 @@ pub(super) const SLICE: usize = 256;
 
 /// It outlasts a connection.
 pub(super) struct Queue {
-    pub backlog: Backlog,
+    /// Jobs that the node turned away unharmed. Nothing new is sent before them.
+    pub retries: VecDeque<Job>,
     /// Taken from `jobs`, and ahead of the rest of them.
     pub next: Option<Job>,
     pub jobs: mpsc::Receiver<Job>,
@@ -31,7 +34,7 @@ pub(super) struct Queue {
 impl Queue {
     pub fn new(jobs: mpsc::Receiver<Job>) -> Self {
         Self {
-            backlog: Backlog::default(),
+            retries: VecDeque::new(),
             next: None,
             jobs,
             deferred: VecDeque::new(),
@@ -41,14 +44,14 @@ impl Queue {
 
     /// Any job that waits.
     pub fn pop(&mut self) -> Option<Job> {
-        let earlier = self.backlog.pop().or_else(|| self.pop_deferred());
+        let earlier = self.retries.pop_front().or_else(|| self.pop_deferred());
         earlier.or_else(|| self.pop_new())
     }
 
     /// Adds the retries, and then new jobs.
     pub fn fill(&mut self, batch: &mut Batch) {
         // All retries leave together, so that none is left behind a later one.
-        while let Some(job) = self.backlog.pop() {
+        while let Some(job) = self.retries.pop_front() {
             batch.admit(job);
         }
         while batch.len() < FULL_BATCH
@@ -82,15 +85,18 @@ impl Queue {
     }
 
     fn shares_a_deferred_key(&self, job: &Job) -> bool {
-        let mut keys = job.entries.iter().map(|entry| &entry.charge.key);
+        let mut keys = job
+            .envelopes
+            .iter()
+            .map(|envelope| &envelope.charge.key.name);
         self.has_deferred() && keys.any(|key| self.deferred_keys.contains_key(key))
     }
 
     fn defer(&mut self, job: Job) {
-        for entry in &job.entries {
+        for envelope in &job.envelopes {
             *self
                 .deferred_keys
-                .entry(entry.charge.key.clone())
+                .entry(envelope.charge.key.name.clone())
                 .or_default() += 1;
         }
         self.deferred.push_back(job);
@@ -98,7 +104,11 @@ impl Queue {
 
     fn pop_deferred(&mut self) -> Option<Job> {
         let job = self.deferred.pop_front()?;
-        for key in job.entries.iter().map(|entry| &entry.charge.key) {
+        for key in job
+            .envelopes
+            .iter()
+            .map(|envelope| &envelope.charge.key.name)
+        {
             match self.deferred_keys.get_mut(key) {
                 Some(count) if *count > 1 => *count -= 1,
                 _ => {
@@ -116,7 +126,7 @@ impl Queue {
 #[cfg(test)]
 mod tests {
     use super::{
-        super::{Mode, job::Entry},
+        super::{Routing, job::Envelope},
         *,
     };
     use crate::{algorithm::Op, testing::plain_charge};
@@ -127,12 +137,9 @@ mod tests {
         let mut queue = Queue::new(jobs);
         let mut callers = Vec::new();
         for (key, charges) in [("a", SLICE), ("b", SLICE), ("b", 1), ("c", 1)] {
-            let entry = |_| Entry {
-                charge: plain_charge(key, 1, Op::Hit(1)),
-                mode: Mode::default(),
-                answer: None,
-            };
-            let (job, caller) = Job::new((0..charges).map(entry).collect(), charges > 1);
+            let hits = vec![plain_charge(key, 1, Op::Hit(1)); charges];
+            let (mut job, caller) = Job::new(Envelope::all(hits, Routing::default()));
+            job.is_slice = charges > 1;
             assert!(sender.try_send(job).is_ok());
             callers.push(caller);
         }
@@ -141,7 +148,10 @@ mod tests {
             let mut batch = Batch::default();
             queue.fill(&mut batch);
             queue.add_slice(&mut batch);
-            let mut keys: Vec<_> = batch.keys_mut().map(|key| char::from(key[0])).collect();
+            let mut keys: Vec<_> = batch
+                .charges_mut()
+                .map(|it| char::from(it.key()[0]))
+                .collect();
             keys.dedup();
             (String::from_iter(keys), batch.len())
         };

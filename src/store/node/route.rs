@@ -1,26 +1,35 @@
 //! Sends a request's charges to their nodes, and follows a cluster's redirects.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
-use smallvec::{SmallVec, smallvec};
+use futures_util::{
+    FutureExt, Stream, StreamExt,
+    future::{BoxFuture, Either},
+};
+use smallvec::SmallVec;
+use tokio::sync::oneshot::{self, error::RecvError};
 
 use super::{
-    Miss, Mode, Node,
-    job::{Answers, Entry},
+    Miss, Node, Routing,
+    job::{Envelope, Job},
     queue::SLICE,
 };
 use crate::{
     net::Address,
-    store::{Charge, StoreError},
+    store::{Charge, Outcome, Outcomes, StoreError},
 };
 
-const MOST_REDIRECTS: u32 = 5;
+const MOST_REDIRECTS: u8 = 5;
 /// Nodes that send a key back and forth need a moment to agree.
 const REDIRECT_PAUSE: Duration = Duration::from_millis(5);
 
 /// Knows which node holds a key.
-pub(in crate::store) trait Router: Sync {
+pub(in crate::store) trait Router: Send + Sync + 'static {
     fn node_for(&self, charge: &Charge) -> Result<Arc<Node>, StoreError>;
 
     fn node_at(&self, _charge: &Charge, address: &Address) -> Result<Arc<Node>, StoreError> {
@@ -28,152 +37,146 @@ pub(in crate::store) trait Router: Sync {
     }
 }
 
-/// The charges of one request that go to one node, by their position in the request.
-struct Group {
-    node: Arc<Node>,
-    mode: Mode,
-    positions: SmallVec<[usize; 4]>,
-    is_slice: bool,
+/// Queues each charge for its node. A caller that gives up on a slow node still has the outcomes of
+/// the others.
+pub(in crate::store) fn send(
+    router: Arc<impl Router>,
+    charges: Vec<Charge>,
+    routing: Routing,
+) -> Outcomes {
+    let mut sending = Sending {
+        router,
+        awaited: SmallVec::new(),
+        arrived: Vec::new().into_iter(),
+    };
+    sending.dispatch(Envelope::all(charges, routing));
+    sending.boxed()
 }
 
-impl Group {
-    fn is_large(&self) -> bool {
-        self.positions.len() >= 2 * SLICE
-    }
+type Reply = oneshot::Receiver<Vec<Envelope>>;
+/// Envelopes that wait before they are sent on, or that could not be sent.
+type Delayed = BoxFuture<'static, Result<Vec<Envelope>, RecvError>>;
 
-    /// Splits it by key, so that the charges on one key stay together.
-    fn into_slices(self, charges: &[&Charge]) -> impl Iterator<Item = Self> + use<> {
-        let count = self.positions.len() / SLICE;
-        let mut slices = vec![SmallVec::new(); count];
-        for position in self.positions {
-            slices[crc32fast::hash(&charges[position].key) as usize % count].push(position);
+struct Sending<R> {
+    router: Arc<R>,
+    awaited: SmallVec<[Either<Reply, Delayed>; 1]>,
+    arrived: std::vec::IntoIter<Envelope>,
+}
+
+impl<R: Router> Sending<R> {
+    fn dispatch(&mut self, mut envelopes: Vec<Envelope>) {
+        let mut nodes = SmallVec::<[Option<Arc<Node>>; 4]>::new();
+        for envelope in &mut envelopes {
+            let node = self.node_of(envelope);
+            nodes.push(
+                node.map_err(|error| envelope.answer = Some(Err(Miss::Failed(error))))
+                    .ok(),
+            );
         }
-        slices.retain(|positions| !positions.is_empty());
-        slices.into_iter().map(move |positions| Self {
-            node: self.node.clone(),
-            mode: self.mode,
-            positions,
-            is_slice: true,
-        })
-    }
-
-    /// Queues the charges at once, so that requests reach a node in the order of their calls.
-    fn send(self, charges: &[&Charge]) -> impl Future<Output = (Self, Answers)> + use<> {
-        let entry = |position: &usize| Entry {
-            charge: charges[*position].with_op(charges[*position].op),
-            mode: self.mode,
-            answer: None,
-        };
-        let entries = self.positions.iter().map(entry).collect();
-        let queued = self.node.submit(entries, self.is_slice);
-        async move {
-            let answers = match queued {
-                Ok(reply) => reply
-                    .await
-                    .map_err(|_| StoreError::maybe_counted("the store has shut down")),
-                Err(error) => Err(error),
+        let address = |node: &Option<Arc<Node>>| node.as_ref().map(Arc::as_ptr);
+        while let Some(node) = nodes.first().cloned() {
+            let mut are_own = nodes.iter().map(|other| address(other) == address(&node));
+            let own = match are_own.clone().all(|is_own| is_own) {
+                true => std::mem::take(&mut envelopes),
+                false => envelopes
+                    .extract_if(.., |_| are_own.next() == Some(true))
+                    .collect(),
             };
-            let answers = answers
-                .unwrap_or_else(|error| smallvec![Err(Miss::Failed(error)); self.positions.len()]);
-            (self, answers)
-        }
-    }
-}
-
-/// The groups that are to be sent next.
-struct Round<'a, R> {
-    router: &'a R,
-    groups: SmallVec<[Group; 1]>,
-    redirects: u32,
-}
-
-impl<R: Router> Round<'_, R> {
-    fn add(&mut self, node: Arc<Node>, mode: Mode, position: usize) {
-        let is_same = |group: &&mut Group| Arc::ptr_eq(&group.node, &node) && group.mode == mode;
-        match self.groups.iter_mut().find(is_same) {
-            Some(group) => group.positions.push(position),
-            None => self.groups.push(Group {
-                node,
-                mode,
-                positions: smallvec![position],
-                is_slice: false,
-            }),
-        }
-    }
-
-    fn slice_large_groups(&mut self, charges: &[&Charge]) {
-        if !self.groups.iter().any(Group::is_large) {
-            return;
-        }
-        for group in std::mem::take(&mut self.groups) {
-            if group.is_large() {
-                self.groups.extend(group.into_slices(charges));
-            } else {
-                self.groups.push(group);
+            nodes.retain(|other| address(other) != address(&node));
+            match node {
+                Some(node) => self.submit(&node, own),
+                None => self.awaited.push(Either::Right(async { Ok(own) }.boxed())),
             }
         }
     }
 
-    fn record(&mut self, charges: &[&Charge], group: &Group, answers: Answers) {
-        for (&position, answer) in group.positions.iter().zip(answers) {
-            let charge = charges[position];
-            let outcome = match answer {
-                Ok(answer) => Ok(answer),
-                Err(Miss::Failed(error) | Miss::Again(error)) => Err(error),
-                Err(Miss::Redirected { to, asking }) => match self.follow(charge, &to) {
-                    Ok(node) => {
-                        let mode = Mode {
-                            asking,
-                            ..group.mode
-                        };
-                        self.add(node, mode, position);
-                        continue;
-                    }
-                    Err(error) => Err(error),
-                },
-            };
-            charge.set_answer(outcome);
-        }
-    }
-
-    fn follow(&self, charge: &Charge, to: &Address) -> Result<Arc<Node>, StoreError> {
-        if self.redirects == MOST_REDIRECTS {
+    fn node_of(&self, envelope: &mut Envelope) -> Result<Arc<Node>, StoreError> {
+        let Some(Err(Miss::Redirected { to, asking })) = envelope.answer.take() else {
+            return self.router.node_for(&envelope.charge);
+        };
+        if envelope.routing.redirects == MOST_REDIRECTS {
             let message = format!("the cluster keeps redirecting the key, last to {to}");
             return Err(StoreError::not_counted(message));
         }
-        self.router.node_at(charge, to)
+        envelope.routing.redirects += 1;
+        envelope.routing.asking = asking;
+        self.router.node_at(&envelope.charge, &to)
+    }
+
+    /// A large request is split by key, so that the charges on one key stay together.
+    fn submit(&mut self, node: &Node, envelopes: Vec<Envelope>) {
+        let count = envelopes.len() / SLICE;
+        let mut submit = |envelopes| {
+            let (mut job, reply) = Job::new(envelopes);
+            job.is_slice = count > 1;
+            node.submit(job);
+            self.awaited.push(Either::Left(reply));
+        };
+        if count <= 1 {
+            return submit(envelopes);
+        }
+        let mut slices = Vec::from_iter((0..count).map(|_| Vec::new()));
+        for envelope in envelopes {
+            slices[crc32fast::hash(envelope.charge.key()) as usize % count].push(envelope);
+        }
+        slices
+            .into_iter()
+            .filter(|slice| !slice.is_empty())
+            .for_each(submit);
+    }
+
+    fn follow_redirects(&mut self, envelopes: &mut Vec<Envelope>) {
+        let is_redirected =
+            |it: &mut Envelope| matches!(it.answer, Some(Err(Miss::Redirected { .. })));
+        let mut redirected: Vec<_> = envelopes.extract_if(.., is_redirected).collect();
+        let Some(routing) = redirected.first().map(|first| first.routing) else {
+            return;
+        };
+        let must_pause = routing.redirects > 0 && !routing.has_paused;
+        for envelope in &mut redirected {
+            envelope.routing.has_paused = must_pause;
+        }
+        if !must_pause {
+            return self.dispatch(redirected);
+        }
+        let pause = tokio::time::sleep(REDIRECT_PAUSE * (1 + u32::from(routing.redirects)));
+        self.awaited
+            .push(Either::Right(pause.map(|()| Ok(redirected)).boxed()));
+    }
+
+    /// The envelopes of the next job to end. Those of a store that has shut down never come.
+    fn poll_job(&mut self, cx: &mut Context<'_>) -> Poll<Option<Vec<Envelope>>> {
+        for index in 0..self.awaited.len() {
+            if let Poll::Ready(reply) = self.awaited[index].poll_unpin(cx) {
+                drop(self.awaited.remove(index));
+                return Poll::Ready(Some(reply.unwrap_or_default()));
+            }
+        }
+        match self.awaited.is_empty() {
+            true => Poll::Ready(None),
+            false => Poll::Pending,
+        }
     }
 }
 
-/// Sends each charge to its node, all nodes side by side. Outcomes are written as they arrive,
-/// so that a caller that gives up on a slow node still has those of the others.
-pub(in crate::store) async fn settle(router: &impl Router, charges: &[&Charge], mode: Mode) {
-    let mut round = Round {
-        router,
-        groups: SmallVec::new(),
-        redirects: 0,
-    };
-    for (position, charge) in charges.iter().enumerate() {
-        match router.node_for(charge) {
-            Ok(node) => round.add(node, mode, position),
-            Err(error) => charge.set_answer(Err(error)),
-        }
-    }
-    while !round.groups.is_empty() {
-        if round.redirects > 1 {
-            Box::pin(tokio::time::sleep(REDIRECT_PAUSE * round.redirects)).await;
-        }
-        round.slice_large_groups(charges);
-        if round.groups.len() == 1 {
-            let (group, answers) = round.groups.remove(0).send(charges).await;
-            round.record(charges, &group, answers);
-        } else {
-            let sent = round.groups.drain(..).map(|group| group.send(charges));
-            let mut waiting: FuturesUnordered<_> = sent.collect();
-            while let Some((group, answers)) = waiting.next().await {
-                round.record(charges, &group, answers);
+impl<R: Router> Stream for Sending<R> {
+    type Item = (usize, Outcome);
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        loop {
+            if let Some(envelope) = self.arrived.next() {
+                let outcome = match envelope.answer {
+                    Some(Ok(answer)) => Ok(answer),
+                    Some(Err(Miss::Failed(error) | Miss::Again(error))) => Err(error),
+                    _ => Err(StoreError::unanswered()),
+                };
+                return Poll::Ready(Some((envelope.place, outcome)));
             }
+            let Some(mut envelopes) = std::task::ready!(self.poll_job(cx)) else {
+                return Poll::Ready(None);
+            };
+            self.follow_redirects(&mut envelopes);
+            self.arrived = envelopes.into_iter();
         }
-        round.redirects += 1;
     }
 }

@@ -6,9 +6,9 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until};
 
 use super::{
     Batch, Fault, Finding, Protocol, Wire,
+    access::Merger,
     pacing::{Pacing, Turn},
     queue::Queue,
-    step::Planner,
 };
 use crate::store::{StoreError, health::NodeHealth};
 
@@ -19,14 +19,14 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A stream of failures must not become a stream of probes.
 const SHORTEST_PROBE_GAP: Duration = Duration::from_millis(250);
 
-enum Cargo<Plan> {
-    Charges(Batch, Plan),
+enum Content<Layout> {
+    Charges(Batch, Layout),
     Probe,
     Upkeep,
 }
 
-struct Flight<Plan> {
-    cargo: Cargo<Plan>,
+struct Flight<Layout> {
+    content: Content<Layout>,
     replies: usize,
     sent: Instant,
 }
@@ -37,12 +37,12 @@ pub(super) struct Session<'a, P: Protocol> {
     health: &'a NodeHealth,
     wire: Wire,
     always_probe: bool,
-    planner: Planner,
+    merger: Merger,
     pacing: Pacing,
-    flights: VecDeque<Flight<P::Plan>>,
+    flights: VecDeque<Flight<P::Layout>>,
     /// Those of the oldest flight that have arrived.
     replies: Vec<P::Reply>,
-    spare: Vec<(Batch, P::Plan)>,
+    spare: Vec<(Batch, P::Layout)>,
     round_trips: metrics::Histogram,
     no_reply: StoreError,
     wants_probe: bool,
@@ -67,7 +67,7 @@ impl<'a, P: Protocol> Session<'a, P> {
             pacing: Pacing::new(wire.round_trip.unwrap_or_default()),
             wire,
             always_probe,
-            planner: Planner::default(),
+            merger: Merger::default(),
             flights: VecDeque::new(),
             replies: Vec::new(),
             spare: Vec::new(),
@@ -88,9 +88,9 @@ impl<'a, P: Protocol> Session<'a, P> {
         }
         self.no_reply = StoreError::maybe_counted(format!("{} failed: {fault}", self.health.name));
         while let Some(flight) = self.flights.pop_front() {
-            if let Cargo::Charges(mut batch, plan) = flight.cargo {
-                self.protocol.interpret(&mut batch, &plan, &self.replies);
-                batch.deliver(&self.no_reply, &mut self.queue.backlog);
+            if let Content::Charges(mut batch, layout) = flight.content {
+                self.protocol.interpret(&mut batch, &layout, &self.replies);
+                batch.deliver(&self.no_reply, &mut self.queue.retries);
             }
             self.replies.clear();
         }
@@ -159,7 +159,7 @@ impl<'a, P: Protocol> Session<'a, P> {
         if !self.wants_probe || self.ending.is_some() {
             return;
         }
-        let is_probe = |flight: &Flight<_>| matches!(flight.cargo, Cargo::Probe);
+        let is_probe = |flight: &Flight<_>| matches!(flight.content, Content::Probe);
         let is_too_soon = self
             .last_probe
             .is_some_and(|at| at.elapsed() < SHORTEST_PROBE_GAP);
@@ -170,7 +170,7 @@ impl<'a, P: Protocol> Session<'a, P> {
         self.last_probe = Some(Instant::now());
         let needs = self.health.pool.needs();
         let replies = self.protocol.encode_probe(needs, &mut self.wire.out);
-        self.launch(Cargo::Probe, replies);
+        self.launch(Content::Probe, replies);
     }
 
     /// Sends what may leave now, and returns when more may.
@@ -180,7 +180,7 @@ impl<'a, P: Protocol> Session<'a, P> {
             if turn != Turn::Now {
                 return turn;
             }
-            let (mut batch, mut plan) = self.spare.pop().unwrap_or_default();
+            let (mut batch, mut layout) = self.spare.pop().unwrap_or_default();
             self.queue.fill(&mut batch);
             if self.queue.has_deferred() && self.has_room_for_slice() {
                 self.queue.add_slice(&mut batch);
@@ -188,20 +188,20 @@ impl<'a, P: Protocol> Session<'a, P> {
             }
             if batch.len() == 0 {
                 batch.has_slice = false;
-                self.spare.push((batch, plan));
+                self.spare.push((batch, layout));
                 return turn;
             }
-            batch.plan(&mut self.planner, P::is_integer);
+            batch.merge(&mut self.merger, P::is_integer);
             let replies = self
                 .protocol
-                .encode(&mut batch, &mut plan, &mut self.wire.out);
-            self.launch(Cargo::Charges(batch, plan), replies);
+                .encode(&mut batch, &mut layout, &mut self.wire.out);
+            self.launch(Content::Charges(batch, layout), replies);
         }
     }
 
     fn has_room_for_slice(&self) -> bool {
-        let has_slice = |flight: &&Flight<_>| match &flight.cargo {
-            Cargo::Charges(batch, _) => batch.has_slice,
+        let has_slice = |flight: &&Flight<_>| match &flight.content {
+            Content::Charges(batch, _) => batch.has_slice,
             _ => false,
         };
         self.flights.iter().filter(has_slice).count() < self.pacing.most_slices
@@ -211,16 +211,16 @@ impl<'a, P: Protocol> Session<'a, P> {
         let Some((oldest, newest)) = self.flights.front().zip(self.flights.back()) else {
             return Turn::Now;
         };
-        if self.ending.is_some() || self.wants_login || !self.queue.backlog.is_empty() {
+        if self.ending.is_some() || self.wants_login || !self.queue.retries.is_empty() {
             return Turn::AfterReply;
         }
         self.pacing
             .turn(self.flights.len(), oldest.sent, newest.sent, Instant::now())
     }
 
-    fn launch(&mut self, cargo: Cargo<P::Plan>, replies: usize) {
+    fn launch(&mut self, content: Content<P::Layout>, replies: usize) {
         self.flights.push_back(Flight {
-            cargo,
+            content,
             replies,
             sent: Instant::now(),
         });
@@ -231,38 +231,38 @@ impl<'a, P: Protocol> Session<'a, P> {
         let Some(flight) = self.flights.pop_front() else {
             return;
         };
-        match flight.cargo {
-            Cargo::Charges(batch, plan) => {
+        match flight.content {
+            Content::Charges(batch, layout) => {
                 if flight.replies > 0 {
                     self.record(flight.sent.elapsed(), batch.len());
                 }
-                self.land_charges(batch, plan);
+                self.land_charges(batch, layout);
             }
-            Cargo::Probe => match self.protocol.judge_probe(&self.replies) {
+            Content::Probe => match self.protocol.judge_probe(&self.replies) {
                 Finding::Working => self.health.set_working(),
                 Finding::Failing(words) => self.health.set_failing(&words),
                 Finding::Unusable(words) => self.ending = Some(Fault::Refused(words)),
             },
-            Cargo::Upkeep => {}
+            Content::Upkeep => {}
         }
         self.replies.clear();
     }
 
-    fn land_charges(&mut self, mut batch: Batch, plan: P::Plan) {
-        let follow_up = self.protocol.interpret(&mut batch, &plan, &self.replies);
+    fn land_charges(&mut self, mut batch: Batch, layout: P::Layout) {
+        let follow_up = self.protocol.interpret(&mut batch, &layout, &self.replies);
         if let Some(words) = follow_up.refusal {
             self.ending = Some(Fault::Refused(words));
         }
         // The fault may lie with the keys, as when they hold another type. A probe tells.
         let all_failed = !self.replies.is_empty() && batch.all_failed();
         self.wants_probe |= follow_up.probe || (all_failed && self.health.is_working());
-        batch.deliver(&self.no_reply, &mut self.queue.backlog);
+        batch.deliver(&self.no_reply, &mut self.queue.retries);
         if self.spare.len() < SPARE_BATCHES {
-            self.spare.push((batch, plan));
+            self.spare.push((batch, layout));
         }
         let replies = self.protocol.encode_upkeep(&mut self.wire.out);
         if replies > 0 {
-            self.launch(Cargo::Upkeep, replies);
+            self.launch(Content::Upkeep, replies);
         }
     }
 

@@ -11,38 +11,26 @@ use foldhash::HashMap;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    informant::{Informant, Question, ask_any},
-    instance::{Instance, Routes, Shared},
+    admin_connection::{AdminConnection, Question, ask_any},
+    instance::{Instance, Routes},
+    peer::Shared,
     resp::Reply,
+    slots::{SLOTS, slot_of},
 };
 use crate::{
     net::Address,
     store::{
-        error::Scope,
+        Scope,
         node::{Class, Fault, Remedy, probe_key},
     },
     telemetry::throttled,
 };
-
-const SLOTS: usize = 16_384;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// With every node well, a redirect brings most changes to light sooner.
 const ROUTINE_REFRESH: Duration = Duration::from_secs(10);
 /// A resharding brings a stream of redirects, which must not become a stream of refreshes.
 const SHORTEST_GAP: Duration = Duration::from_millis(50);
-
-pub(crate) fn slot_of(key: &[u8]) -> usize {
-    let hashed = hash_tag(key).unwrap_or(key);
-    usize::from(crc16::State::<crc16::XMODEM>::calculate(hashed)) % SLOTS
-}
-
-fn hash_tag(key: &[u8]) -> Option<&[u8]> {
-    let open = key.iter().position(|byte| *byte == b'{')?;
-    let rest = &key[open + 1..];
-    let close = rest.iter().position(|byte| *byte == b'}')?;
-    (close > 0).then(|| &rest[..close])
-}
 
 #[derive(PartialEq)]
 struct Range {
@@ -81,7 +69,7 @@ impl Question for Slots<'_> {
 
     const HEAD_START: Duration = Duration::from_millis(100);
 
-    async fn put_to(&self, node: &mut Informant) -> Result<Vec<Range>, Fault> {
+    async fn put_to(&self, node: &mut AdminConnection) -> Result<Vec<Range>, Fault> {
         let connector = &self.0.connector;
         // A node that is cut off from the others goes on giving the slots as they were. But it
         // answers CLUSTERDOWN for any key, and that takes no permission which a hit does not.
@@ -109,7 +97,7 @@ impl Question for Slots<'_> {
 
 /// Runs for as long as the instance lives. It asks nothing until Redis is known to be a cluster.
 pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
-    let mut informants: Vec<_> = seeds.iter().cloned().map(Informant::new).collect();
+    let mut connections: Vec<_> = seeds.iter().cloned().map(AdminConnection::new).collect();
     let mut installed = Vec::new();
     let mut refreshed: Option<Instant> = None;
     let mut is_stale = false;
@@ -118,15 +106,15 @@ pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
         let has_trouble = instance.has_trouble();
         let is_old = refreshed.is_none_or(|at| at.elapsed() > ROUTINE_REFRESH);
         if shared.is_cluster.load(Relaxed) && (is_stale || has_trouble || is_old) {
-            match ask_any(&mut informants, &Slots(shared)).await {
+            match ask_any(&mut connections, &Slots(shared)).await {
                 Ok(ranges) => {
-                    update_informants(&mut informants, &ranges, &seeds);
+                    update_connections(&mut connections, &ranges, &seeds);
                     instance.keep_only(|address| ranges.iter().any(|to| to.master == *address));
                     if ranges != installed {
                         install(&instance, &ranges);
                     } else if has_trouble {
                         // Another node may know more.
-                        informants.rotate_left(1);
+                        connections.rotate_left(1);
                     }
                     installed = ranges;
                     refreshed = Some(Instant::now());
@@ -141,13 +129,13 @@ pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
     }
 }
 
-fn update_informants(informants: &mut Vec<Informant>, ranges: &[Range], seeds: &[Address]) {
+fn update_connections(connections: &mut Vec<AdminConnection>, ranges: &[Range], seeds: &[Address]) {
     let of_ranges = ranges
         .iter()
         .flat_map(|range| [&range.master].into_iter().chain(&range.replicas));
     let mut wanted: BTreeSet<_> = seeds.iter().chain(of_ranges).collect();
-    informants.retain(|informant| wanted.remove(&informant.address));
-    informants.extend(wanted.into_iter().cloned().map(Informant::new));
+    connections.retain(|connection| wanted.remove(&connection.address));
+    connections.extend(wanted.into_iter().cloned().map(AdminConnection::new));
 }
 
 fn install(instance: &Instance, ranges: &[Range]) {
@@ -190,16 +178,4 @@ fn probe_keys(prefix: &str, masters: &[&Address], owners: &[u16]) -> HashMap<Add
         }
     }
     keys
-}
-
-#[cfg(test)]
-mod tests {
-    use super::slot_of;
-
-    #[test]
-    fn slots_follow_the_cluster_specification() {
-        assert_eq!(slot_of(b"123456789"), 0x31C3);
-        assert_eq!(slot_of(b"a{user}b{c}"), slot_of(b"user"));
-        assert_ne!(slot_of(b"a{}{user}"), slot_of(b"user"));
-    }
 }

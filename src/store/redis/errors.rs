@@ -1,15 +1,9 @@
 //! Acts on the class of each error in a pipeline's replies.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::{identity::Kind, protocol::Peer};
-use crate::{
-    net::Address,
-    store::{
-        StoreError,
-        error::{Effect, Scope},
-        node::{Class, FollowUp, Miss, Remedy},
-    },
+use super::peer::{Peer, Redirect};
+use crate::store::{
+    Effect, Scope, StoreError,
+    node::{Class, FollowUp, Miss, Remedy},
 };
 
 pub(super) struct Errors<'a> {
@@ -31,7 +25,16 @@ impl Errors<'_> {
         let error = class.error("Redis", words);
         let shared = &self.peer.shared;
         match class.remedy {
-            Remedy::FollowMoved | Remedy::FollowAsk => self.redirect(class, words, error),
+            Remedy::FollowMoved | Remedy::FollowAsk => {
+                match self.peer.redirect(class.remedy, words) {
+                    Some(Redirect::To { to, asking }) => Miss::Redirected {
+                        to: Box::new(to),
+                        asking,
+                    },
+                    Some(Redirect::Again) => Miss::Again(error),
+                    None => Miss::Failed(error),
+                }
+            }
             Remedy::Resend | Remedy::LoadScript | Remedy::SplitKeys => Miss::Again(error),
             Remedy::Reconnect | Remedy::LogIn => self.refusal(class, words, error),
             Remedy::RefreshSlots | Remedy::AvoidCommand | Remedy::Saturate | Remedy::Fail => {
@@ -42,29 +45,6 @@ impl Errors<'_> {
                 Miss::Failed(error)
             }
         }
-    }
-
-    fn redirect(&self, class: Class, words: &str, error: StoreError) -> Miss {
-        let Peer {
-            shared,
-            identity,
-            address,
-            ..
-        } = self.peer;
-        // The proxy will find the slot's new node itself, and we may not be let in there.
-        if identity.kind == Kind::Proxy && !shared.is_cluster.load(Relaxed) {
-            return Miss::Again(error);
-        }
-        let to = words.split(' ').nth(2).and_then(Address::tcp);
-        let Some((to, teller)) = to.zip(address.as_ref()) else {
-            return Miss::Failed(error);
-        };
-        let asking = class.remedy == Remedy::FollowAsk;
-        if !asking {
-            shared.note_moved();
-        }
-        let to = Box::new(to.or_host_of(teller));
-        Miss::Redirected { to, asking }
     }
 
     fn refusal(&mut self, class: Class, words: &str, error: StoreError) -> Miss {

@@ -3,15 +3,19 @@
 //! It is one key, so that it works on a cluster and behind a proxy. Every write gives its `version`
 //! field a new random value, so a replica reads the rest only after a change.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tokio::time::timeout;
 
 use super::{
-    Redis, cluster,
-    identity::{Identity, Kind},
-    informant::Informant,
+    Redis,
+    admin_connection::AdminConnection,
+    identity::Identity,
     instance::Instance,
+    peer::{Peer, Redirect},
     resp::Reply,
 };
 use crate::{
@@ -59,7 +63,7 @@ pub(crate) struct Edit {
 pub(crate) struct ExceptionTable {
     instance: Arc<Instance>,
     key: String,
-    connection: Option<Informant>,
+    connection: Option<AdminConnection>,
     /// As last read or written. Empty while the key does not exist.
     version: String,
 }
@@ -163,7 +167,7 @@ impl ExceptionTable {
             self.connection.take_if(|open| open.address != address);
             let connection = self
                 .connection
-                .get_or_insert_with(|| Informant::new(address.clone()));
+                .get_or_insert_with(|| AdminConnection::new(address.clone()));
             if asking {
                 connection.call(&shared.connector, "ASKING", &[]).await?;
             }
@@ -172,45 +176,39 @@ impl ExceptionTable {
                 reply => return Ok(reply),
             };
             let remedy = Class::of_redis(&words).remedy;
-            let is_redirect = matches!(remedy, Remedy::FollowMoved | Remedy::FollowAsk);
-            let to = words.split(' ').nth(2).and_then(Address::tcp);
-            let Some(to) = to.filter(|_| is_redirect) else {
+            if !matches!(remedy, Remedy::FollowMoved | Remedy::FollowAsk) {
                 return Err(Fault::Refused(words));
-            };
-            // A proxy finds the slot's new node itself.
-            if !self.is_behind_proxy(&address).await? {
-                address = to.or_host_of(&address);
-                asking = remedy == Remedy::FollowAsk;
-                if !asking {
-                    shared.note_moved();
-                }
+            }
+            match self.peer_at(&address).await?.redirect(remedy, &words) {
+                Some(Redirect::To { to, asking: next }) => (address, asking) = (to, next),
+                Some(Redirect::Again) => {}
+                None => return Err(Fault::Refused(words)),
             }
         }
         Err(Fault::Refused("the cluster keeps redirecting".into()))
     }
 
-    async fn is_behind_proxy(&self, address: &Address) -> Result<bool, Fault> {
-        let shared = &self.instance.shared;
-        if shared.is_cluster.load(std::sync::atomic::Ordering::Relaxed) {
-            return Ok(false);
-        }
-        let found = Identity::find(
-            &shared.connector,
-            address,
-            REPLY_TIMEOUT,
-            &shared.key_prefix,
-        );
-        Ok(found.await?.kind == Kind::Proxy)
+    async fn peer_at(&self, address: &Address) -> Result<Peer, Fault> {
+        let shared = self.instance.shared.clone();
+        let identity = match shared.is_cluster.load(Relaxed) {
+            true => Identity::default(),
+            false => {
+                Identity::find(
+                    &shared.connector,
+                    address,
+                    REPLY_TIMEOUT,
+                    &shared.key_prefix,
+                )
+                .await?
+            }
+        };
+        Ok(Peer::new(shared, Some(address.clone()), identity))
     }
 
     /// Where calls on this key would go.
     async fn address(&self) -> Result<Address, Fault> {
-        let routes = self.instance.routes.load_full();
-        let slot = cluster::slot_of(self.key.as_bytes());
-        let owner = routes.owners.as_ref().map_or(0, |owners| owners[slot]);
-        let Some(node) = routes.nodes.get(usize::from(owner)) else {
-            return Err(Fault::Unreachable("no node serves the key's slot".into()));
-        };
+        let node = self.instance.node_of(self.key.as_bytes());
+        let node = node.map_err(|error| Fault::Unreachable(error.to_string()))?;
         let mut location = node.location.clone();
         _ = location.wait_for(|at| *at != Location::Pending).await;
         match &*location.borrow() {

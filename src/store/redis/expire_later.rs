@@ -7,12 +7,11 @@ use tokio::{
     sync::mpsc,
     time::{Instant, sleep},
 };
+use tokio_util::task::{TaskTracker, task_tracker::TaskTrackerToken};
 
-use super::instance::Instance;
 use crate::store::{
-    Charge,
-    error::Scope,
-    node::{self, Mode},
+    Charge, Scope, gather,
+    node::{self, Router, Routing},
 };
 
 /// How many keys may be queued, and how many more may be under way.
@@ -24,18 +23,35 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(600);
 /// The key itself may be what breaks the connection, and each break fails other callers.
 const MOST_BROKEN_CONNECTIONS: u8 = 3;
 
-pub(super) struct ExpireLater(mpsc::Sender<Charge>);
+/// A key, and a token that shows it to be under way.
+type Queued = (Charge, TaskTrackerToken);
+
+pub(super) struct ExpireLater {
+    queue: mpsc::Sender<Queued>,
+    unfinished: TaskTracker,
+}
 
 impl ExpireLater {
-    pub fn new() -> (Self, mpsc::Receiver<Charge>) {
-        let (sender, queue) = mpsc::channel(MOST_KEYS);
-        (Self(sender), queue)
+    pub fn new() -> (Self, mpsc::Receiver<Queued>) {
+        let (queue, receiver) = mpsc::channel(MOST_KEYS);
+        let unfinished = TaskTracker::new();
+        // A closed tracker gives tokens all the same, and `wait` ends whenever it has none out.
+        unfinished.close();
+        (Self { queue, unfinished }, receiver)
     }
 
     pub fn add(&self, charge: &Charge) {
-        if self.0.try_send(charge.clone()).is_err() {
+        if self
+            .queue
+            .try_send((charge.clone(), self.unfinished.token()))
+            .is_err()
+        {
             count_dropped(1);
         }
+    }
+
+    pub async fn flush(&self) {
+        self.unfinished.wait().await;
     }
 }
 
@@ -44,43 +60,47 @@ fn count_dropped(keys: usize) {
 }
 
 /// Keys that fail are retried beside the new ones, which thus never wait for them.
-pub(super) async fn run(instance: Weak<Instance>, mut queue: mpsc::Receiver<Charge>) {
+pub(super) async fn run(instance: Weak<impl Router>, mut queue: mpsc::Receiver<Queued>) {
     let mut under_way = FuturesUnordered::new();
     let mut room = MOST_KEYS;
     loop {
         let mut charges = Vec::new();
         tokio::select! {
-        biased;
-                    count = queue.recv_many(&mut charges, room), if room > 0 => {
-                        if count == 0 {
-                            return;
-                        }
-                        room -= count;
-                        under_way.push(expire(&instance, charges));
-                    }
-                    Some(count) = under_way.next() => room += count,
+            biased;
+            count = queue.recv_many(&mut charges, room), if room > 0 => {
+                if count == 0 {
+                    return;
                 }
+                room -= count;
+                under_way.push(expire(&instance, charges));
+            }
+            Some(count) = under_way.next() => room += count,
+        }
     }
 }
 
 /// Returns how many keys it was given.
-async fn expire(instance: &Weak<Instance>, mut charges: Vec<Charge>) -> usize {
+async fn expire(instance: &Weak<impl Router>, queued: Vec<Queued>) -> usize {
+    let (mut charges, _tokens): (Vec<_>, Vec<_>) = queued.into_iter().unzip();
     let count = charges.len();
-    let mode = Mode {
+    let routing = Routing {
         expire_only: true,
-        ..Mode::default()
+        ..Routing::default()
     };
     let started = Instant::now();
     let mut pause = FIRST_PAUSE;
     let mut broken_connections = 0;
     while let Some(instance) = instance.upgrade() {
-        node::settle(&*instance, &Vec::from_iter(&charges), mode).await;
-        drop(instance);
+        let outcomes = gather(
+            node::send(instance, charges.clone(), routing),
+            charges.len(),
+        )
+        .await;
         let mut has_broken = false;
-        for charge in std::mem::take(&mut charges) {
-            if let Some(Err(error)) = charge.answer() {
+        for (charge, outcome) in std::mem::take(&mut charges).into_iter().zip(outcomes) {
+            if let Err(error) = outcome {
                 has_broken |= error.maybe_counted && error.scope == Scope::Node;
-                charges.push(charge.with_op(charge.op));
+                charges.push(charge);
             }
         }
         broken_connections += u8::from(has_broken);

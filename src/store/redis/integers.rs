@@ -1,17 +1,18 @@
 //! The commands for plain counters and resets, and what their replies mean.
 
+use bytes::Bytes;
+
 use super::{
     errors::Errors,
-    known_expiries::{Counts, KnownExpiries},
-    protocol::Peer,
+    known_expiries::{Increment, KnownExpiries},
+    peer::Peer,
     resp::{Commands, Reply},
 };
 use crate::{
-    algorithm::{CEILING, Reading, Tally},
+    algorithm::{CEILING, Reading},
     store::{
-        Charge,
-        error::Effect,
-        node::{Batch, Class, Lifetime, Remedy, Step, StepKind},
+        Charge, Effect,
+        node::{Access, AccessKind, Batch, Class, Lifetime, Remedy},
     },
 };
 
@@ -23,121 +24,147 @@ const REFUND: &str = "local count = redis.call('GET', KEYS[1]) \
     redis.call('INCRBY', KEYS[1], '-' .. count) \
     return redis.call('INCRBY', KEYS[1], string.format('%.0f', left))";
 
+/// Keys that were reset before their hits were given back, and what each is short of 0.
+pub(super) type BelowZero = Vec<(Bytes, u64)>;
+
 pub(super) struct Integers<'a> {
     pub peer: &'a Peer,
     pub known: &'a mut KnownExpiries,
+    pub below_zero: &'a mut BelowZero,
 }
 
 /// ASKING holds for one command.
-pub(super) fn ask_if_redirected(commands: &mut Commands, step: &Step) {
-    if step.asking {
+pub(super) fn ask_if_redirected(commands: &mut Commands, access: &Access) {
+    if access.asking {
         commands.start("ASKING", 0);
     }
 }
 
 impl Integers<'_> {
-    pub fn encode(&mut self, commands: &mut Commands, step: &Step, charge: &Charge) {
-        if step.kind == StepKind::Expire {
-            return self.encode_expiry(commands, step, charge);
+    pub fn encode(&mut self, commands: &mut Commands, access: &Access, charge: &Charge) {
+        if access.kind == AccessKind::Expire {
+            return self.encode_expiry(commands, access, charge);
         }
-        ask_if_redirected(commands, step);
-        match step.kind {
-            StepKind::Add(0) => {
-                commands.start("GET", 1).bytes(&charge.key);
+        ask_if_redirected(commands, access);
+        match access.kind {
+            AccessKind::Add(0) => {
+                commands.start("GET", 1).bytes(charge.key());
             }
-            StepKind::Add(sum) => {
-                commands.start("INCRBY", 2).bytes(&charge.key).number(sum);
-                if !self.known.covers(self.id(step), step.window) {
-                    self.encode_expiry(commands, step, charge);
+            AccessKind::Add(sum) => {
+                commands.start("INCRBY", 2).bytes(charge.key()).number(sum);
+                if !self.known.covers(self.id(access), access.window) {
+                    self.encode_expiry(commands, access, charge);
                 }
             }
-            StepKind::Refund(amount) => {
+            AccessKind::Refund(amount) => {
                 commands.start("EVAL", 4).bytes(REFUND.as_bytes());
-                commands.number(1).bytes(&charge.key).number(amount);
+                commands.number(1).bytes(charge.key()).number(amount);
             }
-            StepKind::Delete => {
-                commands.start("DEL", 1).bytes(&charge.key);
-                self.known.forget(self.id(step));
+            AccessKind::GiveBack(hits) => {
+                commands.start("INCRBY", 2).bytes(charge.key());
+                commands.bytes(format!("-{hits}").as_bytes());
             }
-            StepKind::Expire | StepKind::Script => {}
+            AccessKind::Delete => {
+                commands.start("DEL", 1).bytes(charge.key());
+                self.known.forget(self.id(access));
+            }
+            AccessKind::Expire | AccessKind::Script => {}
         }
     }
 
     /// What a connection knows ends with it, since a promoted replica may have missed an EXPIRE.
-    fn id(&self, step: &Step) -> u64 {
-        step.hash ^ self.peer.connection_id
+    fn id(&self, access: &Access) -> u64 {
+        access.hash ^ self.peer.connection_id
     }
 
     /// Never shortens the expiry of a longer window that shares the key.
-    fn encode_expiry(&self, commands: &mut Commands, step: &Step, charge: &Charge) {
-        let lifetime = Lifetime::of(charge, step.window);
-        let jitter = self.peer.shared.options.jitter();
+    fn encode_expiry(&self, commands: &mut Commands, access: &Access, charge: &Charge) {
+        let options = self.peer.shared.options;
+        let lifetime = Lifetime::of(charge, access.window, options.calendar_months);
+        let jitter = options.jitter();
         if lifetime.shared_seconds.is_some() && self.peer.identity.extends_expiries {
             // GT alone leaves a new key without an expiry.
             for condition in [b"NX", b"GT"] {
-                ask_if_redirected(commands, step);
-                commands.start("EXPIRE", 3).bytes(&charge.key);
+                ask_if_redirected(commands, access);
+                commands.start("EXPIRE", 3).bytes(charge.key());
                 commands
                     .number(lifetime.own_seconds + jitter)
                     .bytes(condition);
             }
         } else {
-            ask_if_redirected(commands, step);
-            commands.start("EXPIRE", 2).bytes(&charge.key);
+            ask_if_redirected(commands, access);
+            commands.start("EXPIRE", 2).bytes(charge.key());
             commands.number(lifetime.safe_seconds() + jitter);
         }
     }
 
-    /// `replies` are those to the step's `sent` commands, as far as they arrived.
+    /// `replies` are those to the access's `sent` commands, as far as they arrived.
     pub fn interpret(
         &mut self,
         batch: &mut Batch,
-        step: &Step,
+        access: &Access,
         sent: usize,
         replies: &[Reply],
         errors: &mut Errors,
     ) {
-        let stride = 1 + usize::from(step.asking);
+        let stride = 1 + usize::from(access.asking);
         let mut own = replies.iter().skip(stride - 1).step_by(stride);
-        let reply = match step.kind {
-            StepKind::Expire if replies.len() < sent => None,
-            StepKind::Expire => own
+        let reply = match access.kind {
+            AccessKind::Expire if replies.len() < sent => None,
+            AccessKind::Expire => own
                 .clone()
                 .find(|reply| reply.error().is_some())
                 .or(own.next()),
             _ => own.next(),
         };
-        if let StepKind::Add(sum @ 1..) = step.kind {
+        if let AccessKind::Add(sum @ 1..) = access.kind {
             let expiries_ran = replies.len() == sent && own.all(|reply| reply.error().is_none());
             let expiry_ran = (sent > stride).then_some(expiries_ran);
-            if !self.has_expiry(step, sum, reply, expiry_ran) {
+            if !self.has_expiry(access, sum, reply, expiry_ran) {
                 self.peer
                     .shared
                     .expire_later
-                    .add(batch.longest_charge(step));
+                    .add(batch.longest_charge(access));
             }
         }
-        if let Some(reply) = reply {
-            answer(batch, step, reply, errors);
+        if let AccessKind::GiveBack(hits) = access.kind {
+            self.mend(batch.charge(access), hits, reply);
         }
+        if let Some(reply) = reply {
+            answer(batch, access, reply, errors);
+        }
+    }
+
+    /// If the key had gone, giving hits back has made it anew: below 0, and with no expiry.
+    fn mend(&mut self, charge: &Charge, hits: u64, reply: Option<&Reply>) {
+        match reply {
+            Some(Reply::Integer(0..)) => return,
+            Some(Reply::Integer(total)) => {
+                let shortfall = total.unsigned_abs().min(hits);
+                self.below_zero.push((charge.key.name.clone(), shortfall));
+            }
+            _ => {}
+        }
+        self.peer.shared.expire_later.add(charge);
     }
 
     /// Whether the key of an INCRBY is sure not to lack its expiry. `expiry_ran` is `None` if no
     /// EXPIRE was sent.
     fn has_expiry(
         &mut self,
-        step: &Step,
+        access: &Access,
         sum: u64,
         reply: Option<&Reply>,
         expiry_ran: Option<bool>,
     ) -> bool {
-        let id = self.id(step);
+        let id = self.id(access);
         match (reply, expiry_ran) {
             (Some(Reply::Integer(total)), None) => {
-                self.known.confirm(id, step.window, counts(*total, sum))
+                self.known
+                    .confirm(id, access.window, increment(*total, sum))
             }
             (Some(Reply::Integer(total)), Some(true)) => {
-                self.known.learn(id, step.window, counts(*total, sum));
+                self.known.learn(id, access.window, increment(*total, sum));
                 true
             }
             (Some(Reply::Error(words)), _) if Class::of_redis(words).effect == Effect::NotRun => {
@@ -151,35 +178,37 @@ impl Integers<'_> {
     }
 }
 
-fn counts(total: i64, sum: u64) -> Counts {
+fn increment(total: i64, sum: u64) -> Increment {
     let after = u64::try_from(total).unwrap_or(0);
-    Counts {
+    Increment {
         before: after.saturating_sub(sum),
         after,
     }
 }
 
-fn answer(batch: &mut Batch, step: &Step, reply: &Reply, errors: &mut Errors) {
+fn answer(batch: &mut Batch, access: &Access, reply: &Reply, errors: &mut Errors) {
     if let Reply::Error(words) = reply {
         let class = Class::of_redis(words);
         // Redis counts on past the ceiling, up to 2^63.
         if class.remedy == Remedy::Saturate {
-            batch.set_count(step, CEILING);
+            batch.set_count(access, CEILING);
         } else {
-            batch.set_miss(step, &errors.miss(class, words));
+            batch.set_miss(access, &errors.miss(class, words));
         }
         return;
     }
-    match (step.kind, reply.number()) {
-        (StepKind::Add(sum), Some(total)) => batch.set_count(step, counts(total, sum).before),
-        (StepKind::Add(0), None) if *reply == Reply::Nil => batch.set_count(step, 0),
-        (StepKind::Refund(_) | StepKind::Expire, Some(left)) => {
-            batch.set_count(step, counts(left, 0).after);
+    match (access.kind, reply.number()) {
+        (AccessKind::Add(sum), Some(total)) => {
+            batch.set_count(access, increment(total, sum).before)
         }
-        (StepKind::Delete, Some(_)) => batch.answer(step, |charge| {
+        (AccessKind::Add(0), None) if *reply == Reply::Nil => batch.set_count(access, 0),
+        (AccessKind::Refund(_) | AccessKind::GiveBack(_) | AccessKind::Expire, Some(left)) => {
+            batch.set_count(access, increment(left, 0).after);
+        }
+        (AccessKind::Delete, Some(_)) => batch.answer(access, |charge| {
             let limits = charge.policy.limits.iter();
-            Ok(Tally::from_iter(limits.map(|_| Reading::default())).into())
+            Ok(limits.map(|_| Reading::default()).collect())
         }),
-        _ => batch.set_miss(step, &Errors::unexpected()),
+        _ => batch.set_miss(access, &Errors::unexpected()),
     }
 }

@@ -25,7 +25,7 @@ pub(super) struct KnownExpiries {
 
 /// What an INCRBY found, and left.
 #[derive(Clone, Copy)]
-pub(super) struct Counts {
+pub(super) struct Increment {
     pub before: u64,
     pub after: u64,
 }
@@ -51,22 +51,26 @@ impl KnownExpiries {
     }
 
     /// Notes a hit whose EXPIRE ran.
-    pub fn learn(&mut self, key: u64, window: Window, counts: Counts) {
+    pub fn learn(&mut self, key: u64, window: Window, increment: Increment) {
         let mut until = narrow(window.end / SECOND);
-        if let Some(known) = self.recent.get(&key).filter(|known| known.goes_on(counts)) {
+        if let Some(known) = self
+            .recent
+            .get(&key)
+            .filter(|known| known.goes_on(increment))
+        {
             until = until.max(known.until);
         }
-        let count = narrow(counts.after);
+        let count = narrow(increment.after);
         self.insert(key, Known { until, count });
     }
 
     /// Notes a hit that had no EXPIRE, and says whether it was right to have none.
-    pub fn confirm(&mut self, key: u64, window: Window, counts: Counts) -> bool {
+    pub fn confirm(&mut self, key: u64, window: Window, increment: Increment) -> bool {
         if let Some(known) = self.recent.get_mut(&key).or(self.older.get_mut(&key))
-            && known.goes_on(counts)
+            && known.goes_on(increment)
             && known.until >= narrow(window.end / SECOND)
         {
-            known.count = narrow(counts.after);
+            known.count = narrow(increment.after);
             return true;
         }
         self.forget(key);
@@ -89,8 +93,8 @@ impl KnownExpiries {
 
 impl Known {
     /// A count that has fallen may belong to a new key, made after a flush, an eviction or a reset.
-    fn goes_on(self, counts: Counts) -> bool {
-        counts.before > 0 && narrow(counts.before) >= self.count
+    fn goes_on(self, increment: Increment) -> bool {
+        increment.before > 0 && narrow(increment.before) >= self.count
     }
 }
 
@@ -107,8 +111,8 @@ mod tests {
         end: 86_400 * SECOND,
     };
 
-    fn hit(before: u64) -> Counts {
-        Counts {
+    fn hit(before: u64) -> Increment {
+        Increment {
             before,
             after: before + 1,
         }

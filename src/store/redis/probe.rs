@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    protocol::{Peer, RedisProtocol},
+    peer::Peer,
     resp::{Commands, Reply},
     script::ScriptReply,
     script_calls::ScriptCalls,
@@ -12,9 +12,9 @@ use crate::{
     algorithm::{Algorithm, Limit, Op, Policy},
     model::{Clock, Unit},
     store::{
-        Charge,
+        Charge, Key,
         health::Needs,
-        node::{Class, Finding, Protocol, Remedy, probe_key},
+        node::{Class, Finding, KEYS_BEHIND_A_PROXY, Remedy, probe_key},
     },
 };
 
@@ -98,7 +98,7 @@ fn keys(peer: &Peer) -> Vec<String> {
     let count = if peer.is_one_server() {
         1
     } else {
-        RedisProtocol::KEYS_BEHIND_A_PROXY
+        KEYS_BEHIND_A_PROXY
     };
     let key = |number| probe_key(&peer.shared.key_prefix, number);
     (0..count).map(key).collect()
@@ -110,10 +110,10 @@ fn scripted_hit(key: &str) -> Charge {
         ..Limit::fixed(1, Unit::Second)
     };
     let policy = Arc::new(Policy::new([limit], None));
-    Charge::new(
-        key.to_owned().into(),
-        policy,
-        Op::Hit(1),
-        Clock::System.now(),
-    )
+    let key = Key {
+        name: key.to_owned().into(),
+        is_plain: false,
+        is_per_second: false,
+    };
+    Charge::new(key, policy, Op::Hit(1), Clock::System.now())
 }

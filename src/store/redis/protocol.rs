@@ -1,9 +1,6 @@
 //! Runs batches on one Redis node.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use sha2::{Digest, Sha256};
 use tokio::time::Instant;
@@ -12,9 +9,9 @@ use super::{
     connect::{Login, call},
     errors::Errors,
     identity::Identity,
-    instance::Shared,
-    integers::Integers,
-    plan::Plan,
+    integers::{BelowZero, Integers},
+    layout::Layout,
+    peer::{Peer, Shared},
     probe::Probe,
     resp::{self, Commands, Reply},
     script_calls::ScriptCalls,
@@ -24,35 +21,19 @@ use crate::{
     store::{
         Charge,
         health::Needs,
-        node::{Batch, Fault, Finding, FollowUp, Parsed, Protocol, StepKind, Wire},
+        node::{AccessKind, Batch, Fault, Finding, FollowUp, Parsed, Protocol, Wire},
     },
 };
 
 /// For so long after a probe has put a refusal down to one shard, further ones fail at once.
 const SHARD_FINDING_HOLDS: Duration = Duration::from_secs(1);
 
-/// The other end of the present connection.
-pub(super) struct Peer {
-    pub shared: Arc<Shared>,
-    pub address: Option<Address>,
-    pub identity: Identity,
-    pub connection_id: u64,
-}
-
-impl Peer {
-    /// Whether one server holds every key that the connection carries.
-    pub fn is_one_server(&self) -> bool {
-        self.identity.is_one_server()
-            || self.shared.has_sentinels
-            || self.shared.is_cluster.load(Relaxed)
-    }
-}
-
 pub(super) struct RedisProtocol {
     peer: Peer,
     login: Login,
     scripts: ScriptCalls,
     probe: Probe,
+    below_zero: BelowZero,
     suspects_shard: bool,
     shard_found_at: Option<Instant>,
 }
@@ -60,15 +41,11 @@ pub(super) struct RedisProtocol {
 impl RedisProtocol {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self {
-            peer: Peer {
-                shared,
-                address: None,
-                identity: Identity::default(),
-                connection_id: 0,
-            },
+            peer: Peer::new(shared, None, Identity::default()),
             login: Login::default(),
             scripts: ScriptCalls::default(),
             probe: Probe::default(),
+            below_zero: BelowZero::default(),
             suspects_shard: false,
             shard_found_at: None,
         }
@@ -78,7 +55,8 @@ impl RedisProtocol {
         let Some(longest) = self.peer.identity.longest_key else {
             return;
         };
-        for key in batch.keys_mut().filter(|key| key.len() > longest) {
+        let keys = batch.charges_mut().map(|charge| &mut charge.key.name);
+        for key in keys.filter(|key| key.len() > longest) {
             let digest = crate::model::hex::encode(&Sha256::digest(&key));
             *key = format!("{}sha256:{digest}", self.peer.shared.key_prefix).into();
         }
@@ -105,14 +83,14 @@ async fn check_role(wire: &mut Wire, identity: Identity) -> Result<(), Fault> {
 
 impl Protocol for RedisProtocol {
     type Reply = Reply;
-    type Plan = Plan;
+    type Layout = Layout;
 
     fn parse(input: &[u8]) -> Parsed<Reply> {
         resp::parse(input)
     }
 
     fn is_integer(charge: &Charge) -> bool {
-        charge.policy.plain
+        charge.key.is_plain
     }
 
     async fn connect(&mut self, address: &Address) -> Result<Wire, Fault> {
@@ -124,44 +102,44 @@ impl Protocol for RedisProtocol {
         if shared.has_sentinels {
             check_role(&mut wire, identity).await?;
         }
-        *self = Self::new(shared);
+        *self = Self::new(shared.clone());
         self.login = login;
-        self.peer.address = Some(address.clone());
-        self.peer.identity = identity;
-        self.peer.connection_id = fastrand::u64(..);
+        self.peer = Peer::new(shared, Some(address.clone()), identity);
         Ok(wire)
     }
 
-    fn encode(&mut self, batch: &mut Batch, plan: &mut Plan, out: &mut Vec<u8>) -> usize {
+    fn encode(&mut self, batch: &mut Batch, layout: &mut Layout, out: &mut Vec<u8>) -> usize {
         self.hash_long_keys(batch);
         self.scripts.prepare_for_resets(&self.peer, batch);
         let mut integers = Integers {
             peer: &self.peer,
             known: &mut self.peer.shared.known_expiries.lock(),
+            below_zero: &mut self.below_zero,
         };
         let mut commands = Commands::new(out);
-        plan.clear();
-        for (index, step) in batch.steps.iter().enumerate() {
-            let charge = batch.charge(step);
-            if step.follows && !charge.policy.plain {
-                self.scripts.flush(&mut commands, batch, plan);
+        layout.clear();
+        for (index, access) in batch.accesses.iter().enumerate() {
+            let charge = batch.charge(access);
+            if access.follows && !charge.key.is_plain {
+                self.scripts.flush(&mut commands, batch, layout);
             }
-            if step.kind == StepKind::Script {
+            if access.kind == AccessKind::Script {
                 self.scripts.add(&self.peer, batch, index);
             } else {
-                integers.encode(&mut commands, step, charge);
-                plan.add_step(index);
-                plan.end_part(commands.count);
+                integers.encode(&mut commands, access, charge);
+                layout.add_access(index);
+                layout.end_section(commands.count);
             }
         }
-        self.scripts.flush(&mut commands, batch, plan);
+        self.scripts.flush(&mut commands, batch, layout);
         commands.count
     }
 
-    fn interpret(&mut self, batch: &mut Batch, plan: &Plan, replies: &[Reply]) -> FollowUp {
+    fn interpret(&mut self, batch: &mut Batch, layout: &Layout, replies: &[Reply]) -> FollowUp {
         let mut integers = Integers {
             peer: &self.peer,
             known: &mut self.peer.shared.known_expiries.lock(),
+            below_zero: &mut self.below_zero,
         };
         let found = self.shard_found_at;
         let mut errors = Errors {
@@ -170,17 +148,31 @@ impl Protocol for RedisProtocol {
             suspects_shard: false,
             follow_up: FollowUp::default(),
         };
-        for part in plan.parts(replies) {
-            let step = batch.steps[part.steps[0]];
-            if step.kind != StepKind::Script {
-                integers.interpret(batch, &step, part.commands, part.replies, &mut errors);
-            } else if let Some(reply) = part.replies.get(part.commands - 1) {
+        for section in layout.sections(replies) {
+            let access = batch.accesses[section.accesses[0]];
+            if access.kind != AccessKind::Script {
+                integers.interpret(
+                    batch,
+                    &access,
+                    section.commands,
+                    section.replies,
+                    &mut errors,
+                );
+            } else if let Some(reply) = section.replies.get(section.commands - 1) {
                 self.scripts
-                    .interpret(batch, part.steps, reply, &mut errors);
+                    .interpret(batch, section.accesses, reply, &mut errors);
             }
         }
         self.suspects_shard |= errors.suspects_shard;
         errors.follow_up
+    }
+
+    fn encode_upkeep(&mut self, out: &mut Vec<u8>) -> usize {
+        let mut commands = Commands::new(out);
+        for (key, shortfall) in self.below_zero.drain(..) {
+            commands.start("INCRBY", 2).bytes(&key).number(shortfall);
+        }
+        commands.count
     }
 
     fn encode_probe(&mut self, needs: Needs, out: &mut Vec<u8>) -> usize {

@@ -10,76 +10,104 @@ use rmp::{
 
 use super::{resp::Commands, script_text::COUNTING};
 use crate::{
-    algorithm::{
-        Algorithm, Charging, Limit, Op, Policy, Reading, Ruling, Snapshot, Tally, Window, add,
-    },
+    algorithm::{Algorithm, Answer, Commit, Limit, Meters, Op, Policy, Reading, add},
     model::{Clock, LeaseId, Micros, SECOND},
-    store::{Answer, Charge},
+    store::Charge,
 };
 
-/// MessagePack, written to memory, which cannot fail.
+/// A key's error while it has more expired leases than one call may clear.
+pub(super) const SWEEPING: &str = "SWEEPING";
+
+/// MessagePack values, written to memory, which cannot fail.
 #[derive(Default)]
-struct Packed(ByteBuf);
+struct Packed {
+    bytes: ByteBuf,
+    /// How many there are, with a list counting as one.
+    values: usize,
+}
 
 impl Packed {
     fn number(&mut self, number: u64) -> &mut Self {
-        encode::write_uint(&mut self.0, number).ok();
+        self.values += 1;
+        encode::write_uint(&mut self.bytes, number).ok();
         self
     }
 
     fn text(&mut self, text: &str) -> &mut Self {
-        encode::write_str(&mut self.0, text).ok();
+        self.values += 1;
+        encode::write_str(&mut self.bytes, text).ok();
         self
     }
 
-    fn list(&mut self, length: usize) -> &mut Self {
-        encode::write_array_len(&mut self.0, length as u32).ok();
+    fn flag(&mut self, flag: bool) -> &mut Self {
+        self.values += 1;
+        encode::write_bool(&mut self.bytes, flag).ok();
+        self
+    }
+
+    fn list(&mut self, length: usize, write_items: impl FnOnce(&mut Self)) -> &mut Self {
+        let before = self.values;
+        encode::write_array_len(&mut self.bytes, length as u32).ok();
+        write_items(self);
+        debug_assert_eq!(self.values, before + length);
+        self.values = before + 1;
         self
     }
 
     /// A list, or false.
-    fn numbers(&mut self, numbers: Option<&[u64]>) {
-        let Some(numbers) = numbers else {
-            self.flag(false);
-            return;
-        };
-        self.list(numbers.len());
-        for number in numbers {
-            self.number(*number);
+    fn numbers(&mut self, numbers: Option<&[u64]>) -> &mut Self {
+        match numbers {
+            Some(numbers) => self.list(numbers.len(), |list| {
+                numbers.iter().for_each(|it| _ = list.number(*it))
+            }),
+            None => self.flag(false),
         }
+    }
+
+    /// Moves the contents of `other` to the end of this.
+    fn append(&mut self, other: &mut Self) -> &mut Self {
+        self.bytes.as_mut_vec().append(other.bytes.as_mut_vec());
+        self.values += std::mem::take(&mut other.values);
+        self
     }
 
     /// As text, since Lua's numbers are too short for an id.
     fn lease(&mut self, LeaseId(id): LeaseId, call: u32) -> &mut Self {
-        self.list(2).text(&format!("{id:016x}")).number(call.into())
+        self.list(2, |list| {
+            _ = list.text(&format!("{id:016x}")).number(call.into())
+        })
     }
 
-    /// The code, the amount and the detail that `lua/step.lua` takes.
-    fn op(&mut self, op: Op) {
-        match op {
-            Op::Hit(hits) => self.number(1).number(hits).number(0),
-            Op::Trial(hits) => self.number(2).number(hits).number(0),
-            Op::Refused(hits) => self.number(3).number(hits).number(0),
-            Op::UpTo(hits) => self.number(4).number(hits).number(0),
-            Op::Take { lease, hits, call } => self.number(5).number(hits).lease(lease, call),
-            Op::Refund(amount) => self.number(6).number(amount).number(0),
-            Op::Late { hits, age } => self.number(7).number(hits).number(age),
-            Op::Snapshot => self.number(8).number(0).number(0),
-            Op::Release(lease) => self.number(9).number(0).lease(lease, 0),
-            Op::Undo { lease, call } => self.number(10).number(0).lease(lease, call.unwrap_or(0)),
-            // A reset is no work for the script, but a DEL.
-            Op::Reset => self.number(2).number(0).number(0),
+    /// The operation, the commit, the amount and the detail that `lua/step.lua` takes.
+    fn op(&mut self, charge: &Charge) {
+        let commit = match charge.commit {
+            Commit::Alone => 1,
+            Commit::Trial => 2,
+            Commit::Refused => 3,
+            Commit::Unserved => 4,
+            Commit::Served => 5,
         };
-    }
-
-    /// Moves the contents of `other` to the end of this.
-    fn append(&mut self, other: &mut Self) {
-        self.0.as_mut_vec().append(other.0.as_mut_vec());
-    }
-
-    fn flag(&mut self, flag: bool) -> &mut Self {
-        encode::write_bool(&mut self.0, flag).ok();
-        self
+        let (code, amount) = match charge.op {
+            Op::Hit(hits) => (1, hits),
+            Op::UpTo(hits) => (2, hits),
+            Op::Take { hits, .. } => (3, hits),
+            Op::Release(_) => (4, 0),
+            Op::Undo { .. } => (5, 0),
+            Op::Refund(amount) => (6, amount),
+            Op::GiveBack { hits, .. } => (7, hits),
+            Op::Late { hits, .. } => (8, hits),
+            Op::Snapshot => (9, 0),
+            // A reset is no work for the script, but a DEL.
+            Op::Reset => (1, 0),
+        };
+        self.number(code).number(commit).number(amount);
+        match charge.op {
+            Op::Take { lease, call, .. } => self.lease(lease, call),
+            Op::Undo { lease, call } => self.lease(lease, call.unwrap_or(0)),
+            Op::Release(lease) => self.lease(lease, 0),
+            Op::GiveBack { at: time, .. } | Op::Late { age: time, .. } => self.number(time),
+            _ => self.number(0),
+        };
     }
 
     fn policy(&mut self, charge: &Charge) {
@@ -100,16 +128,20 @@ impl Packed {
             Algorithm::SlidingLog => (format!("l{seconds}"), 0),
             Algorithm::SlidingWindow { slices } => (format!("w{seconds}/{slices}"), slices),
             Algorithm::Gcra { .. } => (format!("g{seconds}"), 0),
-            Algorithm::InFlight => ("i".into(), 0),
+            Algorithm::InFlight => (String::new(), 0),
         };
-        let edges = Window::edges_near(charge.now, limit, charge.calendar_months);
-        self.text(limit.algorithm.name()).text(&field);
+        let edges = limit.edges_near(charge.now);
+        match limit.is_in_flight() {
+            true => self.flag(false),
+            false => self.text(limit.algorithm.name()),
+        };
+        self.text(&field);
         self.number(limit.window())
             .number(limit.requests)
             .number(limit.capacity());
         self.number(slices.into())
             .number(add(limit.capacity(), limit.requests));
-        self.flag(limit.charging == Charging::Always);
+        self.text(limit.charging.name());
         self.numbers(edges.as_ref().map(|edges| &edges[..]));
         self.numbers(limit.blocks.as_deref());
     }
@@ -119,7 +151,10 @@ impl Packed {
 fn is_simple(charge: &Charge) -> bool {
     charge.policy.limits.len() == 1
         && !charge.policy.has_guards()
-        && matches!(charge.op, Op::Hit(_) | Op::Trial(_) | Op::Refused(_))
+        && matches!(
+            (charge.op, charge.commit),
+            (Op::Hit(_), Commit::Alone | Commit::Trial)
+        )
 }
 
 /// One call of the script, for any number of keys. Its buffers are reused from call to call.
@@ -135,18 +170,18 @@ pub(super) struct ScriptCall {
 
 impl ScriptCall {
     /// Adds the charges on one key, which are applied in order, in one read and one write.
-    pub fn add_key<'a>(&mut self, charges: impl ExactSizeIterator<Item = &'a Charge>) {
-        let count = charges.len();
+    pub fn add_key<'a>(&mut self, charges: impl Iterator<Item = &'a Charge> + Clone) {
+        let count = charges.clone().count();
         let mut charges = charges.peekable();
         let Some(&first) = charges.peek() else { return };
-        self.keys.push(first.key.clone());
+        self.keys.push(first.key.name.clone());
         self.clock = first.clock.clone();
 
         let mut are_simple = true;
         for charge in charges {
             are_simple &= is_simple(charge) && charge.policy == first.policy;
             let policy = self.policy_number(charge);
-            self.argument.number(policy).op(charge.op);
+            self.argument.number(policy).op(charge);
         }
         self.packed_keys.number(count as u64).flag(are_simple);
         self.packed_keys.append(&mut self.argument);
@@ -172,11 +207,13 @@ impl ScriptCall {
             true => self.clock.now(),
             false => 0,
         };
-        self.argument
-            .number(clock)
-            .number(self.policies.len() as u64);
-        self.argument.append(&mut self.packed_policies);
-        self.argument.append(&mut self.packed_keys);
+        let length = 3 + self.packed_policies.values + self.packed_keys.values;
+        self.argument.list(length, |list| {
+            list.number(clock).flag(self.clock.leads_store());
+            list.number(self.policies.len() as u64);
+            list.append(&mut self.packed_policies)
+                .append(&mut self.packed_keys);
+        });
 
         let (name, script) = if with_source {
             ("EVAL", &COUNTING.source)
@@ -190,9 +227,10 @@ impl ScriptCall {
         for key in self.keys.drain(..) {
             commands.bytes(&key);
         }
-        commands.bytes(self.argument.0.as_slice());
+        commands.bytes(self.argument.bytes.as_slice());
 
-        self.argument.0.as_mut_vec().clear();
+        self.argument.bytes.as_mut_vec().clear();
+        self.argument.values = 0;
         self.policies.clear();
     }
 }
@@ -217,33 +255,38 @@ impl<'a> ScriptReply<'a> {
     }
 
     pub fn answer(&mut self, charge: &Charge) -> Option<Answer> {
-        let mut tally = Tally::new();
         let has_guards = charge.policy.has_guards();
+        let mut answer = Answer {
+            at: self.number()?,
+            is_trial: charge.commit == Commit::Trial,
+            ..Answer::default()
+        };
         for _ in &charge.policy.limits {
             let mut reading = Reading {
                 used: self.number()?,
+                added: self.number()?,
+                refuses: self.flag()?,
                 reset: self.number()?,
                 retry: self.number()?,
                 ..Reading::default()
             };
             if has_guards {
-                reading.ruling = match self.number()? {
-                    0 => Ruling::ByCount,
-                    1 => Ruling::Barred,
-                    _ => Ruling::AlreadyHeld,
-                };
-                reading.held = self.number()?;
-                reading.block = self.number()?;
-                reading.expired = self.number()?.try_into().ok()?;
+                (reading.held, reading.block) = (self.number()?, self.number()?);
             }
-            tally.push(reading);
+            answer.readings.push(reading);
         }
-        let mut snapshot = None;
+        if has_guards {
+            answer.expired = self.number()?.try_into().ok()?;
+        }
         if charge.op == Op::Snapshot {
-            let read = Snapshot::from_numbers(&charge.policy, || self.number())?;
-            snapshot = Some(Box::new(read));
+            let meters = Meters::from_numbers(&charge.policy, || self.number())?;
+            answer.snapshot = Some(Box::new(meters));
         }
-        Some(Answer { tally, snapshot })
+        Some(answer)
+    }
+
+    fn flag(&mut self) -> Option<bool> {
+        decode::read_bool(&mut self.0).ok()
     }
 
     /// Under Dragonfly's Lua, a whole number can be a float.

@@ -4,20 +4,19 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{
     ScriptKeys,
-    cluster::slot_of,
     errors::Errors,
     identity::Kind,
     integers::ask_if_redirected,
-    plan::Plan,
-    protocol::Peer,
+    layout::Layout,
+    peer::Peer,
     resp::{Commands, Reply},
-    script::{ScriptCall, ScriptReply},
+    script::{SWEEPING, ScriptCall, ScriptReply},
+    slots::slot_of,
 };
 use crate::{
     store::{
-        Charge,
-        error::{Effect, Scope},
-        node::{Batch, Class, MOST_SCRIPT_WORK, Miss, Remedy, Step, StepKind},
+        Charge, Effect, Scope,
+        node::{Access, AccessKind, Batch, Class, MOST_SCRIPT_WORK, Miss, Remedy},
     },
     telemetry::throttled,
 };
@@ -39,7 +38,7 @@ pub(super) struct ScriptCalls {
     own_clock: bool,
     /// The node has refused keys of different slots, though it seemed to be one server.
     is_sharded: bool,
-    /// Steps that wait to be packed, each with its group. Only those of one group share a call.
+    /// Accesses that wait to be packed, each with its group. Only those of one group share a call.
     waiting: Vec<(usize, usize)>,
     call: ScriptCall,
 }
@@ -47,22 +46,22 @@ pub(super) struct ScriptCalls {
 impl ScriptCalls {
     /// A reset needs no script, and would overtake the calls before it if they met NOSCRIPT.
     pub fn prepare_for_resets(&mut self, peer: &Peer, batch: &Batch) {
-        let is_reset = |step: &Step| step.kind == StepKind::Delete && step.follows;
-        if batch.steps.iter().any(is_reset) {
-            let is_call = |step: &&Step| step.kind == StepKind::Script;
-            let calls = batch.steps.iter().filter(is_call).count();
+        let is_reset = |access: &Access| access.kind == AccessKind::Delete && access.follows;
+        if batch.accesses.iter().any(is_reset) {
+            let is_call = |access: &&Access| access.kind == AccessKind::Script;
+            let calls = batch.accesses.iter().filter(is_call).count();
             self.sources_to_send = if peer.is_one_server() { 1 } else { calls };
         }
     }
 
-    /// Holds the step back until `flush`, so that others can join it.
+    /// Holds the access back until `flush`, so that others can join it.
     pub fn add(&mut self, peer: &Peer, batch: &Batch, index: usize) {
-        let step = &batch.steps[index];
+        let access = &batch.accesses[index];
         let of_its_own = usize::MAX - index;
         let group = match self.grouping(peer) {
-            _ if step.asking || step.alone => of_its_own,
+            _ if access.asking || access.alone => of_its_own,
             ScriptKeys::Many => 0,
-            ScriptKeys::Slot => slot_of(&batch.charge(step).key),
+            ScriptKeys::Slot => slot_of(batch.charge(access).key()),
             ScriptKeys::One | ScriptKeys::Auto => of_its_own,
         };
         self.waiting.push((group, index));
@@ -79,52 +78,56 @@ impl ScriptCalls {
         }
     }
 
-    /// Writes the calls for the waiting steps, which are all on different keys.
-    pub fn flush(&mut self, commands: &mut Commands, batch: &Batch, plan: &mut Plan) {
+    /// Writes the calls for the waiting accesses, which are all on different keys.
+    pub fn flush(&mut self, commands: &mut Commands, batch: &Batch, layout: &mut Layout) {
         self.waiting.sort_unstable();
         let mut work = 0;
         for (position, &(group, index)) in self.waiting.iter().enumerate() {
-            let step = &batch.steps[index];
-            self.call.add_key(batch.charges(step));
-            plan.add_step(index);
-            work += step.work;
+            let access = &batch.accesses[index];
+            self.call.add_key(batch.charges(access));
+            layout.add_access(index);
+            work += access.work;
             let has_room = |&(next_group, next): &(usize, usize)| {
-                next_group == group && work + batch.steps[next].work <= MOST_SCRIPT_WORK
+                next_group == group && work + batch.accesses[next].work <= MOST_SCRIPT_WORK
             };
             if self.waiting.get(position + 1).is_some_and(has_room) {
                 continue;
             }
-            ask_if_redirected(commands, step);
-            let is_resent = step.alone && self.sources_to_resend > 0;
+            ask_if_redirected(commands, access);
+            let is_resent = access.alone && self.sources_to_resend > 0;
             self.sources_to_resend -= usize::from(is_resent);
             let with_source = is_resent || self.sources_to_send > 0;
             self.sources_to_send = self.sources_to_send.saturating_sub(1);
             self.call.write(commands, with_source, self.own_clock);
-            plan.end_part(commands.count);
+            layout.end_section(commands.count);
             work = 0;
         }
         self.waiting.clear();
     }
 
-    /// Answers the steps of one call.
+    /// Answers the accesses of one call.
     pub fn interpret(
         &mut self,
         batch: &mut Batch,
-        steps: &[usize],
+        accesses: &[usize],
         reply: &Reply,
         errors: &mut Errors,
     ) {
         if let Reply::Error(words) = reply {
-            return self.refuse_call(batch, steps, words, errors);
+            return self.refuse_call(batch, accesses, words, errors);
         }
         let mut reply = reply.bytes().and_then(ScriptReply::new);
-        for &index in steps {
-            let step = batch.steps[index];
+        for &index in accesses {
+            let access = batch.accesses[index];
             if let Some(words) = reply.as_mut().and_then(ScriptReply::key_error) {
-                batch.set_miss(&step, &errors.miss(Class::within_script(&words), &words));
+                let miss = match words.as_str() {
+                    SWEEPING => Miss::Sweeping,
+                    _ => errors.miss(Class::within_script(&words), &words),
+                };
+                batch.set_miss(&access, &miss);
                 continue;
             }
-            batch.answer(&step, |charge| {
+            batch.answer(&access, |charge| {
                 let answer = reply.as_mut().and_then(|reply| reply.answer(charge));
                 if answer.is_none() {
                     // What follows a garbled answer cannot be trusted to be in its place.
@@ -138,20 +141,20 @@ impl ScriptCalls {
     fn refuse_call(
         &mut self,
         batch: &mut Batch,
-        steps: &[usize],
+        accesses: &[usize],
         words: &str,
         errors: &mut Errors,
     ) {
         let class = Class::of_redis(words);
         let again = || Miss::Again(class.not_run().error("Redis", words));
         // The other keys must not fail with the one that is at fault.
-        let splits = steps.len() > 1
+        let splits = accesses.len() > 1
             && (class.effect, class.scope) == (Effect::NotRun, Scope::Key)
             && class.remedy != Remedy::FollowMoved;
         let shard_lacks_script = class.remedy == Remedy::LoadScript && !errors.peer.is_one_server();
         match class.remedy {
             Remedy::LoadScript if shard_lacks_script => {
-                let wanted = self.sources_to_resend + steps.len();
+                let wanted = self.sources_to_resend + accesses.len();
                 self.sources_to_resend = wanted.min(MOST_SOURCES_BEHIND_A_PROXY);
             }
             Remedy::LoadScript => self.sources_to_send = 1,
@@ -169,11 +172,11 @@ impl ScriptCalls {
         } else {
             errors.miss(class, words)
         };
-        for &index in steps {
-            let step = batch.steps[index];
-            batch.set_miss(&step, &miss);
+        for &index in accesses {
+            let access = batch.accesses[index];
+            batch.set_miss(&access, &miss);
             if splits || shard_lacks_script {
-                batch.set_alone(&step);
+                batch.set_alone(&access);
             }
         }
     }
@@ -187,7 +190,7 @@ impl ScriptCalls {
             throttled!(
                 warn,
                 "Redis does not let scripts use TIME, so they get this replica's clock; \
-                 keep the replicas' clocks in step. Redis answered: {words}"
+                 keep the replicas' clocks in access. Redis answered: {words}"
             );
         }
         is_forbidden

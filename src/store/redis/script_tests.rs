@@ -17,11 +17,12 @@ use super::{
 };
 use crate::{
     algorithm::{
-        Algorithm, CEILING, Charging, Counter, Leasing, Limit, Op, Policy, tests::any_limit,
+        Algorithm, Answer, CEILING, Charging, Commit, Counter, Leasing, Limit, Op, Policy,
+        tests::any_limit,
     },
     model::{Clock, LeaseId, Micros, SECOND, Unit},
-    store::{Answer, Charge},
-    testing::{START, Server, seeded},
+    store::Charge,
+    testing::{START, Server, scripted_key, seeded},
 };
 
 /// The script of version 1, which took its clock from a line before it.
@@ -74,7 +75,7 @@ impl ScriptRunner {
     fn try_run(&mut self, charges: &[&Charge], clock: Micros) -> Vec<Result<Answer, String>> {
         let mut by_key = BTreeMap::<&Bytes, Vec<usize>>::new();
         for (index, charge) in charges.iter().enumerate() {
-            by_key.entry(&charge.key).or_default().push(index);
+            by_key.entry(&charge.key.name).or_default().push(index);
         }
         let mut call = ScriptCall::default();
         for indexes in by_key.values() {
@@ -127,8 +128,8 @@ impl ScriptRunner {
             0
         };
         let mut script = cmd("EVAL");
-        script.arg(RELEASED).arg(1).arg(&charge.key[..]);
-        script.arg(charge.op.addend()).arg(refund);
+        script.arg(RELEASED).arg(1).arg(charge.key());
+        script.arg(charge.op.addend(charge.commit)).arg(refund);
         for limit in &charge.policy.limits {
             let (kind, size) = match limit.algorithm {
                 Algorithm::FixedWindow => ("f", 0),
@@ -148,7 +149,7 @@ impl ScriptRunner {
         }
         let numbers: Vec<u64> = script.arg(clock).query(&mut self.connection).unwrap();
         cmd("PERSIST")
-            .arg(&charge.key[..])
+            .arg(charge.key())
             .exec(&mut self.connection)
             .unwrap();
         numbers.into_iter().step_by(2).collect()
@@ -157,7 +158,7 @@ impl ScriptRunner {
     fn used(&mut self, charge: &Charge, clock: Micros) -> Vec<u64> {
         let answers = self.run(&[charge], clock);
         answers[0]
-            .tally
+            .readings
             .iter()
             .map(|reading| reading.used)
             .collect()
@@ -189,17 +190,14 @@ impl ScriptRunner {
 
 fn at(charge: &Charge, clock: Micros) -> Charge {
     let time = std::time::UNIX_EPOCH + std::time::Duration::from_micros(clock);
-    let mut charge = charge.with_op(charge.op);
+    let mut charge = charge.clone();
     charge.clock = Clock::Other(Arc::new(move || time));
     charge
 }
 
 fn charge(key: &'static str, limits: impl IntoIterator<Item = Limit>, op: Op) -> Charge {
-    let policy = Policy {
-        plain: false,
-        ..Policy::new(limits, None)
-    };
-    Charge::new(key.into(), Arc::new(policy), op, START)
+    let policy = Policy::new(limits, None);
+    Charge::new(scripted_key(key), Arc::new(policy), op, START)
 }
 
 fn every_algorithm() -> [Limit; 4] {
@@ -229,6 +227,16 @@ fn pauses(unit: Unit) -> impl Strategy<Value = Micros> {
     prop_oneof![3 => Just(0), 3 => 0..window / 20, 1 => quarters]
 }
 
+fn commits() -> impl Strategy<Value = Commit> {
+    let others = [
+        Commit::Trial,
+        Commit::Refused,
+        Commit::Unserved,
+        Commit::Served,
+    ];
+    prop_oneof![2 => Just(Commit::Alone), 1 => prop::sample::select(others.to_vec())]
+}
+
 /// The simulation covers small limits. This adds calendars, long logs and counts near 2^53.
 #[test]
 fn lua_and_rust_give_the_same_readings() {
@@ -244,24 +252,27 @@ fn lua_and_rust_give_the_same_readings() {
         let op = prop_oneof![
             12 => (1..4u64).prop_map(Op::Hit),
             2 => sizes.clone().prop_map(Op::Hit),
-            2 => sizes.clone().prop_map(Op::Trial),
+            1 => (sizes.clone(), 0..3 * unit.seconds()).prop_map(|(hits, at)| Op::GiveBack { hits, at: START + at * SECOND }),
             2 => sizes.clone().prop_map(Op::UpTo),
             1 => sizes.clone().prop_map(Op::Refund),
-            1 => prop_oneof![Just(Op::PEEK), Just(Op::Refused(CEILING))],
+            1 => prop_oneof![Just(Op::PEEK), Just(Op::Hit(CEILING))],
         ];
-        let steps = prop::collection::vec((pauses(unit), op), 1..80);
+        let steps = prop::collection::vec((pauses(unit), op, commits()), 1..80);
         proptest!(seeded(50), |(limits in limits(unit, sizes), steps in steps, calendar: bool)| {
             let runner = &mut *runner.borrow_mut();
             runner.flush();
             let mut counter = Counter::default();
             let mut now = START;
-            for (pause, op) in steps {
+            let limits = Vec::from_iter(limits.into_iter().map(|it| it.with_calendar_months(calendar)));
+            for (pause, op, commit) in steps {
                 now += pause;
                 let mut charge = charge("key", limits.clone(), op);
                 charge.now = now;
-                charge.calendar_months = calendar;
-                let expected = charge.apply_at(&mut counter, now).tally;
-                prop_assert_eq!(&runner.run(&[&charge], now)[0].tally, &expected);
+                if op.asked().is_some() {
+                    charge.commit = commit;
+                }
+                let expected = charge.apply_at(&mut counter, || now).readings;
+                prop_assert_eq!(&runner.run(&[&charge], now)[0].readings, &expected);
             }
         });
     }
@@ -286,7 +297,7 @@ fn the_released_script_and_this_one_share_a_count() {
         for (pause, op, by_released) in steps {
             now += pause;
             let charge = charge("key", limits.clone(), op);
-            let expected = charge.apply_at(&mut counter, now).tally;
+            let expected = charge.apply_at(&mut counter, || now).readings;
             let used = match by_released {
                 true => runner.run_released(&charge, now),
                 false => runner.used(&charge, now),
@@ -363,8 +374,8 @@ fn one_keys_error_fails_only_that_key() {
     for round in 0..2 {
         let answers = runner.try_run(&charges.each_ref(), START);
         assert!(answers[1].as_ref().unwrap_err().contains("WRONGTYPE"));
-        assert_eq!(answers[0].as_ref().unwrap().tally[0].used, round);
-        assert_eq!(answers[2].as_ref().unwrap().tally[0].used, round);
+        assert_eq!(answers[0].as_ref().unwrap().readings[0].used, round);
+        assert_eq!(answers[2].as_ref().unwrap().readings[0].used, round);
     }
 }
 
@@ -387,7 +398,10 @@ fn no_operation_walks_a_long_log() {
             .iter()
             .zip(runner.run(&Vec::from_iter(&charges), now))
         {
-            assert_eq!(answer.tally, charge.apply_at(&mut counter, now).tally);
+            assert_eq!(
+                answer.readings,
+                charge.apply_at(&mut counter, || now).readings
+            );
         }
     };
     for second in 0..ENTRIES / 200 {
@@ -399,7 +413,7 @@ fn no_operation_walks_a_long_log() {
     }
 
     for (op, seconds) in [
-        (Op::Trial(ENTRIES), 100),
+        (Op::UpTo(0), 100),
         (Op::Refund(ENTRIES / 2), 100),
         (Op::PEEK, 3_630),
         (Op::Hit(10 * ENTRIES), 3_631),
@@ -415,10 +429,13 @@ fn a_calendar_window_is_chosen_by_the_stores_clock() {
     const DAY: Micros = 86_400 * SECOND;
     let server = Server::redis();
     let mut runner = ScriptRunner::new(&server);
-    let mut in_january = charge("key", [Limit::fixed(5, Unit::Month)], Op::Hit(1));
-    in_january.calendar_months = true;
+    let in_january = charge(
+        "key",
+        [Limit::fixed(5, Unit::Month).with_calendar_months(true)],
+        Op::Hit(1),
+    );
     let in_february = runner.run(&[&in_january], START + 32 * DAY);
-    assert_eq!(in_february[0].tally[0].reset, 27 * DAY);
+    assert_eq!(in_february[0].readings[0].reset, 27 * DAY);
     let in_april = runner.try_run(&[&in_january], START + 100 * DAY);
     assert!(in_april[0].as_ref().unwrap_err().contains("clocks"));
 }
@@ -428,16 +445,13 @@ fn a_lease_costs_the_same_however_many_are_held() {
     let server = Server::redis();
     let mut runner = ScriptRunner::new(&server);
     let commands_with = |runner: &mut ScriptRunner, held: u64| {
-        let places = Limit {
-            algorithm: Algorithm::InFlight,
-            ..Limit::fixed(held + 1, Unit::Second)
-        };
+        let places = Limit::in_flight(held + 1);
         let leasing = Leasing {
             key: "request".into(),
             time: 60 * SECOND,
         };
         let policy = Policy::leased([places, Limit::fixed(1 << 40, Unit::Day)], leasing);
-        let peek = Charge::new("key".into(), Arc::new(policy), Op::PEEK, START);
+        let peek = Charge::new(scripted_key("key"), Arc::new(policy), Op::PEEK, START);
         let take = |id| {
             peek.with_op(Op::Take {
                 lease: LeaseId(id),
@@ -454,8 +468,8 @@ fn a_lease_costs_the_same_however_many_are_held() {
         let release = peek.with_op(Op::Release(LeaseId(held / 2)));
         let answers = [take(held), take(held + 1), release]
             .map(|charge| runner.run(&[&charge], START).remove(0));
-        assert_eq!(answers[1].tally[0].retry, 60 * SECOND);
-        assert_eq!(answers[2].tally[1].held, 500 * held);
+        assert_eq!(answers[1].readings[0].retry, SECOND);
+        assert_eq!(answers[2].readings[1].held, 500 * held);
         runner.take_command_count()
     };
     assert_eq!(

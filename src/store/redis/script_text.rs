@@ -6,7 +6,7 @@ use regex::{Captures, Regex};
 
 const MAIN: &str = include_str!("lua/main.lua");
 /// The most used come first, as they are tried in order.
-const MODULES: [(&str, &str); 9] = [
+const MODULES: [(&str, &str); 8] = [
     ("gcra", include_str!("lua/gcra.lua")),
     ("sliding_window", include_str!("lua/sliding_window.lua")),
     ("fixed_window", include_str!("lua/fixed_window.lua")),
@@ -15,7 +15,6 @@ const MODULES: [(&str, &str); 9] = [
     ("hash", include_str!("lua/hash.lua")),
     ("block", include_str!("lua/block.lua")),
     ("leases", include_str!("lua/leases.lua")),
-    ("in_flight", include_str!("lua/in_flight.lua")),
 ];
 
 pub(super) struct Script {
@@ -40,7 +39,8 @@ pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| {
 /// It also writes each constant's value in its place. Lua has no constants, and the variables that
 /// stand in for them would be allocated anew on every call.
 fn compact(lua: &str) -> String {
-    let name = Regex::new("[A-Z][A-Z_]+").expect("the pattern is valid");
+    // A string matches as a whole, and so is never taken for a name.
+    let name = Regex::new(r"'[^']*'|\b[A-Z][A-Z_]+\b").expect("the pattern is valid");
     let mut constants = Vec::new();
     let mut compacted = String::new();
     for line in lua.lines() {

@@ -5,8 +5,8 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::watch;
 
 use super::{
+    admin_connection::{AdminConnection, Question, ask_any},
     connect::Connector,
-    informant::{Informant, Question, ask_any},
     resp::Reply,
 };
 use crate::{
@@ -32,7 +32,7 @@ impl Question for Master {
     /// Long, because two sentinels may disagree, and a mere delay should not choose between them.
     const HEAD_START: Duration = Duration::from_millis(500);
 
-    async fn put_to(&self, sentinel: &mut Informant) -> Result<Address, Fault> {
+    async fn put_to(&self, sentinel: &mut AdminConnection) -> Result<Address, Fault> {
         let arguments = ["get-master-addr-by-name", &self.name];
         match sentinel
             .call(&self.connector, "SENTINEL", &arguments)
@@ -64,7 +64,7 @@ pub(super) async fn follow(
     location: watch::Sender<Location>,
     pool: Arc<Pool>,
 ) {
-    let mut sentinels: Vec<_> = sentinels.into_iter().map(Informant::new).collect();
+    let mut sentinels: Vec<_> = sentinels.into_iter().map(AdminConnection::new).collect();
     while !location.is_closed() {
         let answer = ask_any(&mut sentinels, &master).await;
         let known = location.borrow().clone();

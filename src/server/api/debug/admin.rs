@@ -9,7 +9,7 @@ use tokio::{task::spawn_blocking, time::Instant};
 
 use super::{ApiError, DebugPort, Port};
 use crate::{
-    limiter::{CounterAction, UnmatchedReport},
+    admin::{self, CounterAction, UnmatchedReport},
     server::api::json::{parse_request, read_body, request_json},
 };
 
@@ -45,7 +45,7 @@ async fn counters(
     let request = parse_request(&read_body(body).await?, true)?;
     let limiter = &port.service.limiter;
     let deadline = Instant::now() + STORE_TIMEOUT;
-    let usages = limiter.usage(&request, action, deadline).await?;
+    let usages = admin::usage(limiter, &request, action, deadline).await?;
     for usage in &usages {
         if action == CounterAction::Reset && usage.counter.is_some() {
             tracing::warn!(
@@ -80,7 +80,7 @@ pub(super) async fn refused(
     headers: HeaderMap,
 ) -> Result<Json<Value>, ApiError> {
     authorize(&port, &headers)?;
-    let tracked = spawn_blocking(move || port.service.limiter.refused_clients()).await?;
+    let tracked = spawn_blocking(move || admin::refused_clients(&port.service.limiter)).await?;
     let mut clients = Vec::new();
     for client in tracked.iter().take(MOST_CLIENTS_SHOWN) {
         clients.push(json!({
@@ -100,6 +100,6 @@ pub(super) async fn unmatched(
     authorize(&port, &headers)?;
     let limiter = port.service.limiter.clone();
     let active = limiter.active.load_full().ok_or(crate::Error::NoRules)?;
-    let report = spawn_blocking(move || limiter.unmatched_report(&active)).await?;
+    let report = spawn_blocking(move || admin::unmatched_report(&limiter, &active)).await?;
     Ok(Json(report))
 }

@@ -8,7 +8,7 @@ use http::{HeaderValue, StatusCode, header};
 use serde_json::json;
 
 use super::exceptions;
-use crate::{limiter::exceptions::ExceptionError, model::Error, server::api::service::Failure};
+use crate::{admin::ExceptionError, model::Error, server::api::service::Failure};
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ApiError {

@@ -9,7 +9,8 @@ use serde_json::Value;
 
 use super::{ApiError, DebugPort, Port, admin::authorize};
 use crate::{
-    limiter::exceptions::{ExceptionError, Listed, Listing, Order, Registry, Size},
+    admin::{ExceptionError, Listing, Order, Registry},
+    limiter::exceptions::{Listed, Size},
     model::{Error, Request, Unit, duration},
     server::api::{json::read_body, service::Failure},
 };
@@ -95,7 +96,7 @@ pub(super) fn status_of(error: &ExceptionError) -> StatusCode {
         UnknownDomain(_)
         | NoRule { .. }
         | WiderNetwork { .. }
-        | Misfit { .. }
+        | NoEffect { .. }
         | SameLimit(..)
         | TooLong { .. } => StatusCode::BAD_REQUEST,
         NotFound { .. } => StatusCode::NOT_FOUND,

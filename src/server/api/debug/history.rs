@@ -72,7 +72,7 @@ impl Counts {
             failed_calls: limiter.stats.failed_calls.get(),
             shed_calls: limiter.stats.shed_calls.get(),
             failure_mode: limiter.failure_mode_decisions(),
-            unmatched: limiter.unmatched.total.get(),
+            unmatched: limiter.reporter.unmatched.total.get(),
         }
     }
 
@@ -128,7 +128,7 @@ impl Sampler {
         }
         let mut busy = Vec::new();
         for ((id, _), earlier) in active.rules.nodes().zip(&mut self.verdicts) {
-            let totals = active.slot(id).verdicts();
+            let totals = active.totals(id).verdicts();
             if totals == *earlier {
                 continue;
             }

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 
 use super::{ApiError, DebugPort, Port};
 use crate::{
-    counting::FailureMode,
-    limiter,
+    admin,
+    limiter::FailureMode,
     model::Error,
     server::api::json::{parse_request, read_body},
 };
@@ -101,7 +101,7 @@ pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
     };
     let mut counts = Vec::new();
     for (id, _) in active.rules.limited() {
-        let [allowed, refused, shadowed] = active.slot(id).verdicts();
+        let [allowed, refused, shadowed] = active.totals(id).verdicts();
         if allowed + refused + shadowed > 0 {
             counts.push([id.0 as u64, allowed, refused, shadowed]);
         }
@@ -121,8 +121,7 @@ pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>
     }
     let limiter = port.service.limiter.clone();
     let active = limiter.active.load_full().ok_or(Error::NoRules)?;
-    let now = limiter.clock.now();
-    let explain = move || limiter::explain(&active.rules, &limiter.options, &request, now);
+    let explain = move || admin::explain(&active.rules, &limiter.options, &request, &limiter.clock);
     let explanation = tokio::task::spawn_blocking(explain).await?;
     let mut document = json!(explanation);
     document["text"] = explanation.to_string().into();

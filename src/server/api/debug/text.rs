@@ -46,7 +46,7 @@ pub(super) fn rlconfig(port: &DebugPort) -> String {
             let unit = limit.unit.wire_name();
             let requests = limit.requests;
             page += &format!("{path}: unit={unit} requests_per_unit={requests}, {modes}");
-            if !policy.plain {
+            if !policy.is_plain() {
                 page += &format!(" ({limit})");
             }
             page.push('\n');

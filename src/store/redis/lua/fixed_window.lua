@@ -20,6 +20,10 @@ local function present_window(limit, clock)
   error('the clocks of Redis and of this replica are more than a whole window apart', 0)
 end
 
+local function is_in_present_window(limit, time, age)
+  return age == 0 or time.clock >= present_window(limit, time.clock) + age
+end
+
 function fixed_window.advance(limit, state, time)
   local _, finish = present_window(limit, time.clock)
   if not state or time.clock >= state[END] then
@@ -35,13 +39,15 @@ function fixed_window.used(_, state)
 end
 
 function fixed_window.charge(limit, state, time, hits, age)
-  if age == 0 or time.clock >= present_window(limit, time.clock) + age then
+  if is_in_present_window(limit, time, age) then
     state[COUNT] = math.min(state[COUNT] + hits, CEILING)
   end
 end
 
-function fixed_window.refund(_, state, amount)
-  state[COUNT] = math.max(state[COUNT] - amount, 0)
+function fixed_window.refund(limit, state, time, amount, age)
+  if is_in_present_window(limit, time, age) then
+    state[COUNT] = math.max(state[COUNT] - amount, 0)
+  end
 end
 
 function fixed_window.wait(_, state, time)

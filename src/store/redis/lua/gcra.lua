@@ -66,7 +66,7 @@ function gcra.charge(limit, state, _, hits)
   end
 end
 
-function gcra.refund(_, state, amount)
+function gcra.refund(_, state, _, amount)
   local excess = state[EXCESS] or 0
   local from_excess = math.min(amount, excess)
   set_excess(state, excess - from_excess, state[CAP])

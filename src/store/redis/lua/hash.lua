@@ -8,45 +8,47 @@ local MOST_ARGUMENTS = 2000
 local SWEPT_BY_SCRIPT, SWEPT_BY_STEP = 1000, 32
 
 local hash = {}
-local key, values, deleted
--- The fields to write, each followed by a place for its value.
-local changes, changed = {}, 0
-local is_changed
+-- What has been read of the present key, and which of its fields have been set or deleted since.
+local view
 local sweeps = SWEPT_BY_SCRIPT
 
 -- Starts on a key, with one read of the fields that are sure to be needed.
-function hash.open(name, fields)
-  local stored = call('HMGET', name, unpack(fields))
-  key, values, is_changed, changed, deleted = name, {}, {}, 0, nil
+function hash.open(key, fields)
+  local stored, values = call('HMGET', key, unpack(fields)), {}
   for index = 1, #fields do
     values[fields[index]] = stored[index] and decode(stored[index])
   end
+  view = { key = key, values = values, changed = {}, is_changed = {} }
+  return view
+end
+
+-- Goes back to a key that has been opened.
+function hash.use(opened)
+  view = opened
 end
 
 -- False for a field that does not exist.
 function hash.get(field)
-  local value = values[field]
+  local value = view.values[field]
   if value == nil then
-    value = call('HGET', key, field)
+    value = call('HGET', view.key, field)
     value = value and decode(value)
-    values[field] = value
+    view.values[field] = value
   end
   return value
 end
 
+-- False deletes the field.
 function hash.set(field, value)
-  values[field] = value
-  if not is_changed[field] then
-    is_changed[field] = true
-    changes[changed + 1] = field
-    changed = changed + 2
+  view.values[field] = value
+  if not view.is_changed[field] then
+    view.is_changed[field] = true
+    view.changed[#view.changed + 1] = field
   end
 end
 
 function hash.delete(field)
-  values[field] = false
-  deleted = deleted or {}
-  deleted[#deleted + 1] = field
+  hash.set(field, false)
 end
 
 function hash.allow_sweeps()
@@ -60,32 +62,27 @@ function hash.may_sweep()
   return sweeps >= 0
 end
 
-local function call_in_parts(command, arguments, count)
-  for first = 1, count, MOST_ARGUMENTS do
-    local last = first + MOST_ARGUMENTS - 1
-    call(command, key, unpack(arguments, first, last < count and last or count))
+local function call_in_parts(command, arguments)
+  for first = 1, #arguments, MOST_ARGUMENTS do
+    call(command, view.key, unpack(arguments, first, math.min(first + MOST_ARGUMENTS - 1, #arguments)))
   end
 end
 
 function hash.save()
-  local count = 0
-  for index = 1, changed, 2 do
-    local field = changes[index]
-    if values[field] then
-      changes[count + 1], changes[count + 2] = field, pack(values[field])
-      count = count + 2
+  local written, count, gone = {}, 0, nil
+  for _, field in ipairs(view.changed) do
+    local value = view.values[field]
+    if value then
+      written[count + 1], written[count + 2], count = field, pack(value), count + 2
+    else
+      gone = gone or {}
+      gone[#gone + 1] = field
     end
   end
   -- The write comes first, as it is the one that a full Redis refuses.
-  call_in_parts('HSET', changes, count)
-  if deleted then
-    local gone = {}
-    for _, field in ipairs(deleted) do
-      if not values[field] then
-        gone[#gone + 1] = field
-      end
-    end
-    call_in_parts('HDEL', gone, #gone)
+  call_in_parts('HSET', written)
+  if gone then
+    call_in_parts('HDEL', gone)
   end
 end
 

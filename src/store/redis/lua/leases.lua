@@ -1,20 +1,27 @@
 -- The leases on one key. It mirrors src/algorithm/leases.rs, which gives the reasons for the bounds.
 --
--- `L`      how many leases there are, the hits that they hold, their queues, and the numbers of
---          the oldest remembered release and of the next.
+-- `L`      how many leases there are, the hits that they hold, their queues, the numbers of the
+--          oldest and the next remembered release, the same for undos, and the expiries that no
+--          answer has reported yet. Version 2 knows the first five, and leaves the others alone.
 -- `L<id>`  a lease. Those with one `lease_time` form a linked queue, in the order of their expiry,
 --          so nothing here takes longer when more are held.
 -- `R<id>`  until when a release that came before its take is remembered.
 -- `Q<n>`   the id and the time of the nth such release.
+-- `U<call>` and `V<n>` are the same for undos.
 
 local hash = (...).hash
 
 local COUNT, HELD, QUEUES, OLDEST_RELEASE, NEXT_RELEASE = 1, 2, 3, 4, 5
+local OLDEST_UNDO, NEXT_UNDO, UNREPORTED = 6, 7, 8
 local LEASE_TIME, HEAD, TAIL = 1, 2, 3
-local EXPIRES, HITS, CALL, QUEUE, BEFORE, AFTER = 1, 2, 3, 4, 5, 6
-local NONE = ''
-local CEILING, MOST_LEASES, MOST_RELEASES, LEASES_IN_A_WAIT = 2 ^ 53, 100000, 1000, 16
-local REMEMBER_RELEASE, LINGER = 5e6, 600e6
+local EXPIRES, HITS, CALL, QUEUE, BEFORE, AFTER, REPEATS = 1, 2, 3, 4, 5, 6, 7
+local NONE, NO_CALL = '', 0
+local CEILING, MOST_LEASES, MOST_REMEMBERED, MOST_REPEATS = 2 ^ 53, 100000, 1000, 7
+local REMEMBER_RELEASE, REMEMBER_UNDO, LINGER = 5e6, 30e6, 600e6
+
+-- What is remembered until its take comes.
+local releases = { by_id = 'R', by_number = 'Q', oldest = OLDEST_RELEASE, next = NEXT_RELEASE }
+local undos = { by_id = 'U', by_number = 'V', oldest = OLDEST_UNDO, next = NEXT_UNDO }
 
 local leases = {}
 local state
@@ -56,67 +63,109 @@ local function remove(id, lease)
   state[COUNT], state[HELD] = state[COUNT] - 1, state[HELD] - lease[HITS]
 end
 
-local function release_at(number)
-  return unpack(hash.get('Q' .. number))
+local function remembered_at(list, number)
+  return unpack(hash.get(list.by_number .. number))
 end
 
-local function forget_oldest_release()
-  local id, remembered_until = release_at(state[OLDEST_RELEASE])
-  -- The same id may have been released again since.
-  if hash.get('R' .. id) == remembered_until then
-    hash.delete('R' .. id)
+local function forget_oldest(list)
+  local id, remembered_until = remembered_at(list, state[list.oldest])
+  -- The same id may have been remembered again since.
+  if hash.get(list.by_id .. id) == remembered_until then
+    hash.delete(list.by_id .. id)
   end
-  hash.delete('Q' .. state[OLDEST_RELEASE])
-  state[OLDEST_RELEASE] = state[OLDEST_RELEASE] + 1
+  hash.delete(list.by_number .. state[list.oldest])
+  state[list.oldest] = state[list.oldest] + 1
 end
 
-local function is_released(id, now)
-  return (hash.get('R' .. id) or 0) > now
+local function is_empty(list)
+  return state[list.oldest] == state[list.next]
 end
 
--- Returns how many leases have expired. Of very many, some are left for the next charges.
-function leases.advance(now)
-  state = hash.get('L') or { 0, 0, {}, 0, 0 }
+local function remembers(list, id, now)
+  return not is_empty(list) and (hash.get(list.by_id .. id) or 0) > now
+end
+
+local function remember(list, id, now, length)
+  if remembers(list, id, now) then
+    return
+  elseif state[list.next] - state[list.oldest] >= MOST_REMEMBERED then
+    forget_oldest(list)
+  end
+  hash.set(list.by_id .. id, now + length)
+  hash.set(list.by_number .. state[list.next], { id, now + length })
+  state[list.next] = state[list.next] + 1
+end
+
+local function forget_old(list, now)
+  while not is_empty(list) and select(2, remembered_at(list, state[list.oldest])) <= now and hash.may_sweep() do
+    forget_oldest(list)
+  end
+end
+
+local function until_forgotten(list, now)
+  return is_empty(list) and 0 or select(2, remembered_at(list, state[list.next] - 1)) - now
+end
+
+-- Whether it has removed all the leases that have expired. Very many take several calls.
+function leases.sweep(now)
+  state = hash.get('L') or { 0, 0, {}, 0, 0, 0, 0, 0 }
+  if not state[UNREPORTED] then
+    state[OLDEST_UNDO], state[NEXT_UNDO], state[UNREPORTED] = 0, 0, 0
+  end
   hash.set('L', state)
-  local expired = 0
   for position = #state[QUEUES], 1, -1 do
     local queue = state[QUEUES][position]
-    while queue[HEAD] ~= NONE and lease_of(queue[HEAD])[EXPIRES] <= now and hash.may_sweep() do
+    while queue[HEAD] ~= NONE and lease_of(queue[HEAD])[EXPIRES] <= now do
+      if not hash.may_sweep() then
+        return false
+      end
       remove(queue[HEAD], lease_of(queue[HEAD]))
-      expired = expired + 1
+      state[UNREPORTED] = state[UNREPORTED] + 1
     end
   end
-  while state[OLDEST_RELEASE] < state[NEXT_RELEASE] do
-    local _, remembered_until = release_at(state[OLDEST_RELEASE])
-    if remembered_until > now or not hash.may_sweep() then
-      break
-    end
-    forget_oldest_release()
-  end
-  return expired
+  forget_old(releases, now)
+  forget_old(undos, now)
+  return true
 end
 
-local function share(limit, lease)
-  return limit.algorithm == 'in_flight' and 1 or lease[HITS]
+-- Turns to the leases of the present key, which has been swept. Returns how many have expired.
+function leases.open()
+  state = hash.get('L')
+  local expired = state[UNREPORTED]
+  state[UNREPORTED] = 0
+  return expired
 end
 
 -- What one lease holds of a limit, or false if there is no such lease.
 function leases.share_of(limit, id)
   local lease = lease_of(id)
-  return lease and share(limit, lease)
+  return lease and (limit.meter and lease[HITS] or 1)
 end
 
 function leases.held_of(limit)
-  return state[limit.algorithm == 'in_flight' and COUNT or HELD]
+  return state[limit.meter and HELD or COUNT]
 end
 
 function leases.is_full()
   return state[COUNT] >= MOST_LEASES
 end
 
+local function take_again(id, lease, call)
+  local repeats = lease[REPEATS] or {}
+  if #repeats < MOST_REPEATS then
+    repeats[#repeats + 1] = call
+  else
+    lease[CALL] = NO_CALL
+  end
+  lease[REPEATS] = repeats
+  hash.set('L' .. id, lease)
+end
+
 function leases.take(id, hits, call, now, lease_time)
-  if lease_of(id) or is_released(id, now) then
+  if remembers(releases, id, now) or remembers(undos, call, now) then
     return
+  elseif lease_of(id) then
+    return take_again(id, lease_of(id), call)
   end
   local queue = queue_for(lease_time)
   if queue then
@@ -134,48 +183,37 @@ end
 function leases.release(id, now)
   local lease = lease_of(id)
   if lease then
-    return remove(id, lease)
-  elseif is_released(id, now) then
-    return
-  end
-  if state[NEXT_RELEASE] - state[OLDEST_RELEASE] >= MOST_RELEASES then
-    forget_oldest_release()
-  end
-  hash.set('R' .. id, now + REMEMBER_RELEASE)
-  hash.set('Q' .. state[NEXT_RELEASE], { id, now + REMEMBER_RELEASE })
-  state[NEXT_RELEASE] = state[NEXT_RELEASE] + 1
-end
-
-function leases.undo(id, call)
-  local lease = lease_of(id)
-  if lease and lease[CALL] == call then
     remove(id, lease)
+  else
+    remember(releases, id, now, REMEMBER_RELEASE)
   end
 end
 
--- Among one lease of each queue, the position of the one that expires first.
-local function soonest_of(ids)
-  local soonest
-  for position, id in ipairs(ids) do
-    if id ~= NONE and not (soonest and lease_of(ids[soonest])[EXPIRES] <= lease_of(id)[EXPIRES]) then
-      soonest = position
+-- Returns whether the call had taken the lease.
+local function drop_call(id, lease, call)
+  local repeats = lease[REPEATS] or {}
+  if lease[CALL] == call and #repeats == 0 then
+    remove(id, lease)
+    return true
+  end
+  hash.set('L' .. id, lease)
+  if lease[CALL] == call then
+    lease[CALL] = table.remove(repeats)
+    return true
+  end
+  for position, other in ipairs(repeats) do
+    if other == call then
+      table.remove(repeats, position)
+      return true
     end
   end
-  return soonest
 end
 
-local function heads()
-  local ids = {}
-  for position, queue in ipairs(state[QUEUES]) do
-    ids[position] = queue[HEAD]
+function leases.undo(id, call, now)
+  local lease = lease_of(id)
+  if not (lease and drop_call(id, lease, call)) then
+    remember(undos, call, now, REMEMBER_UNDO)
   end
-  return ids
-end
-
-function leases.until_first_expiry(now)
-  local ids = heads()
-  local soonest = soonest_of(ids)
-  return soonest and math.max(lease_of(ids[soonest])[EXPIRES] - now, 0) or 0
 end
 
 function leases.until_last_expiry(now)
@@ -186,35 +224,11 @@ function leases.until_last_expiry(now)
   return latest - now
 end
 
--- Each time that less of a limit will be held, it gives how long from now that is, and how much.
-function leases.outlook(limit, now)
-  local held, ids, steps = leases.held_of(limit), heads(), -1
-  return function()
-    steps = steps + 1
-    if steps == 0 then
-      return 0, held
-    elseif held == 0 then
-      return nil
-    end
-    local soonest = steps <= LEASES_IN_A_WAIT and soonest_of(ids)
-    if not soonest then
-      held = 0
-      return leases.until_last_expiry(now), 0
-    end
-    local lease = lease_of(ids[soonest])
-    held, ids[soonest] = held - share(limit, lease), lease[AFTER]
-    return math.max(lease[EXPIRES] - now, 0), held
-  end
-end
-
 function leases.life(now)
   if state[COUNT] > 0 then
     return leases.until_last_expiry(now) + LINGER
-  elseif state[OLDEST_RELEASE] == state[NEXT_RELEASE] then
-    return 0
   end
-  local _, remembered_until = release_at(state[NEXT_RELEASE] - 1)
-  return math.max(remembered_until - now, 0)
+  return math.max(until_forgotten(releases, now), until_forgotten(undos, now), 0)
 end
 
 return leases

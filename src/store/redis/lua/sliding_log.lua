@@ -205,7 +205,7 @@ local function refund_entries(limit, state, amount)
   copy_extent(state)
 end
 
-function sliding_log.refund(limit, state, amount)
+function sliding_log.refund(limit, state, _, amount)
   local from_entries = min(amount, state[TOTAL])
   if from_entries > 0 then
     refund_entries(limit, state, from_entries)

@@ -44,19 +44,22 @@ function sliding_window.used(limit, state)
   return used < CEILING and used or CEILING
 end
 
+-- The place in the state of the slice that was the present one `age` ago.
+local function index_at(limit, time, age)
+  local slices_ago = age > 0 and limit.slice - position(limit, math.max(time.now - age, 0)) or 0
+  return limit.slices + 1 - slices_ago
+end
+
 function sliding_window.charge(limit, state, time, hits, age)
-  local index = limit.slices + 1
-  if age > 0 then
-    index = index - (limit.slice - position(limit, math.max(time.now - age, 0)))
-  end
+  local index = index_at(limit, time, age)
   if index >= 1 then
     local count = state[index] + hits
     state[index] = count < CEILING and count or CEILING
   end
 end
 
-function sliding_window.refund(limit, state, amount)
-  for index = limit.slices + 1, 1, -1 do
+function sliding_window.refund(limit, state, time, amount, age)
+  for index = index_at(limit, time, age), 1, -1 do
     local taken = min(amount, state[index])
     state[index] = state[index] - taken
     amount = amount - taken

@@ -1,0 +1,251 @@
+//! Shows how a request is matched, without touching a counter.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::{
+    limiter::{Match, Options, Planner, Purpose, Row},
+    model::{Clock, Descriptor, Request},
+    rules::{NodeId, Rules},
+};
+
+#[derive(Serialize)]
+pub(crate) struct Explanation {
+    domain: String,
+    descriptors: Vec<Explained>,
+}
+
+#[derive(Serialize)]
+struct Explained {
+    descriptor: String,
+    /// How the domain's `keys` read its entries.
+    keys: Vec<String>,
+    walk: Vec<Level>,
+    /// The rule that the descriptor reached, whether or not it is replaced.
+    rule: Option<Rule>,
+    /// The limits that count it.
+    limits: Vec<String>,
+    /// Whether a limit that came with the request has set the size of the rule's.
+    resized: bool,
+    replaces: Vec<Rule>,
+    replaced_by: Vec<Rule>,
+    counter: Option<String>,
+    /// Why there is no limit.
+    reasons: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Level {
+    entry: String,
+    matched: Option<Matched>,
+}
+
+#[derive(Serialize)]
+struct Matched {
+    rule: String,
+    by: &'static str,
+    source: String,
+}
+
+#[derive(Serialize)]
+struct Rule {
+    rule: String,
+    source: String,
+    summary: String,
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({}): {}", self.rule, self.source, self.summary)
+    }
+}
+
+struct Explainer<'a> {
+    rules: &'a Rules,
+    request: &'a Request,
+    root: Option<NodeId>,
+    /// The distinct rules that the request reached.
+    reached: Vec<NodeId>,
+}
+
+pub(crate) fn explain(
+    rules: &Rules,
+    options: &Options,
+    request: &Request,
+    clock: &Clock,
+) -> Explanation {
+    let planner = Planner {
+        rules,
+        exceptions: None,
+        options,
+        clock,
+    };
+    let plan = planner.plan(request, Purpose::Explain);
+    let request = &*plan.request;
+    let mut reached: Vec<_> = plan.rows.iter().filter_map(|row| row.found.rule).collect();
+    reached.sort_unstable();
+    reached.dedup();
+    let explainer = Explainer {
+        rules,
+        request,
+        root: rules.domain(&request.domain),
+        reached,
+    };
+    let rows = request.descriptors.iter().zip(&plan.rows);
+    Explanation {
+        domain: request.domain.clone(),
+        descriptors: rows
+            .map(|(descriptor, row)| explainer.descriptor(descriptor, row))
+            .collect(),
+    }
+}
+
+impl Explainer<'_> {
+    fn descriptor(&self, descriptor: &Descriptor, row: &Row) -> Explained {
+        let (found, charge) = (&row.found, row.charge());
+        let limits = charge.iter().flat_map(|charge| &charge.policy.limits);
+        Explained {
+            descriptor: descriptor.to_string(),
+            keys: self.key_options(descriptor),
+            walk: self.walk(descriptor, found),
+            rule: found.rule.map(|id| self.rule(id)),
+            limits: limits.map(ToString::to_string).collect(),
+            resized: found.rule.is_some() && descriptor.limit.is_some_and(|it| it.unit.is_some()),
+            replaces: self.related(found, |own, other| self.replaces(own, other)),
+            replaced_by: self.related(found, |own, other| self.replaces(other, own)),
+            counter: charge.map(|it| String::from_utf8_lossy(it.key()).into_owned()),
+            reasons: self.reasons(descriptor, found),
+        }
+    }
+
+    fn key_options(&self, descriptor: &Descriptor) -> Vec<String> {
+        let Some(root) = self.root else {
+            return Vec::new();
+        };
+        let root = self.rules.node(root);
+        let entries = descriptor.entries.iter();
+        entries
+            .filter_map(|it| root.describe_key(&it.key))
+            .collect()
+    }
+
+    /// The entries that matched, and the first that did not.
+    fn walk(&self, descriptor: &Descriptor, found: &Match) -> Vec<Level> {
+        let mut levels = Vec::new();
+        if self.root.is_none() || found.is_override() {
+            return levels;
+        }
+        let tried = descriptor.entries.iter().take(found.trail.len() + 1);
+        for (position, entry) in tried.enumerate() {
+            let node = found.trail.get(position).map(|id| self.rules.node(*id));
+            levels.push(Level {
+                entry: entry.to_string(),
+                matched: node.map(|node| Matched {
+                    rule: node.label(),
+                    by: node.matcher.name(),
+                    source: node.place.short(),
+                }),
+            });
+        }
+        levels
+    }
+
+    fn reasons(&self, descriptor: &Descriptor, found: &Match) -> Vec<String> {
+        let rules = self.rules;
+        let Some(root) = self.root else {
+            return vec![rules.why_no_domain(&self.request.domain)];
+        };
+        if found.policy.is_some() || found.unlimited {
+            Vec::new()
+        } else if found.rule.is_some() {
+            vec!["the rule is replaced, so this descriptor is not counted".into()]
+        } else {
+            rules.why_no_limit(root, &descriptor.entries, &found.trail)
+        }
+    }
+
+    fn rule(&self, id: NodeId) -> Rule {
+        let node = self.rules.node(id);
+        Rule {
+            rule: self.rules.label(id),
+            source: node.place.short(),
+            summary: node.describe(),
+        }
+    }
+
+    fn replaces(&self, winner: NodeId, loser: NodeId) -> bool {
+        let loser = self.rules.node(loser);
+        let mut replaced = self.rules.node(winner).replaces.iter();
+        loser.policy().is_some() && replaced.any(|(_, name)| loser.names().any(|own| own == name))
+    }
+
+    /// The request's rules that stand in a relation to this descriptor's.
+    fn related(&self, found: &Match, relation: impl Fn(NodeId, NodeId) -> bool) -> Vec<Rule> {
+        let Some(own) = found.rule else {
+            return Vec::new();
+        };
+        let others = self.reached.iter().filter(|other| relation(own, **other));
+        others.map(|id| self.rule(*id)).collect()
+    }
+}
+
+impl fmt::Display for Explanation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, explained) in self.descriptors.iter().enumerate() {
+            if index > 0 {
+                writeln!(f)?;
+            }
+            writeln!(f, "{} in domain {}", explained.descriptor, self.domain)?;
+            write!(f, "{explained}")?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Explained {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut line = |label: &str, text: &dyn fmt::Display| writeln!(f, "  {label:<13}{text}");
+        for options in &self.keys {
+            line("keys", options)?;
+        }
+        for (index, level) in self.walk.iter().enumerate() {
+            line(&format!("level {}", index + 1), level)?;
+        }
+        if let Some(rule) = &self.rule {
+            line("rule", rule)?;
+        } else {
+            for limit in &self.limits {
+                line("override", limit)?;
+            }
+        }
+        for limit in self.limits.iter().filter(|_| self.resized) {
+            line("resized to", limit)?;
+        }
+        for rule in &self.replaces {
+            line("replaces", rule)?;
+        }
+        for rule in &self.replaced_by {
+            line("replaced by", rule)?;
+        }
+        if let Some(key) = &self.counter {
+            line("counter", key)?;
+        }
+        for reason in &self.reasons {
+            line("no limit", reason)?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let entry = &self.entry;
+        match &self.matched {
+            Some(Matched { rule, by, source }) => {
+                write!(f, "{entry} matches {rule} ({by}, {source})")
+            }
+            None => write!(f, "{entry} matches nothing"),
+        }
+    }
+}

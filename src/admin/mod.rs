@@ -1,0 +1,15 @@
+//! What operators ask of a limiter. None of it is on a call's path.
+
+#[cfg(test)]
+mod exception_tests;
+mod explain;
+mod order;
+mod registry;
+mod unmatched;
+mod usage;
+
+pub(crate) use explain::explain;
+pub(crate) use order::{ExceptionError, Order};
+pub(crate) use registry::{Listing, Registry, Storage};
+pub(crate) use unmatched::{UnmatchedReport, unmatched_report};
+pub(crate) use usage::{CounterAction, LimitUsage, Usage, refused_clients, usage};

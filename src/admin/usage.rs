@@ -1,0 +1,202 @@
+//! Reads and resets counters for an operator.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, timeout_at};
+
+use crate::{
+    algorithm::{Algorithm, Answer, Limit, Op, Policy},
+    limiter::{Limiter, Match, Purpose, Row, Tracked, exceptions::Listed},
+    model::{Descriptor, Error, Request, SECOND},
+    rules::Rules,
+    store::{Charge, Outcome},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CounterAction {
+    Read,
+    Reset,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Usage {
+    pub descriptor: String,
+    /// The rule's path.
+    pub rule: Option<String>,
+    /// The rule's file and line.
+    pub source: Option<String>,
+    pub counter: Option<String>,
+    /// With the sizes of any exception. Empty for a client that is exempt.
+    pub limits: Vec<LimitUsage>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exception: Option<Listed>,
+    /// Why there is no counter.
+    pub reasons: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct LimitUsage {
+    pub limit: String,
+    pub used: u64,
+    pub capacity: u64,
+    pub remaining: u64,
+    pub reset_seconds: u64,
+    /// The part of `used` that leases hold.
+    #[serde(default)]
+    pub held: u64,
+    #[serde(default)]
+    pub blocked_seconds: u64,
+    /// What was in use before a reset, if that could be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cleared: Option<u64>,
+    /// What was left of a block that the reset lifted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifted_block_seconds: Option<u64>,
+}
+
+impl Usage {
+    /// The most hits that a reset cleared under any one limit.
+    pub fn cleared(&self) -> Option<u64> {
+        self.limits.iter().filter_map(|limit| limit.cleared).max()
+    }
+}
+
+/// What each descriptor has used, after a reset if asked for. It charges nothing.
+pub(crate) async fn usage(
+    limiter: &Limiter,
+    request: &Request,
+    action: CounterAction,
+    deadline: Instant,
+) -> Result<Vec<Usage>, Error> {
+    let (active, plan) = limiter.plan(request, Purpose::Usage)?;
+    let (rules, request) = (&active.rules, &*plan.request);
+    let peeks: Vec<_> = plan
+        .rows
+        .iter()
+        .filter_map(|row| peek_at(rules, row))
+        .collect();
+    let count = peeks.len();
+    let mut charges = peeks.clone();
+    if action == CounterAction::Reset {
+        charges.extend(peeks.iter().map(|peek| peek.with_op(Op::Reset)));
+        charges.extend(peeks);
+    }
+    let sent = timeout_at(deadline, limiter.send_directly(charges)).await;
+    let mut outcomes = sent.map_err(|_| Error::Store("the store did not answer in time".into()))?;
+    let after = outcomes.split_off(outcomes.len() - count);
+    // A counter that cannot be read must still be reset, so the peeks before a reset may fail.
+    let mut needed = outcomes.iter().skip(count).chain(&after);
+    if let Some(error) = needed.find_map(|outcome| outcome.as_ref().err()) {
+        return Err(Error::Store(error.to_string()));
+    }
+
+    let rows = || request.descriptors.iter().zip(&plan.rows);
+    if let (CounterAction::Reset, Some(clients)) = (action, &limiter.reporter.most_refused) {
+        let counted =
+            rows().map(|(it, row)| rules.as_counted(&request.domain, it, &row.found.trail));
+        let counted: Vec<_> = counted.map(|client| client.into_owned()).collect();
+        clients.forget(rules, &request.domain, &counted);
+    }
+
+    let (mut before, mut after) = (outcomes.iter(), after.iter().flatten());
+    let mut usages = Vec::new();
+    for (descriptor, row) in rows() {
+        let found = &row.found;
+        let mut usage = Usage {
+            descriptor: descriptor.to_string(),
+            rule: found.rule.map(|id| rules.label(id)),
+            source: found.rule.map(|id| rules.node(id).place.short()),
+            counter: None,
+            limits: Vec::new(),
+            exception: row
+                .exception
+                .as_ref()
+                .map(|it| it.listed(limiter.clock.now())),
+            reasons: Vec::new(),
+        };
+        if let Some(charge) = row.charge()
+            && let Some(answer) = after.next()
+        {
+            usage.counter = Some(String::from_utf8_lossy(charge.key()).into_owned());
+            usage.limits = limits_of(&charge.policy, answer, before.next());
+        } else {
+            usage.reasons = why_no_counter(rules, &request.domain, descriptor, found);
+        }
+        if found.unlimited {
+            usage.limits.clear();
+        }
+        usages.push(usage);
+    }
+    Ok(usages)
+}
+
+/// The clients that were refused most in the last few minutes, the most refused first.
+pub(crate) fn refused_clients(limiter: &Limiter) -> Vec<Tracked> {
+    match (&limiter.reporter.most_refused, limiter.active.load_full()) {
+        (Some(clients), Some(active)) => {
+            clients.list(&active.rules, limiter.clock.steady(), |_| true)
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// Any operation on `gcra` sets its rate, unless it has a limit of 0. The rate of a client that is
+/// exempt, or whose requests resize its rule, is not known here, and must stay as it is.
+fn peek_at(rules: &Rules, row: &Row) -> Option<Charge> {
+    let (charge, found) = (row.charge()?, &row.found);
+    let is_resizable = found.rule.is_some_and(|id| rules.node(id).flags.resizable);
+    let knows_rate = match row.exception {
+        Some(_) => !found.unlimited,
+        None => !is_resizable,
+    };
+    let without_rate = |limit: &Limit| match limit.algorithm {
+        Algorithm::Gcra { .. } if !knows_rate => limit.resized(0),
+        _ => limit.clone(),
+    };
+    let limits = charge.policy.limits.iter().map(without_rate);
+    let policy = Arc::new(charge.policy.with_limits(limits));
+    Some(charge.with(policy, Op::PEEK).into_trial())
+}
+
+fn why_no_counter(
+    rules: &Rules,
+    domain: &str,
+    descriptor: &Descriptor,
+    found: &Match,
+) -> Vec<String> {
+    if found.unlimited {
+        return vec!["the rule is unlimited, and counts nothing".into()];
+    }
+    match rules.domain(domain) {
+        Some(root) => rules.why_no_limit(root, &descriptor.entries, &found.trail),
+        None => vec![rules.why_no_domain(domain)],
+    }
+}
+
+fn limits_of(policy: &Policy, answer: &Answer, before: Option<&Outcome>) -> Vec<LimitUsage> {
+    let before = before.and_then(|outcome| outcome.as_ref().ok());
+    let mut usages = Vec::new();
+    for (index, (limit, reading)) in policy.limits.iter().zip(&answer.readings).enumerate() {
+        // The peek may have had another size.
+        let wait = if limit.lacks_room(reading.used, Op::PEEK) || reading.block > 0 {
+            reading.retry
+        } else {
+            reading.reset
+        };
+        let reading_before = before.and_then(|answer| answer.readings.get(index));
+        let lifted_block = reading_before.map(|it| it.block).filter(|left| *left > 0);
+        usages.push(LimitUsage {
+            limit: limit.to_string(),
+            used: reading.used,
+            capacity: limit.capacity(),
+            remaining: limit.capacity().saturating_sub(reading.used),
+            reset_seconds: wait.div_ceil(SECOND),
+            held: reading.held,
+            blocked_seconds: reading.block.div_ceil(SECOND),
+            lifted_block_seconds: lifted_block.map(|left| left.div_ceil(SECOND)),
+            cleared: reading_before.map(|reading| reading.used),
+        });
+    }
+    usages
+}

@@ -1,0 +1,238 @@
+//! The limiter, which leads each request through its phases.
+
+use std::{sync::Arc, time::Duration};
+
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+
+use super::{
+    Decision, FailureMode,
+    active::Active,
+    debug_log,
+    exceptions::{Index, Table},
+    finish::{Finisher, Told},
+    options::Options,
+    plan::{Plan, Planner, Purpose},
+    report::Reporter,
+    row::{self, Row},
+    runtime::Instant,
+    verdict::Verdict,
+};
+use crate::{
+    algorithm::{Algorithm, Op},
+    model::{Clock, Error, Request},
+    rules::Rules,
+    store::Charge,
+    telemetry::Stats,
+};
+
+/// Decides requests against a set of rules, and counts them in a [`Store`](crate::Store). Share one
+/// between tasks.
+pub struct Limiter {
+    pub(crate) options: Options,
+    pub(crate) stats: Arc<Stats>,
+    pub(crate) reporter: Reporter,
+    pub(crate) clock: Clock,
+    pub(crate) active: ArcSwapOption<Active>,
+    pub(super) finisher: Arc<Finisher>,
+    /// How long a library user's decision waits for Redis.
+    pub(super) timeout: Option<Duration>,
+    /// Held while the rules or the exceptions are swapped. Calls read `active` instead.
+    pub(super) exceptions: Mutex<Table>,
+}
+
+impl Limiter {
+    /// Swaps the rules, without pausing decisions. Counts are kept.
+    pub fn set_rules(&self, rules: Rules) {
+        self.reporter.unmatched.add_domains(&rules);
+        let totals = rules.nodes().map(|_| Default::default()).collect();
+        let table = self.exceptions.lock();
+        let index = Index::build(&rules, &table, None);
+        if let Some(index) = &index {
+            index.warn_of_problems(self.clock.now());
+        }
+        let previous = self.active.load().as_ref().map_or(0, |it| it.generation);
+        self.active.store(Some(Arc::new(Active {
+            generation: previous + 1,
+            rules,
+            totals,
+            exceptions: ArcSwapOption::new(index),
+        })));
+    }
+
+    /// Counts a request, and says whether it is within its limits. On Redis it needs tokio, and
+    /// otherwise no particular async runtime.
+    ///
+    /// # Errors
+    /// If the request has no domain or no descriptor, is too large, or the store fails.
+    pub async fn decide(&self, request: &Request) -> Result<Decision, Error> {
+        let (active, plan) = self.plan(request, Purpose::Decide)?;
+        let deadline = self.timeout.and_then(|it| Instant::now().checked_add(it));
+        self.carry_out(&active, plan, deadline, ()).await
+    }
+
+    /// Sends the store what it does not have yet: the hits of rules with a `sync_interval`, and of
+    /// decisions that were dropped before their end. Call it before the program exits.
+    pub async fn flush(&self) {
+        self.finisher.flush().await;
+    }
+
+    pub(crate) fn plan<'r>(
+        &self,
+        request: &'r Request,
+        purpose: Purpose,
+    ) -> Result<(Arc<Active>, Plan<'r>), Error> {
+        let planned = request.check().and_then(|()| {
+            let active = self.active.load_full().ok_or(Error::NoRules)?;
+            let exceptions = active.exceptions.load();
+            let planner = Planner {
+                rules: &active.rules,
+                exceptions: exceptions.as_deref(),
+                options: &self.options,
+                clock: &self.clock,
+            };
+            let plan = planner.plan(request, purpose);
+            row::parts(&plan.rows).try_for_each(|part| check_partial_grant(&part.charge))?;
+            Ok((active, plan))
+        });
+        if planned.is_err() && purpose == Purpose::Decide {
+            self.stats.service_error.add(1);
+        }
+        planned
+    }
+
+    /// What the store has not answered by `deadline` is left to the failure mode. `held` is kept
+    /// until the store has answered, which may be after the decision.
+    pub(crate) async fn carry_out(
+        &self,
+        active: &Active,
+        plan: Plan<'_>,
+        deadline: Option<Instant>,
+        held: impl Send + 'static,
+    ) -> Result<Decision, Error> {
+        let finisher = &self.finisher;
+        if finisher.has_left_over() {
+            Box::pin(finisher.finish_left_over()).await;
+        }
+        let (request, is_banned) = (&*plan.request, self.is_banned(&plan));
+        let mut open = finisher.open(plan.rows, deadline, held);
+        finisher.send(plan.unawaited);
+        open.count_until(deadline).await;
+
+        let rows = &mut open.call.rows;
+        let failure = finisher
+            .fallback
+            .decide(rows, finisher.stores.cache.as_deref());
+        let denies = self.failure_mode() == FailureMode::Deny;
+        let decision = self.judge(active, request, rows, denies);
+        if let Some(cause) = failure {
+            self.stats.redis_error.add(1);
+            let needs_count =
+                !matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
+            // A caller may admit a request on an error, and a ban must outlast the store.
+            if needs_count && !is_banned && rows.iter().any(Row::has_failed) {
+                debug_log::write(&active.rules, request, rows, None);
+                return Err(Error::Store(cause.to_string()));
+            }
+        }
+        debug_log::write(&active.rules, request, rows, Some(&decision));
+        if decision.over_limit {
+            open.told = Told::Refused;
+            return Ok(decision);
+        }
+        open.told = Told::Served;
+        let takes = open.takes();
+        Ok(Decision { takes, ..decision })
+    }
+
+    /// Whether the plan refuses its request by itself, whatever the store may say.
+    pub(crate) fn is_banned(&self, plan: &Plan) -> bool {
+        !self.options.shadow_mode && plan.is_banned()
+    }
+
+    fn judge(&self, active: &Active, request: &Request, rows: &[Row], denies: bool) -> Decision {
+        let verdict = Verdict::new(&self.options, &active.rules, request, rows, denies);
+        self.reporter
+            .record(&verdict, active, &self.stats, &self.clock);
+        verdict.decision()
+    }
+
+    pub(crate) fn failure_mode(&self) -> FailureMode {
+        self.finisher.fallback.mode
+    }
+}
+
+/// What only the server asks of it.
+#[cfg(feature = "server")]
+impl Limiter {
+    /// For a call that there is no room for. Its releases and true costs still go to the store, and
+    /// a ban still refuses it.
+    pub(crate) fn shed(&self, active: &Active, mut plan: Plan) -> Option<Decision> {
+        let undecided = row::parts(&plan.rows).filter(|part| part.outcome.is_none());
+        for charge in undecided.map(|part| &part.charge) {
+            match charge.op {
+                Op::Release(_) => plan.unawaited.insert(0, charge.clone()),
+                Op::Hit(1..) if charge.policy.leasing.is_some() => {
+                    plan.unawaited.push(charge.clone())
+                }
+                _ => {}
+            }
+        }
+        self.finisher.send(std::mem::take(&mut plan.unawaited));
+        self.is_banned(&plan)
+            .then(|| self.judge(active, &plan.request, &plan.rows, false))
+    }
+
+    /// An operator's peeks and resets, which go to the store whatever this process remembers.
+    pub(crate) async fn send_directly(&self, charges: Vec<Charge>) -> Vec<crate::store::Outcome> {
+        let Finisher {
+            stores, fallback, ..
+        } = &*self.finisher;
+        let is_reset = |charge: &&Charge| charge.op == Op::Reset;
+        let resets: Vec<_> = charges.iter().filter(is_reset).cloned().collect();
+        let count = charges.len();
+        let outcomes = match &stores.local_first {
+            Some(local_first) => local_first.send_directly(charges).await,
+            None => crate::store::gather(stores.backend.clone().send(charges), count).await,
+        };
+        outcomes.iter().for_each(super::count::count_expired);
+        for reset in &resets {
+            stores
+                .cache
+                .iter()
+                .for_each(|cache| cache.forget(&reset.key));
+            fallback.apply_locally(reset);
+        }
+        outcomes
+    }
+
+    pub(crate) fn failure_mode_decisions(&self) -> u64 {
+        self.finisher.fallback.decisions.get()
+    }
+
+    pub(crate) fn exception_table(&self) -> Table {
+        self.exceptions.lock().clone()
+    }
+
+    /// Swaps the exceptions, without pausing decisions.
+    pub(crate) fn set_exceptions(&self, table: Table) {
+        let mut current = self.exceptions.lock();
+        if let Some(active) = self.active.load_full() {
+            let previous = active.exceptions.load_full();
+            let index = Index::build(&active.rules, &table, previous.as_deref());
+            active.exceptions.store(index);
+        }
+        *current = table;
+    }
+}
+
+fn check_partial_grant(charge: &Charge) -> Result<(), Error> {
+    let policy = &charge.policy;
+    let is_one_gcra =
+        matches!(&policy.limits[..], [only] if matches!(only.algorithm, Algorithm::Gcra { .. }));
+    if matches!(charge.op, Op::UpTo(_)) && !(is_one_gcra && policy.leasing.is_none()) {
+        let message = "`up_to` needs a rule with one limit, `algorithm: gcra`, and no `lease_key`";
+        return Err(Error::BadRequest(message.into()));
+    }
+    Ok(())
+}

@@ -1,0 +1,23 @@
+//! The settings that bear on a verdict, its keys and its stats.
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Options {
+    pub key_prefix: String,
+    pub key_format: KeyFormat,
+    pub stop_increment: bool,
+    pub shadow_mode: bool,
+    pub quota_mode: bool,
+    pub near_limit_ratio: f32,
+    pub sanitize_metric_dots: bool,
+    pub headers: bool,
+    pub response_metadata: bool,
+    pub refusal_metadata: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum KeyFormat {
+    /// Ambiguous, but shared with replicas of the reference.
+    #[default]
+    Reference,
+    Escaped,
+}

@@ -1,0 +1,227 @@
+//! Turns a request into rows: each descriptor's rule, key, limits and operation.
+
+use std::{
+    borrow::Cow,
+    hash::{BuildHasher, RandomState},
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use super::{
+    exceptions::Index,
+    key::KeyWriter,
+    matching::{Match, Replaced},
+    options::Options,
+    row::{self, Row, Source},
+};
+use crate::{
+    algorithm::{CEILING, Charging, Limit, MOST_LEASES, Op, Policy},
+    model::{Clock, Descriptor, Micros, Request},
+    rules::{NodeId, Rules},
+    store::{Charge, Hold, Part, Role, Votes},
+};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Decide,
+    /// An operator asks about a request, and may give a secret by its hash.
+    Explain,
+    /// An operator names counters, so no descriptor replaces another's limit.
+    Usage,
+}
+
+pub(crate) struct Planner<'a> {
+    pub rules: &'a Rules,
+    pub exceptions: Option<&'a Index>,
+    pub options: &'a Options,
+    pub clock: &'a Clock,
+}
+
+pub(crate) struct Plan<'r> {
+    /// As it is counted and reported. It holds no secret.
+    pub request: Cow<'r, Request>,
+    /// One for each descriptor.
+    pub rows: Vec<Row>,
+    /// Releases and true costs that the store must get, though the verdict does not depend on them.
+    pub(super) unawaited: Vec<Charge>,
+}
+
+impl Plan<'_> {
+    /// Whether a ban refuses the request, whatever the store may say.
+    pub fn is_banned(&self) -> bool {
+        let votes = Votes::default().with_parts(row::parts(&self.rows), Part::is_over);
+        votes.refuse()
+    }
+}
+
+/// A number that no other call has, on any replica, but by the remotest chance.
+pub(super) fn unique_number() -> u64 {
+    static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    static CALLS: AtomicU64 = AtomicU64::new(0);
+    SEED.hash_one(CALLS.fetch_add(1, Relaxed))
+}
+
+pub(super) fn amount_of(request: &Request, descriptor: &Descriptor) -> u64 {
+    let by_default = request.hits.max(1).into();
+    descriptor.hits.unwrap_or(by_default).min(CEILING)
+}
+
+fn op_of(request: &Request, descriptor: &Descriptor, policy: &Policy) -> Op {
+    let amount = amount_of(request, descriptor);
+    let has_leases = policy.leasing.is_some();
+    match (descriptor.lease, descriptor.refund) {
+        (_, false) if descriptor.partial => Op::UpTo(amount),
+        (Some(lease), false) if has_leases => Op::Take {
+            lease,
+            hits: amount,
+            call: (unique_number() as u32).max(1),
+        },
+        (Some(lease), true) if has_leases => Op::Release(lease),
+        // A limit that comes with the request holds no leases, so there is nothing to release.
+        (Some(_), true) => Op::Refund(0),
+        (None, true) => Op::Refund(amount),
+        (_, false) => Op::Hit(amount),
+    }
+}
+
+/// Makes the charges of one request.
+struct Charger<'a> {
+    planner: &'a Planner<'a>,
+    request: &'a Request,
+    keys: KeyWriter<'a>,
+    now: Micros,
+}
+
+impl Planner<'_> {
+    pub fn plan<'r>(&self, request: &'r Request, purpose: Purpose) -> Plan<'r> {
+        let (rules, now) = (self.rules, self.clock.now());
+        let request = match purpose {
+            Purpose::Decide => rules.prepare(request),
+            Purpose::Explain | Purpose::Usage => rules.prepare_command(request),
+        };
+        let root = rules.domain(&request.domain);
+        let row_of = |descriptor| self.find(root, descriptor, now);
+        let mut rows: Vec<_> = request.descriptors.iter().map(row_of).collect();
+        let replaced = match purpose {
+            Purpose::Decide | Purpose::Explain => {
+                Replaced::by(rules, rows.iter().map(|it| &it.found))
+            }
+            Purpose::Usage => Replaced::default(),
+        };
+
+        let mut charger = Charger {
+            planner: self,
+            request: &request,
+            keys: KeyWriter::new(self.options, rules, &request.domain, now),
+            now,
+        };
+        let mut unawaited = Vec::new();
+        for (descriptor, row) in request.descriptors.iter().zip(&mut rows) {
+            charger.fill(row, descriptor, &replaced);
+            let is_banned = row.exception.as_ref().is_some_and(|it| it.is_ban());
+            if let Some(root) = root.filter(|_| descriptor.lease.is_some() || is_banned) {
+                unawaited.extend(charger.unawaited(root, descriptor, row));
+            }
+        }
+        self.set_holds(&mut rows);
+        Plan {
+            request,
+            rows,
+            unawaited,
+        }
+    }
+
+    /// An unknown domain matches nothing.
+    fn find(&self, root: Option<NodeId>, descriptor: &Descriptor, now: Micros) -> Row {
+        let Some(root) = root else {
+            return Row::new(Match::default());
+        };
+        let mut row = Row::new(Match::of(self.rules, root, descriptor));
+        if let Some(exceptions) = self.exceptions {
+            row.exception = exceptions.apply(self.rules, root, descriptor, &mut row.found, now);
+        }
+        row
+    }
+
+    fn set_holds(&self, rows: &mut [Row]) {
+        let stops = self.options.stop_increment && row::parts(rows).count() > 1;
+        let parts = rows.iter_mut().filter_map(|row| row.part.as_mut());
+        for Part { charge, .. } in parts.filter(|part| part.outcome.is_none()) {
+            let can_be_refused = charge.op.asked().is_some();
+            charge.hold = match charge.op {
+                // Under `SHADOW_MODE` the work goes ahead, and so is in flight.
+                Op::Take { .. } if !self.options.shadow_mode => Hold::Everything,
+                _ if charge.policy.leasing.is_some() => Hold::Nothing,
+                // The reference tests each hit against the count before the request's refunds.
+                _ if stops && (can_be_refused || charge.key.is_plain) => Hold::Everything,
+                _ if can_be_refused && charge.policy.has_charging(Charging::Served) => Hold::Served,
+                _ => Hold::Nothing,
+            };
+        }
+    }
+}
+
+impl Charger<'_> {
+    fn charge(&mut self, descriptor: &Descriptor, found: &Match, policy: Arc<Policy>) -> Charge {
+        let Planner {
+            rules,
+            options,
+            clock,
+            ..
+        } = *self.planner;
+        let flags = found
+            .rule
+            .map(|id| rules.node(id).flags)
+            .unwrap_or_default();
+        let key = self.keys.next(descriptor, found, &policy);
+        let op = op_of(self.request, descriptor, &policy);
+        let mut charge = Charge::new(key, policy, op, self.now);
+        charge.clock = clock.clone();
+        charge.role = Role {
+            quota: flags.quota_mode || options.quota_mode,
+            shadow: flags.shadow_mode,
+        };
+        charge
+    }
+
+    fn fill(&mut self, row: &mut Row, descriptor: &Descriptor, replaced: &Replaced) {
+        let Some(whole) = row.found.policy.take() else {
+            return;
+        };
+        // The key is that of the whole rule, whichever of its limits are replaced.
+        let mut charge = self.charge(descriptor, &row.found, whole);
+        let Some(policy) = replaced.leave(charge.policy) else {
+            return;
+        };
+        charge.policy = policy;
+        row.found.policy = Some(charge.policy.clone());
+        let decreed = row.exception.as_ref().and_then(|it| it.decree(&charge));
+        row.part = Some(Part::new(charge));
+        if let Some(answer) = decreed {
+            row.set_decided(answer, Source::Exception);
+        }
+    }
+
+    /// A lease may have been taken before its rule became unlimited, was replaced, or got an
+    /// exception. And a ban does not undo the work that a true cost is for.
+    fn unawaited(&mut self, root: NodeId, descriptor: &Descriptor, row: &Row) -> Option<Charge> {
+        let is_leased = |charge: &Charge| charge.policy.leasing.is_some();
+        if row.source == Source::Store && row.charge().is_some_and(is_leased) {
+            return None;
+        }
+        let rules = self.planner.rules;
+        let found = Match::by_rule(rules, root, &descriptor.entries);
+        let leasing = rules.node(found.rule?).leasing()?;
+        let policy = match (descriptor.lease, descriptor.refund) {
+            (Some(_), true) => Arc::new(Policy::leased(
+                [Limit::in_flight(MOST_LEASES)],
+                leasing.clone(),
+            )),
+            (None, false) if row.part.is_some() => found.policy.clone()?,
+            _ => return None,
+        };
+        Some(self.charge(descriptor, &found, policy))
+    }
+}

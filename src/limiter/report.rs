@@ -1,0 +1,118 @@
+//! Records a verdict: in the stats, the refusal log, and the lists that operators ask for.
+
+use super::{
+    active::Active,
+    frequent::Frequent,
+    refusal_log::RefusalLog,
+    rule_stats::{self, Namer},
+    unmatched::Unmatched,
+    verdict::{Limited, Verdict},
+};
+use crate::{
+    model::{Clock, Micros, SECOND},
+    telemetry::{RuleStat, Stats, throttled},
+};
+
+/// How much of an unknown domain is logged.
+const LOGGED_DOMAIN_CHARS: usize = 100;
+const REFUSALS_HALF_LIFE: Micros = 60 * SECOND;
+
+#[derive(Default)]
+pub(crate) struct Reporter {
+    pub(super) refusal_log: Option<RefusalLog>,
+    pub unmatched: Unmatched,
+    /// These two hold clients' values, so they are kept only where an operator can ask for them.
+    pub most_unmatched: Option<Frequent>,
+    pub most_refused: Option<Frequent>,
+}
+
+impl Reporter {
+    #[cfg(feature = "server")]
+    pub fn new(refusal_log: Option<RefusalLog>, keeps_clients: bool) -> Self {
+        Self {
+            refusal_log,
+            unmatched: Unmatched::default(),
+            most_unmatched: keeps_clients.then(Frequent::default),
+            most_refused: keeps_clients.then(|| Frequent::halving_every(REFUSALS_HALF_LIFE)),
+        }
+    }
+
+    pub(super) fn record(&self, verdict: &Verdict, active: &Active, stats: &Stats, clock: &Clock) {
+        if verdict.limited.len() < verdict.rows.len() {
+            self.record_uncounted(verdict, active, stats, clock);
+        }
+        for limited in &verdict.limited {
+            record_stats(verdict, limited, active, stats);
+        }
+        if verdict.is_refused && verdict.options.shadow_mode {
+            stats.global_shadow_mode.add(1);
+        }
+        for limited in verdict.refusing() {
+            if let Some(log) = &self.refusal_log {
+                log.write(clock.now(), || verdict.report(limited));
+            }
+            if let (Some(clients), false) = (&self.most_refused, verdict.is_shadow(limited)) {
+                let (domain, trail) = (&verdict.request.domain, &limited.row.found.trail);
+                let client = verdict.rules.as_counted(domain, limited.descriptor, trail);
+                clients.count(domain, &client, clock.steady());
+            }
+        }
+    }
+
+    fn record_uncounted(&self, verdict: &Verdict, active: &Active, stats: &Stats, clock: &Clock) {
+        let Verdict { rules, request, .. } = *verdict;
+        let mut unmatched = 0;
+        let rows = request.descriptors.iter().zip(verdict.rows);
+        for (descriptor, row) in rows.filter(|(_, row)| row.part.is_none()) {
+            match row.found.rule.map(|rule| active.totals(rule)) {
+                Some(totals) if row.found.unlimited => totals.count_verdict(false, false),
+                Some(totals) => totals.note_reached(),
+                None if row.found.is_unmatched(rules, descriptor) => {
+                    unmatched += 1;
+                    if let Some(descriptors) = &self.most_unmatched {
+                        descriptors.count(&request.domain, descriptor, clock.steady());
+                    }
+                }
+                None => {}
+            }
+        }
+        if unmatched > 0 {
+            self.unmatched.count(rules, &request.domain, unmatched);
+        }
+        if rules.domain(&request.domain).is_some() {
+            return;
+        }
+        if let Some(registry) = &stats.rules {
+            let series = registry.capped(&request.domain, None);
+            series.add(RuleStat::DomainNotFound, request.descriptors.len() as u64);
+        }
+        let shown = || String::from_iter(request.domain.chars().take(LOGGED_DOMAIN_CHARS));
+        throttled!(
+            warn,
+            "a request was let through unlimited: {}",
+            rules.why_no_domain(&shown())
+        );
+    }
+}
+
+fn record_stats(verdict: &Verdict, limited: &Limited, active: &Active, stats: &Stats) {
+    let totals = limited.row.found.rule.map(|id| active.totals(id));
+    match (totals, limited.shown) {
+        (Some(totals), Some(_)) => {
+            totals.count_verdict(limited.is_over, verdict.is_shadow(limited))
+        }
+        (Some(totals), None) => totals.note_reached(),
+        (None, _) => {}
+    }
+    let Some(registry) = &stats.rules else {
+        return;
+    };
+    let namer = Namer {
+        registry,
+        rules: verdict.rules,
+        domain: &verdict.request.domain,
+        sanitize_dots: verdict.options.sanitize_metric_dots,
+    };
+    let series = namer.series(totals, limited.descriptor, &limited.row.found);
+    rule_stats::add_hits(&series, limited, verdict.options.near_limit_ratio);
+}

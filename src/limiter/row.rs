@@ -1,0 +1,71 @@
+//! One descriptor of a request, from its match to its answer.
+
+use std::sync::Arc;
+
+use super::{exceptions::Resolved, matching::Match};
+use crate::{
+    algorithm::Answer,
+    store::{Charge, Part},
+};
+
+pub(crate) struct Row {
+    pub found: Match,
+    /// The operator's exception that has set its limits, or lifted them.
+    pub exception: Option<Arc<Resolved>>,
+    /// `None` if it has no limit.
+    pub part: Option<Part>,
+    pub(super) source: Source,
+    /// What has decided it in place of a store that failed, or was late.
+    pub(super) stand_in: Option<Box<Part>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Source {
+    Store,
+    /// The store, but by a peek in place of the hit.
+    Peek,
+    Cache,
+    /// The client is exempt or banned, so no counter was asked.
+    Exception,
+}
+
+impl Row {
+    pub(super) fn new(found: Match) -> Self {
+        Self {
+            found,
+            exception: None,
+            part: None,
+            source: Source::Store,
+            stand_in: None,
+        }
+    }
+
+    pub fn charge(&self) -> Option<&Charge> {
+        self.part.as_ref().map(|part| &part.charge)
+    }
+
+    pub(super) fn set_decided(&mut self, answer: Answer, source: Source) {
+        if let Some(part) = &mut self.part {
+            part.set_decided(answer);
+            self.source = source;
+        }
+    }
+
+    /// The part whose answer is the row's, with the limits as they were enforced.
+    pub(super) fn deciding_part(&self) -> Option<&Part> {
+        self.stand_in.as_deref().or(self.part.as_ref())
+    }
+
+    pub(super) fn answer(&self) -> Option<&Answer> {
+        self.deciding_part()?.answer()
+    }
+
+    /// It has a limit, and nothing has answered for it.
+    pub(super) fn has_failed(&self) -> bool {
+        self.part.is_some() && self.answer().is_none()
+    }
+}
+
+pub(super) fn parts(rows: &[Row]) -> impl Iterator<Item = &Part> + Clone {
+    rows.iter().filter_map(|row| row.part.as_ref())
+}

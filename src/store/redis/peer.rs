@@ -1,0 +1,111 @@
+//! What is known of the other end of a connection, and what all the nodes of one Redis share.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use arc_swap::ArcSwap;
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{
+    Connector, RedisOptions, ScriptKeys, Topology,
+    expire_later::ExpireLater,
+    identity::{Identity, Kind},
+    known_expiries::KnownExpiries,
+};
+use crate::{
+    net::Address,
+    store::node::{NodeOptions, Remedy},
+};
+
+/// What the nodes of one instance have in common.
+pub(super) struct Shared {
+    pub connector: Connector,
+    pub options: NodeOptions,
+    pub key_prefix: String,
+    pub script_keys: ScriptKeys,
+    pub has_sentinels: bool,
+    /// Stated, or else shown by a MOVED.
+    pub is_cluster: AtomicBool,
+    pub slots_are_stale: Notify,
+    /// For each master of a cluster, a key in its own slots.
+    pub probe_keys: ArcSwap<HashMap<Address, String>>,
+    pub known_expiries: Mutex<KnownExpiries>,
+    pub expire_later: ExpireLater,
+}
+
+impl Shared {
+    pub fn new(options: &RedisOptions, expire_later: ExpireLater) -> Self {
+        Self {
+            connector: options.connector.clone(),
+            options: options.node,
+            key_prefix: options.key_prefix.clone(),
+            script_keys: options.script_keys,
+            has_sentinels: matches!(options.topology, Topology::Sentinel { .. }),
+            is_cluster: matches!(options.topology, Topology::Cluster(_)).into(),
+            slots_are_stale: Notify::new(),
+            probe_keys: ArcSwap::default(),
+            known_expiries: Mutex::default(),
+            expire_later,
+        }
+    }
+
+    /// Only MOVED shows that an address is a cluster's node. A proxy passes CLUSTERDOWN on too.
+    fn note_moved(&self) {
+        if !self.is_cluster.swap(true, Relaxed) {
+            tracing::warn!(
+                "Redis is a cluster, and will be used as one; \
+                 set REDIS_TYPE=cluster and list several nodes in REDIS_URL"
+            );
+        }
+        self.slots_are_stale.notify_one();
+    }
+}
+
+/// The other end of the present connection.
+pub(super) struct Peer {
+    pub shared: Arc<Shared>,
+    pub address: Option<Address>,
+    pub identity: Identity,
+    pub connection_id: u64,
+}
+
+impl Peer {
+    pub fn new(shared: Arc<Shared>, address: Option<Address>, identity: Identity) -> Self {
+        Self {
+            shared,
+            address,
+            identity,
+            connection_id: fastrand::u64(..),
+        }
+    }
+
+    /// Where a MOVED or an ASK leads. Calls and admin commands both follow it.
+    pub fn redirect(&self, remedy: Remedy, words: &str) -> Option<Redirect> {
+        // The proxy will find the slot's new node itself, and we may not be let in there.
+        if self.identity.kind == Kind::Proxy && !self.shared.is_cluster.load(Relaxed) {
+            return Some(Redirect::Again);
+        }
+        let to = Address::tcp(words.split(' ').nth(2)?)?.or_host_of(self.address.as_ref()?);
+        let asking = remedy == Remedy::FollowAsk;
+        if !asking {
+            self.shared.note_moved();
+        }
+        Some(Redirect::To { to, asking })
+    }
+
+    /// Whether one server holds every key that the connection carries.
+    pub fn is_one_server(&self) -> bool {
+        self.identity.is_one_server()
+            || self.shared.has_sentinels
+            || self.shared.is_cluster.load(Relaxed)
+    }
+}
+
+pub(super) enum Redirect {
+    Again,
+    To { to: Address, asking: bool },
+}

@@ -6,13 +6,11 @@ use foldhash::HashMap;
 
 use super::{
     Action, Diagnostics, LoadOptions, Matcher, Node, NodeId, Rules,
-    describe::joined,
-    keys::{KeyOptions, Keys, KeysByDomain},
+    keys::{DomainKeys, KeyOptions, KeysByDomain},
     limits, lint,
-    matcher::PatternError,
-    secret,
-    spec::{self, Matching},
-    tree::Spellings,
+    matcher::{Matching, PatternError},
+    secret, spec,
+    tree::{Spellings, joined},
 };
 
 /// Gathers each domain's `keys`. The files of a merged domain must agree on a key.
@@ -50,7 +48,7 @@ pub(super) fn domains(
         has_keys: !keys.is_empty(),
         ..Rules::default()
     };
-    for (key, options) in keys.values().flat_map(Keys::iter) {
+    for (key, options) in keys.values().flat_map(DomainKeys::iter) {
         if options.secret {
             rules.secret_keys.entry(key).secret = true;
         }
@@ -74,7 +72,7 @@ pub(super) fn domains(
 /// The matcher for a rule's value as it is stated, or `None` after an error.
 pub(super) fn stated_matcher(
     rule: &spec::Rule,
-    keys: Option<&Keys>,
+    keys: Option<&DomainKeys>,
     diagnostics: &mut Diagnostics,
 ) -> Option<Matcher> {
     let matcher = match Matcher::new(rule.matching, &rule.key, &rule.value, false) {
@@ -112,7 +110,7 @@ fn normalized_value(rule: &spec::Rule, options: KeyOptions) -> String {
 }
 
 /// A rule's value as `check` prints it.
-pub(super) fn shown_value(rule: &spec::Rule, keys: Option<&Keys>) -> String {
+pub(super) fn shown_value(rule: &spec::Rule, keys: Option<&DomainKeys>) -> String {
     let Some(keys) = keys else {
         return rule.value.clone();
     };
@@ -246,7 +244,17 @@ impl Compiler<'_> {
 
         let owner = &mut self.rules.nodes[parent.0];
         owner.children.push(id);
-        let twin = owner.level.get_or_insert_default().insert(id, &node);
+        let level = owner.level.get_or_insert_default();
+        if node.is_secret() {
+            level.by_tag.entry(node.tag().into()).or_insert(id);
+        }
+        let twin = level.insert(
+            id,
+            &node.key,
+            &node.value,
+            node.matched_value(),
+            &node.matcher,
+        );
         if let Some(twin) = twin.filter(|_| !is_duplicate) {
             let twin = self.rules.node(twin);
             let (label, place) = (twin.label(), twin.place.short());

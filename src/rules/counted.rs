@@ -4,9 +4,9 @@ use std::{borrow::Cow, collections::BTreeSet};
 
 use super::{
     Matcher, Node, NodeId, Rules,
-    describe::joined,
     keys::KeyOptions,
     matcher::{glob, path},
+    tree::joined,
 };
 use crate::{
     algorithm::Policy,

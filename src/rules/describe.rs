@@ -1,23 +1,9 @@
 //! Rules in words.
 
-use super::{Action, Node, NodeId, Rules};
+use super::{Action, Node, NodeId, Rules, tree::joined};
 use crate::{algorithm::Leasing, model::duration::Compact};
 
-/// `key`, or the key and the value with a separator.
-pub(super) fn joined(key: &str, separator: char, value: &str) -> String {
-    if value.is_empty() {
-        key.to_owned()
-    } else {
-        format!("{key}{separator}{value}")
-    }
-}
-
 impl Node {
-    /// `key` or `key=value`.
-    pub fn label(&self) -> String {
-        joined(&self.key, '=', &self.value)
-    }
-
     /// What the rule does.
     pub fn describe(&self) -> String {
         let mut parts = Vec::new();

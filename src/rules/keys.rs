@@ -115,14 +115,14 @@ impl fmt::Display for KeyOptions {
 
 /// The options of one domain's keys.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Keys {
+pub(crate) struct DomainKeys {
     options: HashMap<Box<str>, KeyOptions>,
 }
 
 /// By the name of their domain.
-pub(super) type KeysByDomain = HashMap<String, Keys>;
+pub(super) type KeysByDomain = HashMap<String, DomainKeys>;
 
-impl Keys {
+impl DomainKeys {
     pub fn get(&self, key: &str) -> KeyOptions {
         self.options.get(key).copied().unwrap_or_default()
     }

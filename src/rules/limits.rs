@@ -1,16 +1,23 @@
-//! Checks a rule's limits, alone and together.
+//! Checks a rule's limits, alone and together, and its leases.
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+
+use jiff::tz::TimeZone;
 
 use super::{
-    Action, Diagnostics, LoadOptions, leases, limit_options,
-    spec::{self, Stated},
+    Action, Diagnostics, LoadOptions,
+    read::fields::LIMIT_FIELDS,
+    spec::{self, MAX_LIMITS, MOST_BLOCKS, Stated},
 };
-use crate::algorithm::{Algorithm, Limit, Policy};
+use crate::{
+    algorithm::{Algorithm, Calendar, Charging, Leasing, Limit, MOST_LEASES, Policy, StartsOn},
+    model::{Micros, Unit},
+};
 
-/// One script reads and writes all the limits of a rule.
-const MAX_LIMITS: usize = 16;
-const SHORTEST_SYNC_INTERVAL: Duration = Duration::from_millis(1);
+const SHORTEST_TIME: Duration = Duration::from_millis(1);
+const BLOCK_LENGTHS: RangeInclusive<Duration> = SHORTEST_TIME..=Duration::from_hours(24 * 365);
+const LEASE_TIMES: RangeInclusive<Duration> = SHORTEST_TIME..=Duration::from_hours(24 * 30);
+const DEFAULT_LEASE_TIME: Duration = Duration::from_secs(300);
 
 pub(super) fn action(
     rule: &spec::Rule,
@@ -37,7 +44,7 @@ pub(super) fn action(
         check_unlimited(spec, diagnostics);
         return Action::Unlimited {
             name: name(spec),
-            leasing: leases::leasing(rule, options, diagnostics),
+            leasing: leasing(rule, options, diagnostics),
         };
     }
 
@@ -73,7 +80,7 @@ pub(super) fn action(
     if limits.is_empty() {
         return Action::Nothing;
     }
-    let policy = match leases::leasing(rule, options, diagnostics) {
+    let policy = match leasing(rule, options, diagnostics) {
         Some(leasing) => Policy::leased(limits, leasing),
         None => Policy::new(limits, first.sync_interval),
     };
@@ -129,16 +136,18 @@ fn check_unlimited(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
         let message = "an `unlimited` rule takes no `unit`; remove one of the two";
         diagnostics.error(&spec.place, message);
     }
-    let in_flight = ("in_flight", spec.in_flight.is_some());
-    for (field, is_stated) in limit_options::window_fields(spec)
-        .into_iter()
-        .chain([in_flight])
-    {
-        if is_stated {
-            let message = format!("`{field}` has no effect beside `unlimited`");
-            diagnostics.warn(&spec.place, message);
-        }
+    for field in counting_fields(spec) {
+        let message = format!("`{field}` has no effect beside `unlimited`");
+        diagnostics.warn(&spec.place, message);
     }
+}
+
+/// The stated fields that say how a limit counts.
+fn counting_fields(spec: &spec::Limit) -> impl Iterator<Item = &'static str> {
+    let stated = LIMIT_FIELDS
+        .iter()
+        .filter(|def| def.needs_counting.is_some_and(|it| it(spec)));
+    stated.map(|def| def.name)
 }
 
 fn limit(
@@ -147,10 +156,7 @@ fn limit(
     diagnostics: &mut Diagnostics,
 ) -> Option<Limit> {
     if let Some(places) = spec.in_flight {
-        return Some(Limit {
-            name: name(spec),
-            ..limit_options::in_flight(spec, places, diagnostics)
-        });
+        return Some(in_flight(spec, places, diagnostics));
     }
     let algorithm = algorithm(spec, diagnostics);
     check_sync_interval(spec, diagnostics);
@@ -180,8 +186,8 @@ fn limit(
         algorithm,
         charging: spec.charging.unwrap_or(algorithm.default_charging()),
         name: name(spec),
-        calendar: limit_options::calendar(spec, unit, diagnostics),
-        blocks: limit_options::blocks(spec, options, diagnostics),
+        calendar: calendar(spec, unit, diagnostics),
+        blocks: blocks(spec, options, diagnostics),
     };
     let window = Duration::from_micros(limit.window());
     if let Some(interval) = spec.sync_interval.filter(|interval| *interval >= window) {
@@ -208,7 +214,7 @@ fn check_sync_interval(spec: &spec::Limit, diagnostics: &mut Diagnostics) {
             &spec.place,
             format!("`sync_interval` needs a fixed_window or a sliding_window, not {algorithm}"),
         );
-    } else if interval < SHORTEST_SYNC_INTERVAL {
+    } else if interval < SHORTEST_TIME {
         diagnostics.error(&spec.place, "`sync_interval` must be at least 1ms");
     }
 }
@@ -249,4 +255,139 @@ fn algorithm(spec: &spec::Limit, diagnostics: &mut Diagnostics) -> Algorithm {
         }
         other => other,
     }
+}
+
+fn in_flight(spec: &spec::Limit, places: u64, diagnostics: &mut Diagnostics) -> Limit {
+    if places > MOST_LEASES {
+        let message = format!("`in_flight` is {places}, but must be at most {MOST_LEASES}");
+        diagnostics.error(&spec.place, message);
+    }
+    if spec.unit != Stated::Absent || spec.requests() != 0 {
+        let message = "`in_flight` is a limit by itself, with no `unit` or `requests_per_unit`; \
+             put the two limits in `rate_limits`";
+        diagnostics.error(&spec.place, message);
+    }
+    // An overlay may set these on all the limits of a rule.
+    let is_idle = |field: &&str| !matches!(*field, "in_flight" | "requests_per_unit");
+    for field in counting_fields(spec).filter(is_idle) {
+        let message = format!("`{field}` has no effect beside `in_flight`");
+        diagnostics.warn(&spec.place, message);
+    }
+    Limit {
+        algorithm: Algorithm::InFlight,
+        name: name(spec),
+        ..Limit::fixed(places, Unit::Second)
+    }
+}
+
+fn calendar(
+    spec: &spec::Limit,
+    unit: Unit,
+    diagnostics: &mut Diagnostics,
+) -> Option<Arc<Calendar>> {
+    let field = match (&spec.time_zone, spec.starts_on) {
+        (None, None) => return None,
+        (Some(_), _) => "time_zone",
+        (None, Some(_)) => "starts_on",
+    };
+    let starts_on = spec.starts_on.unwrap_or_default();
+    let mistake = match (starts_on, unit) {
+        _ if spec.algorithm != Algorithm::FixedWindow => Some(format!(
+            "`{field}` needs a fixed_window, as a {} has no start; remove one of the two",
+            spec.algorithm.name()
+        )),
+        (_, Unit::Second | Unit::Minute | Unit::Hour) => Some(format!(
+            "`{field}` needs the unit day, week, month or year, not {unit}"
+        )),
+        (StartsOn::First, _)
+        | (StartsOn::Weekday(_), Unit::Week)
+        | (StartsOn::DayOfMonth(_), Unit::Month) => None,
+        _ => Some(format!(
+            "this `starts_on` does not fit the unit {unit}: a week starts on a weekday, such as \
+             sunday, and a month on a day from 1 to 31"
+        )),
+    };
+    if let Some(mistake) = mistake {
+        diagnostics.error(&spec.place, mistake);
+    }
+    let zone = spec.time_zone.clone().unwrap_or(TimeZone::UTC);
+    Some(Arc::new(Calendar { zone, starts_on }))
+}
+
+fn blocks(
+    spec: &spec::Limit,
+    options: &LoadOptions,
+    diagnostics: &mut Diagnostics,
+) -> Option<Arc<[Micros]>> {
+    if spec.blocks.is_empty() {
+        return None;
+    }
+    let mut error = |message| diagnostics.error(&spec.place, message);
+    if spec.blocks.len() > MOST_BLOCKS {
+        error("`block_for` takes at most 16 lengths");
+    }
+    if !spec.blocks.iter().all(|it| BLOCK_LENGTHS.contains(it)) {
+        error("each length in `block_for` must be from 1ms to 8760h");
+    }
+    if spec.sync_interval.is_some() {
+        error("a block must hold on every replica at once; remove `sync_interval` or `block_for`");
+    }
+    if options.simple_counts_only {
+        error("memcached cannot keep a block, as it keeps only integers; use Redis");
+    }
+    if !spec.blocks.is_sorted() {
+        let message = "the lengths in `block_for` are used in order, so put the shortest first";
+        diagnostics.warn(&spec.place, message);
+    }
+    let lengths = spec.blocks.iter();
+    Some(lengths.map(|it| it.as_micros() as Micros).collect())
+}
+
+/// Expects a rule that has limits.
+fn leasing(
+    rule: &spec::Rule,
+    options: &LoadOptions,
+    diagnostics: &mut Diagnostics,
+) -> Option<Leasing> {
+    let place = &rule.place;
+    let Some(key) = &rule.lease_key else {
+        if let Some(limit) = rule.limits.iter().find(|limit| limit.in_flight.is_some()) {
+            let message = "`in_flight` counts leases, so its rule needs a `lease_key`, \
+                 such as `lease_key: request`";
+            diagnostics.error(&limit.place, message);
+        } else if rule.lease_time.is_some() {
+            diagnostics.warn(place, "`lease_time` has no effect without `lease_key`");
+        }
+        return None;
+    };
+    let time = rule.lease_time.unwrap_or(DEFAULT_LEASE_TIME);
+    if !LEASE_TIMES.contains(&time) {
+        diagnostics.error(place, "`lease_time` must be from 1ms to 720h");
+    }
+    if options.simple_counts_only {
+        let message = "memcached cannot hold leases, as it keeps only integers; use Redis";
+        diagnostics.error(place, message);
+    }
+    if rule.children.iter().any(|child| child.key == *key) {
+        let message = format!(
+            "a last entry `{key}` names a lease, so it never reaches the rule for `{key}` below"
+        );
+        diagnostics.warn(place, message);
+    }
+    for limit in &rule.limits {
+        if limit.sync_interval.is_some() {
+            let message = "leases must be exact, and a release may reach another replica than its \
+                 take; remove `sync_interval`";
+            diagnostics.error(&limit.place, message);
+        }
+        if limit.charging == Some(Charging::Admitted) {
+            let message = "`charge: admitted` has no effect beside `lease_key`: \
+                 a hit is a cost that has been spent, and always counts";
+            diagnostics.warn(&limit.place, message);
+        }
+    }
+    Some(Leasing {
+        key: key.as_str().into(),
+        time: time.as_micros() as Micros,
+    })
 }

@@ -1,42 +1,9 @@
 //! The steps from a source's text to compiled rules.
 
-use std::{path::PathBuf, sync::Arc};
-
-use super::{Diagnostics, Overlay, RuleError, Rules, compile, lint, read, spec};
-
-/// The bytes of one rule file, and the name that messages call it by.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct File {
-    pub name: String,
-    pub bytes: Vec<u8>,
-}
-
-/// What the settings say about how rules are loaded and judged.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct LoadOptions {
-    pub merge_domains: bool,
-    /// The store is memcached, which keeps nothing but integers.
-    pub simple_counts_only: bool,
-    /// Limits by the second are counted on a Redis of their own.
-    pub per_second_store: bool,
-    /// Every rule is a quota, whether or not it says so.
-    pub all_quotas: bool,
-    /// Also warn of what generators write on purpose, and people by mistake.
-    pub pedantic: bool,
-    /// Also take the rule files out of Kubernetes ConfigMaps.
-    pub reads_manifests: bool,
-    /// Where `overlay` is read from.
-    pub overlay_path: Option<PathBuf>,
-    pub overlay: Option<Arc<Overlay>>,
-}
-
-/// All that a source stated, with the mistakes that reading it found.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Draft {
-    pub domains: Vec<spec::Domain>,
-    pub keys: Vec<spec::Key>,
-    pub diagnostics: Diagnostics,
-}
+use super::{
+    Diagnostics, File, LoadOptions, RuleError, Rules, compile, lint, overlay, read,
+    spec::{self, Draft},
+};
 
 impl Rules {
     /// Loads rules from the text of a rule file, which may hold several documents.
@@ -83,7 +50,7 @@ impl Rules {
         lint::unused_keys(&mut draft);
         let mut keys = compile::keys(&draft.keys, &mut draft.diagnostics);
         if let Some(overlay) = &options.overlay {
-            overlay.apply(&mut draft, &mut keys, &options);
+            overlay::apply(overlay, &mut draft, &mut keys, &options);
         }
 
         let mut diagnostics = draft.diagnostics;

@@ -7,9 +7,9 @@ mod compile;
 mod counted;
 mod describe;
 mod diagnostic;
+mod input;
 mod keys;
-mod leases;
-mod limit_options;
+mod level;
 mod limits;
 mod lint;
 mod load;
@@ -29,20 +29,10 @@ mod walk;
 pub(crate) use counted::KeyForm;
 pub use diagnostic::RuleError;
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Place, nearest};
-pub(crate) use load::{File, LoadOptions};
+pub(crate) use input::{File, LOADER_STACK_BYTES, LoadOptions, MAX_DEPTH, MAX_FILE_BYTES, Overlay};
+pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;
-pub(crate) use overlay::Overlay;
+pub(crate) use read::schema::schema;
 pub use tree::Rules;
-pub(crate) use tree::{Action, Node, NodeId};
+pub(crate) use tree::{Action, Node};
 pub(crate) use walk::Trail;
-
-/// The largest rule file, polled body or xDS snapshot.
-pub(crate) const MAX_FILE_BYTES: usize = 64 << 20;
-/// How many levels of `descriptors` may nest.
-pub(crate) const MAX_DEPTH: usize = 256;
-
-/// Loading recurses, and this leaves room for `MAX_DEPTH` levels in a debug build.
-pub(crate) const LOADER_STACK_BYTES: usize = 8 << 20;
-
-/// The JSON Schema of a rule file, for editors.
-pub(crate) const SCHEMA: &str = include_str!("schema.json");

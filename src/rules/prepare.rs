@@ -6,10 +6,10 @@ use std::borrow::Cow;
 
 use super::{
     NodeId, Rules,
-    keys::{KeyOptions, Keys},
+    keys::{DomainKeys, KeyOptions},
     secret,
 };
-use crate::model::{Entry, Request};
+use crate::model::{Entry, LeaseId, Request};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sender {
@@ -62,7 +62,7 @@ impl Rules {
     fn new_values(
         &self,
         sender: Sender,
-        keys: &Keys,
+        keys: &DomainKeys,
         root: Option<NodeId>,
         entries: &[Entry],
     ) -> Vec<(usize, String)> {
@@ -110,5 +110,31 @@ impl Rules {
             Some(rule) => secret::tagged(&hash, &self.node(rule).tag()),
             None => whole,
         }
+    }
+
+    /// Takes the entry that names a lease out of each descriptor, so that it is in no key or stat.
+    fn part_leases(&self, request: &mut Cow<'_, Request>) {
+        let Some(root) = self.domain(&request.domain) else {
+            return;
+        };
+        for index in 0..request.descriptors.len() {
+            if self.ends_in_lease(root, &request.descriptors[index].entries) {
+                let descriptor = &mut request.to_mut().descriptors[index];
+                descriptor.lease = descriptor
+                    .entries
+                    .pop()
+                    .map(|name| LeaseId::of(&name.value));
+            }
+        }
+    }
+
+    fn ends_in_lease(&self, root: NodeId, entries: &[Entry]) -> bool {
+        let Some((last, others)) = entries.split_last() else {
+            return false;
+        };
+        let trail = self.walk(root, others);
+        let reached = trail.last().filter(|_| trail.len() == others.len());
+        let leasing = reached.and_then(|id| self.node(*id).leasing());
+        leasing.is_some_and(|leasing| *leasing.key == last.key)
     }
 }

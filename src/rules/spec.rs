@@ -5,11 +5,23 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 use serde_json::{Map, Value};
 
-use super::{Place, keys::KeyOptions};
+use super::{Diagnostics, Place, keys::KeyOptions, matcher::Matching};
 use crate::{
     algorithm::{Algorithm, Charging, StartsOn},
     model::Unit,
 };
+
+/// One script reads and writes all the limits of a rule.
+pub(super) const MAX_LIMITS: usize = 16;
+pub(super) const MOST_BLOCKS: usize = 16;
+
+/// All that a source stated, with the mistakes that reading it found.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Draft {
+    pub domains: Vec<Domain>,
+    pub keys: Vec<Key>,
+    pub diagnostics: Diagnostics,
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Domain {
@@ -18,7 +30,7 @@ pub(crate) struct Domain {
     pub rules: Vec<Rule>,
 }
 
-/// One entry of a domain's `keys`.
+/// A key's options, as a domain's `keys` states them.
 #[derive(Clone, Debug)]
 pub(super) struct Key {
     pub place: Place,
@@ -40,7 +52,7 @@ pub(crate) struct Rule {
     pub lease_time: Option<Duration>,
     pub limits: Vec<Limit>,
     pub children: Vec<Rule>,
-    /// The overlay's entries that have changed it.
+    /// The overlay's items that have changed it.
     pub overlaid_by: Vec<Place>,
 }
 
@@ -60,19 +72,6 @@ impl Rule {
             overlaid_by: Vec::new(),
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Matching {
-    /// Exact, unless the key or the value holds a `*`.
-    #[default]
-    Wildcard,
-    Exact,
-    Path,
-    /// A catalog's path, where a parameter may be a part of a segment.
-    Endpoint,
-    Cidr,
-    Regex,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

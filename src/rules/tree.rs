@@ -7,16 +7,12 @@ use serde_json::{Map, Value};
 
 use super::{
     Diagnostic, Matcher, Place,
-    keys::{KeyOptions, Keys},
-    load::Draft,
-    matcher::Level,
+    keys::{DomainKeys, KeyOptions},
+    level::{Level, NodeId},
     secret,
-    spec::Flags,
+    spec::{Draft, Flags},
 };
 use crate::algorithm::{Leasing, Policy};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct NodeId(pub usize);
 
 #[derive(Debug)]
 pub(crate) enum Action {
@@ -40,7 +36,7 @@ pub(crate) struct Node {
     pub(super) spellings: Option<Box<Spellings>>,
     pub matcher: Matcher,
     /// Those of its domain, if that has any.
-    pub(super) keys: Option<Arc<Keys>>,
+    pub(super) keys: Option<Arc<DomainKeys>>,
     pub flags: Flags,
     pub action: Action,
     pub replaces: Vec<(Place, String)>,
@@ -65,7 +61,7 @@ impl std::fmt::Debug for Spellings {
 
 impl Node {
     /// A node with no value, no limit and no place in a tree yet.
-    pub(super) fn new(place: &Place, key: &str, keys: Option<Arc<Keys>>) -> Self {
+    pub(super) fn new(place: &Place, key: &str, keys: Option<Arc<DomainKeys>>) -> Self {
         Self {
             place: place.clone(),
             parent: None,
@@ -82,6 +78,11 @@ impl Node {
             children: Vec::new(),
             level: None,
         }
+    }
+
+    /// `key` or `key=value`.
+    pub fn label(&self) -> String {
+        joined(&self.key, '=', &self.value)
     }
 
     /// The value as its source has it.
@@ -167,7 +168,7 @@ pub struct Rules {
     /// Without a `resizable` rule, a descriptor that brings its own limit needs no walk.
     pub(crate) has_resizable: bool,
     /// The keys that are secret in any domain. A request with a mistyped domain holds them too.
-    pub(super) secret_keys: Keys,
+    pub(super) secret_keys: DomainKeys,
     pub(super) per_second_store: bool,
     /// What the source stated, kept for the next edit of the overlay.
     pub(super) draft: Option<Draft>,
@@ -216,5 +217,14 @@ impl Rules {
         let mut lineage: Vec<_> = std::iter::successors(Some(self.node(id)), parent).collect();
         lineage.reverse();
         lineage
+    }
+}
+
+/// `key`, or the key and the value with a separator.
+pub(super) fn joined(key: &str, separator: char, value: &str) -> String {
+    if value.is_empty() {
+        key.to_owned()
+    } else {
+        format!("{key}{separator}{value}")
     }
 }

@@ -1,24 +1,15 @@
 //! Fields that have no effect where they stand.
 
-use crate::rules::{Diagnostics, Matcher, Node, spec};
-
-type IsStated = fn(&spec::Rule) -> bool;
-
-/// The fields that say something about a rule's own limit.
-const LIMIT_BOUND: [(&str, IsStated); 6] = [
-    ("lease_key", |rule| rule.lease_key.is_some()),
-    ("shadow_mode", |rule| rule.flags.shadow_mode),
-    ("quota_mode", |rule| rule.flags.quota_mode),
-    ("detailed_metric", |rule| rule.flags.detailed_metric),
-    ("resizable", |rule| rule.flags.resizable),
-    ("metadata", |rule| rule.metadata.is_some()),
-];
+use crate::rules::{Diagnostics, Matcher, Node, read::fields::RULE_FIELDS, spec};
 
 pub(in crate::rules) fn idle_fields(rule: &spec::Rule, diagnostics: &mut Diagnostics) {
     if counts(rule) {
         return;
     }
-    for (field, is_stated) in LIMIT_BOUND {
+    for def in RULE_FIELDS {
+        let (field, Some(is_stated)) = (def.name, def.needs_counting) else {
+            continue;
+        };
         let names_leases = field == "lease_key" && !rule.limits.is_empty();
         if !is_stated(rule) || names_leases || is_repeated_below(rule, is_stated) {
             continue;
@@ -36,7 +27,7 @@ fn counts(rule: &spec::Rule) -> bool {
 }
 
 /// Envoy Gateway sets a flag on every level, and that misleads nobody if each limit below has it.
-fn is_repeated_below(rule: &spec::Rule, is_stated: IsStated) -> bool {
+fn is_repeated_below(rule: &spec::Rule, is_stated: fn(&spec::Rule) -> bool) -> bool {
     let mut has_limit_below = false;
     let mut pending = Vec::from_iter(&rule.children);
     while let Some(rule) = pending.pop() {

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use foldhash::HashMap;
 
 use crate::rules::{
-    Diagnostics, NodeId, Rules, diagnostic::suggestion, load::Draft, matcher::glob, spec,
+    Diagnostics, NodeId, Rules,
+    diagnostic::suggestion,
+    matcher::glob,
+    spec::{self, Draft},
 };
 
 /// How many names an unknown one is compared with, which keeps the work linear in the file.

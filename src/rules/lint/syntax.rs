@@ -6,8 +6,8 @@ use regex::Regex;
 
 use crate::rules::{
     Diagnostics, Matcher, Node,
-    matcher::{address, path::Segment},
-    spec::{self, Matching},
+    matcher::{Matching, address, path::Segment},
+    spec,
 };
 
 /// Under these keys Envoy sends text from its own configuration, which may look like anything.

@@ -2,11 +2,6 @@
 
 use std::fmt::Write;
 
-use super::PatternError;
-
-/// The trie of templates is walked, and dropped, by recursion.
-pub(super) const MAX_SEGMENTS: usize = 128;
-
 pub(in crate::rules) fn without_query(path: &str) -> &str {
     path.split(['?', '#']).next().unwrap_or(path)
 }
@@ -83,34 +78,4 @@ impl<'t> Segment<'t> {
             _ => Self::Mixed(texts),
         }
     }
-}
-
-/// Checks a rule file's template.
-pub(super) fn check(template: &str) -> Result<(), PatternError> {
-    check_segments(template, |segment| {
-        matches!(segment, Segment::Literal | Segment::Parameter)
-    })
-}
-
-/// Checks a catalog's template.
-pub(in crate::rules) fn check_endpoint(template: &str) -> Result<(), PatternError> {
-    check_segments(template, |segment| !matches!(segment, Segment::Malformed))
-}
-
-fn check_segments(template: &str, is_allowed: fn(Segment) -> bool) -> Result<(), PatternError> {
-    if without_query(template) != template {
-        return Err(PatternError::Query(template.into()));
-    }
-    if template.split('/').count() > MAX_SEGMENTS {
-        return Err(PatternError::TooManySegments);
-    }
-    for segment in template.split('/') {
-        if !is_allowed(Segment::parse(segment)) {
-            return Err(PatternError::Segment {
-                segment: segment.into(),
-                template: template.into(),
-            });
-        }
-    }
-    Ok(())
 }

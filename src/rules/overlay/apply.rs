@@ -1,50 +1,50 @@
-//! Applies the overlay's entries to a source's specs.
+//! Applies the overlay's items to a source's specs.
 
 use foldhash::HashMap;
 
-use super::entry::Entry;
+use super::item::Item;
 use crate::rules::{
     Diagnostic, Diagnostics, LoadOptions, compile,
-    describe::joined,
-    keys::{Keys, KeysByDomain},
+    keys::{DomainKeys, KeysByDomain},
     limits,
     lint::RuleKeys,
     matcher::glob,
     spec,
+    tree::joined,
 };
 
 pub(super) fn keys(
-    entries: &[Entry],
+    items: &[Item],
     domains: &[spec::Domain],
     keys: &mut KeysByDomain,
     diagnostics: &mut Diagnostics,
 ) {
-    for entry in entries {
-        let matched: Vec<_> = domains.iter().filter(|it| entry.is_for(it)).collect();
+    for item in items {
+        let matched: Vec<_> = domains.iter().filter(|it| item.is_for(it)).collect();
         if matched.is_empty() {
-            let pattern = entry.domain;
+            let pattern = item.domain;
             let message = format!("this item matches nothing: no domain is named `{pattern}`");
-            diagnostics.warn(&entry.place, message);
+            diagnostics.warn(&item.place, message);
         }
-        if entry.keys.is_empty() {
+        if item.keys.is_empty() {
             continue;
         }
         if matched.is_empty() {
             // Requests can come before their domain does, and their secrets must be known by then.
             let of_no_domain = keys.entry(String::new()).or_default();
-            for key in &entry.keys {
-                entry.set_options(key, of_no_domain.entry(key.name));
+            for key in &item.keys {
+                item.set_options(key, of_no_domain.entry(key.name));
             }
         }
         let mut used = RuleKeys::default();
         for domain in matched {
             used.add(&domain.rules);
             let of_domain = keys.entry(domain.name.clone()).or_default();
-            for key in &entry.keys {
-                entry.set_options(key, of_domain.entry(key.name));
+            for key in &item.keys {
+                item.set_options(key, of_domain.entry(key.name));
             }
         }
-        for key in &entry.keys {
+        for key in &item.keys {
             if let Some(warning) = used.warning_for(key.name) {
                 diagnostics.warn(&key.place, warning);
             }
@@ -53,42 +53,42 @@ pub(super) fn keys(
 }
 
 pub(super) fn rules(
-    entries: &[Entry],
+    items: &[Item],
     domains: &mut [spec::Domain],
     keys: &KeysByDomain,
     options: &LoadOptions,
     diagnostics: &mut Diagnostics,
 ) {
-    // An entry that matches a rule with a limit is not meant for the levels above it.
-    let mut uses: Vec<_> = entries.iter().filter_map(Use::new).collect();
-    visit_all(domains, keys, &mut |target, rule| {
-        for each in uses.iter_mut().filter(|each| each.selects(target)) {
+    // An item that matches a rule with a limit is not meant for the levels above it.
+    let mut uses: Vec<_> = items.iter().filter_map(Use::new).collect();
+    visit_all(domains, keys, &mut |at, rule| {
+        for each in uses.iter_mut().filter(|each| each.selects(at)) {
             each.matches_a_limit |= !rule.limits.is_empty();
             each.matches_a_level |= rule.limits.is_empty();
         }
     });
     let mut new_matchings = HashMap::default();
-    visit_all(domains, keys, &mut |target, rule| {
+    visit_all(domains, keys, &mut |at, rule| {
         let has_limit = !rule.limits.is_empty();
-        let applies = |each: &&mut Use| (has_limit || each.is_for_levels()) && each.selects(target);
+        let applies = |each: &&mut Use| (has_limit || each.is_for_levels()) && each.selects(at);
         let mut applying: Vec<_> = uses.iter_mut().filter(applies).collect();
         let before = rule.matching;
-        change(rule, target, &mut applying, options);
+        change(rule, at, &mut applying, options);
         if rule.matching != before {
-            new_matchings.insert(target.identity(rule), rule.matching);
+            new_matchings.insert(at.identity(rule), rule.matching);
         }
     });
     // The documents of a merged domain may each state a part of one rule, and must match alike.
     if !new_matchings.is_empty() {
-        visit_all(domains, keys, &mut |target, rule| {
-            if let Some(matching) = new_matchings.get(&target.identity(rule)) {
+        visit_all(domains, keys, &mut |at, rule| {
+            if let Some(matching) = new_matchings.get(&at.identity(rule)) {
                 rule.matching = *matching;
-                rule.flags.share_threshold &= first_mistake(rule, target, options).is_none();
+                rule.flags.share_threshold &= first_mistake(rule, at, options).is_none();
             }
         });
     }
     for each in uses {
-        if domains.iter().any(|domain| each.entry.is_for(domain)) {
+        if domains.iter().any(|domain| each.item.is_for(domain)) {
             each.report(diagnostics);
         }
     }
@@ -96,26 +96,26 @@ pub(super) fn rules(
 
 /// Where a rule stands.
 #[derive(Clone)]
-struct Target<'a> {
+struct RulePath<'a> {
     domain: &'a str,
-    keys: Option<&'a Keys>,
+    keys: Option<&'a DomainKeys>,
     /// Its path as `check` prints it.
     shown: String,
     /// Its path as the source states it, which may hold a secret.
     stated: String,
 }
 
-impl Target<'_> {
+impl RulePath<'_> {
     fn identity(&self, rule: &spec::Rule) -> [String; 3] {
         [self.domain.into(), self.stated.clone(), rule.value.clone()]
     }
 }
 
-type Visitor<'v> = dyn FnMut(&Target, &mut spec::Rule) + 'v;
+type Visitor<'v> = dyn FnMut(&RulePath, &mut spec::Rule) + 'v;
 
 fn visit_all(domains: &mut [spec::Domain], keys: &KeysByDomain, visitor: &mut Visitor) {
     for domain in domains {
-        let root = Target {
+        let root = RulePath {
             domain: &domain.name,
             keys: keys.get(&domain.name),
             shown: String::new(),
@@ -125,57 +125,56 @@ fn visit_all(domains: &mut [spec::Domain], keys: &KeysByDomain, visitor: &mut Vi
     }
 }
 
-fn visit(parent: &Target, rules: &mut [spec::Rule], visitor: &mut Visitor) {
+fn visit(parent: &RulePath, rules: &mut [spec::Rule], visitor: &mut Visitor) {
     for rule in rules {
-        let mut target = parent.clone();
-        if !target.shown.is_empty() {
-            target.shown.push(',');
-            target.stated.push(',');
+        let mut at = parent.clone();
+        if !at.shown.is_empty() {
+            at.shown.push(',');
+            at.stated.push(',');
         }
-        target.shown += &joined(&rule.key, '=', &compile::shown_value(rule, parent.keys));
-        target.stated += &joined(&rule.key, '=', &rule.value);
-        visitor(&target, rule);
-        visit(&target, &mut rule.children, visitor);
+        at.shown += &joined(&rule.key, '=', &compile::shown_value(rule, parent.keys));
+        at.stated += &joined(&rule.key, '=', &rule.value);
+        visitor(&at, rule);
+        visit(&at, &mut rule.children, visitor);
     }
 }
 
-/// An entry that sets a rule's fields, and what has come of it.
+/// An item that sets a rule's fields, and what has come of it.
 struct Use<'a> {
-    entry: &'a Entry<'a>,
+    item: &'a Item<'a>,
     pattern: &'a str,
     matches_a_limit: bool,
     matches_a_level: bool,
-    first_misfit: Option<String>,
-    misfits: usize,
+    first_skipped: Option<String>,
+    skipped: usize,
 }
 
 impl<'a> Use<'a> {
-    fn new(entry: &'a Entry<'a>) -> Option<Self> {
+    fn new(item: &'a Item<'a>) -> Option<Self> {
         Some(Self {
-            entry,
-            pattern: entry.rule?,
+            item,
+            pattern: item.rule?,
             matches_a_limit: false,
             matches_a_level: false,
-            first_misfit: None,
-            misfits: 0,
+            first_skipped: None,
+            skipped: 0,
         })
     }
 
-    fn selects(&self, target: &Target) -> bool {
+    fn selects(&self, at: &RulePath) -> bool {
         let matches = |path| glob::matches(self.pattern, path);
-        glob::matches(self.entry.domain, target.domain)
-            && (matches(&target.shown) || matches(&target.stated))
+        glob::matches(self.item.domain, at.domain) && (matches(&at.shown) || matches(&at.stated))
     }
 
     /// Whether it applies to rules that have no limit.
     fn is_for_levels(&self) -> bool {
-        !self.matches_a_limit && !self.entry.sets_limits()
+        !self.matches_a_limit && !self.item.sets_limits()
     }
 
-    fn note_misfit(&mut self, target: &Target, cause: &str) {
-        self.misfits += 1;
-        self.first_misfit.get_or_insert_with(|| {
-            let (rule, domain) = (&target.shown, target.domain);
+    fn note_skipped(&mut self, at: &RulePath, cause: &str) {
+        self.skipped += 1;
+        self.first_skipped.get_or_insert_with(|| {
+            let (rule, domain) = (&at.shown, at.domain);
             format!(
                 "this item does not fit `{rule}` in the domain `{domain}`, \
                  and is left out there: {cause}"
@@ -184,7 +183,7 @@ impl<'a> Use<'a> {
     }
 
     fn report(self, diagnostics: &mut Diagnostics) {
-        let place = &self.entry.place;
+        let place = &self.item.place;
         let applies_to_a_level = self.matches_a_level && self.is_for_levels();
         if !self.matches_a_limit && !applies_to_a_level {
             // The pattern is not quoted, as it may hold a secret.
@@ -194,7 +193,7 @@ impl<'a> Use<'a> {
                  that has a limit, as `headgate check` and the status page print it",
             );
         }
-        match (self.first_misfit, self.misfits) {
+        match (self.first_skipped, self.skipped) {
             (None, _) => {}
             (Some(first), 1) => diagnostics.warn(place, first),
             (Some(first), all) => diagnostics.warn(place, format!("{first} ({all} rules in all)")),
@@ -202,35 +201,35 @@ impl<'a> Use<'a> {
     }
 }
 
-/// Applies entries in order, leaving out each that would make the rule a mistake.
-fn change(rule: &mut spec::Rule, target: &Target, uses: &mut [&mut Use], options: &LoadOptions) {
+/// Applies items in order, leaving out each that would make the rule a mistake.
+fn change(rule: &mut spec::Rule, at: &RulePath, uses: &mut [&mut Use], options: &LoadOptions) {
     if uses.is_empty() {
         return;
     }
     // Trials copy the rule, which is cheap without the rules below it.
     let children = std::mem::take(&mut rule.children);
-    // Entries may fit only together, as when a later one undoes what is in an earlier one's way.
+    // Items may fit only together, as when a later one undoes what is in an earlier one's way.
     let mut together = rule.clone();
     for each in uses.iter() {
-        each.entry.set_fields(&mut together);
+        each.item.set_fields(&mut together);
     }
-    if first_mistake(&together, target, options).is_none() && !is_unlimited(&together) {
+    if first_mistake(&together, at, options).is_none() && !is_unlimited(&together) {
         *rule = together;
     } else {
         for each in uses {
-            change_if_fit(rule, target, each, options);
+            change_if_fit(rule, at, each, options);
         }
     }
     rule.children = children;
 }
 
-fn change_if_fit(rule: &mut spec::Rule, target: &Target, each: &mut Use, options: &LoadOptions) {
+fn change_if_fit(rule: &mut spec::Rule, at: &RulePath, each: &mut Use, options: &LoadOptions) {
     let mut changed = rule.clone();
-    each.entry.set_fields(&mut changed);
-    if each.entry.sets_limits() && is_unlimited(rule) && is_unlimited(&changed) {
-        each.note_misfit(target, "it is unlimited");
-    } else if let Some(mistake) = first_mistake(&changed, target, options) {
-        each.note_misfit(target, &mistake.message);
+    each.item.set_fields(&mut changed);
+    if each.item.sets_limits() && is_unlimited(rule) && is_unlimited(&changed) {
+        each.note_skipped(at, "it is unlimited");
+    } else if let Some(mistake) = first_mistake(&changed, at, options) {
+        each.note_skipped(at, &mistake.message);
     } else {
         *rule = changed;
     }
@@ -240,9 +239,9 @@ fn is_unlimited(rule: &spec::Rule) -> bool {
     rule.limits.iter().any(|limit| limit.unlimited)
 }
 
-fn first_mistake(rule: &spec::Rule, target: &Target, options: &LoadOptions) -> Option<Diagnostic> {
+fn first_mistake(rule: &spec::Rule, at: &RulePath, options: &LoadOptions) -> Option<Diagnostic> {
     let mut diagnostics = Diagnostics::default();
-    compile::stated_matcher(rule, target.keys, &mut diagnostics);
+    compile::stated_matcher(rule, at.keys, &mut diagnostics);
     limits::action(rule, options, &mut diagnostics);
     diagnostics.into_first_error()
 }

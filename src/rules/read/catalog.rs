@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use super::{
-    fields::{Fields, Reader, Shape},
+    reader::{Fields, Layout, Reader},
     yaml::Yaml,
 };
 use crate::{
@@ -14,24 +14,24 @@ use crate::{
     rules::{
         Place,
         keys::KeyOptions,
-        matcher::{path, templates::Templates},
-        spec::{self, Matching, Stated},
+        matcher::{Matching, check_endpoint, templates::Templates},
+        spec::{self, Stated},
     },
 };
 
-const CATALOG: Shape = Shape {
+const CATALOG: Layout = Layout {
     name: "a catalog",
     fields: &["apilimits", "methods", "paths", "endpoints", "version"],
 };
-const ENDPOINT: Shape = Shape {
+const ENDPOINT: Layout = Layout {
     name: "an endpoint",
     fields: &["p", "m"],
 };
-const API_KEY: Shape = Shape {
+const API_KEY: Layout = Layout {
     name: "an entry of `apilimits`",
     fields: &["key", "limits"],
 };
-const LIMIT: Shape = Shape {
+const LIMIT: Layout = Layout {
     name: "an entry of `limits`",
     fields: &["ep", "rl"],
 };
@@ -131,7 +131,7 @@ fn exact(place: &Place, key: &str, value: &str, children: Vec<spec::Rule>) -> sp
 struct Expander<'y> {
     templates: HashMap<&'y str, Templates<&'y str>>,
     /// For each endpoint, the other templates of its method that win some of its paths.
-    rivals: HashMap<Endpoint<'y>, Vec<&'y str>>,
+    ahead: HashMap<Endpoint<'y>, Vec<&'y str>>,
     bytes: usize,
 }
 
@@ -139,7 +139,7 @@ impl<'y> Expander<'y> {
     fn new(endpoints: impl Iterator<Item = Endpoint<'y>>) -> Self {
         let mut expander = Self::default();
         for Endpoint { method, path } in endpoints {
-            if path::check_endpoint(path).is_ok() {
+            if check_endpoint(path).is_ok() {
                 let templates = expander.templates.entry(method).or_default();
                 templates.insert(path, path);
             }
@@ -160,7 +160,7 @@ impl<'y> Expander<'y> {
             let place = limit.place.clone();
             rules.push(self.path_rule(&place, endpoint.path, vec![limit])?);
             // If the key lists only `/orders/{id}`, the catalog's `/orders/new` has no limit.
-            for path in self.rivals_of(endpoint) {
+            for path in self.templates_ahead_of(endpoint) {
                 if has_rule.insert(Endpoint { path, ..endpoint }) {
                     rules.push(self.path_rule(&place, path, Vec::new())?);
                 }
@@ -187,12 +187,12 @@ impl<'y> Expander<'y> {
         Some(rule)
     }
 
-    fn rivals_of(&mut self, endpoint: Endpoint<'y>) -> Vec<&'y str> {
+    fn templates_ahead_of(&mut self, endpoint: Endpoint<'y>) -> Vec<&'y str> {
         let search = || match self.templates.get(endpoint.method) {
             Some(templates) => templates.ahead_of(endpoint.path),
             None => Vec::new(),
         };
-        self.rivals.entry(endpoint).or_insert_with(search).clone()
+        self.ahead.entry(endpoint).or_insert_with(search).clone()
     }
 }
 

@@ -1,312 +1,399 @@
-//! Reads typed fields out of YAML mappings.
+//! Each field of a rule file, defined once. The reader, the overlay, the hints for a slip, the
+//! warnings for an idle field and the JSON Schema all follow from these tables.
 //!
-//! Each reader gives `None` for a field that is null, and also after it has reported a mistake.
+//! The overlay sets fields on what a source has stated. So each field sets only its own part of a
+//! spec, and a field that is null puts its default back.
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::sync::LazyLock;
+
+use serde_json::{Value, json};
 
 use super::{
-    keys::KEY,
-    scalar,
-    yaml::{Position, Value, Yaml},
+    reader::{Field, Fields, Layout, Reader},
+    values,
 };
 use crate::{
-    algorithm::Limit,
-    model::duration,
+    algorithm::{Algorithm, Charging, MOST_LEASES, StartsOn},
+    model::Unit,
     rules::{
-        Diagnostics, Place,
-        diagnostic::{hint, suggestion},
-        nearest,
+        Place,
+        keys::KeyOptions,
+        matcher::Matching,
+        spec::{self, MAX_LIMITS, MOST_BLOCKS, Stated},
     },
 };
 
-/// One kind of mapping, and the fields that it takes.
-pub(in crate::rules) struct Shape<'s> {
+/// One field of a mapping that is read into a `T`.
+pub(in crate::rules) struct FieldDef<T> {
     pub name: &'static str,
-    pub fields: &'s [&'static str],
+    pub schema: fn() -> Value,
+    pub help: Option<&'static str>,
+    /// `None` for a field that gives the file its structure, which is read by name.
+    set: Option<fn(&mut Reader, Field, &mut T)>,
+    /// For a field that has no effect where nothing is counted: whether it is stated.
+    pub needs_counting: Option<fn(&T) -> bool>,
+    /// It says which rule this is, so the overlay may not set it.
+    pub is_identity: bool,
 }
 
-#[derive(Clone, Copy)]
-pub(in crate::rules) struct Field<'y> {
-    pub name: &'static str,
-    pub value: &'y Yaml<'y>,
-    /// It came through a `<<`, so it may be stated again.
-    is_merged: bool,
-}
-
-/// The known fields of one mapping, each once.
-pub(in crate::rules) struct Fields<'y> {
-    present: Vec<Field<'y>>,
-    /// What unknown fields were probably meant to be.
-    misspelt: Vec<&'static str>,
-}
-
-impl<'y> Fields<'y> {
-    /// A field that has a value.
-    pub fn get(&self, name: &str) -> Option<Field<'y>> {
-        let field = self.get_or_null(name)?;
-        (!field.value.is_null()).then_some(field)
-    }
-
-    pub fn get_or_null(&self, name: &str) -> Option<Field<'y>> {
-        self.iter().find(|field| field.name == name)
-    }
-
-    /// All of them, even those that are null.
-    pub fn iter(&self) -> impl Iterator<Item = Field<'y>> {
-        self.present.iter().copied()
-    }
-
-    pub fn is_misspelt(&self, name: &str) -> bool {
-        self.misspelt.contains(&name)
-    }
-}
-
-/// The file that a text stands in, and how far into it, for a text within a ConfigMap.
-pub(in crate::rules) struct Origin {
-    pub file: Arc<str>,
-    pub lines_before: u32,
-    pub indentation: u32,
-}
-
-impl Origin {
-    pub fn whole(file: &str) -> Self {
+impl<T> FieldDef<T> {
+    const fn new(name: &'static str, schema: fn() -> Value) -> Self {
         Self {
-            file: file.into(),
-            lines_before: 0,
-            indentation: 0,
+            name,
+            schema,
+            help: None,
+            set: None,
+            needs_counting: None,
+            is_identity: false,
         }
     }
 
-    pub(super) fn place(&self, at: Position) -> Place {
-        Place {
-            file: self.file.clone(),
-            line: at.line.saturating_add(self.lines_before),
-            column: at.column.saturating_add(self.indentation),
+    const fn help(mut self, help: &'static str) -> Self {
+        self.help = Some(help);
+        self
+    }
+
+    const fn set(mut self, set: fn(&mut Reader, Field, &mut T)) -> Self {
+        self.set = Some(set);
+        self
+    }
+
+    const fn needs_counting(mut self, is_stated: fn(&T) -> bool) -> Self {
+        self.needs_counting = Some(is_stated);
+        self
+    }
+
+    const fn identity(mut self) -> Self {
+        self.is_identity = true;
+        self
+    }
+}
+
+/// Sets the fields that a mapping has, in the order of their table.
+pub(super) fn set_all<T>(reader: &mut Reader, table: &[FieldDef<T>], fields: &Fields, on: &mut T) {
+    for def in table {
+        if let Some((set, field)) = def.set.zip(fields.get_or_null(def.name)) {
+            set(reader, field, on);
         }
     }
 }
 
-pub(in crate::rules) struct Reader<'r> {
-    origin: &'r Origin,
-    diagnostics: &'r mut Diagnostics,
+type TopField = FieldDef<()>;
+type KeyField = FieldDef<KeyOptions>;
+type RuleField = FieldDef<spec::Rule>;
+type LimitField = FieldDef<spec::Limit>;
+
+pub(super) const TOP_FIELDS: &[TopField] = &[
+    TopField::new("domain", || defined("name"))
+        .help("The domain that Envoy sends with each request."),
+    TopField::new("keys", keys).help("How the values of each key are read."),
+    TopField::new("descriptors", || defined("descriptors")),
+    TopField::new("name", || json!({})).help("Ignored. Envoy Gateway writes it."),
+];
+
+pub(super) const KEY_FIELDS: &[KeyField] = &[
+    KeyField::new("ipv4_prefix", || prefix(32))
+        .help("One counter for each IPv4 network of this many bits.")
+        .set(|reader, field, key| key.ipv4_prefix = values::prefix(reader, field, 32, 24)),
+    KeyField::new("ipv6_prefix", || prefix(128))
+        .help("One counter for each IPv6 network of this many bits.")
+        .set(|reader, field, key| key.ipv6_prefix = values::prefix(reader, field, 128, 64)),
+    KeyField::new("lowercase", flag)
+        .help("Match and count values in lower case.")
+        .set(|reader, field, key| key.lowercase = reader.is_on(field)),
+    KeyField::new("normalize_path", flag)
+        .help("Match and count each path in one spelling, without its query.")
+        .set(|reader, field, key| key.normalize_path = reader.is_on(field)),
+    KeyField::new("secret", flag)
+        .help("Store and show only the hash of each value.")
+        // After a mistake here, the other messages must still not show the values.
+        .set(|reader, field, key| key.secret = reader.flag(field).unwrap_or(field.has_value())),
+];
+
+pub(in crate::rules) const RULE_FIELDS: &[RuleField] = &[
+    RuleField::new("key", || defined("name"))
+        .help("The entry's key. A * matches any run of characters.")
+        .identity(),
+    RuleField::new("value", text)
+        .help(
+            "The entry's value. A * matches any run of characters. \
+             Without one, each value is counted apart.",
+        )
+        .identity(),
+    RuleField::new("match", || one_of(MATCHINGS))
+        .help("How the value is compared.")
+        .set(|reader, field, rule| {
+            rule.matching = reader.choice(field, MATCHINGS).unwrap_or_default();
+        }),
+    RuleField::new("rate_limit", limit),
+    RuleField::new("rate_limits", limits).help("Several limits, all of which must admit a hit."),
+    RuleField::new("descriptors", || defined("descriptors")).identity(),
+    RuleField::new("share_threshold", flag)
+        .help("All the values that the pattern matches use one counter.")
+        .set(|reader, field, rule| rule.flags.share_threshold = reader.is_on(field)),
+    RuleField::new("shadow_mode", flag)
+        .help("Count, but never refuse.")
+        .set(|reader, field, rule| rule.flags.shadow_mode = reader.is_on(field))
+        .needs_counting(|rule| rule.flags.shadow_mode),
+    RuleField::new("quota_mode", flag)
+        .help("Refuse only when all the request's quotas are spent.")
+        .set(|reader, field, rule| rule.flags.quota_mode = reader.is_on(field))
+        .needs_counting(|rule| rule.flags.quota_mode),
+    RuleField::new("resizable", flag)
+        .help(RESIZABLE)
+        .set(|reader, field, rule| rule.flags.resizable = reader.is_on(field))
+        .needs_counting(|rule| rule.flags.resizable),
+    RuleField::new("detailed_metric", flag)
+        .help("Put all the request's values in the stat's name.")
+        .set(|reader, field, rule| rule.flags.detailed_metric = reader.is_on(field))
+        .needs_counting(|rule| rule.flags.detailed_metric),
+    RuleField::new("value_to_metric", flag)
+        .help("Put this entry's value in the stat's name.")
+        .set(|reader, field, rule| rule.flags.value_to_metric = reader.is_on(field)),
+    RuleField::new("metadata", || json!({"type": ["object", "null"]}))
+        .help("Returned as dynamic metadata when the rule admits.")
+        .set(|reader, field, rule| rule.metadata = values::metadata(reader, field))
+        .needs_counting(|rule| rule.metadata.is_some()),
+    RuleField::new("lease_key", || with(text(), "minLength", 1))
+        .help("A last entry with this key names a lease, and is no part of the counter's key.")
+        .set(|reader, field, rule| rule.lease_key = values::lease_key(reader, field))
+        .needs_counting(|rule| rule.lease_key.is_some()),
+    RuleField::new("lease_time", duration)
+        .help("How long a lease lasts if it is not released. The default is 5m.")
+        .set(|reader, field, rule| rule.lease_time = reader.duration(field)),
+];
+
+pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
+    LimitField::new("unit", unit)
+        .help("The window, in any letter case.")
+        .set(|reader, field, limit| limit.unit = values::unit(reader, field, limit.unlimited)),
+    LimitField::new("requests_per_unit", count)
+        .help("Hits allowed in a window. Absent means 0.")
+        .set(set_requests)
+        .needs_counting(|limit| limit.requests() != 0),
+    LimitField::new("unit_multiplier", || count_to(Unit::MAX_WINDOW_SECONDS))
+        .help("The window, in units: at most ten years.")
+        .set(|reader, field, limit| limit.multiplier = reader.count(field))
+        .needs_counting(|limit| limit.multiplier.is_some()),
+    LimitField::new("unlimited", flag)
+        .help("Admit everything, and count nothing.")
+        .set(|reader, field, limit| limit.unlimited = reader.is_on(field)),
+    LimitField::new("name", text)
+        .help("Sent in replies, and used by `replaces`.")
+        .set(|reader, field, limit| limit.name = reader.text(field).unwrap_or_default().into()),
+    LimitField::new("replaces", replaces)
+        .help("Limits that are dropped from a request that matches this rule.")
+        .set(|reader, field, limit| limit.replaces = replaced_names(reader, field)),
+    // It stands before its parameters, which it may clear.
+    LimitField::new("algorithm", || {
+        with(one_of(ALGORITHMS), "default", "fixed_window")
+    })
+    .set(set_algorithm)
+    .needs_counting(|limit| limit.algorithm != Algorithm::FixedWindow),
+    LimitField::new("burst", count)
+        .help("For gcra: hits allowed at once. The default is the limit.")
+        .set(|reader, field, limit| limit.burst = reader.count(field))
+        .needs_counting(|limit| limit.burst.is_some()),
+    LimitField::new("slices", slices)
+        .help("For sliding_window: how finely the window is cut.")
+        .set(|reader, field, limit| limit.slices = reader.count(field))
+        .needs_counting(|limit| limit.slices.is_some()),
+    LimitField::new("charge", || one_of(CHARGINGS))
+        .help("Which hits are counted.")
+        .set(|reader, field, limit| limit.charging = reader.choice(field, CHARGINGS))
+        .needs_counting(|limit| limit.charging.is_some()),
+    LimitField::new("sync_interval", duration)
+        .help("Decide locally, and exchange counts this often, such as 250ms.")
+        .set(|reader, field, limit| limit.sync_interval = reader.duration(field))
+        .needs_counting(|limit| limit.sync_interval.is_some()),
+    LimitField::new(
+        "in_flight",
+        || json!({"allOf": [count(), {"maximum": MOST_LEASES}]}),
+    )
+    .help("Leases allowed at once. Its rule needs a lease_key.")
+    .set(|reader, field, limit| limit.in_flight = reader.count(field))
+    .needs_counting(|limit| limit.in_flight.is_some()),
+    LimitField::new("time_zone", || json!({"type": "string", "minLength": 1}))
+        .help(
+            "A fixed window of days, weeks, months or years follows this zone's calendar, \
+             such as Asia/Tokyo.",
+        )
+        .set(|reader, field, limit| limit.time_zone = values::time_zone(reader, field))
+        .needs_counting(|limit| limit.time_zone.is_some()),
+    LimitField::new("starts_on", starts_on)
+        .help("The weekday that a week starts on, or the day that a month does.")
+        .set(|reader, field, limit| limit.starts_on = values::starts_on(reader, field))
+        .needs_counting(|limit| limit.starts_on.is_some()),
+    LimitField::new("block_for", block_for)
+        .help(
+            "Once the limit refuses, the client is refused for this long. \
+             With a list, each further block takes the next length.",
+        )
+        .set(|reader, field, limit| limit.blocks = values::durations(reader, field))
+        .needs_counting(|limit| !limit.blocks.is_empty()),
+    LimitField::new("resizable", flag)
+        .help(RESIZABLE)
+        .set(|reader, field, limit| limit.resizable = reader.flag(field)),
+];
+
+const RESIZABLE: &str =
+    "A limit that comes with the request, and has the same window, sets only the size.";
+
+const MATCHINGS: &[(&str, Matching)] = &[
+    ("path", Matching::Path),
+    ("cidr", Matching::Cidr),
+    ("regex", Matching::Regex),
+    ("exact", Matching::Exact),
+];
+const CHARGINGS: &[(&str, Charging)] = &[
+    ("always", Charging::Always),
+    ("admitted", Charging::Admitted),
+];
+const ALGORITHMS: &[(&str, Algorithm)] = &[
+    ("fixed_window", Algorithm::FixedWindow),
+    ("sliding_log", Algorithm::SlidingLog),
+    ("sliding_window", Algorithm::SlidingWindow { slices: 0 }),
+    ("gcra", Algorithm::Gcra { burst: 0 }),
+    ("token_bucket", Algorithm::Gcra { burst: 0 }),
+];
+
+pub(super) static TOP: LazyLock<Layout> = LazyLock::new(|| layout("the top level", TOP_FIELDS));
+pub(super) static RULE: LazyLock<Layout> = LazyLock::new(|| layout("a descriptor", RULE_FIELDS));
+pub(in crate::rules) static LIMIT: LazyLock<Layout> =
+    LazyLock::new(|| layout("`rate_limit`", LIMIT_FIELDS));
+pub(in crate::rules) static KEY: LazyLock<Layout> =
+    LazyLock::new(|| layout("an entry of `keys`", KEY_FIELDS));
+const REPLACED: Layout = Layout {
+    name: "an entry of `replaces`",
+    fields: &["name"],
+};
+
+fn layout<T>(name: &'static str, table: &[FieldDef<T>]) -> Layout {
+    let fields = Vec::from_iter(table.iter().map(|def| def.name)).leak();
+    Layout { name, fields }
 }
 
-impl<'r> Reader<'r> {
-    pub fn new(origin: &'r Origin, diagnostics: &'r mut Diagnostics) -> Self {
-        Self {
-            origin,
-            diagnostics,
+/// A field that belongs to another of these is only a warning, as the reference ignores it.
+pub(super) fn file_layouts() -> [&'static Layout; 3] {
+    [&RULE, &LIMIT, &TOP]
+}
+
+fn set_requests(reader: &mut Reader, field: Field, limit: &mut spec::Limit) {
+    // Its default refuses every hit, which is too much to get from an empty field.
+    if field.has_value() {
+        limit.requests = reader.count(field).map_or(Stated::Invalid, Stated::Valid);
+    }
+}
+
+fn set_algorithm(reader: &mut Reader, field: Field, limit: &mut spec::Limit) {
+    let algorithm = reader.choice(field, ALGORITHMS);
+    let algorithm = algorithm.unwrap_or(Algorithm::FixedWindow);
+    // A fixed window has no parameters, so any that it has were meant for the one that is to come.
+    if algorithm.name() != limit.algorithm.name() && limit.algorithm != Algorithm::FixedWindow {
+        limit.burst = None;
+        limit.slices = None;
+    }
+    limit.algorithm = algorithm;
+}
+
+fn replaced_names(reader: &mut Reader, field: Field) -> Vec<(Place, String)> {
+    let mut names = Vec::new();
+    for item in reader.list(Some(field)) {
+        if let Some(fields) = reader.mapping(item, &REPLACED, &file_layouts())
+            && let Some(name) = reader.required(item, &fields, "name")
+        {
+            names.push((reader.place(item), name.to_owned()));
         }
     }
+    names
+}
 
-    pub fn place(&self, node: &Yaml) -> Place {
-        self.origin.place(node.at)
-    }
+// The schemas of the values. `schema.rs` has the definitions that they refer to.
 
-    pub fn error(&mut self, node: &Yaml, message: impl Display) {
-        self.diagnostics.error(&self.place(node), message);
-    }
+fn defined(name: &str) -> Value {
+    json!({"$ref": format!("#/definitions/{name}")})
+}
 
-    pub fn warn(&mut self, node: &Yaml, message: impl Display) {
-        self.diagnostics.warn(&self.place(node), message);
-    }
+fn with(mut schema: Value, keyword: &str, value: impl Into<Value>) -> Value {
+    schema[keyword] = value.into();
+    schema
+}
 
-    /// Reports a field of the wrong type, unless it is null.
-    pub fn expected(&mut self, field: Field, wanted: &str) {
-        if !field.value.is_null() {
-            let (name, found) = (field.name, field.value.describe());
-            let message = format!("`{name}` is {found}, but must be {wanted}");
-            self.error(field.value, message);
-        }
-    }
+fn one_of<T>(choices: &[(&str, T)]) -> Value {
+    json!({"enum": Vec::from_iter(choices.iter().map(|(name, _)| name))})
+}
 
-    /// The fields of a mapping. One that belongs to a shape among `others` is only a warning.
-    pub fn mapping<'y>(
-        &mut self,
-        node: &'y Yaml<'y>,
-        shape: &Shape,
-        others: &[&Shape],
-    ) -> Option<Fields<'y>> {
-        let Some(entries) = node.entries() else {
-            let message = format!(
-                "{} must be a mapping, with fields such as `{}: …`, but this is {}",
-                shape.name,
-                shape.fields.first().unwrap_or(&""),
-                node.describe()
-            );
-            self.error(node, message);
-            return None;
-        };
-        let mut fields = Fields {
-            present: Vec::with_capacity(entries.len()),
-            misspelt: Vec::new(),
-        };
-        for entry in entries {
-            let Some(name) = entry.name.text() else {
-                let found = entry.name.describe();
-                let message = format!("a field's name must be text, but this is {found}");
-                self.error(entry.name, message);
-                continue;
-            };
-            let Some(name) = shape.fields.iter().find(|known| **known == name) else {
-                let meant = self.foreign_field(entry.name, name, shape, others);
-                fields.misspelt.extend(meant);
-                continue;
-            };
-            if let Some(earlier) = fields.get_or_null(name) {
-                if !earlier.is_merged && !entry.is_merged {
-                    self.warn(
-                        entry.name,
-                        format!("`{name}` is repeated; the last one wins"),
-                    );
-                }
-                fields.present.retain(|field| field.name != *name);
-            }
-            fields.present.push(Field {
-                name,
-                value: entry.value,
-                is_merged: entry.is_merged,
-            });
-        }
-        Some(fields)
-    }
+fn flag() -> Value {
+    defined("flag")
+}
 
-    /// Reports a field that the shape does not have. Returns the one that it may be a slip for.
-    fn foreign_field(
-        &mut self,
-        node: &Yaml,
-        name: &str,
-        shape: &Shape,
-        others: &[&Shape],
-    ) -> Option<&'static str> {
-        if let Some(home) = others.iter().find(|other| other.fields.contains(&name)) {
-            let (here, there) = (shape.name, home.name);
-            let or_meant = suggestion(name, shape.fields.iter().copied());
-            let message =
-                format!("`{name}` has no effect in {here}; it belongs in {there}{or_meant}");
-            // The reference refuses `keys` too, and ignoring it could show a secret.
-            if name == "keys" {
-                self.error(node, message);
-            } else {
-                self.warn(node, message);
-            }
-            return None;
-        }
-        let advice = if name.contains(|c: char| c.is_whitespace() && c != ' ') {
-            "; it holds a non-breaking or other special space, \
-             and YAML is indented with plain spaces"
-                .into()
-        } else if name.starts_with("//") || name.starts_with("/*") {
-            "; a comment starts with `#`".into()
-        } else if KEY.fields.contains(&name) {
-            format!("; it belongs in {}, at the top level", KEY.name)
-        } else {
-            hint(name, shape.fields)
-        };
-        self.error(node, format!("unknown field `{name}`{advice}"));
-        nearest(name.trim(), shape.fields.iter().copied())
-    }
+fn duration() -> Value {
+    defined("duration")
+}
 
-    pub fn list<'y>(&mut self, field: Option<Field<'y>>) -> &'y [Yaml<'y>] {
-        let Some(field) = field else { return &[] };
-        if let Value::List(items) = &field.value.value {
-            return items;
-        }
-        self.expected(field, "a list, with `- ` before each item");
-        &[]
-    }
+fn count() -> Value {
+    defined("count")
+}
 
-    pub fn text<'y>(&mut self, field: Field<'y>) -> Option<&'y str> {
-        let name = field.name;
-        let text = match &field.value.value {
-            Value::Quoted(text) => return Some(text),
-            Value::Plain(text) => text,
-            _ => {
-                self.expected(field, "text; put it in quotes if it starts with `{` or `[`");
-                return None;
-            }
-        };
-        if text.starts_with(['“', '‘', '„']) {
-            let message = format!(
-                "`{name}` starts with a curly quote, which YAML takes as part of the text; \
-                 use straight quotes"
-            );
-            self.error(field.value, message);
-        } else if text.trim() != text {
-            let message = format!(
-                "`{name}` starts or ends with a non-breaking space, which is part of the text"
-            );
-            self.warn(field.value, message);
-        }
-        Some(text)
-    }
+fn count_to(most: u64) -> Value {
+    json!({"allOf": [count(), {"minimum": 1, "maximum": most}]})
+}
 
-    /// The text of a field that must be present and not empty.
-    pub fn required<'y>(
-        &mut self,
-        owner: &Yaml,
-        fields: &Fields<'y>,
-        name: &str,
-    ) -> Option<&'y str> {
-        if let Some(field) = fields.get(name) {
-            let text = self.text(field)?;
-            if !text.is_empty() {
-                return Some(text);
-            }
-        }
-        if !fields.is_misspelt(name) {
-            self.error(owner, format!("`{name}` is missing or empty"));
-        }
-        None
-    }
+fn text() -> Value {
+    json!({"type": ["string", "number", "boolean", "null"]})
+}
 
-    pub fn flag(&mut self, field: Field) -> Option<bool> {
-        let flag = field.value.text().and_then(scalar::boolean);
-        if flag.is_none() {
-            self.expected(field, "true or false");
-        }
-        flag
-    }
+fn prefix(longest: u8) -> Value {
+    json!({"type": ["integer", "null"], "minimum": 0, "maximum": longest})
+}
 
-    pub fn count(&mut self, field: Field) -> Option<u64> {
-        let text = field.value.text().unwrap_or_default();
-        let number = match &field.value.value {
-            Value::Plain(_) => scalar::integer(text).and_then(|number| number.try_into().ok()),
-            _ => text.trim().replace('_', "").parse().ok(),
-        };
-        let most = Limit::MAX_REQUESTS;
-        let Some(count) = number.filter(|count| *count <= most) else {
-            let wanted = format!("a whole number from 0 to {most}, with no comma, dot or space");
-            self.expected(field, &wanted);
-            return None;
-        };
-        if text.parse::<u64>().is_ok_and(|decimal| decimal != count) {
-            let name = field.name;
-            let message =
-                format!("`{name}` has a leading zero, so YAML reads it as octal: {count}");
-            self.warn(field.value, message);
-        }
-        Some(count)
-    }
+fn keys() -> Value {
+    json!({
+        "type": ["object", "null"],
+        "propertyNames": {"minLength": 1},
+        "additionalProperties": defined("key"),
+    })
+}
 
-    pub fn duration(&mut self, field: Field) -> Option<Duration> {
-        let duration = field.value.text().and_then(duration::parse);
-        if duration.is_none() {
-            self.expected(field, duration::ACCEPTED);
-        }
-        duration
-    }
+fn limit() -> Value {
+    json!({"anyOf": [defined("limit"), {"type": "null"}]})
+}
 
-    pub fn choice<T: Copy>(&mut self, field: Field, choices: &[(&str, T)]) -> Option<T> {
-        let text = self.text(field)?;
-        for (name, choice) in choices {
-            if name.eq_ignore_ascii_case(text) {
-                return Some(*choice);
-            }
-        }
-        let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
-        let message = format!("unknown {} `{text}`{}", field.name, hint(text, &names));
-        self.error(field.value, message);
-        None
-    }
+fn limits() -> Value {
+    json!({"type": ["array", "null"], "maxItems": MAX_LIMITS, "items": defined("limit")})
+}
+
+/// Editors offer the `enum`. A schema's pattern has no flag for letter case.
+fn unit() -> Value {
+    let in_any_case = |letter: char| format!("[{}{letter}]", letter.to_ascii_uppercase());
+    let names = Unit::ALL.map(Unit::name);
+    let spellings = names.map(|name| String::from_iter(name.chars().map(in_any_case)));
+    let pattern = format!("^({})[Ss]?$", spellings.join("|"));
+    json!({"anyOf": [{"enum": names}, {"type": "string", "pattern": pattern}]})
+}
+
+fn replaces() -> Value {
+    json!({
+        "type": ["array", "null"],
+        "items": {
+            "type": "object",
+            "required": ["name"],
+            "additionalProperties": false,
+            "properties": {"name": defined("name")},
+        },
+    })
+}
+
+fn slices() -> Value {
+    let schema = count_to(Algorithm::MAX_SLICES.into());
+    with(schema, "default", Algorithm::DEFAULT_SLICES)
+}
+
+fn starts_on() -> Value {
+    let day = json!({"type": "integer", "minimum": 1, "maximum": 31});
+    json!({"anyOf": [one_of(&StartsOn::WEEKDAYS), day]})
+}
+
+fn block_for() -> Value {
+    json!({"anyOf": [duration(), {"type": "array", "maxItems": MOST_BLOCKS, "items": duration()}]})
 }

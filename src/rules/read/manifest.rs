@@ -1,19 +1,15 @@
 //! Takes rule files out of Kubernetes ConfigMaps, so that they can be checked before they ship.
 
 use super::{
+    document::{domains, is_resource, parse},
     encoding::Text,
-    fields::Origin,
-    yaml::{self, Entry, Value, Yaml},
+    reader::Origin,
+    yaml::{self, Pair, Value, Yaml},
 };
-use crate::rules::{LoadOptions, load::Draft};
+use crate::rules::{LoadOptions, spec::Draft};
 
 /// A text with one of these at its top level is meant as rules.
 const RULE_FILE_FIELDS: [&str; 3] = ["domain", "descriptors", "apilimits"];
-
-pub(super) fn is_resource(document: &Yaml) -> bool {
-    let has = |name| document.get(name).is_some();
-    has("kind") && (has("apiVersion") || has("metadata"))
-}
 
 /// Reads each ConfigMap that holds rules. A manifest's other resources are skipped.
 pub(super) fn read<'y>(
@@ -28,7 +24,7 @@ pub(super) fn read<'y>(
         if is_resource(document) {
             resource(document, &lines, origin, options, draft);
         } else {
-            super::domains(std::slice::from_ref(document), origin, draft);
+            domains(std::slice::from_ref(document), origin, draft);
         }
     }
 }
@@ -49,12 +45,12 @@ fn resource(
     if document.get("kind").and_then(Yaml::text) != Some("ConfigMap") {
         return;
     }
-    let data = document.get("data").and_then(Yaml::entries);
+    let data = document.get("data").and_then(Yaml::pairs);
     let files = data.unwrap_or_default();
     if !files.iter().any(|file| is_meant_as_rules(&text_of(file))) {
         return;
     }
-    let binary = document.get("binaryData").and_then(Yaml::entries);
+    let binary = document.get("binaryData").and_then(Yaml::pairs);
     for file in &binary.unwrap_or_default() {
         let message = "the server would read this file too, but `binaryData` is not checked; \
             move it to `data`";
@@ -76,13 +72,13 @@ fn resource(
             draft
                 .diagnostics
                 .error(&origin.place(file.name.at), message);
-        } else if let Some(documents) = super::parse(&text, &origin, &mut draft.diagnostics) {
-            super::domains(&documents, &origin, draft);
+        } else if let Some(documents) = parse(&text, &origin, &mut draft.diagnostics) {
+            domains(&documents, &origin, draft);
         }
     }
 }
 
-fn text_of<'y>(file: &Entry<'y, '_>) -> Text<'y> {
+fn text_of<'y>(file: &Pair<'y, '_>) -> Text<'y> {
     let content = match file.value.text() {
         Some(text) => text,
         // Rules with no `|` before them are still meant as rules.
@@ -109,7 +105,7 @@ fn is_meant_as_rules(text: &Text) -> bool {
 }
 
 /// A block under `|` has lines of its own in the manifest. Any other text is named by its key.
-fn origin_of(file: &Entry, lines: &[&str], outer: &Origin) -> Origin {
+fn origin_of(file: &Pair, lines: &[&str], outer: &Origin) -> Origin {
     let lines_before = file.name.at.line;
     let following = lines.get(lines_before as usize..).unwrap_or_default();
     let indentation = match file.value.text() {

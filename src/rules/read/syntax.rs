@@ -1,9 +1,40 @@
 //! Why a text is not YAML, in plain words where it shows a common slip.
 
-use granit_parser::{ErrorKind, ScanError};
+use granit_parser::{ErrorKind, Marker, ScanError};
 
-use super::yaml::{MAX_WEIGHT, Position};
 use crate::rules::MAX_DEPTH;
+
+/// A file's size once aliases are expanded, in nodes. 100,000 rules take about a million.
+pub(super) const MAX_WEIGHT: usize = 5_000_000;
+
+/// Both count from 1.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::rules) struct Position {
+    pub line: u32,
+    pub column: u32,
+}
+
+impl Position {
+    pub(super) fn new(line: usize, column: usize) -> Self {
+        Self {
+            line: line.try_into().unwrap_or(u32::MAX),
+            column: column.try_into().unwrap_or(u32::MAX),
+        }
+    }
+
+    /// The position of the character at a byte offset.
+    pub(super) fn of(source: &str, offset: usize) -> Self {
+        let lines = source[..offset].split('\n');
+        let last = lines.clone().next_back().unwrap_or_default();
+        Self::new(lines.count(), last.chars().count() + 1)
+    }
+}
+
+impl From<&Marker> for Position {
+    fn from(marker: &Marker) -> Self {
+        Self::new(marker.line(), marker.col() + 1)
+    }
+}
 
 pub(super) struct SyntaxError {
     pub at: Position,

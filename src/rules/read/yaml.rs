@@ -5,49 +5,18 @@
 
 use std::{borrow::Cow, collections::HashMap, rc::Rc};
 
-use granit_parser::{Event, Marker, Options, Parser, ScalarStyle};
+use granit_parser::{Event, Options, Parser, ScalarStyle};
 
 use super::{
     encoding::Text,
-    syntax::{self, Problem, SyntaxError},
+    syntax::{self, MAX_WEIGHT, Position, Problem, SyntaxError},
 };
 use crate::rules::MAX_DEPTH;
 
 /// A level of rules is a list and a mapping; the rest is room for a limit or metadata.
 const MAX_NESTING: usize = 2 * MAX_DEPTH + 64;
-/// A file's size once aliases are expanded, in nodes. 100,000 rules take about a million.
-pub(super) const MAX_WEIGHT: usize = 5_000_000;
 /// Long text weighs as much as several nodes.
 const BYTES_PER_NODE: usize = 32;
-
-/// Both count from 1.
-#[derive(Clone, Copy, Debug)]
-pub(in crate::rules) struct Position {
-    pub line: u32,
-    pub column: u32,
-}
-
-impl Position {
-    pub(super) fn new(line: usize, column: usize) -> Self {
-        Self {
-            line: line.try_into().unwrap_or(u32::MAX),
-            column: column.try_into().unwrap_or(u32::MAX),
-        }
-    }
-
-    /// The position of the character at a byte offset.
-    pub(super) fn of(source: &str, offset: usize) -> Self {
-        let lines = source[..offset].split('\n');
-        let last = lines.clone().next_back().unwrap_or_default();
-        Self::new(lines.count(), last.chars().count() + 1)
-    }
-}
-
-impl From<&Marker> for Position {
-    fn from(marker: &Marker) -> Self {
-        Self::new(marker.line(), marker.col() + 1)
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(in crate::rules) struct Yaml<'a> {
@@ -67,7 +36,7 @@ pub(in crate::rules) enum Value<'a> {
 }
 
 /// One name and value of a mapping.
-pub(super) struct Entry<'y, 'a> {
+pub(super) struct Pair<'y, 'a> {
     pub name: &'y Yaml<'a>,
     pub value: &'y Yaml<'a>,
     /// It came through a `<<`.
@@ -90,8 +59,8 @@ impl<'a> Yaml<'a> {
         }
     }
 
-    /// A mapping's entries with `<<` resolved. Of two with one name, the later one holds.
-    pub(super) fn entries(&self) -> Option<Vec<Entry<'_, 'a>>> {
+    /// A mapping's pairs with `<<` resolved. Of two with one name, the later one holds.
+    pub(super) fn pairs(&self) -> Option<Vec<Pair<'_, 'a>>> {
         let Value::Map(items) = &self.value else {
             return None;
         };
@@ -99,17 +68,17 @@ impl<'a> Yaml<'a> {
         let mut own = Vec::with_capacity(items.len() / 2);
         for [name, value] in items.as_chunks().0 {
             let Some(sources) = merge_sources(name, value) else {
-                own.push(Entry {
+                own.push(Pair {
                     name,
                     value,
                     is_merged: false,
                 });
                 continue;
             };
-            for entry in sources.iter().rev().filter_map(Yaml::entries).flatten() {
-                merged.push(Entry {
+            for pair in sources.iter().rev().filter_map(Yaml::pairs).flatten() {
+                merged.push(Pair {
                     is_merged: true,
-                    ..entry
+                    ..pair
                 });
             }
         }
@@ -119,9 +88,9 @@ impl<'a> Yaml<'a> {
 
     /// The value of a mapping's field.
     pub(super) fn get(&self, name: &str) -> Option<&Yaml<'a>> {
-        let mut entries = self.entries()?.into_iter();
-        let entry = entries.rfind(|entry| entry.name.text() == Some(name))?;
-        Some(entry.value)
+        let mut pairs = self.pairs()?.into_iter();
+        let pair = pairs.rfind(|pair| pair.name.text() == Some(name))?;
+        Some(pair.value)
     }
 
     /// What the node is, for a message.
@@ -135,7 +104,7 @@ impl<'a> Yaml<'a> {
     }
 }
 
-/// The mappings that an entry merges in, if it is a `<<`.
+/// The mappings that a pair merges in, if it is a `<<`.
 fn merge_sources<'y, 'a>(name: &Yaml, value: &'y Yaml<'a>) -> Option<&'y [Yaml<'a>]> {
     if !matches!(&name.value, Value::Plain(name) if name == "<<") {
         return None;
@@ -149,7 +118,7 @@ fn merge_sources<'y, 'a>(name: &Yaml, value: &'y Yaml<'a>) -> Option<&'y [Yaml<'
 
 /// What a node expands to.
 #[derive(Clone, Copy)]
-struct Size {
+struct Extent {
     weight: usize,
     height: usize,
 }
@@ -165,15 +134,15 @@ struct Open<'a> {
 }
 
 #[derive(Default)]
-struct Builder<'a> {
+struct TreeBuilder<'a> {
     documents: Vec<Yaml<'a>>,
     open: Vec<Open<'a>>,
-    anchors: HashMap<usize, (Yaml<'a>, Size)>,
+    anchors: HashMap<usize, (Yaml<'a>, Extent)>,
     weight: usize,
 }
 
-impl<'a> Builder<'a> {
-    fn account(&mut self, size: Size) -> Result<(), Problem> {
+impl<'a> TreeBuilder<'a> {
+    fn account(&mut self, size: Extent) -> Result<(), Problem> {
         self.weight += size.weight;
         if self.weight > MAX_WEIGHT {
             return Err(Problem::TooLarge);
@@ -218,7 +187,7 @@ impl<'a> Builder<'a> {
         is_text: bool,
         anchor: usize,
     ) -> Result<(), Problem> {
-        let size = Size {
+        let size = Extent {
             weight: 1 + text.len() / BYTES_PER_NODE,
             height: 0,
         };
@@ -242,7 +211,7 @@ impl<'a> Builder<'a> {
 
     fn start(&mut self, at: Position, is_map: bool, anchor: usize) -> Result<(), Problem> {
         let weight_before = self.weight;
-        self.account(Size {
+        self.account(Extent {
             weight: 1,
             height: 1,
         })?;
@@ -264,7 +233,7 @@ impl<'a> Builder<'a> {
         } else {
             Value::List(open.items.into())
         };
-        let size = Size {
+        let size = Extent {
             weight: self.weight - open.weight_before,
             height: open.tallest_item + 1,
         };
@@ -272,7 +241,7 @@ impl<'a> Builder<'a> {
     }
 
     /// Puts a finished node in its parent. The anchor 0 is none.
-    fn place(&mut self, node: Yaml<'a>, size: Size, anchor: usize) {
+    fn place(&mut self, node: Yaml<'a>, size: Extent, anchor: usize) {
         if anchor != 0 {
             self.anchors.insert(anchor, (node.clone(), size));
         }
@@ -293,7 +262,7 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, SyntaxError
     options.flow_nesting_limit = MAX_NESTING + 1;
     options.block_nesting_limit = MAX_NESTING + 1;
 
-    let mut builder = Builder::default();
+    let mut builder = TreeBuilder::default();
     for event in Parser::new_from_str_with_options(source, options) {
         let (event, span) = event.map_err(|error| syntax::explain(source, &error))?;
         let at = Position::from(&span.start);
@@ -301,4 +270,34 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, SyntaxError
         taken.map_err(|problem| problem.at(at))?;
     }
     Ok(builder.documents)
+}
+
+/// As YAML 1.1 spells it.
+pub(super) fn boolean(text: &str) -> Option<bool> {
+    match text {
+        "y" | "Y" | "yes" | "Yes" | "YES" => Some(true),
+        "true" | "True" | "TRUE" | "on" | "On" | "ON" => Some(true),
+        "n" | "N" | "no" | "No" | "NO" => Some(false),
+        "false" | "False" | "FALSE" | "off" | "Off" | "OFF" => Some(false),
+        _ => None,
+    }
+}
+
+/// As YAML 1.1 spells it, so a leading zero means octal.
+pub(super) fn integer(text: &str) -> Option<i128> {
+    let sign = if text.starts_with('-') { -1 } else { 1 };
+    let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
+    if !unsigned.starts_with(|c: char| c.is_ascii_digit()) {
+        return None;
+    }
+    let digits = unsigned.replace('_', "");
+    let (radix, digits) = match digits.split_at_checked(2) {
+        Some(("0x" | "0X", rest)) => (16, rest),
+        Some(("0o" | "0O", rest)) => (8, rest),
+        Some(("0b" | "0B", rest)) => (2, rest),
+        _ if digits.starts_with('0') => (8, digits.as_str()),
+        _ => (10, digits.as_str()),
+    };
+    let magnitude = u64::from_str_radix(digits, radix).ok()?;
+    Some(sign * i128::from(magnitude))
 }

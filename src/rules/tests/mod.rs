@@ -242,34 +242,6 @@ fn rules_nest_to_the_stated_depth_and_no_further() {
 }
 
 #[test]
-fn the_schema_has_the_loaders_fields() {
-    let schema: serde_json::Value = serde_json::from_str(SCHEMA).unwrap();
-    let objects = schema["$defs"]
-        .as_object()
-        .or(schema["definitions"].as_object())
-        .unwrap()
-        .values()
-        .chain([&schema]);
-    let described: Vec<Vec<_>> = objects
-        .filter_map(|object| Some(object["properties"].as_object()?.keys().collect()))
-        .collect();
-    for shape in [
-        read::DOCUMENT,
-        read::rule::RULE,
-        read::rule::LIMIT,
-        read::keys::KEY,
-    ] {
-        let mut fields = shape.fields.to_vec();
-        fields.sort_unstable();
-        assert!(
-            described.iter().any(|names| *names == fields),
-            "{}",
-            shape.name
-        );
-    }
-}
-
-#[test]
 fn fuzz_any_file_loads_or_is_refused_with_a_place() {
     proptest!(seeded(3_000), |(bytes in mutated(&[CLEAN.as_bytes(), CATALOG.as_bytes()]))| {
         if let Err(mistakes) = load(bytes) {

@@ -119,7 +119,7 @@ fn run(cli: Cli) -> Outcome {
         Some(Command::Unmatched(unmatched)) => unmatched.run(),
         Some(Command::Exception(exception)) => exception.run(),
         Some(Command::Health(health)) => health.run(),
-        Some(Command::Schema) => print(rules::SCHEMA),
+        Some(Command::Schema) => print_json(&rules::schema()),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "headgate", &mut script);

@@ -1,14 +1,20 @@
 //! Finds the rule for one entry among the rules of one level.
 
+use std::collections::BTreeSet;
+
 use foldhash::HashMap;
+use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use super::{Matcher, ranges::Ranges, templates::Templates};
-use crate::rules::{Node, NodeId};
+use super::matcher::{Matcher, address, templates::Templates};
+
+/// Ids grow in file order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct NodeId(pub usize);
 
 /// The rules of one level, indexed.
 #[derive(Debug, Default)]
-pub(in crate::rules) struct Level {
+pub(super) struct Level {
     by_key: HashMap<Box<str>, Values>,
     /// In file order.
     wildcard_keys: Vec<NodeId>,
@@ -31,28 +37,32 @@ struct Values {
 
 impl Level {
     /// Adds a rule. If an earlier one means the same, that one stays, and is returned.
-    pub fn insert(&mut self, id: NodeId, node: &Node) -> Option<NodeId> {
-        if node.is_secret() {
-            self.by_tag.entry(node.tag().into()).or_insert(id);
-        }
-        if matches!(node.matcher, Matcher::WildcardKey) {
+    pub fn insert(
+        &mut self,
+        id: NodeId,
+        key: &str,
+        shown: &str,
+        value: &str,
+        matcher: &Matcher,
+    ) -> Option<NodeId> {
+        if matches!(matcher, Matcher::WildcardKey) {
             self.wildcard_keys.push(id);
-            if node.value.is_empty() {
+            if shown.is_empty() {
                 return None;
             }
         }
-        let values = self.by_key.entry(node.key.clone()).or_default();
-        if matches!(node.matcher, Matcher::Wildcard | Matcher::Regex(_)) {
+        let values = self.by_key.entry(key.into()).or_default();
+        if matches!(matcher, Matcher::Wildcard | Matcher::Regex(_)) {
             values.patterns.push(id);
         }
-        let kept = match node.matcher {
+        let kept = match *matcher {
             // As in the reference, an entry that spells out a wildcard is an exact match for it.
             Matcher::Exact | Matcher::Wildcard | Matcher::WildcardKey => {
-                *values.exact.entry(node.value.clone()).or_insert(id)
+                *values.exact.entry(shown.into()).or_insert(id)
             }
             Matcher::Path => {
                 let paths = values.paths.get_or_insert_default();
-                paths.insert(node.matched_value(), id)
+                paths.insert(value, id)
             }
             Matcher::Cidr(range) => values.ranges.get_or_insert_default().insert(range, id),
             Matcher::Regex(_) => id,
@@ -98,7 +108,6 @@ impl Level {
         if let Some(id) = values.ranges.as_ref().and_then(|ranges| ranges.find(value)) {
             return Some(id);
         }
-        // Ids grow in file order.
         let patterns = [first_fit(&values.patterns), first_fit(&self.wildcard_keys)];
         patterns.into_iter().flatten().min().or(values.any)
     }
@@ -107,5 +116,29 @@ impl Level {
     pub fn find_without_patterns(&self, key: &str, shown: &str) -> Option<NodeId> {
         let values = self.by_key.get(key)?;
         values.exact.get(shown).copied().or(values.any)
+    }
+}
+
+/// IPv4 and IPv6 ranges, where the longest prefix wins.
+///
+/// A lookup costs one probe for each prefix length in use, however many ranges there are.
+#[derive(Debug, Default)]
+struct Ranges {
+    rules: HashMap<IpNet, NodeId>,
+    lengths: BTreeSet<u8>,
+}
+
+impl Ranges {
+    /// Returns the rule that has the range: this one, unless an earlier one does.
+    fn insert(&mut self, range: IpNet, id: NodeId) -> NodeId {
+        self.lengths.insert(range.prefix_len());
+        *self.rules.entry(range).or_insert(id)
+    }
+
+    /// The narrowest range that holds all of an address or a network.
+    fn find(&self, text: &str) -> Option<NodeId> {
+        let network = address::parse(text)?;
+        let mut lengths = self.lengths.range(..=network.prefix_len()).rev();
+        lengths.find_map(|length| self.rules.get(&address::widen(network, *length)).copied())
     }
 }

@@ -1,28 +1,37 @@
-//! Reads the overlay's entries.
+//! Reads the overlay's items.
+
+use std::sync::LazyLock;
 
 use crate::rules::{
     Diagnostics, Place,
     keys::KeyOptions,
     matcher::glob,
     read::{
-        fields::{Fields, Origin, Reader, Shape},
-        keys::{self, KEY, StatedKey},
-        rule::{LIMIT, RULE, set_rule_fields},
+        document::{self, StatedKey, set_rule_fields},
+        fields::{KEY, LIMIT, RULE_FIELDS},
+        reader::{Fields, Layout, Origin, Reader},
         yaml::{Value, Yaml},
     },
     spec,
 };
 
-/// What an entry has beside a rule's fields.
+/// What an item has beside a rule's fields.
 const OWN_FIELDS: [&str; 3] = ["domain", "rule", "keys"];
-/// These say which rule it is, and that is for the source to say.
-const FIXED_FIELDS: [&str; 3] = ["key", "value", "descriptors"];
 
-pub(super) struct Entry<'y> {
+static ITEM: LazyLock<Layout> = LazyLock::new(|| {
+    let settable = RULE_FIELDS.iter().filter(|def| !def.is_identity);
+    let names = OWN_FIELDS.into_iter().chain(settable.map(|def| def.name));
+    Layout {
+        name: "an entry of the overlay",
+        fields: Vec::from_iter(names).leak(),
+    }
+});
+
+pub(super) struct Item<'y> {
     pub place: Place,
     /// A wildcard on the domain's name.
     pub domain: &'y str,
-    /// A wildcard on a rule's path. `None` if the entry sets only `keys`.
+    /// A wildcard on a rule's path. `None` if the item sets only `keys`.
     pub rule: Option<&'y str>,
     pub keys: Vec<StatedKey<'y>>,
     origin: &'y Origin,
@@ -33,8 +42,8 @@ pub(super) fn read_all<'y>(
     reader: &mut Reader,
     origin: &'y Origin,
     document: &'y Yaml<'y>,
-) -> Vec<Entry<'y>> {
-    let Value::List(items) = &document.value else {
+) -> Vec<Item<'y>> {
+    let Value::List(nodes) = &document.value else {
         reader.error(
             document,
             "an overlay must be a list, with `- ` before each entry, \
@@ -42,29 +51,23 @@ pub(super) fn read_all<'y>(
         );
         return Vec::new();
     };
-    let rule_fields = RULE.fields.iter().filter(|it| !FIXED_FIELDS.contains(it));
-    let names: Vec<_> = OWN_FIELDS.iter().chain(rule_fields).copied().collect();
-    let shape = Shape {
-        name: "an entry of the overlay",
-        fields: &names,
-    };
-    let mut entries = Vec::new();
-    for item in items.iter() {
-        if let Some(fields) = reader.mapping(item, &shape, &[&LIMIT, &KEY]) {
-            entries.push(read(reader, origin, item, fields));
+    let mut items = Vec::new();
+    for node in nodes.iter() {
+        if let Some(fields) = reader.mapping(node, &ITEM, &[&LIMIT, &KEY]) {
+            items.push(read(reader, origin, node, fields));
         }
     }
-    entries
+    items
 }
 
-fn read<'y>(reader: &mut Reader, origin: &'y Origin, node: &Yaml, fields: Fields<'y>) -> Entry<'y> {
+fn read<'y>(reader: &mut Reader, origin: &'y Origin, node: &Yaml, fields: Fields<'y>) -> Item<'y> {
     let mut pattern = |name| {
         fields.get_or_null(name)?;
         reader.required(node, &fields, name)
     };
     let domain = pattern("domain").unwrap_or("*");
     let rule = pattern("rule");
-    let keys = keys::read(reader, fields.get("keys"));
+    let keys = document::keys(reader, fields.get("keys"));
 
     let sets_rule_fields = fields.iter().any(|field| !OWN_FIELDS.contains(&field.name));
     let names_rule = fields.get_or_null("rule").is_some() || fields.is_misspelt("rule");
@@ -89,7 +92,7 @@ fn read<'y>(reader: &mut Reader, origin: &'y Origin, node: &Yaml, fields: Fields
     for key in &keys {
         key.set(reader, &mut KeyOptions::default());
     }
-    Entry {
+    Item {
         place,
         domain,
         rule: rule.filter(|_| sets_rule_fields),
@@ -99,7 +102,7 @@ fn read<'y>(reader: &mut Reader, origin: &'y Origin, node: &Yaml, fields: Fields
     }
 }
 
-impl Entry<'_> {
+impl Item<'_> {
     pub fn is_for(&self, domain: &spec::Domain) -> bool {
         glob::matches(self.domain, &domain.name)
     }
@@ -117,8 +120,12 @@ impl Entry<'_> {
         self.quietly(|reader| key.set(reader, options));
     }
 
-    /// What there is to say about the fields was said when the entry was read.
+    /// What there is to say about the fields was said when the item was read.
     fn quietly(&self, read: impl FnOnce(&mut Reader)) {
-        read(&mut Reader::new(self.origin, &mut Diagnostics::default()));
+        read(&mut Reader::new(
+            self.origin,
+            &KEY,
+            &mut Diagnostics::default(),
+        ));
     }
 }

@@ -1,0 +1,50 @@
+//! What a load starts from, and the bounds on it.
+
+use std::{path::PathBuf, sync::Arc};
+
+use super::Diagnostic;
+
+/// The largest rule file, polled body or xDS snapshot.
+pub(crate) const MAX_FILE_BYTES: usize = 64 << 20;
+/// How many levels of `descriptors` may nest.
+pub(crate) const MAX_DEPTH: usize = 256;
+
+/// Loading recurses, and this leaves room for `MAX_DEPTH` levels in a debug build.
+pub(crate) const LOADER_STACK_BYTES: usize = 8 << 20;
+
+/// The bytes of one rule file, and the name that messages call it by.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct File {
+    pub name: String,
+    pub bytes: Vec<u8>,
+}
+
+/// What the settings say about how rules are loaded and judged.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct LoadOptions {
+    pub merge_domains: bool,
+    /// The store is memcached, which keeps nothing but integers.
+    pub simple_counts_only: bool,
+    /// Limits by the second are counted on a Redis of their own.
+    pub per_second_store: bool,
+    /// Every rule is a quota, whether or not it says so.
+    pub all_quotas: bool,
+    /// Also warn of what generators write on purpose, and people by mistake.
+    pub pedantic: bool,
+    /// Also take the rule files out of Kubernetes ConfigMaps.
+    pub reads_manifests: bool,
+    /// Where `overlay` is read from.
+    pub overlay_path: Option<PathBuf>,
+    pub overlay: Option<Arc<Overlay>>,
+}
+
+/// An overlay that has no mistakes of its own.
+///
+/// It stays text, and is read again for each load. That way a rule file's own readers set its
+/// fields, straight onto the source's specs.
+#[derive(Debug)]
+pub(crate) struct Overlay {
+    pub(super) files: Vec<File>,
+    /// Those that hold whatever the rules are.
+    pub warnings: Vec<Diagnostic>,
+}

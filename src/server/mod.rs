@@ -3,7 +3,6 @@
 mod api;
 mod cli;
 mod error;
-mod listener;
 mod ports;
 mod protobuf;
 mod reporting;

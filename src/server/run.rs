@@ -132,7 +132,8 @@ async fn serve(
         started: Instant::now(),
         history: Default::default(),
     });
-    tokio::spawn(debug_port.clone().record_history());
+    let history = debug_port.history.clone();
+    tokio::spawn(history.record(service.clone(), debug_port.started));
     let grpc = Grpc::new(
         serving.grpc_options,
         service.clone(),

@@ -3,7 +3,6 @@
 use std::{fmt, io::Write, sync::mpsc, time::Duration};
 
 use serde_json::{Map, Value};
-use time::OffsetDateTime;
 use tracing::{
     Event, Level, Subscriber,
     field::{Field, Visit},
@@ -95,10 +94,7 @@ impl<S: Subscriber> Layer<S> for Lines {
 }
 
 fn timestamp() -> String {
-    let now = OffsetDateTime::now_utc();
-    let date = now.date();
-    let (hour, minute, second, milli) = now.to_hms_milli();
-    format!("{date}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z")
+    format!("{:.3}", jiff::Timestamp::now())
 }
 
 fn text_line(level: &str, fields: Fields) -> String {

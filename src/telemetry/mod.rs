@@ -10,18 +10,18 @@ pub(crate) mod mogrifier;
 #[cfg(feature = "server")]
 pub(crate) mod prometheus;
 mod registry;
+mod sample;
 mod stats;
 #[cfg(feature = "server")]
 pub(crate) mod statsd;
 pub(crate) mod throttle;
-mod timer;
 #[cfg(feature = "server")]
 pub(crate) mod traces;
 
 pub(crate) use registry::{Registry, RuleStat, Series};
-pub(crate) use stats::{Count, Sample, Stats, Visitor};
+pub(crate) use sample::{Count, Sample, Timer, Visitor};
+pub(crate) use stats::Stats;
 pub(crate) use throttle::throttled;
-pub(crate) use timer::Timer;
 
 /// The target of the refusal log, which is on whatever `LOG_LEVEL` is.
 pub(crate) const REFUSAL_LOG_TARGET: &str = "refusal";

@@ -1,59 +1,11 @@
 //! The reference's stats, under its StatsD names.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::Duration,
-};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Registry, Timer};
+use super::{Count, Registry, Sample, Timer, Visitor};
 
-/// StatsD servers read a count as a signed number.
-const LARGEST_TOTAL: u64 = i64::MAX as u64;
-
-/// StatsD and DogStatsD each send what has been added since their last flush.
-#[derive(Clone, Copy)]
-pub(crate) enum Sink {
-    Statsd,
-    DogStatsd,
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Count {
-    total: AtomicU64,
-    flushed: [AtomicU64; 2],
-}
-
-impl Count {
-    pub fn add(&self, amount: u64) {
-        if amount > u64::from(u32::MAX) {
-            // A few thousand of the largest addends would wrap the total.
-            let add = |total: u64| Some(total.saturating_add(amount).min(total.max(LARGEST_TOTAL)));
-            _ = self.total.fetch_update(Relaxed, Relaxed, add);
-        } else if amount > 0 {
-            self.total.fetch_add(amount, Relaxed);
-        }
-    }
-
-    pub fn get(&self) -> u64 {
-        self.total.load(Relaxed)
-    }
-
-    pub(super) fn take_delta(&self, sink: Sink) -> u64 {
-        let total = self.get();
-        let flushed = self.flushed[sink as usize].swap(total, Relaxed);
-        total.wrapping_sub(flushed)
-    }
-}
-
-pub(crate) enum Sample<'a> {
-    Counter(&'a Count),
-    Gauge(u64),
-    Timer(&'a Timer),
-}
-
-pub(crate) type Visitor<'v> = dyn FnMut(&str, Sample) + 'v;
 type Source = Box<dyn Fn(&mut Visitor) + Send>;
 
 /// The calls of one gRPC method.

@@ -14,7 +14,11 @@ use rustls::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::{Identity, TlsError, TlsFile, provider, reloading::Reloading, trust::Trust};
+use super::{
+    Identity, TlsError, TlsFile,
+    reloading::Reloading,
+    trust::{Trust, provider},
+};
 use crate::net::stream::Stream;
 
 #[derive(Clone, Debug, Default)]

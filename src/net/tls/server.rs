@@ -14,7 +14,11 @@ use rustls::{
 use tokio_rustls::TlsAcceptor;
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
-use super::{Identity, TlsError, TlsFile, provider, reloading::Reloading, trust::Trust};
+use super::{
+    Identity, TlsError, TlsFile,
+    reloading::Reloading,
+    trust::{Trust, provider},
+};
 use crate::net::stream::Stream;
 
 pub(crate) struct ServerTls {

@@ -1,10 +1,11 @@
 //! The certificates that one side of a connection trusts.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use rustls::{
     CertificateError, Error, RootCertStore,
     client::verify_server_cert_signed_by_trust_anchor,
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, UnixTime},
     server::ParsedCertificate,
 };
@@ -14,6 +15,10 @@ use super::{TlsError, TlsFile};
 
 const SYSTEM_BUNDLE: &str = "/etc/ssl/certs/ca-certificates.crt";
 const SYSTEM_FOLDER: &str = "/etc/ssl/certs";
+
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
 
 #[derive(Debug)]
 pub(super) struct Trust {

@@ -1,14 +1,16 @@
-//! `headgate usage` and `headgate reset`.
+//! `headgate usage`, `reset`, `refused` and `unmatched`, which ask a running server about its clients.
 
 use std::process::ExitCode;
 
 use clap::Args;
-use http::Method;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use super::{Outcome, Subject, debug_port::DebugPort, exception, print, print_json, words};
-use crate::limiter::{CounterAction, LimitUsage, Usage};
+use super::{
+    common::{Outcome, Subject, print, print_json},
+    debug_port::{DebugPort, body_of},
+    exception, words,
+};
+use crate::limiter::{CounterAction, LimitUsage, UnmatchedReport, Usage};
 
 #[derive(Args)]
 pub(super) struct Admin {
@@ -16,13 +18,10 @@ pub(super) struct Admin {
     subject: Subject,
     #[command(flatten)]
     port: DebugPort,
-    /// Print one JSON document
-    #[arg(long)]
-    json: bool,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Answer {
+struct Usages {
     descriptors: Vec<Usage>,
 }
 
@@ -32,11 +31,8 @@ impl Admin {
             CounterAction::Read => "usage",
             CounterAction::Reset => "reset",
         };
-        let request = self.subject.request()?;
-        let descriptors = Vec::from_iter(request.descriptors.iter().map(ToString::to_string));
-        let body = json!({ "domain": request.domain, "descriptors": descriptors });
-        let answer: Answer = self.port.call(Method::POST, route, Some(body))?;
-        if self.json {
+        let answer: Usages = self.port.call(route, Some(body_of(self.subject)?))?;
+        if self.port.json {
             print_json(&answer)?;
         } else {
             for usage in &answer.descriptors {
@@ -105,4 +101,93 @@ fn limit_line(usage: &LimitUsage) -> String {
         "  limit    {}: {cleared}{} used{held}, {} remaining, {wait}",
         usage.limit, usage.used, usage.remaining
     )
+}
+
+#[derive(Serialize, Deserialize)]
+struct Refusals {
+    clients: Vec<ListedClient>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct ListedClient {
+    domain: String,
+    descriptor: String,
+    refusals: u64,
+    request: serde_json::Value,
+}
+
+pub(super) fn refused(port: &DebugPort) -> Outcome {
+    let answer: Refusals = port.call("refused", None)?;
+    if port.json {
+        return print_json(&answer);
+    }
+    print(refusal_table(&answer.clients))
+}
+
+fn refusal_table(clients: &[ListedClient]) -> String {
+    if clients.is_empty() {
+        return "This replica has refused no client in the last few minutes.\n".into();
+    }
+    let widths = clients.iter().map(|client| client.domain.chars().count());
+    let width = widths.fold("DOMAIN".len(), usize::max);
+    let mut lines = vec![format!("REFUSALS  {:width$}  DESCRIPTOR", "DOMAIN")];
+    for client in clients {
+        lines.push(format!(
+            "{:>8}  {:width$}  {}",
+            client.refusals, client.domain, client.descriptor
+        ));
+    }
+    words::escaped(&lines)
+}
+
+pub(super) fn unmatched(port: &DebugPort) -> Outcome {
+    let report: UnmatchedReport = port.call("unmatched", None)?;
+    if port.json {
+        return print_json(&report);
+    }
+    let mut lines = descriptor_lines(&report);
+    lines.push(String::new());
+    lines.extend(rule_lines(&report));
+    print(words::escaped(&lines))
+}
+
+fn descriptor_lines(report: &UnmatchedReport) -> Vec<String> {
+    if report.descriptors.is_empty() {
+        return vec!["No unmatched descriptor has come in the last hour.".into()];
+    }
+    let mut lines = vec!["Descriptors that reached no rule, the most frequent first:".into()];
+    for unmatched in &report.descriptors {
+        let times = match unmatched.count {
+            1 => "once".to_owned(),
+            count => format!("{count} times"),
+        };
+        lines.push(format!(
+            "  {} in domain {}: {times}, last {} ago",
+            unmatched.descriptor,
+            unmatched.domain,
+            words::duration(unmatched.idle_seconds)
+        ));
+        for reason in &unmatched.reasons {
+            lines.push(format!("    {reason}"));
+        }
+    }
+    lines
+}
+
+fn rule_lines(report: &UnmatchedReport) -> Vec<String> {
+    if report.unreached_total == 0 {
+        return vec!["Every rule has been reached since the rules loaded.".into()];
+    }
+    let mut lines = vec!["Rules that nothing has reached since the rules loaded:".into()];
+    for rule in &report.unreached_rules {
+        lines.push(format!(
+            "  {}: {}: {} ({})",
+            rule.domain, rule.rule, rule.summary, rule.source
+        ));
+    }
+    let listed = report.unreached_rules.len();
+    if report.unreached_total > listed {
+        lines.push(format!("  and {} more", report.unreached_total - listed));
+    }
+    lines
 }

@@ -2,7 +2,12 @@
 
 use std::{ffi::OsString, path::Path};
 
-use super::{CommandError, Outcome, Subject, check::Check, client::Client, print, serve::Serve};
+use super::{
+    check::Check,
+    client::Client,
+    common::{CommandError, Outcome, Subject, print},
+    serve::Serve,
+};
 
 const DEFAULT_SERVER: &str = "localhost:8081";
 const CLIENT_USAGE: &str = "\

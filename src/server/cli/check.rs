@@ -5,7 +5,10 @@ use std::{io::Write, path::PathBuf, process::ExitCode};
 use clap::{ArgGroup, Args};
 use serde::Serialize;
 
-use super::{Outcome, print, print_json, rule_files::RuleFiles};
+use super::{
+    common::{Outcome, print, print_json},
+    rule_files::RuleFiles,
+};
 use crate::{
     rules::{Diagnostic, Place, RuleError, Rules},
     telemetry::logs::on_one_line,

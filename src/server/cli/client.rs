@@ -5,7 +5,10 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use clap::Args;
 use http::uri::PathAndQuery;
 
-use super::{CommandError, Outcome, Subject, block_on, dialable, print, variables, words};
+use super::{
+    common::{CommandError, Outcome, Subject, block_on, dialable, print, variables},
+    words,
+};
 use crate::{
     algorithm::Limit,
     model::{Descriptor, Request, Unit},

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use clap::Args;
-use http::{HeaderValue, Method, StatusCode, header};
+use http::{HeaderValue, StatusCode, header};
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{CommandError, block_on, dialable, variables};
+use super::common::{CommandError, Subject, block_on, dialable, variables};
 use crate::{
     model::secret::{Secret, redact_url},
     net::{
@@ -32,6 +32,9 @@ pub(super) struct DebugPort {
     /// A file that holds the token [ADMIN_TOKEN_FILE]
     #[arg(long, value_name = "PATH")]
     token_file: Option<String>,
+    /// Print one JSON document
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Deserialize)]
@@ -71,10 +74,9 @@ fn root_cause(error: &dyn std::error::Error) -> String {
 }
 
 impl DebugPort {
-    /// Calls a route below `/admin/`.
+    /// Calls a route below `/admin/`: with POST if there is a body, and otherwise with GET.
     pub fn call<T: DeserializeOwned>(
         &self,
-        method: Method,
         route: &str,
         body: Option<Value>,
     ) -> Result<T, CommandError> {
@@ -86,7 +88,7 @@ impl DebugPort {
         };
         let url = format!("{scheme}{}/admin/{route}", server.trim_end_matches('/'));
         let tls = ClientTls::new(&ClientTlsOptions::default())?;
-        let answer = block_on(send(&tls, method, &url, &token, body))?;
+        let answer = block_on(send(&tls, &url, &token, body))?;
         answer.map_err(|cause| CommandError::server(format!("{}:", redact_url(&server)), cause))
     }
 
@@ -109,9 +111,14 @@ impl DebugPort {
     }
 }
 
+pub(super) fn body_of(subject: Subject) -> Result<Value, CommandError> {
+    let request = subject.request()?;
+    let descriptors = Vec::from_iter(request.descriptors.iter().map(ToString::to_string));
+    Ok(json!({ "domain": request.domain, "descriptors": descriptors }))
+}
+
 async fn send<T: DeserializeOwned>(
     tls: &ClientTls,
-    method: Method,
     url: &str,
     token: &Secret,
     body: Option<Value>,
@@ -119,12 +126,11 @@ async fn send<T: DeserializeOwned>(
     let client = http_client(tls).timeout(TIMEOUT).build()?;
     let bearer = format!("Bearer {}", token.expose());
     let bearer = HeaderValue::from_bytes(bearer.as_bytes()).map_err(|_| Failure::BadToken)?;
-    let mut request = client.request(method, url);
-    request = request.header(header::AUTHORIZATION, bearer);
-    if let Some(body) = body {
-        request = request.body(body.to_string());
-    }
-    let response = request.send().await?;
+    let request = match body {
+        Some(body) => client.post(url).body(body.to_string()),
+        None => client.get(url),
+    };
+    let response = request.header(header::AUTHORIZATION, bearer).send().await?;
     let status = response.status();
     let body = response.bytes().await?;
     if let Ok(ErrorBody { error }) = serde_json::from_slice(&body) {

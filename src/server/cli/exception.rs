@@ -3,10 +3,13 @@
 use std::{io::Write, process::ExitCode};
 
 use clap::{Args, Subcommand};
-use http::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::{CommandError, Outcome, Subject, debug_port::DebugPort, print, print_json, words};
+use super::{
+    common::{Outcome, Subject, print, print_json},
+    debug_port::{DebugPort, body_of},
+    words,
+};
 use crate::{
     limiter::exceptions::{Listed, Listing, Size},
     telemetry::logs::on_one_line,
@@ -42,7 +45,7 @@ pub(super) struct Set {
     #[arg(long)]
     without_rule: bool,
     #[command(flatten)]
-    output: Output,
+    port: DebugPort,
 }
 
 #[derive(Args)]
@@ -51,7 +54,7 @@ pub(super) struct List {
     #[arg(long)]
     domain: Option<String>,
     #[command(flatten)]
-    output: Output,
+    port: DebugPort,
 }
 
 #[derive(Args)]
@@ -59,16 +62,7 @@ pub(super) struct Remove {
     #[command(flatten)]
     subject: Subject,
     #[command(flatten)]
-    output: Output,
-}
-
-#[derive(Args)]
-struct Output {
-    #[command(flatten)]
     port: DebugPort,
-    /// Print one JSON document
-    #[arg(long)]
-    json: bool,
 }
 
 impl Exception {
@@ -76,12 +70,10 @@ impl Exception {
         match self {
             Self::Set(set) => set.run(),
             Self::List(list) => list.run(),
-            Self::Remove(Remove { subject, output }) => {
+            Self::Remove(Remove { subject, port }) => {
                 let body = body_of(subject)?;
-                let listing = output
-                    .port
-                    .call(Method::POST, "exceptions/remove", Some(body))?;
-                output.show(&listing, " no longer has this exception")
+                let listing = port.call("exceptions/remove", Some(body))?;
+                show(&port, &listing, " no longer has this exception")
             }
         }
     }
@@ -95,17 +87,14 @@ impl Set {
         body["for"] = json!(self.lifetime);
         body["note"] = json!(self.note);
         body["without_rule"] = json!(self.without_rule);
-        let listing = self
-            .output
-            .port
-            .call(Method::POST, "exceptions", Some(body))?;
-        self.output.show(&listing, " has an exception")
+        let listing = self.port.call("exceptions", Some(body))?;
+        show(&self.port, &listing, " has an exception")
     }
 }
 
 impl List {
     fn run(self) -> Outcome {
-        let mut listing: Listing = self.output.port.call(Method::GET, "exceptions", None)?;
+        let mut listing: Listing = self.port.call("exceptions", None)?;
         if let Some(domain) = &self.domain {
             listing.exceptions.retain(|it| it.domain == *domain);
         }
@@ -114,29 +103,21 @@ impl List {
             let warning = "warning: these are the exceptions that this replica last read";
             writeln!(std::io::stderr(), "{warning}; {cause}").ok();
         }
-        if listing.exceptions.is_empty() && !self.output.json {
+        if listing.exceptions.is_empty() && !self.port.json {
             return print("no exceptions\n");
         }
-        self.output.show(&listing, "")
+        show(&self.port, &listing, "")
     }
 }
 
-impl Output {
-    fn show(&self, listing: &Listing, event: &str) -> Outcome {
-        if self.json {
-            return print_json(listing);
-        }
-        for exception in &listing.exceptions {
-            print(in_words(exception, event))?;
-        }
-        Ok(ExitCode::SUCCESS)
+fn show(port: &DebugPort, listing: &Listing, event: &str) -> Outcome {
+    if port.json {
+        return print_json(listing);
     }
-}
-
-fn body_of(subject: Subject) -> Result<Value, CommandError> {
-    let request = subject.request()?;
-    let descriptors = Vec::from_iter(request.descriptors.iter().map(ToString::to_string));
-    Ok(json!({ "domain": request.domain, "descriptors": descriptors }))
+    for exception in &listing.exceptions {
+        print(in_words(exception, event))?;
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
 fn in_words(exception: &Listed, event: &str) -> String {

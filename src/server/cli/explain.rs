@@ -4,7 +4,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::{Outcome, Subject, print, print_json, rule_files::RuleFiles};
+use super::{
+    common::{Outcome, Subject, print, print_json},
+    rule_files::RuleFiles,
+};
 use crate::{limiter, model::Clock};
 
 #[derive(Args)]

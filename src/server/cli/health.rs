@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use clap::Args;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{CommandError, Outcome, block_on, dialable, print, variables};
+use super::common::{CommandError, Outcome, block_on, dialable, print, variables};
 use crate::{net::Address, server::settings};
 
 /// Shorter than the image's HEALTHCHECK allows, so that the engine records the cause.

@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use super::variables;
+use super::common::variables;
 use crate::{
     limiter,
     rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules},

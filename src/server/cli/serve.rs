@@ -4,7 +4,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use clap::Args;
 
-use super::{Outcome, variables};
+use super::common::{Outcome, variables};
 use crate::server::{run, settings::Settings};
 
 /// Values stay text, so that a flag is checked by the same code as its variable.

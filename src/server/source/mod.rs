@@ -89,11 +89,3 @@ fn fan_out(signal: Arc<Notify>) -> [Arc<Notify>; 2] {
     });
     copies
 }
-
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, RuleError> + Send + 'static,
-) -> Result<T, RuleError> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .unwrap_or_else(|failure| Err(RuleError::unreadable("rules", failure)))
-}

@@ -6,7 +6,6 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;
 
-use super::blocking;
 use crate::{
     limiter::Limiter,
     model::SECOND,
@@ -201,4 +200,12 @@ fn log_failure(input: Input, reload: &Reload, error: &RuleError) {
     for mistake in error.errors.iter().take(MOST_LOGGED) {
         tracing::error!("{mistake}");
     }
+}
+
+pub(super) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, RuleError> + Send + 'static,
+) -> Result<T, RuleError> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|failure| Err(RuleError::unreadable("rules", failure)))
 }

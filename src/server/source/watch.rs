@@ -10,7 +10,11 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Location, Publisher, blocking, files::Listing, publisher::Input};
+use super::{
+    Location, Publisher,
+    files::Listing,
+    publisher::{Input, blocking},
+};
 use crate::rules::{File, RuleError, Rules};
 
 /// Backs up the watcher, which misses changes on network file systems.

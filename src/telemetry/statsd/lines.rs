@@ -1,6 +1,6 @@
 //! Writes stats as StatsD or DogStatsD lines.
 
-use crate::telemetry::{Sample, Stats, mogrifier::Mogrifier, stats::Sink};
+use crate::telemetry::{Sample, Stats, mogrifier::Mogrifier, sample::Sink};
 
 pub(crate) enum Dialect {
     Statsd,

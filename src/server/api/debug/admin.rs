@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use axum::{Json, body::Body, extract::State};
-use http::{HeaderMap, header};
+use axum::{Json, body::Body};
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::Instant};
 
-use super::{ApiError, DebugPort, Port};
+use super::port::{Answered, Authorized, DebugPort};
 use crate::{
     limiter::{CounterAction, UnmatchedReport},
     server::api::json::{parse_request, read_body, request_json},
@@ -16,32 +15,7 @@ use crate::{
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 const MOST_CLIENTS_SHOWN: usize = 20;
 
-fn bearer_token(headers: &HeaderMap) -> Option<&str> {
-    let credentials = headers.get(header::AUTHORIZATION)?;
-    str::from_utf8(credentials.as_bytes())
-        .ok()?
-        .split_once(' ')
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map(|(_, token)| token)
-}
-
-pub(super) fn authorize(port: &DebugPort, headers: &HeaderMap) -> Result<(), ApiError> {
-    let token = port.admin_token.as_ref().ok_or(ApiError::AdminIsOff)?;
-    let offered = bearer_token(headers).ok_or(ApiError::MissingToken)?;
-    if token.matches(offered) {
-        Ok(())
-    } else {
-        Err(ApiError::WrongToken)
-    }
-}
-
-async fn counters(
-    port: &DebugPort,
-    headers: &HeaderMap,
-    body: Body,
-    action: CounterAction,
-) -> Result<Json<Value>, ApiError> {
-    authorize(port, headers)?;
+async fn counters(port: &DebugPort, body: Body, action: CounterAction) -> Answered<Value> {
     let request = parse_request(&read_body(body).await?, true)?;
     let limiter = &port.service.limiter;
     let deadline = Instant::now() + STORE_TIMEOUT;
@@ -59,27 +33,15 @@ async fn counters(
     Ok(Json(json!({ "descriptors": usages })))
 }
 
-pub(super) async fn usage(
-    State(port): Port,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Json<Value>, ApiError> {
-    counters(&port, &headers, body, CounterAction::Read).await
+pub(super) async fn usage(Authorized(port): Authorized, body: Body) -> Answered<Value> {
+    counters(&port, body, CounterAction::Read).await
 }
 
-pub(super) async fn reset(
-    State(port): Port,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Json<Value>, ApiError> {
-    counters(&port, &headers, body, CounterAction::Reset).await
+pub(super) async fn reset(Authorized(port): Authorized, body: Body) -> Answered<Value> {
+    counters(&port, body, CounterAction::Reset).await
 }
 
-pub(super) async fn refused(
-    State(port): Port,
-    headers: HeaderMap,
-) -> Result<Json<Value>, ApiError> {
-    authorize(&port, &headers)?;
+pub(super) async fn refused(Authorized(port): Authorized) -> Answered<Value> {
     let tracked = spawn_blocking(move || port.service.limiter.refused_clients()).await?;
     let mut clients = Vec::new();
     for client in tracked.iter().take(MOST_CLIENTS_SHOWN) {
@@ -93,11 +55,7 @@ pub(super) async fn refused(
     Ok(Json(json!({ "clients": clients })))
 }
 
-pub(super) async fn unmatched(
-    State(port): Port,
-    headers: HeaderMap,
-) -> Result<Json<UnmatchedReport>, ApiError> {
-    authorize(&port, &headers)?;
+pub(super) async fn unmatched(Authorized(port): Authorized) -> Answered<UnmatchedReport> {
     let limiter = port.service.limiter.clone();
     let active = limiter.active.load_full().ok_or(crate::Error::NoRules)?;
     let report = spawn_blocking(move || limiter.unmatched_report(&active)).await?;

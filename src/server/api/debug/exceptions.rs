@@ -2,16 +2,19 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Json, body::Body, extract::State};
-use http::{HeaderMap, StatusCode};
+use axum::{Json, body::Body};
+use http::StatusCode;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{ApiError, DebugPort, Port, admin::authorize};
+use super::port::{Answered, ApiError, Authorized, DebugPort};
 use crate::{
     limiter::exceptions::{ExceptionError, Listed, Listing, Order, Registry, Size},
-    model::{Error, Request, Unit, duration},
-    server::api::{json::read_body, service::Failure},
+    model::{Error, Unit, duration},
+    server::api::{
+        json::{TextRequest, read_body, request_of},
+        service::Failure,
+    },
 };
 
 #[derive(Deserialize)]
@@ -28,13 +31,6 @@ struct SetBody {
     note: Option<String>,
     #[serde(default)]
     without_rule: bool,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RemoveBody {
-    domain: String,
-    descriptors: Vec<String>,
 }
 
 impl SetBody {
@@ -78,17 +74,17 @@ fn lifetime(text: &str) -> Result<Duration, Error> {
     }
 }
 
-fn request_of(domain: &str, descriptors: &[String]) -> Result<Request, Error> {
-    let descriptors = descriptors.iter().map(|text| text.parse());
-    let descriptors = descriptors.collect::<Result<Vec<_>, _>>()?;
-    Ok(Request::new(domain, descriptors))
-}
-
 async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Failure> {
     serde_json::from_slice(&read_body(body).await?).map_err(Failure::malformed)
 }
 
-pub(super) fn status_of(error: &ExceptionError) -> StatusCode {
+impl From<ExceptionError> for ApiError {
+    fn from(error: ExceptionError) -> Self {
+        Self::Exception(status_of(&error), error.to_string())
+    }
+}
+
+fn status_of(error: &ExceptionError) -> StatusCode {
     use ExceptionError::*;
     match error {
         Request(cause) => Failure::from(cause.clone()).codes().1,
@@ -105,8 +101,7 @@ pub(super) fn status_of(error: &ExceptionError) -> StatusCode {
     }
 }
 
-fn registry(port: &DebugPort, headers: &HeaderMap) -> Result<Arc<Registry>, ApiError> {
-    authorize(port, headers)?;
+fn registry(port: &DebugPort) -> Result<Arc<Registry>, ApiError> {
     let registry = port.service.health.exceptions.clone();
     registry.ok_or(ApiError::AdminIsOff)
 }
@@ -114,37 +109,29 @@ fn registry(port: &DebugPort, headers: &HeaderMap) -> Result<Arc<Registry>, ApiE
 /// A change runs in a task of its own, so that it is logged even if its caller leaves.
 async fn finish(
     change: impl Future<Output = Result<Vec<Listed>, ExceptionError>> + Send + 'static,
-) -> Result<Json<Listing>, ApiError> {
+) -> Answered<Listing> {
     Ok(Json(Listing {
         exceptions: tokio::spawn(change).await??,
         stale: None,
     }))
 }
 
-pub(super) async fn list(State(port): Port, headers: HeaderMap) -> Result<Json<Listing>, ApiError> {
-    let listing = registry(&port, &headers)?.list().await?;
+pub(super) async fn list(Authorized(port): Authorized) -> Answered<Listing> {
+    let listing = registry(&port)?.list().await?;
     Ok(Json(listing))
 }
 
-pub(super) async fn set(
-    State(port): Port,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Json<Listing>, ApiError> {
-    let registry = registry(&port, &headers)?;
+pub(super) async fn set(Authorized(port): Authorized, body: Body) -> Answered<Listing> {
+    let registry = registry(&port)?;
     let body: SetBody = read(body).await?;
     let request = request_of(&body.domain, &body.descriptors)?;
     let order = body.order()?;
     finish(async move { registry.set(&request, &order).await }).await
 }
 
-pub(super) async fn remove(
-    State(port): Port,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Json<Listing>, ApiError> {
-    let registry = registry(&port, &headers)?;
-    let body: RemoveBody = read(body).await?;
+pub(super) async fn remove(Authorized(port): Authorized, body: Body) -> Answered<Listing> {
+    let registry = registry(&port)?;
+    let body: TextRequest = read(body).await?;
     let request = request_of(&body.domain, &body.descriptors)?;
     finish(async move { registry.remove(&request).await }).await
 }

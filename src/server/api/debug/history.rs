@@ -6,14 +6,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use axum::{Json, extract::State};
-use http::Uri;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::MissedTickBehavior};
 
-use super::{ApiError, DebugPort, Port};
 use crate::{limiter::Active, server::api::Service};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -97,11 +94,11 @@ struct Sampler {
 }
 
 impl Sampler {
-    fn sample(&mut self, port: &DebugPort) -> Sample {
+    fn sample(&mut self, service: &Service, started: Instant) -> Sample {
         let now = Instant::now();
-        let counts = Counts::read(&port.service);
+        let counts = Counts::read(service);
         let mut sample = Sample {
-            second: (now - port.started).as_secs(),
+            second: (now - started).as_secs(),
             span: (now - self.at).as_secs_f64(),
             counts: counts.since(self.counts),
             rules: Some(Vec::new()),
@@ -110,12 +107,12 @@ impl Sampler {
         self.at = now;
         self.counts = counts;
 
-        if let Some(active) = port.service.limiter.active.load_full() {
+        if let Some(active) = service.limiter.active.load_full() {
             sample.generation = active.generation;
             // An idle server does not walk its rules.
             if sample.counts.calls > 0 {
                 self.add_verdicts(&active, &mut sample);
-                sample.store_latency_ms = store_latency_ms(&port.service);
+                sample.store_latency_ms = store_latency_ms(service);
             }
         }
         sample
@@ -153,23 +150,22 @@ fn store_latency_ms(service: &Service) -> Option<f64> {
     measured.map(|report| report.latency_ms).reduce(f64::max)
 }
 
-impl DebugPort {
+impl History {
     /// Takes a sample each second, for as long as the runtime lasts.
-    pub async fn record_history(self: Arc<Self>) {
+    pub async fn record(self: Arc<Self>, service: Arc<Service>, started: Instant) {
         let mut sampler = Sampler {
-            at: self.started,
+            at: started,
             counts: Counts::default(),
             generation: 0,
             verdicts: Vec::new(),
         };
-        let mut ticks = tokio::time::interval_at((self.started + INTERVAL).into(), INTERVAL);
+        let mut ticks = tokio::time::interval_at((started + INTERVAL).into(), INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             ticks.tick().await;
-            let port = self.clone();
+            let (history, service) = (self.clone(), service.clone());
             let sampling = spawn_blocking(move || {
-                let sample = sampler.sample(&port);
-                port.history.push(sample);
+                history.push(sampler.sample(&service, started));
                 sampler
             });
             match sampling.await {
@@ -178,9 +174,7 @@ impl DebugPort {
             }
         }
     }
-}
 
-impl History {
     fn push(&self, sample: Sample) {
         let mut samples = self.samples.lock();
         if samples.len() == KEPT_SAMPLES {
@@ -189,22 +183,10 @@ impl History {
         samples.push_back(Arc::new(sample));
     }
 
-    fn after(&self, second: u64) -> Value {
+    pub(super) fn after(&self, second: u64) -> Value {
         let kept = self.samples.lock().clone();
         let all = kept.iter().map(Arc::as_ref);
         let newer: Vec<_> = all.filter(|sample| sample.second > second).collect();
         json!({ "run": self.run, "samples": newer })
     }
-}
-
-/// `?after=N` leaves out the samples up to second N.
-pub(super) async fn samples(State(port): Port, uri: Uri) -> Result<Json<Value>, ApiError> {
-    let second = match uri.query().and_then(|query| query.strip_prefix("after=")) {
-        None => 0,
-        Some(text) => text.parse().map_err(|_| {
-            crate::Error::BadRequest("`after` must be a whole number of seconds".into())
-        })?,
-    };
-    let document = spawn_blocking(move || port.history.after(second)).await?;
-    Ok(Json(document))
 }

@@ -2,13 +2,13 @@
 
 mod admin;
 mod assets;
-mod error;
 mod exceptions;
 mod history;
+mod port;
 mod status;
 mod text;
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use axum::{
     Router,
@@ -19,9 +19,8 @@ use axum::{
 };
 use http::{HeaderMap, StatusCode, header};
 
-use self::{error::ApiError, history::History};
-use super::Service;
-use crate::{model::secret::Secret, server::source::Publisher, telemetry::prometheus::Exposition};
+pub(crate) use self::port::DebugPort;
+use self::port::{ApiError, Port};
 
 const INDEX: &str = "\
 /: this index, or the status page in a browser
@@ -30,18 +29,6 @@ const INDEX: &str = "\
 /stats: the stats, under their StatsD names
 /status: the status page
 ";
-
-pub(crate) struct DebugPort {
-    pub service: Arc<Service>,
-    pub publisher: Arc<Publisher>,
-    pub exposition: Arc<Exposition>,
-    pub store_description: String,
-    pub admin_token: Option<Secret>,
-    pub started: Instant,
-    pub history: History,
-}
-
-type Port = State<Arc<DebugPort>>;
 
 impl DebugPort {
     pub fn router(self: &Arc<Self>) -> Router {
@@ -53,7 +40,7 @@ impl DebugPort {
             .route("/api/status", rendered(status::status))
             .route("/api/rules", rendered(status::rules))
             .route("/api/counts", rendered(status::counts))
-            .route("/api/history", get(history::samples))
+            .route("/api/history", get(status::history))
             .route("/api/explain", post(status::explain))
             .route("/admin/usage", post(admin::usage))
             .route("/admin/reset", post(admin::reset))

@@ -1,10 +1,12 @@
 //! What the status page reads. None of it needs the token, so none of it holds a client's value.
 
 use axum::{Json, body::Body, extract::State};
+use http::Uri;
 use serde::Serialize;
 use serde_json::{Value, json};
+use tokio::task::spawn_blocking;
 
-use super::{ApiError, DebugPort, Port};
+use super::port::{Answered, DebugPort, Port};
 use crate::{
     counting::FailureMode,
     limiter,
@@ -112,7 +114,7 @@ pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
     })
 }
 
-pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>, ApiError> {
+pub(super) async fn explain(State(port): Port, body: Body) -> Answered<Value> {
     let request = parse_request(&read_body(body).await?, true)?;
     request.check()?;
     if request.descriptors.len() > MOST_EXPLAINED {
@@ -123,8 +125,20 @@ pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>
     let active = limiter.active.load_full().ok_or(Error::NoRules)?;
     let now = limiter.clock.now();
     let explain = move || limiter::explain(&active.rules, &limiter.options, &request, now);
-    let explanation = tokio::task::spawn_blocking(explain).await?;
+    let explanation = spawn_blocking(explain).await?;
     let mut document = json!(explanation);
     document["text"] = explanation.to_string().into();
+    Ok(Json(document))
+}
+
+/// `?after=N` leaves out the samples up to second N.
+pub(super) async fn history(State(port): Port, uri: Uri) -> Answered<Value> {
+    let second = match uri.query().and_then(|query| query.strip_prefix("after=")) {
+        None => 0,
+        Some(text) => text
+            .parse()
+            .map_err(|_| Error::BadRequest("`after` must be a whole number of seconds".into()))?,
+    };
+    let document = spawn_blocking(move || port.history.after(second)).await?;
     Ok(Json(document))
 }

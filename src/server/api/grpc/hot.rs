@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use h2::{RecvStream, server::SendResponse};
 use tokio::{runtime::Handle, sync::oneshot};
 
-use super::framing;
+use super::{framing, request::decode_request};
 use crate::{
     limiter::Takes,
     server::api::{
@@ -91,7 +91,7 @@ async fn answer(
     framed: Result<Bytes, Failure>,
     call: Call,
 ) -> Result<Answer, Failure> {
-    let request = framed.and_then(|framed| wire::decode_request(&framing::unframe(&framed)?));
+    let request = framed.and_then(|framed| decode_request(&framing::unframe(&framed)?));
     let mut decision = service.decide(request, call).await?;
     let takes = std::mem::take(&mut decision.takes);
     let response = wire::response(decision, service.headers.as_ref());

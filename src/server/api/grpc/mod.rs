@@ -7,6 +7,7 @@ mod framing;
 mod health;
 mod hot;
 mod others;
+mod request;
 mod unserved;
 
 use std::{sync::Arc, time::Duration};

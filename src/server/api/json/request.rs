@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::values::{JsonUnit, List, Number, Object};
 use crate::{
     model::{
-        Descriptor, Entry, Override, Request, Unit,
+        Descriptor, Entry, Error, Override, Request, Unit,
         request::{MAX_DESCRIPTORS, MAX_ENTRIES_PER_DESCRIPTOR},
     },
     server::api::service::Failure,
@@ -78,9 +78,15 @@ impl From<JsonDescriptor> for Descriptor {
 /// An operator's request, whose descriptors are `k=v,k=v`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct TextRequest {
-    domain: String,
-    descriptors: Vec<String>,
+pub(crate) struct TextRequest {
+    pub domain: String,
+    pub descriptors: Vec<String>,
+}
+
+pub(crate) fn request_of(domain: &str, descriptors: &[String]) -> Result<Request, Error> {
+    let descriptors = descriptors.iter().map(|text| text.parse());
+    let descriptors = descriptors.collect::<Result<Vec<_>, _>>()?;
+    Ok(Request::new(domain, descriptors))
 }
 
 /// `takes_text` also accepts descriptors as `k=v,k=v`.
@@ -93,9 +99,7 @@ pub(crate) fn parse_request(body: &[u8], takes_text: bool) -> Result<Request, Fa
         ));
     }
     if takes_text && let Ok(request) = serde_json::from_slice::<TextRequest>(body) {
-        let descriptors = request.descriptors.iter().map(|text| text.parse());
-        let descriptors = descriptors.collect::<Result<Vec<_>, _>>()?;
-        return Ok(Request::new(request.domain, descriptors));
+        return Ok(request_of(&request.domain, &request.descriptors)?);
     }
     let Object::<JsonRequest>(request) = serde_json::from_slice(body).map_err(malformed)?;
     Ok(Request {

@@ -1,17 +1,60 @@
-//! Response times: a histogram for Prometheus, and the latest samples for StatsD.
+//! The values that a stat can have, and what each sink has had of them.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
-use super::stats::Sink;
-
+/// StatsD servers read a count as a signed number.
+const LARGEST_TOTAL: u64 = i64::MAX as u64;
 /// A busier interval is sent to StatsD as a sample of this size, with its rate.
 const KEPT_SAMPLES: usize = 1_024;
 const NANOS_PER_MILLI: f64 = 1e6;
 
-/// Times are in nanoseconds.
+/// StatsD and DogStatsD each send what has been added since their last flush.
+#[derive(Clone, Copy)]
+pub(crate) enum Sink {
+    Statsd,
+    DogStatsd,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Count {
+    total: AtomicU64,
+    flushed: [AtomicU64; 2],
+}
+
+impl Count {
+    pub fn add(&self, amount: u64) {
+        if amount > u64::from(u32::MAX) {
+            // A few thousand of the largest addends would wrap the total.
+            let add = |total: u64| Some(total.saturating_add(amount).min(total.max(LARGEST_TOTAL)));
+            _ = self.total.fetch_update(Relaxed, Relaxed, add);
+        } else if amount > 0 {
+            self.total.fetch_add(amount, Relaxed);
+        }
+    }
+
+    pub fn get(&self) -> u64 {
+        self.total.load(Relaxed)
+    }
+
+    pub(super) fn take_delta(&self, sink: Sink) -> u64 {
+        let total = self.get();
+        let flushed = self.flushed[sink as usize].swap(total, Relaxed);
+        total.wrapping_sub(flushed)
+    }
+}
+
+pub(crate) enum Sample<'a> {
+    Counter(&'a Count),
+    Gauge(u64),
+    Timer(&'a Timer),
+}
+
+pub(crate) type Visitor<'v> = dyn FnMut(&str, Sample) + 'v;
+
+/// Response times, in nanoseconds: a histogram for Prometheus, and the latest samples for StatsD.
 pub(crate) struct Timer {
     bounds: Vec<u64>,
     /// Not cumulative. The last holds what is above every bound.

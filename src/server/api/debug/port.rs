@@ -1,0 +1,98 @@
+//! What the routes of the debug port share: the server's parts, the token's check, and errors.
+
+use std::{sync::Arc, time::Instant};
+
+use axum::{
+    Json,
+    extract::{FromRequestParts, State},
+    response::{IntoResponse, Response},
+};
+use http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
+use serde_json::json;
+
+use super::history::History;
+use crate::{
+    model::{Error, secret::Secret},
+    server::{
+        api::{Service, service::Failure},
+        source::Publisher,
+    },
+    telemetry::prometheus::Exposition,
+};
+
+pub(crate) struct DebugPort {
+    pub service: Arc<Service>,
+    pub publisher: Arc<Publisher>,
+    pub exposition: Arc<Exposition>,
+    pub store_description: String,
+    pub admin_token: Option<Secret>,
+    pub started: Instant,
+    pub history: Arc<History>,
+}
+
+pub(super) type Port = State<Arc<DebugPort>>;
+
+/// The port, for a caller that has shown the admin token.
+pub(super) struct Authorized(pub Arc<DebugPort>);
+
+impl FromRequestParts<Arc<DebugPort>> for Authorized {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(head: &mut Parts, port: &Arc<DebugPort>) -> Result<Self, ApiError> {
+        let token = port.admin_token.as_ref().ok_or(ApiError::AdminIsOff)?;
+        let offered = bearer_token(&head.headers).ok_or(ApiError::MissingToken)?;
+        if !token.matches(offered) {
+            return Err(ApiError::WrongToken);
+        }
+        Ok(Self(port.clone()))
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let credentials = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?;
+    let (scheme, token) = credentials.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token)
+}
+
+pub(super) type Answered<T> = Result<Json<T>, ApiError>;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ApiError {
+    #[error("the admin API is off; start the server with ADMIN_TOKEN or ADMIN_TOKEN_FILE")]
+    AdminIsOff,
+    #[error("the admin token is missing; send the server's ADMIN_TOKEN as `Authorization: Bearer`")]
+    MissingToken,
+    #[error("the admin token is wrong")]
+    WrongToken,
+    #[error(transparent)]
+    Call(#[from] Failure),
+    #[error("{1}")]
+    Exception(StatusCode, String),
+    #[error(transparent)]
+    Task(#[from] tokio::task::JoinError),
+}
+
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        Self::Call(error.into())
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let status = match &self {
+            Self::AdminIsOff => StatusCode::FORBIDDEN,
+            Self::MissingToken | Self::WrongToken => StatusCode::UNAUTHORIZED,
+            Self::Call(failure) => failure.codes().1,
+            Self::Exception(status, _) => *status,
+            Self::Task(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        let body = Json(json!({ "error": self.to_string() }));
+        let mut response = (status, body).into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            let headers = response.headers_mut();
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}

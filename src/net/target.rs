@@ -6,13 +6,13 @@ const DEFAULT_PORT: u16 = 443;
 
 /// A gRPC target, such as `host:port`, `dns:///host:port` or `unix:path`.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Target {
+pub(crate) struct GrpcTarget {
     pub address: Address,
     /// Whether it says which name server to ask, as `dns://10.0.0.10/host:port` does.
     pub has_name_server: bool,
 }
 
-impl Target {
+impl GrpcTarget {
     pub fn parse(text: &str) -> Option<Self> {
         let (scheme, rest) = text.split_once(':')?;
         let scheme = scheme.to_ascii_lowercase();
@@ -81,12 +81,12 @@ mod tests {
             ("unix:///run/xds.sock", "/run/xds.sock"),
             ("unix-abstract:xds", "@xds"),
         ] {
-            let target = Target::parse(text).expect(text);
+            let target = GrpcTarget::parse(text).expect(text);
             assert_eq!(target.address.to_string(), address);
             assert_eq!(target.has_name_server, text.contains(":53/"));
         }
         for text in ["", "xds", "dns:///", "xds:///rules", "dns:///xds:http"] {
-            assert_eq!(Target::parse(text), None, "{text}");
+            assert_eq!(GrpcTarget::parse(text), None, "{text}");
         }
     }
 }

@@ -9,7 +9,7 @@ const MOST_REPORTED: usize = 1_000;
 /// Messages quote the input, which can be of any length.
 const LONGEST_MESSAGE: usize = 600;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) struct Place {
     pub file: Arc<str>,
     /// From 1, or 0 where the source has no lines.

@@ -39,7 +39,7 @@ pub(super) struct Key {
     pub options: KeyOptions,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Rule {
     pub place: Place,
     pub key: String,
@@ -62,14 +62,7 @@ impl Rule {
             place,
             key,
             value,
-            matching: Matching::default(),
-            flags: Flags::default(),
-            metadata: None,
-            lease_key: None,
-            lease_time: None,
-            limits: Vec::new(),
-            children: Vec::new(),
-            overlaid_by: Vec::new(),
+            ..Self::default()
         }
     }
 }

@@ -14,8 +14,9 @@ use super::{
 };
 use crate::algorithm::{Leasing, Policy};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) enum Action {
+    #[default]
     Nothing,
     Unlimited {
         name: Option<Arc<str>>,
@@ -25,7 +26,7 @@ pub(crate) enum Action {
 }
 
 /// A rule, or the root of a domain, whose key is the domain's name.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Node {
     pub place: Place,
     pub parent: Option<NodeId>,
@@ -64,19 +65,9 @@ impl Node {
     pub(super) fn new(place: &Place, key: &str, keys: Option<Arc<DomainKeys>>) -> Self {
         Self {
             place: place.clone(),
-            parent: None,
             key: key.into(),
-            value: "".into(),
-            spellings: None,
-            matcher: Matcher::Exact,
             keys,
-            flags: Flags::default(),
-            action: Action::Nothing,
-            replaces: Vec::new(),
-            metadata: None,
-            overlaid_by: Vec::new(),
-            children: Vec::new(),
-            level: None,
+            ..Self::default()
         }
     }
 

@@ -61,7 +61,7 @@ impl Ports {
     ) -> Result<Address, StartError> {
         let workers = self.workers.clone();
         let own = Handle::current();
-        let serve = move |accepted: Accepted, slot| {
+        let serve = move |accepted: Unattached, slot| {
             let runtime = if on_workers { workers.next() } else { &own };
             let router = router.clone();
             runtime.spawn(async move {
@@ -84,7 +84,7 @@ impl Ports {
             "GRPC_HOST and GRPC_PORT"
         };
         let workers = self.workers.clone();
-        let serve = move |accepted: Accepted, slot| {
+        let serve = move |accepted: Unattached, slot| {
             let grpc = grpc.clone();
             workers.spawn_on_least_busy(async move {
                 if let Ok(stream) = accepted.attach() {
@@ -100,7 +100,7 @@ impl Ports {
         &self,
         address: &Address,
         setting: &'static str,
-        serve: impl Fn(Accepted, ConnectionSlot) + Send + 'static,
+        serve: impl Fn(Unattached, ConnectionSlot) + Send + 'static,
     ) -> Result<Address, StartError> {
         let opened = Listener::open(address.clone(), self.shares_ports).await;
         let listener = opened.map_err(|cause| StartError::Listen {
@@ -125,12 +125,12 @@ struct Listener {
 }
 
 /// A connection that belongs to no runtime yet.
-enum Accepted {
+enum Unattached {
     Tcp(std::net::TcpStream),
     Unix(std::os::unix::net::UnixStream),
 }
 
-impl Accepted {
+impl Unattached {
     /// Binds the connection to the current runtime.
     fn attach(self) -> io::Result<Stream> {
         match self {
@@ -198,15 +198,15 @@ impl Listener {
         Ok(Self { bound, address })
     }
 
-    async fn accept(&self) -> io::Result<Accepted> {
+    async fn accept(&self) -> io::Result<Unattached> {
         match &self.bound {
-            Bound::Tcp(listener) => listener.accept().await?.0.into_std().map(Accepted::Tcp),
-            Bound::Unix(listener) => listener.accept().await?.0.into_std().map(Accepted::Unix),
+            Bound::Tcp(listener) => listener.accept().await?.0.into_std().map(Unattached::Tcp),
+            Bound::Unix(listener) => listener.accept().await?.0.into_std().map(Unattached::Unix),
         }
     }
 
     /// Hands each connection to `serve`, until the server stops. No error ends it.
-    async fn run(self, slots: Arc<ConnectionSlots>, serve: impl Fn(Accepted, ConnectionSlot)) {
+    async fn run(self, slots: Arc<ConnectionSlots>, serve: impl Fn(Unattached, ConnectionSlot)) {
         while let Some(accepted) = slots.stopping.run_until_cancelled(self.accept()).await {
             match accepted {
                 Ok(accepted) => serve(accepted, slots.take()),

@@ -78,7 +78,7 @@ struct Lines {
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut fields = Fields::default();
+        let mut fields = EventFields::default();
         event.record(&mut fields);
         let level = match *event.metadata().level() {
             // As the reference spells it.
@@ -97,7 +97,7 @@ fn timestamp() -> String {
     format!("{:.3}", jiff::Timestamp::now())
 }
 
-fn text_line(level: &str, fields: Fields) -> String {
+fn text_line(level: &str, fields: EventFields) -> String {
     let mut text = fields.message;
     for (name, value) in fields.others {
         text += &format!(" {name}={value}");
@@ -105,7 +105,7 @@ fn text_line(level: &str, fields: Fields) -> String {
     format!("{} {level} {}\n", timestamp(), on_one_line(&text))
 }
 
-fn json_line(level: &str, fields: Fields) -> String {
+fn json_line(level: &str, fields: EventFields) -> String {
     let mut object = Map::new();
     object.insert("@timestamp".into(), timestamp().into());
     object.insert("level".into(), level.into());
@@ -130,12 +130,12 @@ pub(crate) fn on_one_line(text: &str) -> String {
 }
 
 #[derive(Default)]
-struct Fields {
+struct EventFields {
     message: String,
     others: Vec<(&'static str, Value)>,
 }
 
-impl Visit for Fields {
+impl Visit for EventFields {
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         self.record_str(field, &format!("{value:?}"));
     }

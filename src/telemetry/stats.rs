@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::{Count, Registry, Sample, Timer, Visitor};
 
-type Source = Box<dyn Fn(&mut Visitor) + Send>;
+type StatSource = Box<dyn Fn(&mut Visitor) + Send>;
 
 /// The calls of one gRPC method.
 #[derive(Default)]
@@ -46,7 +46,7 @@ pub(crate) struct Stats {
     pub shed_calls: Count,
     pub should_rate_limit: Method,
     pub health_check: Method,
-    sources: Mutex<Vec<Source>>,
+    sources: Mutex<Vec<StatSource>>,
 }
 
 impl Stats {

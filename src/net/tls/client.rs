@@ -69,7 +69,7 @@ fn build(options: &ClientTlsOptions) -> Result<ClientConfig, TlsError> {
         None => Trust::empty(),
     };
     trust.add_system_roots();
-    let verifier = Verifier {
+    let verifier = ServerVerifier {
         trust,
         skip_name_check: options.skip_name_check,
         algorithms: provider().signature_verification_algorithms,
@@ -91,13 +91,13 @@ fn build(options: &ClientTlsOptions) -> Result<ClientConfig, TlsError> {
 /// The usual checks, with two things that Go allows: skipping the name alone, and needing no chain
 /// for a certificate that is itself trusted.
 #[derive(Debug)]
-struct Verifier {
+struct ServerVerifier {
     trust: Trust,
     skip_name_check: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for ServerVerifier {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,

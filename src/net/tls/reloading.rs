@@ -16,10 +16,10 @@ const RECHECK_AFTER: Duration = Duration::from_millis(100);
 pub(super) struct Reloading<T> {
     files: Vec<TlsFile>,
     build: Box<dyn Fn() -> Result<T, TlsError> + Send + Sync>,
-    state: Mutex<State<T>>,
+    state: Mutex<Built<T>>,
 }
 
-struct State<T> {
+struct Built<T> {
     value: Arc<T>,
     contents: Vec<Option<Vec<u8>>>,
     checked: Instant,
@@ -41,7 +41,7 @@ impl<T> Reloading<T> {
         }
         // Read before building, so that a change in between is seen at the next check.
         let contents = contents(&files);
-        let state = State {
+        let state = Built {
             value: Arc::new(build()?),
             contents,
             checked: Instant::now(),
@@ -62,7 +62,7 @@ impl<T> Reloading<T> {
         state.value.clone()
     }
 
-    fn reload_if_changed(&self, state: &mut State<T>) {
+    fn reload_if_changed(&self, state: &mut Built<T>) {
         let contents = contents(&self.files);
         if contents == state.contents {
             return;

@@ -60,7 +60,7 @@ impl ServerTls {
 
 fn build(identity: &Identity, client_ca: Option<&TlsFile>) -> Result<ServerConfig, TlsError> {
     let verifier = match client_ca {
-        Some(file) => Arc::new(Verifier::new(file)?),
+        Some(file) => Arc::new(ClientVerifier::new(file)?),
         None => WebPkiClientVerifier::no_client_auth(),
     };
     let builder = ServerConfig::builder_with_provider(provider())
@@ -73,12 +73,12 @@ fn build(identity: &Identity, client_ca: Option<&TlsFile>) -> Result<ServerConfi
 
 /// The usual checks, except that a certificate that is itself trusted needs no chain.
 #[derive(Debug)]
-struct Verifier {
+struct ClientVerifier {
     trust: Trust,
     usual: Arc<dyn ClientCertVerifier>,
 }
 
-impl Verifier {
+impl ClientVerifier {
     fn new(file: &TlsFile) -> Result<Self, TlsError> {
         let trust = Trust::from_file(file)?;
         let roots = Arc::new(trust.roots.clone());
@@ -89,7 +89,7 @@ impl Verifier {
     }
 }
 
-impl ClientCertVerifier for Verifier {
+impl ClientCertVerifier for ClientVerifier {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         self.usual.root_hint_subjects()
     }

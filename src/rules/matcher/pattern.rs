@@ -26,8 +26,9 @@ pub(crate) enum Matching {
 }
 
 /// How a rule compares an entry with its own key and value.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) enum Matcher {
+    #[default]
     Exact,
     Path,
     Cidr(ipnet::IpNet),

@@ -86,14 +86,12 @@ fn read<'y>(reader: &mut Reader, origin: &'y Origin, node: &Yaml, fields: Fields
     }
 
     // Reading the fields once, onto nothing, finds their mistakes.
-    let place = reader.place(node);
-    let mut blank = spec::Rule::new(place.clone(), String::new(), String::new());
-    set_rule_fields(reader, &fields, &mut blank);
+    set_rule_fields(reader, &fields, &mut spec::Rule::default());
     for key in &keys {
         key.set(reader, &mut KeyOptions::default());
     }
     Item {
-        place,
+        place: reader.place(node),
         domain,
         rule: rule.filter(|_| sets_rule_fields),
         keys,

@@ -124,7 +124,7 @@ fn an_entry_that_cannot_apply_is_a_warning_and_changes_nothing() {
 }
 
 #[test]
-fn a_misfit_leaves_the_other_entries_in_force() {
+fn an_item_that_does_not_fit_leaves_the_others_in_force() {
     let overlay = "\
 - {rule: user, rate_limit: {algorithm: gcra}}
 - {rule: user, rate_limit: {sync_interval: 1s}}

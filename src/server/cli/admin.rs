@@ -7,17 +7,17 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     common::{Outcome, Subject, print, print_json},
-    debug_port::{DebugPort, body_of},
+    debug_port::{AdminArgs, body_of},
     exception, words,
 };
 use crate::limiter::{CounterAction, LimitUsage, UnmatchedReport, Usage};
 
 #[derive(Args)]
-pub(super) struct Admin {
+pub(super) struct CounterArgs {
     #[command(flatten)]
     subject: Subject,
     #[command(flatten)]
-    port: DebugPort,
+    port: AdminArgs,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -25,7 +25,7 @@ struct Usages {
     descriptors: Vec<Usage>,
 }
 
-impl Admin {
+impl CounterArgs {
     pub fn run(self, action: CounterAction) -> Outcome {
         let route = match action {
             CounterAction::Read => "usage",
@@ -116,7 +116,7 @@ struct ListedClient {
     request: serde_json::Value,
 }
 
-pub(super) fn refused(port: &DebugPort) -> Outcome {
+pub(super) fn refused(port: &AdminArgs) -> Outcome {
     let answer: Refusals = port.call("refused", None)?;
     if port.json {
         return print_json(&answer);
@@ -140,7 +140,7 @@ fn refusal_table(clients: &[ListedClient]) -> String {
     words::escaped(&lines)
 }
 
-pub(super) fn unmatched(port: &DebugPort) -> Outcome {
+pub(super) fn unmatched(port: &AdminArgs) -> Outcome {
     let report: UnmatchedReport = port.call("unmatched", None)?;
     if port.json {
         return print_json(&report);

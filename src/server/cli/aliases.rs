@@ -4,7 +4,7 @@ use std::{ffi::OsString, path::Path};
 
 use super::{
     check::Check,
-    client::Client,
+    client::ClientArgs,
     common::{CommandError, Outcome, Subject, print},
     serve::Serve,
 };
@@ -95,7 +95,7 @@ fn client(flags: &GoFlags) -> Outcome {
         .all("descriptors")
         .map(str::parse)
         .collect::<Result<_, crate::Error>>()?;
-    let client = Client {
+    let client = ClientArgs {
         server: Some(flags.last("dial_string").unwrap_or(DEFAULT_SERVER).into()),
         subject: Subject {
             domain: flags.last("domain").unwrap_or_default().into(),

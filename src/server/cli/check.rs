@@ -42,14 +42,14 @@ struct Report {
     ok: bool,
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
-    rules: Vec<Listed>,
+    rules: Vec<ListedRule>,
     /// The last line of the text.
     #[serde(skip)]
     summary: Option<String>,
 }
 
 #[derive(Serialize)]
-struct Listed {
+struct ListedRule {
     domain: String,
     rule: String,
     source: String,
@@ -89,7 +89,7 @@ impl Check {
 
 impl Report {
     fn of_rules(rules: Rules, place: &Place) -> Self {
-        let listed = rules.limited().map(|(id, node)| Listed {
+        let listed = rules.limited().map(|(id, node)| ListedRule {
             domain: rules.node(rules.root_of(id)).label(),
             rule: rules.label(id),
             source: node.place.short(),

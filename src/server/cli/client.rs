@@ -14,7 +14,7 @@ use crate::{
     model::{Descriptor, Request, Unit},
     net::{
         Address, clients,
-        target::Target,
+        target::GrpcTarget,
         tls::{ClientTls, ClientTlsOptions, Identity, TlsFile},
     },
     server::{
@@ -32,7 +32,7 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Args)]
-pub(super) struct Client {
+pub(super) struct ClientArgs {
     /// The server's gRPC port, as host:port or unix:PATH [GRPC_HOST, GRPC_PORT, GRPC_UDS]
     #[arg(long, value_name = "ADDRESS")]
     pub server: Option<String>,
@@ -59,7 +59,7 @@ pub(super) struct Client {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum CallError {
     #[error("no answer within {TIMEOUT:?}")]
     TimedOut,
     #[error("{}", clients::with_causes(.0))]
@@ -68,7 +68,7 @@ enum Failure {
     Status(#[from] tonic::Status),
 }
 
-impl Client {
+impl ClientArgs {
     pub fn run(self) -> Outcome {
         let address = self.address()?;
         let tls = self.client_tls()?;
@@ -100,7 +100,7 @@ impl Client {
             let listening = settings::grpc_address(variables([]))?;
             return Ok(dialable(listening, "localhost"));
         };
-        let target = Target::parse(server).ok_or_else(|| {
+        let target = GrpcTarget::parse(server).ok_or_else(|| {
             CommandError::Usage(format!(
                 "the server `{server}` is not host:port or unix:PATH"
             ))
@@ -146,7 +146,7 @@ fn wire_entries(descriptor: &Descriptor) -> Vec<Entry> {
 async fn call(
     channel: tonic::transport::Channel,
     message: RateLimitRequest,
-) -> Result<RateLimitResponse, Failure> {
+) -> Result<RateLimitResponse, CallError> {
     let mut client = tonic::client::Grpc::new(channel);
     client.ready().await?;
     let reply = client.unary(
@@ -156,7 +156,7 @@ async fn call(
     );
     match tokio::time::timeout(TIMEOUT, reply).await {
         Ok(reply) => Ok(reply?.into_inner()),
-        Err(_) => Err(Failure::TimedOut),
+        Err(_) => Err(CallError::TimedOut),
     }
 }
 

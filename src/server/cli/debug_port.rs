@@ -22,7 +22,7 @@ const NO_TOKEN: &str = "the server's admin token is needed: \
     set ADMIN_TOKEN or ADMIN_TOKEN_FILE, or pass --token-file";
 
 #[derive(Args)]
-pub(super) struct DebugPort {
+pub(super) struct AdminArgs {
     /// The server's debug port, as host:port or a URL [DEBUG_HOST, DEBUG_PORT]
     #[arg(long, value_name = "ADDRESS")]
     server: Option<String>,
@@ -43,7 +43,7 @@ struct ErrorBody {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum AdminError {
     #[error(
         "cannot reach the debug port: {}; set DEBUG_HOST and DEBUG_PORT, or pass --server",
         root_cause(.0)
@@ -59,7 +59,7 @@ enum Failure {
     WrongPort(StatusCode),
 }
 
-impl From<reqwest::Error> for Failure {
+impl From<reqwest::Error> for AdminError {
     fn from(error: reqwest::Error) -> Self {
         if error.is_connect() {
             Self::Unreachable(error.without_url())
@@ -73,7 +73,7 @@ fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
-impl DebugPort {
+impl AdminArgs {
     /// Calls a route below `/admin/`: with POST if there is a body, and otherwise with GET.
     pub fn call<T: DeserializeOwned>(
         &self,
@@ -122,10 +122,10 @@ async fn send<T: DeserializeOwned>(
     url: &str,
     token: &Secret,
     body: Option<Value>,
-) -> Result<T, Failure> {
+) -> Result<T, AdminError> {
     let client = http_client(tls).timeout(TIMEOUT).build()?;
     let bearer = format!("Bearer {}", token.expose());
-    let bearer = HeaderValue::from_bytes(bearer.as_bytes()).map_err(|_| Failure::BadToken)?;
+    let bearer = HeaderValue::from_bytes(bearer.as_bytes()).map_err(|_| AdminError::BadToken)?;
     let request = match body {
         Some(body) => client.post(url).body(body.to_string()),
         None => client.get(url),
@@ -134,7 +134,7 @@ async fn send<T: DeserializeOwned>(
     let status = response.status();
     let body = response.bytes().await?;
     if let Ok(ErrorBody { error }) = serde_json::from_slice(&body) {
-        return Err(Failure::Refused(error));
+        return Err(AdminError::Refused(error));
     }
-    serde_json::from_slice(&body).map_err(|_| Failure::WrongPort(status))
+    serde_json::from_slice(&body).map_err(|_| AdminError::WrongPort(status))
 }

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{
     common::{Outcome, Subject, print, print_json},
-    debug_port::{DebugPort, body_of},
+    debug_port::{AdminArgs, body_of},
     words,
 };
 use crate::{
@@ -16,11 +16,11 @@ use crate::{
 };
 
 #[derive(Subcommand)]
-pub(super) enum Exception {
+pub(super) enum ExceptionCommand {
     /// Give clients a limit of their own, in place of any exception that they have
     Set(Set),
     /// List the exceptions
-    List(List),
+    List(ListArgs),
     /// Put clients back under their rule's limit
     Remove(Remove),
 }
@@ -45,16 +45,16 @@ pub(super) struct Set {
     #[arg(long)]
     without_rule: bool,
     #[command(flatten)]
-    port: DebugPort,
+    port: AdminArgs,
 }
 
 #[derive(Args)]
-pub(super) struct List {
+pub(super) struct ListArgs {
     /// Only those of this domain
     #[arg(long)]
     domain: Option<String>,
     #[command(flatten)]
-    port: DebugPort,
+    port: AdminArgs,
 }
 
 #[derive(Args)]
@@ -62,10 +62,10 @@ pub(super) struct Remove {
     #[command(flatten)]
     subject: Subject,
     #[command(flatten)]
-    port: DebugPort,
+    port: AdminArgs,
 }
 
-impl Exception {
+impl ExceptionCommand {
     pub fn run(self) -> Outcome {
         match self {
             Self::Set(set) => set.run(),
@@ -92,7 +92,7 @@ impl Set {
     }
 }
 
-impl List {
+impl ListArgs {
     fn run(self) -> Outcome {
         let mut listing: Listing = self.port.call("exceptions", None)?;
         if let Some(domain) = &self.domain {
@@ -110,7 +110,7 @@ impl List {
     }
 }
 
-fn show(port: &DebugPort, listing: &Listing, event: &str) -> Outcome {
+fn show(port: &AdminArgs, listing: &Listing, event: &str) -> Outcome {
     if port.json {
         return print_json(listing);
     }

@@ -14,7 +14,7 @@ const MAX_RESPONSE_BYTES: u64 = 4096;
 const REQUEST: &[u8] = b"GET /healthcheck HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
 
 #[derive(Args)]
-pub(super) struct Health {
+pub(super) struct HealthArgs {
     /// The server's address, by default this machine [HOST]
     #[arg(long)]
     host: Option<String>,
@@ -24,7 +24,7 @@ pub(super) struct Health {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum ProbeError {
     #[error("cannot be reached: {0}; set HOST and PORT as the server has them")]
     Unreachable(#[from] io::Error),
     #[error("did not answer within {} s", TIMEOUT.as_secs())]
@@ -35,7 +35,7 @@ enum Failure {
     WrongPort,
 }
 
-impl Health {
+impl HealthArgs {
     pub fn run(self) -> Outcome {
         let variables = variables([("HOST", self.host), ("PORT", self.port)]);
         let address = dialable(settings::http_address(variables)?, "127.0.0.1");
@@ -45,17 +45,17 @@ impl Health {
     }
 }
 
-async fn check(address: &Address) -> Result<(), Failure> {
+async fn check(address: &Address) -> Result<(), ProbeError> {
     let Ok(response) = tokio::time::timeout(TIMEOUT, fetch(address)).await else {
-        return Err(Failure::TimedOut);
+        return Err(ProbeError::TimedOut);
     };
     let response = response?;
     let response = String::from_utf8_lossy(&response);
     let (head, body) = response.split_once("\r\n\r\n").unwrap_or_default();
     match head.split(' ').nth(1) {
         Some("200") => Ok(()),
-        Some("500") => Err(Failure::Unhealthy(body.escape_debug().to_string())),
-        _ => Err(Failure::WrongPort),
+        Some("500") => Err(ProbeError::Unhealthy(body.escape_debug().to_string())),
+        _ => Err(ProbeError::WrongPort),
     }
 }
 

@@ -22,7 +22,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use self::{
     common::{Outcome, print, print_json},
-    debug_port::DebugPort,
+    debug_port::AdminArgs,
 };
 use crate::{limiter::CounterAction, rules};
 
@@ -46,20 +46,20 @@ enum Command {
     /// Show which rule a request matches, or why none does, without a server
     Explain(explain::Explain),
     /// Send one request over gRPC, and print each status
-    Client(client::Client),
+    Client(client::ClientArgs),
     /// Read descriptors' usage from a running server, without charging them
-    Usage(admin::Admin),
+    Usage(admin::CounterArgs),
     /// Reset descriptors' counters through a running server
-    Reset(admin::Admin),
+    Reset(admin::CounterArgs),
     /// List the clients that a running server has refused most
-    Refused(DebugPort),
+    Refused(AdminArgs),
     /// List the descriptors that reach no rule on a running server, and the rules that none reach
-    Unmatched(DebugPort),
+    Unmatched(AdminArgs),
     /// Give one client another limit, through a running server
     #[command(subcommand)]
-    Exception(exception::Exception),
+    Exception(exception::ExceptionCommand),
     /// Ask the local server's /healthcheck, and exit 0 if it is healthy or 1 if not
-    Health(health::Health),
+    Health(health::HealthArgs),
     /// Print the JSON Schema of a rule file, for editors
     Schema,
     /// Print a shell's completion script

@@ -12,7 +12,7 @@ use crate::{
     rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules},
     server::{
         settings,
-        source::{Location, read_file},
+        source::{FileLocation, read_file},
     },
 };
 
@@ -80,9 +80,9 @@ fn read_path(path: &Path, except: Option<&Path>) -> Result<Vec<File>, RuleError>
         let file = read_file(NAME.into(), std::io::stdin());
         return Ok(vec![file.map_err(|it| RuleError::unreadable(NAME, it))?]);
     }
-    let location = Location {
+    let location = FileLocation {
         except: except.map(Path::to_owned),
-        ..Location::given(path)
+        ..FileLocation::given(path)
     };
     location.read()
 }

@@ -4,6 +4,7 @@ use std::{collections::HashMap, fmt::Display};
 
 use super::near_miss;
 
+#[derive(Default)]
 pub(super) struct Env {
     variables: HashMap<String, String>,
     /// Each stops the start.
@@ -22,11 +23,7 @@ impl Env {
     pub fn new(variables: HashMap<String, String>) -> Self {
         Self {
             variables,
-            mistakes: Vec::new(),
-            notes: Vec::new(),
-            known: Vec::new(),
-            shared: Vec::new(),
-            idle_because: None,
+            ..Self::default()
         }
     }
 

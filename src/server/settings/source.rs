@@ -6,18 +6,18 @@ use super::{env::Env, store, xds};
 use crate::{
     model::secret::redact_url,
     rules::{LoadOptions, MAX_FILE_BYTES},
-    server::source::{HttpOptions, Location, Origin},
+    server::source::{FileLocation, HttpOptions, RuleSource},
 };
 
 pub(crate) struct RuleSettings {
-    pub origin: Origin,
+    pub origin: RuleSource,
     pub load: LoadOptions,
     pub start_without_rules: bool,
     pub healthy_needs_a_domain: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum SourceKind {
     File,
     Xds,
     Http,
@@ -26,8 +26,8 @@ enum Kind {
 pub(super) fn load_options(env: &mut Env) -> LoadOptions {
     LoadOptions {
         merge_domains: env.flag("MERGE_DOMAIN_CONFIG", false),
-        simple_counts_only: store::kind(env) == store::Kind::Memcached,
-        per_second_store: store::kind(env) == store::Kind::Redis
+        simple_counts_only: store::kind(env) == store::StoreKind::Memcached,
+        per_second_store: store::kind(env) == store::StoreKind::Redis
             && env.flag("REDIS_PERSECOND", false),
         all_quotas: env.flag("QUOTA_MODE", false),
         overlay_path: env.optional("RULES_OVERLAY").map(PathBuf::from),
@@ -41,7 +41,7 @@ pub(super) fn read(env: &mut Env, config: Option<&Path>) -> Option<RuleSettings>
     let start_without_rules = env.flag("FORCE_START_WITHOUT_INITIAL_CONFIG", false);
     let healthy_needs_a_domain = env.flag("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED", false);
     let origin = config
-        .map(|path| Origin::Files(Location::given(path)))
+        .map(|path| RuleSource::Files(FileLocation::given(path)))
         .or(from_variables.flatten())?;
     Some(RuleSettings {
         origin,
@@ -51,28 +51,28 @@ pub(super) fn read(env: &mut Env, config: Option<&Path>) -> Option<RuleSettings>
     })
 }
 
-fn origin(env: &mut Env) -> Option<Origin> {
+fn origin(env: &mut Env) -> Option<RuleSource> {
     let kinds = [
-        ("FILE", Kind::File),
-        ("GRPC_XDS_SOTW", Kind::Xds),
-        ("HTTP", Kind::Http),
+        ("FILE", SourceKind::File),
+        ("GRPC_XDS_SOTW", SourceKind::Xds),
+        ("HTTP", SourceKind::Http),
     ];
     let kind = env.choice("CONFIG_TYPE", kinds);
-    let files = env.when(kind == Kind::File, "CONFIG_TYPE is not FILE", files);
+    let files = env.when(kind == SourceKind::File, "CONFIG_TYPE is not FILE", files);
     let xds = env.when(
-        kind == Kind::Xds,
+        kind == SourceKind::Xds,
         "CONFIG_TYPE is not GRPC_XDS_SOTW",
         xds::read,
     );
-    let http = env.when(kind == Kind::Http, "CONFIG_TYPE is not HTTP", http);
+    let http = env.when(kind == SourceKind::Http, "CONFIG_TYPE is not HTTP", http);
     match kind {
-        Kind::File => files.map(Origin::Files),
-        Kind::Xds => xds?.map(Origin::Xds),
-        Kind::Http => http?.map(Origin::Http),
+        SourceKind::File => files.map(RuleSource::Files),
+        SourceKind::Xds => xds?.map(RuleSource::Xds),
+        SourceKind::Http => http?.map(RuleSource::Http),
     }
 }
 
-fn files(env: &mut Env) -> Location {
+fn files(env: &mut Env) -> FileLocation {
     let root = PathBuf::from(env.text("RUNTIME_ROOT", "/srv/runtime_data/current"));
     let subdirectory = env.text("RUNTIME_SUBDIRECTORY", "");
     let app_directory = env.text("RUNTIME_APPDIRECTORY", "config");
@@ -80,7 +80,7 @@ fn files(env: &mut Env) -> Location {
     let path = root
         .join(subdirectory.trim_start_matches('/'))
         .join(app_directory.trim_start_matches('/'));
-    Location {
+    FileLocation {
         path: path.components().collect(),
         watched_root: env.flag("RUNTIME_WATCH_ROOT", true).then_some(root),
         skip_dot_files: env.flag("RUNTIME_IGNOREDOTFILES", false),

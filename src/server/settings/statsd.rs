@@ -22,7 +22,7 @@ const DATADOG_TAGS: [(&str, &str); 4] = [
 const SOCKET_SCHEMES: [&str; 3] = ["unix://", "unixgram://", "unixstream://"];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Protocol {
+enum StatsdProtocol {
     Tcp,
     Udp,
     UdpOverIpv6,
@@ -76,29 +76,29 @@ pub(super) fn read(env: &mut Env, tags: &[(String, String)]) -> Vec<StatsdOption
     sinks.unwrap_or_default()
 }
 
-fn protocol(env: &mut Env) -> Protocol {
+fn protocol(env: &mut Env) -> StatsdProtocol {
     let choices = [
-        ("tcp", Protocol::Tcp),
-        ("tcp4", Protocol::Tcp),
-        ("tcp6", Protocol::Tcp),
-        ("udp", Protocol::Udp),
-        ("udp4", Protocol::Udp),
-        ("udp6", Protocol::UdpOverIpv6),
+        ("tcp", StatsdProtocol::Tcp),
+        ("tcp4", StatsdProtocol::Tcp),
+        ("tcp6", StatsdProtocol::Tcp),
+        ("udp", StatsdProtocol::Udp),
+        ("udp4", StatsdProtocol::Udp),
+        ("udp6", StatsdProtocol::UdpOverIpv6),
     ];
     env.leniently(|env| env.choice("STATSD_PROTOCOL", choices))
 }
 
-fn destination(host: &str, port: u16, protocol: Protocol) -> Destination {
+fn destination(host: &str, port: u16, protocol: StatsdProtocol) -> Destination {
     let host = match host.trim_matches(['[', ']']) {
         "" => "localhost".to_owned(),
         host => host.to_owned(),
     };
     match protocol {
-        Protocol::Tcp => Destination::Tcp(Address::Tcp { host, port }),
-        Protocol::Udp | Protocol::UdpOverIpv6 => Destination::Udp {
+        StatsdProtocol::Tcp => Destination::Tcp(Address::Tcp { host, port }),
+        StatsdProtocol::Udp | StatsdProtocol::UdpOverIpv6 => Destination::Udp {
             host,
             port,
-            prefers_ipv6: protocol == Protocol::UdpOverIpv6,
+            prefers_ipv6: protocol == StatsdProtocol::UdpOverIpv6,
         },
     }
 }
@@ -112,7 +112,7 @@ fn dog_destination(host: &str, port: u16) -> Destination {
             path: path.into(),
             port,
         },
-        None => destination(host, port, Protocol::Udp),
+        None => destination(host, port, StatsdProtocol::Udp),
     }
 }
 

@@ -47,20 +47,20 @@ impl Backend {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Kind {
+pub(super) enum StoreKind {
     Redis,
     Memory,
     Memcached,
 }
 
-pub(super) fn kind(env: &mut Env) -> Kind {
+pub(super) fn kind(env: &mut Env) -> StoreKind {
     env.choice(
         "BACKEND_TYPE",
         [
-            ("redis", Kind::Redis),
-            ("memory", Kind::Memory),
-            ("memcache", Kind::Memcached),
-            ("memcached", Kind::Memcached),
+            ("redis", StoreKind::Redis),
+            ("memory", StoreKind::Memory),
+            ("memcache", StoreKind::Memcached),
+            ("memcached", StoreKind::Memcached),
         ],
     )
 }
@@ -69,11 +69,11 @@ pub(super) fn kind(env: &mut Env) -> Kind {
 pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Option<StoreSettings> {
     let stated = kind(env);
     let kind = if prefers_memory && !env.is_set("BACKEND_TYPE") && !env.is_set("REDIS_URL") {
-        Kind::Memory
+        StoreKind::Memory
     } else {
         stated
     };
-    let shared = env.when(kind != Kind::Memory, "the store is memory", |env| {
+    let shared = env.when(kind != StoreKind::Memory, "the store is memory", |env| {
         (
             env.number(
                 "EXPIRATION_JITTER_MAX_SECONDS",
@@ -92,11 +92,11 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         expiry_jitter_seconds,
         ..NodeOptions::default()
     };
-    let redis = env.when(kind == Kind::Redis, "the store is not Redis", |env| {
+    let redis = env.when(kind == StoreKind::Redis, "the store is not Redis", |env| {
         redis::read(env, node, key_prefix)
     });
     let memcached = env.when(
-        kind == Kind::Memcached,
+        kind == StoreKind::Memcached,
         "the store is not memcached",
         |env| memcached(env, node),
     );
@@ -104,16 +104,16 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
     let failure_mode = failure_mode(env);
     let is_local = matches!(failure_mode, FailureMode::Local { .. });
     let memory_max_keys = env.when(
-        kind == Kind::Memory || is_local,
+        kind == StoreKind::Memory || is_local,
         "nothing is counted in memory",
         |env| env.number("MEMORY_MAX_KEYS", memory::DEFAULT_MAX_KEYS, 1..=usize::MAX),
     );
     let local_cache_bytes = env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40);
     let stop_increment = env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false);
     let backend = match kind {
-        Kind::Memory => Backend::Memory,
-        Kind::Redis => Backend::Redis(Box::new(redis??)),
-        Kind::Memcached => Backend::Memcached(memcached??),
+        StoreKind::Memory => Backend::Memory,
+        StoreKind::Redis => Backend::Redis(Box::new(redis??)),
+        StoreKind::Memcached => Backend::Memcached(memcached??),
     };
     Some(StoreSettings {
         backend,

@@ -1,7 +1,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::*;
-use crate::{server::source::Origin, telemetry::traces::Collector};
+use crate::{server::source::RuleSource, telemetry::traces::Collector};
 
 fn variables(pairs: &[(&str, &str)]) -> Variables {
     pairs
@@ -219,7 +219,7 @@ fn a_bad_value_that_the_reference_survives_is_only_a_note() {
     let settings = Settings::read(variables(&set), None).unwrap();
     assert_eq!(settings.notes.len(), 5, "{:?}", settings.notes);
     assert_eq!(settings.telemetry.traces.unwrap().sampling_rate, 1.0);
-    let Origin::Xds(xds) = settings.rules.origin else {
+    let RuleSource::Xds(xds) = settings.rules.origin else {
         panic!("the rules do not come from xDS");
     };
     assert_eq!(xds.node_metadata, [("b".into(), "2".into())]);

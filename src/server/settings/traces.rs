@@ -7,7 +7,7 @@ use reqwest::Url;
 use super::{env::Env, go_runtime};
 use crate::{
     model::secret::redact_url,
-    net::{Address, target::Target, tls::ClientTlsOptions},
+    net::{Address, target::GrpcTarget, tls::ClientTlsOptions},
     telemetry::traces::{Collector, TraceOptions},
 };
 
@@ -112,7 +112,7 @@ fn collector(env: &mut Env) -> Option<Collector> {
     let tls = env.client_tls(&files)?;
 
     if over_grpc && endpoint.starts_with("unix:") {
-        let address = Target::parse(&endpoint)?.address;
+        let address = GrpcTarget::parse(&endpoint)?.address;
         return Some(Collector::Grpc { address, tls: None });
     }
     let Some((mut url, address)) = endpoint_url(&endpoint, is_insecure) else {

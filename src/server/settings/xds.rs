@@ -6,7 +6,7 @@ use super::{env::Env, go_runtime};
 use crate::{
     net::{
         Address,
-        target::Target,
+        target::GrpcTarget,
         tls::{ClientTls, ClientTlsOptions},
     },
     rules::MAX_FILE_BYTES,
@@ -52,7 +52,7 @@ pub(super) fn read(env: &mut Env) -> Option<XdsOptions> {
 fn address(env: &mut Env) -> Option<Address> {
     let name = "CONFIG_GRPC_XDS_SERVER_URL";
     let accepted = "host:port, dns:///host:port or unix:PATH";
-    let target = env.parsed(name, "localhost:18000", accepted, Target::parse)?;
+    let target = env.parsed(name, "localhost:18000", accepted, GrpcTarget::parse)?;
     if target.has_name_server {
         env.note(format!(
             "the name server in {name} has no effect: the system's is asked"

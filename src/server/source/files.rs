@@ -18,7 +18,7 @@ const LEFTOVER_EXTENSIONS: [&str; 9] = [
 const MAX_FILES: usize = 100_000;
 
 #[derive(Clone)]
-pub(crate) struct Location {
+pub(crate) struct FileLocation {
     /// A file, or a folder that is read recursively.
     pub path: PathBuf,
     /// Under `RUNTIME_WATCH_ROOT` the folder need not exist, and `config.yaml` beside `config/`
@@ -39,7 +39,7 @@ struct Stamp {
 
 /// The files of a location, without their content.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub(super) struct Listing {
+pub(super) struct FileListing {
     files: Vec<(PathBuf, Stamp)>,
     /// The real folders that hold the files, or the links to them.
     pub folders: BTreeSet<PathBuf>,
@@ -66,7 +66,7 @@ fn is_leftover(name: &str) -> bool {
         || name == "4913"
 }
 
-impl Location {
+impl FileLocation {
     /// A path from the command line.
     pub fn given(path: &Path) -> Self {
         Self {
@@ -81,8 +81,8 @@ impl Location {
         self.list()?.read()
     }
 
-    pub(super) fn list(&self) -> Result<Listing, RuleError> {
-        let mut listing = Listing::default();
+    pub(super) fn list(&self) -> Result<FileListing, RuleError> {
+        let mut listing = FileListing::default();
         if self.watched_root.is_none() || self.path.exists() {
             self.add(&self.path, &mut listing)?;
         }
@@ -129,7 +129,7 @@ impl Location {
         Ok(paths)
     }
 
-    fn add(&self, path: &Path, listing: &mut Listing) -> Result<(), RuleError> {
+    fn add(&self, path: &Path, listing: &mut FileListing) -> Result<(), RuleError> {
         let is_given = path == self.path;
         if !is_given && path.is_symlink() && matches!(path.try_exists(), Ok(false)) {
             listing.dangling_links.push(path.into());
@@ -178,7 +178,7 @@ impl Stamp {
     }
 }
 
-impl Listing {
+impl FileListing {
     pub fn read(&self) -> Result<Vec<File>, RuleError> {
         let mut files = Vec::new();
         for (path, _) in &self.files {
@@ -225,7 +225,7 @@ mod tests {
         folder
     }
 
-    fn names(location: &Location, root: &Path) -> Vec<String> {
+    fn names(location: &FileLocation, root: &Path) -> Vec<String> {
         location
             .read()
             .unwrap()
@@ -252,16 +252,16 @@ mod tests {
             "sub/b",
             ".hidden",
         ]);
-        let location = Location {
+        let location = FileLocation {
             skip_dot_files: false,
-            ..Location::given(root.path())
+            ..FileLocation::given(root.path())
         };
         assert_eq!(
             names(&location, root.path()),
             [".hidden", "a.yaml", "sub/b"]
         );
         assert_eq!(
-            names(&Location::given(root.path()), root.path()),
+            names(&FileLocation::given(root.path()), root.path()),
             ["a.yaml", "sub/b"]
         );
     }
@@ -271,7 +271,7 @@ mod tests {
         let root = folder_with(&["sub/a.yaml"]);
         symlink(root.path(), root.path().join("sub/loop")).unwrap();
         assert_eq!(
-            names(&Location::given(root.path()), root.path()),
+            names(&FileLocation::given(root.path()), root.path()),
             ["sub/a.yaml"]
         );
     }
@@ -281,7 +281,7 @@ mod tests {
         let root = folder_with(&["a.yaml"]);
         symlink("gone", root.path().join("old.yaml")).unwrap();
         assert_eq!(
-            names(&Location::given(root.path()), root.path()),
+            names(&FileLocation::given(root.path()), root.path()),
             ["a.yaml", "old.yaml (a link to nothing)"]
         );
     }
@@ -289,13 +289,13 @@ mod tests {
     #[test]
     fn a_watched_root_adds_the_files_named_after_the_folder() {
         let root = folder_with(&["config.yaml", "configuration.yaml", "certs/a.pem"]);
-        let location = Location {
+        let location = FileLocation {
             watched_root: Some(root.path().into()),
-            ..Location::given(&root.path().join("config"))
+            ..FileLocation::given(&root.path().join("config"))
         };
         assert_eq!(names(&location, root.path()), ["config.yaml"]);
         assert!(
-            Location::given(&location.path)
+            FileLocation::given(&location.path)
                 .read()
                 .unwrap_err()
                 .to_string()

@@ -9,7 +9,7 @@ mod xds_rules;
 
 use std::sync::Arc;
 
-pub(crate) use files::{Location, read_file};
+pub(crate) use files::{FileLocation, read_file};
 pub(crate) use http::HttpOptions;
 pub(crate) use publisher::Publisher;
 use tokio::sync::Notify;
@@ -18,13 +18,13 @@ pub(crate) use xds::{Backoff, XdsOptions};
 use self::publisher::Input;
 use crate::{model::secret::redact_url, rules::RuleError};
 
-pub(crate) enum Origin {
-    Files(Location),
+pub(crate) enum RuleSource {
+    Files(FileLocation),
     Xds(XdsOptions),
     Http(HttpOptions),
 }
 
-impl Origin {
+impl RuleSource {
     /// Where the rules are, with no secret.
     pub fn describe(&self) -> String {
         match self {
@@ -48,7 +48,7 @@ impl Origin {
         if let Some(path) = &overlay_path {
             let [for_source, for_overlay] = fan_out(reread);
             reread = for_source;
-            let location = Location::given(path);
+            let location = FileLocation::given(path);
             let publisher = publisher.clone();
             watch::start(
                 Input::Overlay,

@@ -11,8 +11,8 @@ use tokio::{
 };
 
 use super::{
-    Location, Publisher,
-    files::Listing,
+    FileLocation, Publisher,
+    files::FileListing,
     publisher::{Input, blocking},
 };
 use crate::rules::{File, RuleError, Rules};
@@ -26,23 +26,23 @@ const SETTLE_AFTER_LOSS: Duration = Duration::from_millis(600);
 /// Files that never stand still are read all the same.
 const LONGEST_SETTLE: Duration = Duration::from_secs(3);
 
-type Listed = Result<Listing, RuleError>;
+type ListResult = Result<FileListing, RuleError>;
 
 struct Follower {
     input: Input,
-    location: Location,
+    location: FileLocation,
     publisher: Arc<Publisher>,
     /// `None` where the system has no watches to spare. The rescan then does the work.
     watcher: Option<RecommendedWatcher>,
     watched: BTreeSet<PathBuf>,
     /// What was last read, if it had stood still first.
-    settled: Option<Listed>,
+    settled: Option<ListResult>,
     content: Option<Result<Arc<Vec<File>>, RuleError>>,
 }
 
 pub(super) async fn start(
     input: Input,
-    location: Location,
+    location: FileLocation,
     publisher: Arc<Publisher>,
     reread: Arc<Notify>,
     may_be_broken: bool,
@@ -99,13 +99,13 @@ impl Follower {
         }
     }
 
-    async fn list(&self) -> Listed {
+    async fn list(&self) -> ListResult {
         let location = self.location.clone();
         blocking(move || location.list()).await
     }
 
     /// Waits until the listing has changed, and then stands still.
-    async fn next_change(&self, changed: &Notify) -> Listed {
+    async fn next_change(&self, changed: &Notify) -> ListResult {
         let mut listed = self.list().await;
         while self.settled.as_ref() == Some(&listed) {
             // A busy neighbouring folder must not keep this loop busy.
@@ -128,16 +128,16 @@ impl Follower {
         }
     }
 
-    fn settling_time(&self, listed: &Listed) -> Duration {
+    fn settling_time(&self, listed: &ListResult) -> Duration {
         let had = match &self.content {
             Some(Ok(files)) => files.iter().filter(|file| !file.bytes.is_empty()).count(),
             _ => 0,
         };
-        let has = listed.as_ref().map_or(0, Listing::files_with_content);
+        let has = listed.as_ref().map_or(0, FileListing::files_with_content);
         if has < had { SETTLE_AFTER_LOSS } else { SETTLE }
     }
 
-    async fn load(&mut self, listed: Listed) -> Result<(), RuleError> {
+    async fn load(&mut self, listed: ListResult) -> Result<(), RuleError> {
         let folders = listed.as_ref().map(|listing| listing.folders.clone());
         self.watch(folders.unwrap_or_default());
         let content = blocking(move || listed?.read().map(Arc::new)).await;

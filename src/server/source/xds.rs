@@ -108,7 +108,7 @@ impl From<Status> for StreamError {
     }
 }
 
-struct Client {
+struct Subscriber {
     options: XdsOptions,
     publisher: Arc<Publisher>,
     /// The version of the rules in force.
@@ -120,7 +120,7 @@ struct Client {
 }
 
 pub(super) async fn follow(options: XdsOptions, publisher: Arc<Publisher>) {
-    let mut client = Client {
+    let mut client = Subscriber {
         answer_timeout: options.answer_timeout(),
         options,
         publisher,
@@ -152,7 +152,7 @@ pub(super) async fn follow(options: XdsOptions, publisher: Arc<Publisher>) {
     }
 }
 
-impl Client {
+impl Subscriber {
     fn pause(&self) -> Duration {
         let backoff = &self.options.backoff;
         match self.failures {

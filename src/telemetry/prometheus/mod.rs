@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use families::{Families, label};
 pub(crate) use mapping::Mapping;
-use mapping::{Kind, Mapped};
+use mapping::{Mapped, MetricKind};
 use metrics_exporter_prometheus::{BuildError, PrometheusHandle, formatting::sanitize_label_key};
 use parking_lot::Mutex;
 
@@ -50,7 +50,7 @@ impl Exposition {
     }
 
     /// The mapped stat, and its labels as text.
-    fn map(&self, stat: &str, kind: Kind) -> Option<(Mapped<'_>, String)> {
+    fn map(&self, stat: &str, kind: MetricKind) -> Option<(Mapped<'_>, String)> {
         let mut mapped = self.mapping.map(stat, kind)?;
         for (name, value) in &self.extra_labels {
             let entry = mapped.labels.entry(name.clone());
@@ -65,7 +65,7 @@ impl Exposition {
         let mut retired = self.retired.lock();
         series.visit(&mut |stat, sample| {
             if let Sample::Counter(count) = sample
-                && let Some((mapped, labels)) = self.map(stat, Kind::Counter)
+                && let Some((mapped, labels)) = self.map(stat, MetricKind::Counter)
             {
                 let key = (mapped.name, labels);
                 if retired.len() < MOST_RETIRED || retired.contains_key(&key) {
@@ -95,9 +95,9 @@ impl Exposition {
 
     fn add(&self, families: &mut Families, stat: &str, sample: Sample) {
         let kind = match sample {
-            Sample::Counter(_) => Kind::Counter,
-            Sample::Gauge(_) => Kind::Gauge,
-            Sample::Timer(_) => Kind::Observer,
+            Sample::Counter(_) => MetricKind::Counter,
+            Sample::Gauge(_) => MetricKind::Gauge,
+            Sample::Timer(_) => MetricKind::Observer,
         };
         let Some((mapped, labels)) = self.map(stat, kind) else {
             return;

@@ -8,8 +8,8 @@ use std::{io, sync::Arc, time::Duration};
 pub(crate) use lines::{Dialect, Format};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use transport::Connection;
 pub(crate) use transport::Destination;
+use transport::StatsdSocket;
 
 use super::Stats;
 
@@ -46,14 +46,14 @@ pub(crate) async fn run(options: StatsdOptions, stats: Arc<Stats>, stop: Cancell
 struct Flusher {
     options: StatsdOptions,
     stats: Arc<Stats>,
-    connection: Option<Connection>,
+    connection: Option<StatsdSocket>,
 }
 
 impl Flusher {
     /// Deltas are taken only once there is somewhere to send them, so an absent listener loses no
     /// count.
     async fn flush(&mut self) -> io::Result<()> {
-        let mut connection = match self.connection.take().and_then(Connection::reusable) {
+        let mut connection = match self.connection.take().and_then(StatsdSocket::reusable) {
             Some(connection) => connection,
             None => timeout(TIMEOUT, self.options.destination.connect()).await??,
         };

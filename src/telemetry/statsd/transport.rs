@@ -44,9 +44,9 @@ impl fmt::Display for Destination {
 }
 
 impl Destination {
-    pub(super) async fn connect(&self) -> io::Result<Connection> {
+    pub(super) async fn connect(&self) -> io::Result<StatsdSocket> {
         match self {
-            Self::Tcp(address) => Ok(Connection::Tcp(address.connect().await?)),
+            Self::Tcp(address) => Ok(StatsdSocket::Tcp(address.connect().await?)),
             Self::Udp {
                 host,
                 port,
@@ -60,7 +60,7 @@ impl Destination {
     }
 }
 
-async fn open_udp(host: &str, port: u16, prefers_ipv6: bool) -> io::Result<Connection> {
+async fn open_udp(host: &str, port: u16, prefers_ipv6: bool) -> io::Result<StatsdSocket> {
     let target = lookup_host((host, port))
         .await?
         .min_by_key(|address| address.is_ipv6() != prefers_ipv6)
@@ -69,25 +69,25 @@ async fn open_udp(host: &str, port: u16, prefers_ipv6: bool) -> io::Result<Conne
         SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
         SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
     };
-    Ok(Connection::Udp(UdpSocket::bind(local).await?, target))
+    Ok(StatsdSocket::Udp(UdpSocket::bind(local).await?, target))
 }
 
-async fn open_unix(path: &Path) -> io::Result<Connection> {
+async fn open_unix(path: &Path) -> io::Result<StatsdSocket> {
     let socket = UnixDatagram::unbound()?;
     if socket.connect(path).is_ok() {
-        return Ok(Connection::UnixDatagram(socket));
+        return Ok(StatsdSocket::UnixDatagram(socket));
     }
-    Ok(Connection::UnixStream(UnixStream::connect(path).await?))
+    Ok(StatsdSocket::UnixStream(UnixStream::connect(path).await?))
 }
 
-pub(super) enum Connection {
+pub(super) enum StatsdSocket {
     Tcp(Stream),
     Udp(UdpSocket, SocketAddr),
     UnixDatagram(UnixDatagram),
     UnixStream(UnixStream),
 }
 
-impl Connection {
+impl StatsdSocket {
     /// Only TCP is kept between flushes. The others are opened anew, which follows a moved agent.
     pub fn reusable(self) -> Option<Self> {
         let Self::Tcp(mut stream) = self else {

@@ -21,7 +21,7 @@ const MOST_RULES_IN_A_SAMPLE: usize = 10_000;
 pub(crate) struct History {
     /// Tells this process's samples from those of the last one at its address.
     run: u32,
-    samples: Mutex<VecDeque<Arc<Sample>>>,
+    samples: Mutex<VecDeque<Arc<TrafficSample>>>,
 }
 
 impl Default for History {
@@ -35,13 +35,13 @@ impl Default for History {
 
 /// What happened since the previous sample.
 #[derive(Default, Serialize)]
-struct Sample {
+struct TrafficSample {
     /// When it was taken, in seconds since the start.
     second: u64,
     /// How many seconds it covers.
     span: f64,
     #[serde(flatten)]
-    counts: Counts,
+    counts: Totals,
     /// Descriptors allowed, refused and shadowed.
     verdicts: [u64; 3],
     /// The set of rules that the ids in `rules` belong to.
@@ -53,7 +53,7 @@ struct Sample {
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
-struct Counts {
+struct Totals {
     calls: u64,
     failed_calls: u64,
     shed_calls: u64,
@@ -61,7 +61,7 @@ struct Counts {
     unmatched: u64,
 }
 
-impl Counts {
+impl Totals {
     fn read(service: &Service) -> Self {
         let limiter = &service.limiter;
         Self {
@@ -87,22 +87,22 @@ impl Counts {
 /// The totals as of the previous sample.
 struct Sampler {
     at: Instant,
-    counts: Counts,
+    counts: Totals,
     generation: u64,
     /// By rule id.
     verdicts: Vec<[u64; 3]>,
 }
 
 impl Sampler {
-    fn sample(&mut self, service: &Service, started: Instant) -> Sample {
+    fn sample(&mut self, service: &Service, started: Instant) -> TrafficSample {
         let now = Instant::now();
-        let counts = Counts::read(service);
-        let mut sample = Sample {
+        let counts = Totals::read(service);
+        let mut sample = TrafficSample {
             second: (now - started).as_secs(),
             span: (now - self.at).as_secs_f64(),
             counts: counts.since(self.counts),
             rules: Some(Vec::new()),
-            ..Sample::default()
+            ..TrafficSample::default()
         };
         self.at = now;
         self.counts = counts;
@@ -118,7 +118,7 @@ impl Sampler {
         sample
     }
 
-    fn add_verdicts(&mut self, active: &Active, sample: &mut Sample) {
+    fn add_verdicts(&mut self, active: &Active, sample: &mut TrafficSample) {
         if self.generation != active.generation {
             self.generation = active.generation;
             self.verdicts = vec![[0; 3]; active.rules.nodes().len()];
@@ -155,7 +155,7 @@ impl History {
     pub async fn record(self: Arc<Self>, service: Arc<Service>, started: Instant) {
         let mut sampler = Sampler {
             at: started,
-            counts: Counts::default(),
+            counts: Totals::default(),
             generation: 0,
             verdicts: Vec::new(),
         };
@@ -175,7 +175,7 @@ impl History {
         }
     }
 
-    fn push(&self, sample: Sample) {
+    fn push(&self, sample: TrafficSample) {
         let mut samples = self.samples.lock();
         if samples.len() == KEPT_SAMPLES {
             samples.pop_front();

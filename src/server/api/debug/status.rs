@@ -91,13 +91,13 @@ pub(super) fn rules(port: &DebugPort) -> Json<Tree> {
 }
 
 #[derive(Default, Serialize)]
-pub(super) struct Counts {
+pub(super) struct RuleCounts {
     generation: u64,
     /// For each rule with a verdict: its id, and how often it allowed, refused and shadowed.
     counts: Vec<[u64; 4]>,
 }
 
-pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
+pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
     let Some(active) = port.service.limiter.active.load_full() else {
         return Json::default();
     };
@@ -108,7 +108,7 @@ pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
             counts.push([id.0 as u64, allowed, refused, shadowed]);
         }
     }
-    Json(Counts {
+    Json(RuleCounts {
         generation: active.generation,
         counts,
     })

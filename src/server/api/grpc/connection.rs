@@ -33,7 +33,7 @@ const EVICTION_GRACE: Duration = Duration::from_millis(100);
 /// A connection with this many calls at once shares them with workers that have no connection.
 const BUSY_CALLS: usize = 8;
 
-type Connection = h2::server::Connection<BlankAuthority<Stream>, Bytes>;
+type GrpcConnection = h2::server::Connection<BlankAuthority<Stream>, Bytes>;
 
 #[derive(Debug, thiserror::Error)]
 enum HandshakeError {
@@ -72,7 +72,7 @@ impl Grpc {
         }
     }
 
-    async fn handshake(&self, stream: Stream) -> Result<Connection, HandshakeError> {
+    async fn handshake(&self, stream: Stream) -> Result<GrpcConnection, HandshakeError> {
         let stream = match &self.options.tls {
             Some(tls) => tls.accept(stream).await?,
             None => stream,
@@ -92,7 +92,7 @@ impl Grpc {
     }
 
     /// All calls run in this one task, so the replies that are ready together leave in one write.
-    async fn run(&self, mut connection: Connection, slot: &ConnectionSlot) {
+    async fn run(&self, mut connection: GrpcConnection, slot: &ConnectionSlot) {
         let budget = Budget::default();
         let mut calls = FuturesUnordered::new();
         // Jitter keeps a fleet's connections from ageing together.
@@ -108,7 +108,7 @@ impl Grpc {
             }
         });
         // Says whether there were calls to serve, or `None` once the connection has closed.
-        let mut drive = |connection: &mut Connection, cx: &mut std::task::Context<'_>| {
+        let mut drive = |connection: &mut GrpcConnection, cx: &mut std::task::Context<'_>| {
             let before = calls.len();
             while let Poll::Ready(accepted) = connection.poll_accept(cx) {
                 let Some(Ok((request, mut respond))) = accepted else {

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The framed reply, and the leases that it tells of.
-type Answer = (Bytes, Takes);
+type FramedReply = (Bytes, Takes);
 
 /// `idle_worker` does all but the framing.
 ///
@@ -68,7 +68,7 @@ async fn answer_on(
     service: Arc<Service>,
     framed: Result<Bytes, Failure>,
     call: Call,
-) -> Result<Answer, Failure> {
+) -> Result<FramedReply, Failure> {
     let (mut sender, answered) = oneshot::channel();
     worker.spawn(async move {
         // Biased, so that the call is begun even if it has been cancelled already.
@@ -90,7 +90,7 @@ async fn answer(
     service: &Service,
     framed: Result<Bytes, Failure>,
     call: Call,
-) -> Result<Answer, Failure> {
+) -> Result<FramedReply, Failure> {
     let request = framed.and_then(|framed| decode_request(&framing::unframe(&framed)?));
     let mut decision = service.decide(request, call).await?;
     let takes = std::mem::take(&mut decision.takes);

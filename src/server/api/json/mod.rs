@@ -63,7 +63,7 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     (
         status,
         retry_after,
-        axum::Json(reply::Reply::from(wire::response(
+        axum::Json(reply::JsonReply::from(wire::response(
             decision,
             service.headers.as_ref(),
         ))),

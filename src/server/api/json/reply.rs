@@ -14,23 +14,23 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Reply {
+pub(super) struct JsonReply {
     overall_code: &'static str,
-    statuses: Vec<Status>,
+    statuses: Vec<JsonStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    response_headers_to_add: Vec<Header>,
+    response_headers_to_add: Vec<JsonHeader>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    request_headers_to_add: Vec<Header>,
+    request_headers_to_add: Vec<JsonHeader>,
     #[serde(skip_serializing_if = "Option::is_none")]
     dynamic_metadata: Option<Map<String, Value>>,
 }
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Status {
+struct JsonStatus {
     code: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
-    current_limit: Option<Limit>,
+    current_limit: Option<JsonLimit>,
     #[serde(skip_serializing_if = "is_default")]
     limit_remaining: u32,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -39,7 +39,7 @@ struct Status {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Limit {
+struct JsonLimit {
     #[serde(skip_serializing_if = "is_default")]
     name: String,
     #[serde(skip_serializing_if = "is_default")]
@@ -50,22 +50,26 @@ struct Limit {
 }
 
 #[derive(Serialize)]
-struct Header {
+struct JsonHeader {
     key: String,
     value: String,
 }
 
-impl From<RateLimitResponse> for Reply {
+impl From<RateLimitResponse> for JsonReply {
     fn from(response: RateLimitResponse) -> Self {
         let headers = |headers: Vec<HeaderValue>| {
             headers
                 .into_iter()
-                .map(|HeaderValue { key, value }| Header { key, value })
+                .map(|HeaderValue { key, value }| JsonHeader { key, value })
                 .collect()
         };
         Self {
             overall_code: response.overall_code().as_str_name(),
-            statuses: response.statuses.into_iter().map(Status::from).collect(),
+            statuses: response
+                .statuses
+                .into_iter()
+                .map(JsonStatus::from)
+                .collect(),
             response_headers_to_add: headers(response.response_headers_to_add),
             request_headers_to_add: headers(response.request_headers_to_add),
             dynamic_metadata: response.dynamic_metadata.map(protobuf::from_struct),
@@ -73,11 +77,11 @@ impl From<RateLimitResponse> for Reply {
     }
 }
 
-impl From<DescriptorStatus> for Status {
+impl From<DescriptorStatus> for JsonStatus {
     fn from(status: DescriptorStatus) -> Self {
         Self {
             code: status.code().as_str_name(),
-            current_limit: status.current_limit.map(Limit::from),
+            current_limit: status.current_limit.map(JsonLimit::from),
             limit_remaining: status.limit_remaining,
             duration_until_reset: status
                 .duration_until_reset
@@ -86,7 +90,7 @@ impl From<DescriptorStatus> for Status {
     }
 }
 
-impl From<RateLimit> for Limit {
+impl From<RateLimit> for JsonLimit {
     fn from(limit: RateLimit) -> Self {
         Self {
             unit: limit.unit().as_str_name(),

@@ -26,7 +26,7 @@ pub(crate) struct RedisSettings {
 }
 
 /// One Redis, before the TLS files, which both share, are read.
-struct Instance {
+struct InstanceSettings {
     topology: Topology,
     connector: Connector,
     tls: bool,
@@ -91,7 +91,7 @@ fn ignore_tuning(env: &mut Env, prefix: &str) {
     }
 }
 
-fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<Instance> {
+fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<InstanceSettings> {
     let name = |suffix: &str| format!("{prefix}_{suffix}");
     let kinds = [
         ("single", Kind::Single),
@@ -146,7 +146,7 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<Instance> 
             password: Password::Combined(Secret::new(auth)),
         };
     }
-    Some(Instance {
+    Some(InstanceSettings {
         topology,
         connector,
         tls,
@@ -203,7 +203,7 @@ pub(super) fn read(env: &mut Env, node: NodeOptions, key_prefix: &str) -> Option
     let timeout = per_second.iter().fold(main.timeout, |longest, other| {
         longest.zip(other.timeout).map(|(a, b)| a.max(b))
     });
-    let finish = |instance: Instance| RedisOptions {
+    let finish = |instance: InstanceSettings| RedisOptions {
         topology: instance.topology,
         connector: Connector {
             dialler: Dialler::new(tls.clone().filter(|_| instance.tls)),

@@ -14,7 +14,7 @@ const DEFAULT_QUANTILES: [f64; 3] = [0.5, 0.9, 0.99];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Kind {
+pub(crate) enum MetricKind {
     Counter,
     Gauge,
     #[serde(alias = "timer")]
@@ -39,7 +39,7 @@ pub(super) enum ObserverType {
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Action {
+pub(super) enum MappingAction {
     #[serde(alias = "")]
     Map,
     Drop,
@@ -57,20 +57,20 @@ pub(crate) enum Observer {
 pub(super) struct Document {
     /// Has the fields of a mapping, of which those for timers and for matching apply.
     #[serde(deserialize_with = "some_even_if_null")]
-    pub defaults: Option<Entry>,
+    pub defaults: Option<MappingSpec>,
     #[serde(deserialize_with = "some_even_if_null")]
-    pub mappings: Option<Vec<Entry>>,
+    pub mappings: Option<Vec<MappingSpec>>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Entry {
+pub(super) struct MappingSpec {
     #[serde(rename = "match", deserialize_with = "default_if_null")]
     pub pattern: String,
     pub match_type: Option<MatchType>,
-    pub match_metric_type: Option<Kind>,
+    pub match_metric_type: Option<MetricKind>,
     pub glob_disable_ordering: Option<bool>,
-    pub action: Option<Action>,
+    pub action: Option<MappingAction>,
     #[serde(deserialize_with = "default_if_null")]
     pub name: String,
     pub help: Option<String>,
@@ -135,9 +135,9 @@ fn first_stated<T>(lists: [&Option<Vec<T>>; 4]) -> Option<&Vec<T>> {
     lists.into_iter().flatten().find(|list| !list.is_empty())
 }
 
-impl Entry {
+impl MappingSpec {
     pub fn observer(&self, defaults: &Self) -> Observer {
-        let stated = |entry: &Self| entry.observer_type.or(entry.timer_type);
+        let stated = |spec: &Self| spec.observer_type.or(spec.timer_type);
         match stated(self).or(stated(defaults)) {
             Some(ObserverType::Histogram) => Observer::Histogram(self.bounds(defaults)),
             _ => Observer::Summary(self.quantiles(defaults)),

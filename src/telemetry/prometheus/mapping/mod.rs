@@ -9,8 +9,8 @@ use std::{
     io,
 };
 
-use file::{Action, Document, Entry, MatchType};
-pub(super) use file::{Kind, Observer};
+use file::{Document, MappingAction, MappingSpec, MatchType};
+pub(super) use file::{MetricKind, Observer};
 use metrics_exporter_prometheus::formatting::sanitize_label_key;
 use regex::Regex;
 
@@ -46,15 +46,15 @@ pub(crate) enum MappingError {
     #[error("it has no `mappings`")]
     NoMappings,
     #[error("mapping {number} ({pattern:?}) {cause}")]
-    Entry {
+    Invalid {
         number: usize,
         pattern: String,
-        cause: EntryError,
+        cause: SpecError,
     },
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum EntryError {
+pub(crate) enum SpecError {
     #[error("needs both `match` and `name`")]
     Incomplete,
     #[error("has a `scale` that is not above 0")]
@@ -63,46 +63,46 @@ pub(crate) enum EntryError {
     Regex(#[from] InvalidRegex),
 }
 
-struct Rule {
+struct MappingRule {
     pattern: Regex,
     is_regex: bool,
     observer: Observer,
-    entry: Entry,
+    spec: MappingSpec,
 }
 
-impl Rule {
-    fn new(entry: Entry, defaults: &Entry) -> Result<Self, EntryError> {
-        let lacks_name = entry.name.is_empty() && entry.action != Some(Action::Drop);
-        if entry.pattern.is_empty() || lacks_name {
-            return Err(EntryError::Incomplete);
+impl MappingRule {
+    fn new(spec: MappingSpec, defaults: &MappingSpec) -> Result<Self, SpecError> {
+        let lacks_name = spec.name.is_empty() && spec.action != Some(MappingAction::Drop);
+        if spec.pattern.is_empty() || lacks_name {
+            return Err(SpecError::Incomplete);
         }
-        let scale = entry.scale.unwrap_or(1.0);
+        let scale = spec.scale.unwrap_or(1.0);
         if !scale.is_finite() || scale <= 0.0 {
-            return Err(EntryError::Scale);
+            return Err(SpecError::Scale);
         }
-        let is_regex = entry.match_type.or(defaults.match_type) == Some(MatchType::Regex);
+        let is_regex = spec.match_type.or(defaults.match_type) == Some(MatchType::Regex);
         let pattern = if is_regex {
-            go_regex::compile(&entry.pattern)?
+            go_regex::compile(&spec.pattern)?
         } else {
-            let literals = Vec::from_iter(entry.pattern.split('*').map(regex::escape));
+            let literals = Vec::from_iter(spec.pattern.split('*').map(regex::escape));
             go_regex::compile(&format!("^{}$", literals.join("([^.]*)")))?
         };
         Ok(Self {
             pattern,
             is_regex,
-            observer: entry.observer(defaults),
-            entry,
+            observer: spec.observer(defaults),
+            spec,
         })
     }
 
     /// For each part of a glob, whether it is a `*`. The most specific glob has the least.
     fn wildcards(&self) -> Vec<bool> {
-        let parts = self.entry.pattern.split('.');
+        let parts = self.spec.pattern.split('.');
         parts.map(|part| part == "*").collect()
     }
 
-    fn applies_to(&self, kind: Kind) -> bool {
-        self.entry.match_metric_type.is_none_or(|only| only == kind)
+    fn applies_to(&self, kind: MetricKind) -> bool {
+        self.spec.match_metric_type.is_none_or(|only| only == kind)
     }
 
     fn apply(&self, captures: &regex::Captures) -> Mapped<'_> {
@@ -112,17 +112,17 @@ impl Rule {
             text
         };
         let mut labels = BTreeMap::new();
-        for (label, template) in &self.entry.labels {
+        for (label, template) in &self.spec.labels {
             let value = expand(template.as_deref().unwrap_or_default());
             if !label.is_empty() && !value.is_empty() {
                 labels.insert(sanitize_label_key(label), value);
             }
         }
         Mapped {
-            name: metric_name(&expand(&self.entry.name)),
-            help: self.entry.help.as_deref().unwrap_or_default(),
+            name: metric_name(&expand(&self.spec.name)),
+            help: self.spec.help.as_deref().unwrap_or_default(),
             labels,
-            scale: self.entry.scale.unwrap_or(1.0),
+            scale: self.spec.scale.unwrap_or(1.0),
             observer: &self.observer,
         }
     }
@@ -158,7 +158,7 @@ pub(super) struct Mapped<'m> {
 
 pub(crate) struct Mapping {
     /// In the order that they are tried in.
-    rules: Vec<Rule>,
+    rules: Vec<MappingRule>,
     unmapped_observer: Observer,
     /// The file's fields that have no effect.
     pub ignored_fields: BTreeSet<&'static str>,
@@ -174,7 +174,7 @@ impl Mapping {
         let mut mapping = Self::parse(STANDARD).expect("the standard mapping is valid");
         if timer_in_millis {
             for rule in &mut mapping.rules {
-                rule.entry.scale = None;
+                rule.spec.scale = None;
             }
         }
         mapping
@@ -189,14 +189,15 @@ impl Mapping {
         let mut ignored_fields = BTreeSet::from_iter(defaults.ignored_fields());
         let mut globs = Vec::new();
         let mut regexes = Vec::new();
-        for (entry, number) in document.mappings.into_iter().flatten().zip(1..) {
-            ignored_fields.extend(entry.ignored_fields());
-            let pattern = entry.pattern.clone();
-            let rule = Rule::new(entry, &defaults).map_err(|cause| MappingError::Entry {
-                number,
-                pattern,
-                cause,
-            })?;
+        for (spec, number) in document.mappings.into_iter().flatten().zip(1..) {
+            ignored_fields.extend(spec.ignored_fields());
+            let pattern = spec.pattern.clone();
+            let rule =
+                MappingRule::new(spec, &defaults).map_err(|cause| MappingError::Invalid {
+                    number,
+                    pattern,
+                    cause,
+                })?;
             if rule.is_regex {
                 regexes.push(rule);
             } else {
@@ -204,7 +205,7 @@ impl Mapping {
             }
         }
         if defaults.glob_disable_ordering == Some(true) {
-            globs.sort_by_key(Rule::wildcards);
+            globs.sort_by_key(MappingRule::wildcards);
         }
         Ok(Self {
             rules: globs.into_iter().chain(regexes).collect(),
@@ -214,11 +215,12 @@ impl Mapping {
     }
 
     /// `None` if the stat is dropped.
-    pub(super) fn map(&self, stat: &str, kind: Kind) -> Option<Mapped<'_>> {
+    pub(super) fn map(&self, stat: &str, kind: MetricKind) -> Option<Mapped<'_>> {
         for rule in self.rules.iter().filter(|rule| rule.applies_to(kind)) {
             if let Some(captures) = rule.pattern.captures(stat) {
                 let mapped = rule.apply(&captures);
-                let is_dropped = rule.entry.action == Some(Action::Drop) || mapped.name.is_empty();
+                let is_dropped =
+                    rule.spec.action == Some(MappingAction::Drop) || mapped.name.is_empty();
                 return (!is_dropped).then_some(mapped);
             }
         }
@@ -233,7 +235,7 @@ impl Mapping {
 
     /// The bucket bounds of a timer, in its own milliseconds.
     pub fn bucket_bounds(&self, timer: &str) -> Vec<f64> {
-        let Some(mapped) = self.map(timer, Kind::Observer) else {
+        let Some(mapped) = self.map(timer, MetricKind::Observer) else {
             return Vec::new();
         };
         match mapped.observer {

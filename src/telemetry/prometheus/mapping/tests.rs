@@ -12,7 +12,7 @@ mappings:
   - {match: x.*, action: drop}
 "#;
 
-fn series(mapping: &Mapping, stat: &str, kind: Kind) -> Option<String> {
+fn series(mapping: &Mapping, stat: &str, kind: MetricKind) -> Option<String> {
     mapping
         .map(stat, kind)
         .map(|mapped| format!("{}{:?}", mapped.name, mapped.labels))
@@ -22,16 +22,16 @@ fn series(mapping: &Mapping, stat: &str, kind: Kind) -> Option<String> {
 fn globs_come_before_regexes_and_may_be_for_one_kind() {
     let mapping = Mapping::parse(SAMPLE).unwrap();
     assert_eq!(
-        series(&mapping, "a.b.c", Kind::Counter).unwrap(),
+        series(&mapping, "a.b.c", MetricKind::Counter).unwrap(),
         "glob_b_total{}"
     );
     assert_eq!(
-        series(&mapping, "a.b.c", Kind::Gauge).unwrap(),
+        series(&mapping, "a.b.c", MetricKind::Gauge).unwrap(),
         r#"by_regex{"fixed": "7", "rest": "b.c"}"#
     );
-    assert_eq!(series(&mapping, "x.y", Kind::Counter), None);
+    assert_eq!(series(&mapping, "x.y", MetricKind::Counter), None);
     assert_eq!(
-        series(&mapping, "no.rule-here", Kind::Counter).unwrap(),
+        series(&mapping, "no.rule-here", MetricKind::Counter).unwrap(),
         "no_rule_here{}"
     );
     assert_eq!(mapping.bucket_bounds("t.call"), [1_000.0, 2_000.0]);
@@ -43,7 +43,7 @@ fn the_standard_mapping_keeps_two_levels() {
         series(
             &Mapping::standard(false),
             &format!("ratelimit.service.rate_limit.{path}.over_limit"),
-            Kind::Counter,
+            MetricKind::Counter,
         )
         .unwrap()
     };
@@ -78,9 +78,12 @@ mappings:
 ---
 "#;
     let mapping = Mapping::parse(yaml).unwrap();
-    assert_eq!(series(&mapping, "a.b", Kind::Counter).unwrap(), "mapped{}");
+    assert_eq!(
+        series(&mapping, "a.b", MetricKind::Counter).unwrap(),
+        "mapped{}"
+    );
     assert_eq!(mapping.bucket_bounds("a.b").len(), 16);
-    let labelled = series(&mapping, "b.c", Kind::Counter).unwrap();
+    let labelled = series(&mapping, "b.c", MetricKind::Counter).unwrap();
     assert_eq!(labelled, r#"labelled{"version": "1.10"}"#);
 }
 
@@ -92,7 +95,10 @@ fn a_file_needs_no_mapping_but_must_be_about_them() {
         "defaults: {timer_type: histogram}",
     ] {
         let mapping = Mapping::parse(yaml).unwrap();
-        assert_eq!(series(&mapping, "a.b", Kind::Counter).unwrap(), "a_b{}");
+        assert_eq!(
+            series(&mapping, "a.b", MetricKind::Counter).unwrap(),
+            "a_b{}"
+        );
     }
     for yaml in ["", "domain: shop"] {
         assert!(matches!(
@@ -109,7 +115,7 @@ fn without_ordering_the_most_specific_glob_wins() {
             "defaults: {{glob_disable_ordering: {unordered}}}\n\
              mappings: [{{match: a.*, name: wide}}, {{match: a.b, name: narrow}}]"
         );
-        series(&Mapping::parse(&yaml).unwrap(), "a.b", Kind::Counter).unwrap()
+        series(&Mapping::parse(&yaml).unwrap(), "a.b", MetricKind::Counter).unwrap()
     };
     assert_eq!([false, true].map(winner), ["wide{}", "narrow{}"]);
 }
@@ -139,7 +145,7 @@ proptest! {
         };
         match Mapping::parse(&String::from_utf8_lossy(&bytes)) {
             Ok(mapping) => {
-                if let Some(mapped) = mapping.map("a.b.c", Kind::Counter) {
+                if let Some(mapped) = mapping.map("a.b.c", MetricKind::Counter) {
                     prop_assert!(is_legal(&mapped.name) && mapped.labels.keys().all(is_legal));
                 }
             }

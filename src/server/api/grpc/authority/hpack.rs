@@ -16,17 +16,17 @@ const CODES_OF_LENGTH: [u32; 30] = [
 const SHORT_FILLER: (u32, usize) = (0b00011, 5);
 const LONG_FILLER: (u32, usize) = (0x1ffd, 13);
 
-struct Reader<'a> {
+struct BlockReader<'a> {
     block: &'a [u8],
     at: usize,
 }
 
-struct Text {
+struct Literal {
     is_huffman: bool,
     bytes: Range<usize>,
 }
 
-impl Reader<'_> {
+impl BlockReader<'_> {
     fn byte(&mut self) -> Option<usize> {
         self.at += 1;
         self.block.get(self.at - 1).copied().map(usize::from)
@@ -48,18 +48,18 @@ impl Reader<'_> {
         None
     }
 
-    fn text(&mut self) -> Option<Text> {
+    fn text(&mut self) -> Option<Literal> {
         let is_huffman = *self.block.get(self.at)? >= 0x80;
         let length = self.integer(7)?;
         self.at += length;
-        (self.at <= self.block.len()).then_some(Text {
+        (self.at <= self.block.len()).then_some(Literal {
             is_huffman,
             bytes: self.at - length..self.at,
         })
     }
 
     /// The next literal value of `:authority`. `None` at the end, or at a fault that `h2` reports.
-    fn next_authority(&mut self) -> Option<Text> {
+    fn next_authority(&mut self) -> Option<Literal> {
         loop {
             let (prefix_bits, is_literal) = match self.block.get(self.at)? {
                 0x80.. => (7, false),
@@ -92,7 +92,7 @@ impl Reader<'_> {
 }
 
 pub(super) fn blank_authority(block: &mut [u8]) {
-    let mut reader = Reader { block, at: 0 };
+    let mut reader = BlockReader { block, at: 0 };
     let Some(value) = reader.next_authority() else {
         return;
     };

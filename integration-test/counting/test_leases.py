@@ -1,11 +1,15 @@
 """Leases, on every store that can hold them, and behind a real Envoy."""
 
 import itertools
+import json
 import random
 import socket
+import struct
 import threading
 import time
 from collections import Counter
+from contextlib import contextmanager
+from http.client import HTTPResponse
 
 import pytest
 
@@ -20,7 +24,7 @@ from harness.paths import EXAMPLES
 from harness.ports import LOOPBACK
 from harness.rules import descriptor, request, rule_file
 from harness.server import Server
-from harness.waiting import eventually, settled
+from harness.waiting import eventually, readings, settled
 from harness.web import Handler, fetch, serve_http
 
 RECIPE = EXAMPLES / "recipes/llm-leases"
@@ -95,6 +99,48 @@ def test_json_and_the_commands_know_leases(box):
     explained = headgate("explain", "--config", box.file("rules.yaml", text), "--domain", "shop", "user=a,request=x")
     assert "1 in flight; leased by `request` for 90s" in explained.stdout
     assert "hg1|shop|user=a|" in explained.stdout
+
+
+@contextmanager
+def waiting_json_caller(server, redis, resets):
+    """A connection whose take waits for Redis. On leaving, it is closed or reset."""
+    assert server.post(request(descriptor(user="bob", request="first"))).status == 200
+    redis.client.execute_command("CLIENT", "PAUSE", 600_000, "WRITE")
+    body = json.dumps(request(descriptor(user="alice", request="a"))).encode()
+    with socket.create_connection((LOOPBACK, server.http_port), timeout=10) as caller:
+        if resets:
+            caller.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        caller.sendall(b"POST /json HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body))
+        eventually(lambda: redis.client.info("clients")["blocked_clients"], "the take to reach Redis")
+        yield caller
+
+
+@pytest.mark.parametrize("resets", [False, True])
+def test_a_take_is_undone_when_its_json_caller_hangs_up(box, redis, resets):
+    server = Server(box, redis.env | WITH_TOKEN, rule_file(leased({"in_flight": 1}))).start()
+
+    with waiting_json_caller(server, redis, resets):
+        pass
+    redis.client.execute_command("CLIENT", "UNPAUSE")
+
+    assert settled(lambda: held(server), [0]) == [0]
+    assert take(server.client, "b") == OK
+
+
+@pytest.mark.parametrize("resets", [False, True])
+@pytest.mark.parametrize("half_closes", [False, True])
+def test_a_json_caller_that_reads_its_reply_keeps_its_lease(box, redis, half_closes, resets):
+    server = Server(box, redis.env | WITH_TOKEN, rule_file(leased({"in_flight": 1}))).start()
+
+    with waiting_json_caller(server, redis, resets) as caller:
+        if half_closes:
+            caller.shutdown(socket.SHUT_WR)
+        redis.client.execute_command("CLIENT", "UNPAUSE")
+        with HTTPResponse(caller) as reply:
+            reply.begin()
+            assert json.load(reply)["overallCode"] == "OK"
+
+    assert readings(lambda: held(server)[0], seconds=1.2) == {1}
 
 
 @pytest.mark.parametrize(

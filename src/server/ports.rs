@@ -65,8 +65,11 @@ impl Ports {
             let runtime = if on_workers { workers.next() } else { &own };
             let router = router.clone();
             runtime.spawn(async move {
-                if let Ok(stream) = accepted.attach() {
-                    api::serve_http(stream, slot, router).await;
+                // No setting puts HTTP on a Unix socket.
+                if let Unattached::Tcp(socket) = accepted
+                    && let Ok(socket) = attach_tcp(socket)
+                {
+                    api::serve_http(socket, slot, router).await;
                 }
             });
         };
@@ -134,14 +137,16 @@ impl Unattached {
     /// Binds the connection to the current runtime.
     fn attach(self) -> io::Result<Stream> {
         match self {
-            Self::Tcp(stream) => {
-                let stream = TcpStream::from_std(stream)?;
-                net::tune(&stream)?;
-                Ok(Box::new(stream))
-            }
+            Self::Tcp(stream) => Ok(Box::new(attach_tcp(stream)?)),
             Self::Unix(stream) => Ok(Box::new(UnixStream::from_std(stream)?)),
         }
     }
+}
+
+fn attach_tcp(socket: std::net::TcpStream) -> io::Result<TcpStream> {
+    let socket = TcpStream::from_std(socket)?;
+    net::tune(&socket)?;
+    Ok(socket)
 }
 
 fn bind_tcp(address: SocketAddr, shares_port: bool) -> io::Result<TcpListener> {

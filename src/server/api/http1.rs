@@ -8,8 +8,9 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use tokio::net::TcpStream;
 
-use crate::{net::stream::Stream, server::api::ConnectionSlot};
+use super::{ConnectionSlot, caller::Caller};
 
 /// For a request's headers, and so also for the wait between requests. Longer than that of common
 /// load balancers, which must be the side that closes.
@@ -20,7 +21,14 @@ const LAST_REQUEST: Duration = Duration::from_millis(200);
 /// A request that is in progress gets this long to end, when its connection's place is needed.
 const EVICTION_GRACE: Duration = Duration::from_millis(100);
 
-pub(crate) async fn serve_http(stream: Stream, slot: ConnectionSlot, router: Router) {
+pub(crate) async fn serve_http(socket: TcpStream, slot: ConnectionSlot, router: Router) {
+    Caller::serve(socket, async |caller| {
+        serve_requests(caller, &slot, router).await
+    })
+    .await;
+}
+
+async fn serve_requests(caller: &mut Caller, slot: &ConnectionSlot, router: Router) {
     let router = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(|request| {
         slot.touch();
@@ -32,7 +40,7 @@ pub(crate) async fn serve_http(stream: Stream, slot: ConnectionSlot, router: Rou
         .header_read_timeout(IDLE_TIMEOUT)
         .max_buf_size(LONGEST_HEADERS)
         .half_close(true);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(caller), service));
     let serve = async {
         let stopping = async {
             slot.stopping().await;

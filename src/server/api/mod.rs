@@ -1,6 +1,7 @@
 //! The ports: gRPC, `/json`, health, and the debug port. Wire types end here.
 
 mod budget;
+mod caller;
 mod connection_slots;
 pub(crate) mod debug;
 mod grpc;

@@ -21,6 +21,7 @@ pub(crate) use request::{TextRequest, parse_request, request_json, request_of};
 use super::{
     Service,
     budget::{BODY_TIMEOUT, Budget},
+    caller,
     service::Failure,
     wire,
 };
@@ -45,10 +46,11 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     let request = read_body(body)
         .await
         .and_then(|body| parse_request(&body, false));
-    let decision = match service.decide(request, call).await {
+    let mut decision = match service.decide(request, call).await {
         Ok(decision) => decision,
         Err(failure) => return (failure.codes().1, format!("{failure}\n")).into_response(),
     };
+    caller::give_back_unless_heard(std::mem::take(&mut decision.takes));
     let status = if decision.over_limit {
         StatusCode::TOO_MANY_REQUESTS
     } else {

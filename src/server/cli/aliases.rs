@@ -2,7 +2,12 @@
 
 use std::{ffi::OsString, path::Path};
 
-use super::{CommandError, Outcome, Subject, check::Check, client::Client, print, serve::Serve};
+use super::{
+    check::Check,
+    client::ClientArgs,
+    common::{CommandError, Outcome, Subject, print},
+    serve::Serve,
+};
 
 const DEFAULT_SERVER: &str = "localhost:8081";
 const CLIENT_USAGE: &str = "\
@@ -90,7 +95,7 @@ fn client(flags: &GoFlags) -> Outcome {
         .all("descriptors")
         .map(str::parse)
         .collect::<Result<_, crate::Error>>()?;
-    let client = Client {
+    let client = ClientArgs {
         server: Some(flags.last("dial_string").unwrap_or(DEFAULT_SERVER).into()),
         subject: Subject {
             domain: flags.last("domain").unwrap_or_default().into(),

@@ -5,7 +5,10 @@ use std::{io::Write, path::PathBuf, process::ExitCode};
 use clap::{ArgGroup, Args};
 use serde::Serialize;
 
-use super::{Outcome, print, print_json, rule_files::RuleFiles};
+use super::{
+    common::{Outcome, print, print_json},
+    rule_files::RuleFiles,
+};
 use crate::{
     rules::{Diagnostic, Place, RuleError, Rules},
     telemetry::logs::on_one_line,
@@ -39,14 +42,14 @@ struct Report {
     ok: bool,
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
-    rules: Vec<Listed>,
+    rules: Vec<ListedRule>,
     /// The last line of the text.
     #[serde(skip)]
     summary: Option<String>,
 }
 
 #[derive(Serialize)]
-struct Listed {
+struct ListedRule {
     domain: String,
     rule: String,
     source: String,
@@ -86,7 +89,7 @@ impl Check {
 
 impl Report {
     fn of_rules(rules: Rules, place: &Place) -> Self {
-        let listed = rules.limited().map(|(id, node)| Listed {
+        let listed = rules.limited().map(|(id, node)| ListedRule {
             domain: rules.node(rules.root_of(id)).label(),
             rule: rules.label(id),
             source: node.place.short(),

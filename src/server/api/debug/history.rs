@@ -6,14 +6,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use axum::{Json, extract::State};
-use http::Uri;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::MissedTickBehavior};
 
-use super::{ApiError, DebugPort, Port};
 use crate::{limiter::Active, server::api::Service};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -24,7 +21,7 @@ const MOST_RULES_IN_A_SAMPLE: usize = 10_000;
 pub(crate) struct History {
     /// Tells this process's samples from those of the last one at its address.
     run: u32,
-    samples: Mutex<VecDeque<Arc<Sample>>>,
+    samples: Mutex<VecDeque<Arc<TrafficSample>>>,
 }
 
 impl Default for History {
@@ -38,13 +35,13 @@ impl Default for History {
 
 /// What happened since the previous sample.
 #[derive(Default, Serialize)]
-struct Sample {
+struct TrafficSample {
     /// When it was taken, in seconds since the start.
     second: u64,
     /// How many seconds it covers.
     span: f64,
     #[serde(flatten)]
-    counts: Counts,
+    counts: Totals,
     /// Descriptors allowed, refused and shadowed.
     verdicts: [u64; 3],
     /// The set of rules that the ids in `rules` belong to.
@@ -56,7 +53,7 @@ struct Sample {
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
-struct Counts {
+struct Totals {
     calls: u64,
     failed_calls: u64,
     shed_calls: u64,
@@ -64,7 +61,7 @@ struct Counts {
     unmatched: u64,
 }
 
-impl Counts {
+impl Totals {
     fn read(service: &Service) -> Self {
         let limiter = &service.limiter;
         Self {
@@ -90,38 +87,38 @@ impl Counts {
 /// The totals as of the previous sample.
 struct Sampler {
     at: Instant,
-    counts: Counts,
+    counts: Totals,
     generation: u64,
     /// By rule id.
     verdicts: Vec<[u64; 3]>,
 }
 
 impl Sampler {
-    fn sample(&mut self, port: &DebugPort) -> Sample {
+    fn sample(&mut self, service: &Service, started: Instant) -> TrafficSample {
         let now = Instant::now();
-        let counts = Counts::read(&port.service);
-        let mut sample = Sample {
-            second: (now - port.started).as_secs(),
+        let counts = Totals::read(service);
+        let mut sample = TrafficSample {
+            second: (now - started).as_secs(),
             span: (now - self.at).as_secs_f64(),
             counts: counts.since(self.counts),
             rules: Some(Vec::new()),
-            ..Sample::default()
+            ..TrafficSample::default()
         };
         self.at = now;
         self.counts = counts;
 
-        if let Some(active) = port.service.limiter.active.load_full() {
+        if let Some(active) = service.limiter.active.load_full() {
             sample.generation = active.generation;
             // An idle server does not walk its rules.
             if sample.counts.calls > 0 {
                 self.add_verdicts(&active, &mut sample);
-                sample.store_latency_ms = store_latency_ms(&port.service);
+                sample.store_latency_ms = store_latency_ms(service);
             }
         }
         sample
     }
 
-    fn add_verdicts(&mut self, active: &Active, sample: &mut Sample) {
+    fn add_verdicts(&mut self, active: &Active, sample: &mut TrafficSample) {
         if self.generation != active.generation {
             self.generation = active.generation;
             self.verdicts = vec![[0; 3]; active.rules.nodes().len()];
@@ -153,23 +150,22 @@ fn store_latency_ms(service: &Service) -> Option<f64> {
     measured.map(|report| report.latency_ms).reduce(f64::max)
 }
 
-impl DebugPort {
+impl History {
     /// Takes a sample each second, for as long as the runtime lasts.
-    pub async fn record_history(self: Arc<Self>) {
+    pub async fn record(self: Arc<Self>, service: Arc<Service>, started: Instant) {
         let mut sampler = Sampler {
-            at: self.started,
-            counts: Counts::default(),
+            at: started,
+            counts: Totals::default(),
             generation: 0,
             verdicts: Vec::new(),
         };
-        let mut ticks = tokio::time::interval_at((self.started + INTERVAL).into(), INTERVAL);
+        let mut ticks = tokio::time::interval_at((started + INTERVAL).into(), INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             ticks.tick().await;
-            let port = self.clone();
+            let (history, service) = (self.clone(), service.clone());
             let sampling = spawn_blocking(move || {
-                let sample = sampler.sample(&port);
-                port.history.push(sample);
+                history.push(sampler.sample(&service, started));
                 sampler
             });
             match sampling.await {
@@ -178,10 +174,8 @@ impl DebugPort {
             }
         }
     }
-}
 
-impl History {
-    fn push(&self, sample: Sample) {
+    fn push(&self, sample: TrafficSample) {
         let mut samples = self.samples.lock();
         if samples.len() == KEPT_SAMPLES {
             samples.pop_front();
@@ -189,22 +183,10 @@ impl History {
         samples.push_back(Arc::new(sample));
     }
 
-    fn after(&self, second: u64) -> Value {
+    pub(super) fn after(&self, second: u64) -> Value {
         let kept = self.samples.lock().clone();
         let all = kept.iter().map(Arc::as_ref);
         let newer: Vec<_> = all.filter(|sample| sample.second > second).collect();
         json!({ "run": self.run, "samples": newer })
     }
-}
-
-/// `?after=N` leaves out the samples up to second N.
-pub(super) async fn samples(State(port): Port, uri: Uri) -> Result<Json<Value>, ApiError> {
-    let second = match uri.query().and_then(|query| query.strip_prefix("after=")) {
-        None => 0,
-        Some(text) => text.parse().map_err(|_| {
-            crate::Error::BadRequest("`after` must be a whole number of seconds".into())
-        })?,
-    };
-    let document = spawn_blocking(move || port.history.after(second)).await?;
-    Ok(Json(document))
 }

@@ -1,10 +1,12 @@
 //! What the status page reads. None of it needs the token, so none of it holds a client's value.
 
 use axum::{Json, body::Body, extract::State};
+use http::Uri;
 use serde::Serialize;
 use serde_json::{Value, json};
+use tokio::task::spawn_blocking;
 
-use super::{ApiError, DebugPort, Port};
+use super::port::{Answered, DebugPort, Port};
 use crate::{
     admin,
     limiter::FailureMode,
@@ -89,13 +91,13 @@ pub(super) fn rules(port: &DebugPort) -> Json<Tree> {
 }
 
 #[derive(Default, Serialize)]
-pub(super) struct Counts {
+pub(super) struct RuleCounts {
     generation: u64,
     /// For each rule with a verdict: its id, and how often it allowed, refused and shadowed.
     counts: Vec<[u64; 4]>,
 }
 
-pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
+pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
     let Some(active) = port.service.limiter.active.load_full() else {
         return Json::default();
     };
@@ -106,13 +108,13 @@ pub(super) fn counts(port: &DebugPort) -> Json<Counts> {
             counts.push([id.0 as u64, allowed, refused, shadowed]);
         }
     }
-    Json(Counts {
+    Json(RuleCounts {
         generation: active.generation,
         counts,
     })
 }
 
-pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>, ApiError> {
+pub(super) async fn explain(State(port): Port, body: Body) -> Answered<Value> {
     let request = parse_request(&read_body(body).await?, true)?;
     request.check()?;
     if request.descriptors.len() > MOST_EXPLAINED {
@@ -122,8 +124,20 @@ pub(super) async fn explain(State(port): Port, body: Body) -> Result<Json<Value>
     let limiter = port.service.limiter.clone();
     let active = limiter.active.load_full().ok_or(Error::NoRules)?;
     let explain = move || admin::explain(&active.rules, &limiter.options, &request, &limiter.clock);
-    let explanation = tokio::task::spawn_blocking(explain).await?;
+    let explanation = spawn_blocking(explain).await?;
     let mut document = json!(explanation);
     document["text"] = explanation.to_string().into();
+    Ok(Json(document))
+}
+
+/// `?after=N` leaves out the samples up to second N.
+pub(super) async fn history(State(port): Port, uri: Uri) -> Answered<Value> {
+    let second = match uri.query().and_then(|query| query.strip_prefix("after=")) {
+        None => 0,
+        Some(text) => text
+            .parse()
+            .map_err(|_| Error::BadRequest("`after` must be a whole number of seconds".into()))?,
+    };
+    let document = spawn_blocking(move || port.history.after(second)).await?;
     Ok(Json(document))
 }

@@ -16,11 +16,12 @@ use axum::{
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 use http_body_util::BodyExt;
-pub(crate) use request::{parse_request, request_json};
+pub(crate) use request::{TextRequest, parse_request, request_json, request_of};
 
 use super::{
     Service,
     budget::{BODY_TIMEOUT, Budget},
+    caller,
     service::Failure,
     wire,
 };
@@ -45,10 +46,11 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     let request = read_body(body)
         .await
         .and_then(|body| parse_request(&body, false));
-    let decision = match service.decide(request, call).await {
+    let mut decision = match service.decide(request, call).await {
         Ok(decision) => decision,
         Err(failure) => return (failure.codes().1, format!("{failure}\n")).into_response(),
     };
+    caller::give_back_unless_heard(std::mem::take(&mut decision.takes));
     let status = if decision.over_limit {
         StatusCode::TOO_MANY_REQUESTS
     } else {
@@ -63,7 +65,7 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     (
         status,
         retry_after,
-        axum::Json(reply::Reply::from(wire::response(
+        axum::Json(reply::JsonReply::from(wire::response(
             decision,
             service.headers.as_ref(),
         ))),

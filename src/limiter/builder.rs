@@ -247,7 +247,7 @@ impl Builder {
         per_second: Option<&RedisOptions>,
         sync_max_keys: usize,
     ) -> (Self, Arc<Redis>) {
-        let redis = Arc::new(Redis::start(main, per_second));
+        let redis = Arc::new(Redis::start(main, per_second, self.options.stop_increment));
         (self.shared_store(redis.clone(), sync_max_keys), redis)
     }
 

@@ -312,6 +312,10 @@ impl Drop for Reserved {
 pub(crate) struct Takes(Option<Box<(Arc<Finisher>, Vec<Charge>)>>);
 
 impl Takes {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     /// For a caller that has not had its verdict, or that has finished.
     pub fn give_back(self) {
         if let Some((finisher, undos)) = self.0.map(|boxed| *boxed) {

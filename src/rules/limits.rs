@@ -124,7 +124,7 @@ fn check_for_memcached(first: &spec::Limit, policy: &Policy, diagnostics: &mut D
         [only] => format!("`algorithm: {}`", only.algorithm.name()),
         _ => "several limits on one rule".to_owned(),
     };
-    let fix = "use one fixed window with `charge: always`, or Redis";
+    let fix = "use one fixed window with `charge: always` or `served`, or Redis";
     diagnostics.error(
         &first.place,
         format!("memcached cannot count {what}; {fix}"),
@@ -274,9 +274,8 @@ fn in_flight(spec: &spec::Limit, places: u64, diagnostics: &mut Diagnostics) -> 
         diagnostics.warn(&spec.place, message);
     }
     Limit {
-        algorithm: Algorithm::InFlight,
         name: name(spec),
-        ..Limit::fixed(places, Unit::Second)
+        ..Limit::in_flight(places)
     }
 }
 
@@ -384,9 +383,12 @@ fn leasing(
                  take; remove `sync_interval`";
             diagnostics.error(&limit.place, message);
         }
-        if limit.charging == Some(Charging::Admitted) {
-            let message = "`charge: admitted` has no effect beside `lease_key`: \
-                 a hit is a cost that has been spent, and always counts";
+        if let Some(charging @ (Charging::Admitted | Charging::Served)) = limit.charging {
+            let message = format!(
+                "`charge: {}` has no effect beside `lease_key`: \
+                 a hit is a cost that has been spent, and always counts",
+                charging.name()
+            );
             diagnostics.warn(&limit.place, message);
         }
     }

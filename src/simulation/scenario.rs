@@ -203,7 +203,7 @@ impl Scenario {
         let features = Features {
             only_plain: !has_rights,
             sync: one_in(rng, 4) && is_shared && !is_slow,
-            served: false,
+            served: one_in(rng, 3),
             leases: one_in(rng, 3) && has_rights,
             block: one_in(rng, 4).then(|| pick(rng, [1, 3, 20]) * SECOND),
         };

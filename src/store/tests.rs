@@ -63,6 +63,7 @@ impl Fixture {
                     script_keys,
                 },
                 None,
+                true,
             ))
         })
     }

@@ -15,7 +15,7 @@ use super::{Charge, Hold, Outcome, Role, StoreError};
 use crate::algorithm::{Answer, Charging, Commit, Limit, Op};
 
 /// The verdicts of some of a request's descriptors, taken together.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Votes {
     pub has_refusal: bool,
     pub has_quota: bool,
@@ -63,7 +63,7 @@ pub(crate) struct Transaction {
     pub terms: Terms,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Terms {
     /// Those of the descriptors that were decided without the store.
     pub votes: Votes,
@@ -158,7 +158,10 @@ impl Part {
         }
     }
 
-    pub fn record(&mut self, outcome: Outcome) {
+    pub fn record(&mut self, mut outcome: Outcome) {
+        if let (Ok(answer), Some(trial)) = (&mut outcome, &self.trial) {
+            answer.expired = answer.expired.saturating_add(trial.expired);
+        }
         debug_assert!(self.outcome.is_none(), "a charge has two answers");
         match (outcome, &self.trial) {
             (Ok(answer), _) if answer.is_trial && self.charge.hold != Hold::Nothing => {

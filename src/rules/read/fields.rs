@@ -199,7 +199,7 @@ pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
         .set(|reader, field, limit| limit.slices = reader.count(field))
         .needs_counting(|limit| limit.slices.is_some()),
     LimitField::new("charge", || one_of(CHARGINGS))
-        .help("Which hits are counted.")
+        .help("Which hits are counted: all, those that the rule admits, or those whose whole request is served.")
         .set(|reader, field, limit| limit.charging = reader.choice(field, CHARGINGS))
         .needs_counting(|limit| limit.charging.is_some()),
     LimitField::new("sync_interval", duration)
@@ -248,6 +248,7 @@ const MATCHINGS: &[(&str, Matching)] = &[
 const CHARGINGS: &[(&str, Charging)] = &[
     ("always", Charging::Always),
     ("admitted", Charging::Admitted),
+    ("served", Charging::Served),
 ];
 const ALGORITHMS: &[(&str, Algorithm)] = &[
     ("fixed_window", Algorithm::FixedWindow),

@@ -35,7 +35,9 @@ tokio::task_local! {
 
 /// Makes the leases depend on the reply that the current handler is about to return.
 pub(super) fn give_back_unless_heard(takes: Takes) {
-    _ = UNSENT.try_with(|unsent| unsent.borrow_mut().push(takes));
+    if !takes.is_empty() {
+        _ = UNSENT.try_with(|unsent| unsent.borrow_mut().push(takes));
+    }
 }
 
 /// A connection's socket, which follows what becomes of the replies.

@@ -64,7 +64,7 @@ impl MemcachedProtocol {
                 command(out, "decr", &key, format_args!(" {amount}"))
             }
             AccessKind::Delete => command(out, "delete", &key, format_args!("")),
-            AccessKind::Expire | AccessKind::Script => {}
+            AccessKind::Expire | AccessKind::Script | AccessKind::Transaction(_) => {}
         }
     }
 
@@ -81,7 +81,7 @@ impl MemcachedProtocol {
 
 fn replies_to(access: &Access) -> usize {
     match access.kind {
-        AccessKind::Expire | AccessKind::Script => 0,
+        AccessKind::Expire | AccessKind::Script | AccessKind::Transaction(_) => 0,
         AccessKind::Add(1..) => 2,
         _ => 1,
     }

@@ -7,7 +7,7 @@ use foldhash::{HashMap, quality::RandomState};
 use super::job::{Envelope, Job};
 use crate::{
     algorithm::{Algorithm, Commit, Op, Window, add},
-    store::Charge,
+    store::{Charge, Terms},
 };
 
 /// What one script may be given, where a limit of GCRA on one charge is 1. This keeps Redis for a
@@ -26,9 +26,11 @@ pub(in crate::store) enum AccessKind {
     Delete,
     Expire,
     Script,
+    /// All the charges of one request, on any number of keys.
+    Transaction(Terms),
 }
 
-/// One operation on one key, which stands for one or more charges.
+/// One operation on one key, which stands for one or more charges. Or else a transaction.
 #[derive(Clone, Copy)]
 pub(in crate::store) struct Access {
     pub kind: AccessKind,
@@ -85,6 +87,8 @@ fn script_work(charge: &Charge) -> usize {
 pub(super) struct Position {
     pub job: usize,
     pub envelope: usize,
+    /// Of its key.
+    pub hash: u64,
     /// The position of the next charge of its access.
     pub next: Option<usize>,
 }
@@ -120,12 +124,49 @@ impl Merger {
                 positions.push(Position {
                     job: job_index,
                     envelope: index,
+                    hash: access.hash,
                     next: None,
                 });
-                self.place(access, jobs, accesses, positions);
+                match job.terms {
+                    Some(terms) => self.join_transaction(access, terms, accesses, positions),
+                    None => self.place(access, jobs, accesses, positions),
+                }
             }
         }
         self.latest.clear();
+    }
+
+    /// Nothing merges across a transaction, so that each of its keys keeps its order.
+    fn join_transaction(
+        &mut self,
+        access: Access,
+        terms: Terms,
+        accesses: &mut Vec<Access>,
+        positions: &mut [Position],
+    ) {
+        let job = positions[access.first].job;
+        if accesses
+            .last()
+            .is_none_or(|open| positions[open.first].job != job)
+        {
+            accesses.push(Access {
+                kind: AccessKind::Transaction(terms),
+                work: 0,
+                ..access
+            });
+        }
+        let index = accesses.len() - 1;
+        let open = &mut accesses[index];
+        if open.last != access.first {
+            positions[open.last].next = Some(access.first);
+            open.last = access.first;
+        }
+        // Each is tried, and then applied.
+        open.work += 2 * access.work.max(1);
+        open.follows |= self
+            .latest
+            .insert(access.hash, index)
+            .is_some_and(|earlier| earlier != index);
     }
 
     fn place(

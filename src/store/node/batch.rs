@@ -35,8 +35,27 @@ impl Batch {
     }
 
     pub fn charges(&self, access: &Access) -> impl Iterator<Item = &Charge> + Clone {
+        self.hashed_charges(access).map(|(_, charge)| charge)
+    }
+
+    /// Each with the hash of its key.
+    pub fn hashed_charges(&self, access: &Access) -> impl Iterator<Item = (u64, &Charge)> + Clone {
+        let positions = self.positions_of(access);
+        positions.map(|position| (position.hash, position.charge_in(&self.jobs)))
+    }
+
+    /// Likewise, with its answer, for each that has one.
+    pub fn answers(&self, access: &Access) -> impl Iterator<Item = (u64, &Charge, &Answer)> {
+        self.positions_of(access).filter_map(|position| {
+            let Envelope { charge, answer, .. } =
+                &self.jobs[position.job].envelopes[position.envelope];
+            Some((position.hash, charge, answer.as_ref()?.as_ref().ok()?))
+        })
+    }
+
+    fn positions_of(&self, access: &Access) -> impl Iterator<Item = Position> + Clone {
         let indexes = std::iter::successors(Some(access.first), |at| self.positions[*at].next);
-        indexes.map(|index| self.positions[index].charge_in(&self.jobs))
+        indexes.map(|index| self.positions[index])
     }
 
     /// The access's charge whose window ends last.

@@ -5,7 +5,7 @@ use tokio::sync::oneshot;
 use crate::{
     algorithm::Answer,
     net::Address,
-    store::{Charge, StoreError},
+    store::{Charge, StoreError, Terms},
 };
 
 /// How often a job is sent in all.
@@ -65,6 +65,8 @@ pub(super) struct Job {
     pub envelopes: Vec<Envelope>,
     /// It has only some of the keys of a large request.
     pub is_slice: bool,
+    /// Only if its charges are to be decided in one atomic step.
+    pub terms: Option<Terms>,
     reply: oneshot::Sender<Vec<Envelope>>,
     failed_attempts: u8,
 }
@@ -75,6 +77,7 @@ impl Job {
         let job = Self {
             envelopes,
             is_slice: false,
+            terms: None,
             reply,
             failed_attempts: 0,
         };

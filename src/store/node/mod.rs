@@ -33,6 +33,6 @@ pub(super) use lifetime::Lifetime;
 pub(super) use options::Location;
 pub(crate) use options::{NodeOptions, REPLY_TIMEOUT};
 pub(super) use protocol::{Finding, FollowUp, KEYS_BEHIND_A_PROXY, Protocol, probe_key};
-pub(super) use route::{Router, send};
+pub(super) use route::{Router, send, transact};
 pub(crate) use wire::Parsed;
 pub(super) use wire::{Fault, Wire};

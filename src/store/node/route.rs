@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     net::Address,
-    store::{Charge, Outcome, Outcomes, StoreError},
+    store::{Charge, Outcome, Outcomes, StoreError, Transaction},
 };
 
 const MOST_REDIRECTS: u8 = 5;
@@ -44,12 +44,22 @@ pub(in crate::store) fn send(
     charges: Vec<Charge>,
     routing: Routing,
 ) -> Outcomes {
-    let mut sending = Sending {
-        router,
-        awaited: SmallVec::new(),
-        arrived: Vec::new().into_iter(),
-    };
+    let mut sending = Sending::new(router);
     sending.dispatch(Envelope::all(charges, routing));
+    sending.boxed()
+}
+
+/// Queues a transaction for the node that has all its keys.
+pub(in crate::store) fn transact(
+    router: Arc<impl Router>,
+    node: &Node,
+    transaction: Transaction,
+) -> Outcomes {
+    let (mut job, reply) = Job::new(Envelope::all(transaction.charges, Routing::default()));
+    job.terms = Some(transaction.terms);
+    node.submit(job);
+    let mut sending = Sending::new(router);
+    sending.awaited.push(Either::Left(reply));
     sending.boxed()
 }
 
@@ -64,6 +74,14 @@ struct Sending<R> {
 }
 
 impl<R: Router> Sending<R> {
+    fn new(router: Arc<R>) -> Self {
+        Self {
+            router,
+            awaited: SmallVec::new(),
+            arrived: Vec::new().into_iter(),
+        }
+    }
+
     fn dispatch(&mut self, mut envelopes: Vec<Envelope>) {
         let mut nodes = SmallVec::<[Option<Arc<Node>>; 4]>::new();
         for envelope in &mut envelopes {

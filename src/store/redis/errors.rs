@@ -1,6 +1,9 @@
 //! Acts on the class of each error in a pipeline's replies.
 
-use super::peer::{Peer, Redirect};
+use super::{
+    peer::{Peer, Redirect},
+    script::SWEEPING,
+};
 use crate::store::{
     Effect, Scope, StoreError,
     node::{Class, FollowUp, Miss, Remedy},
@@ -19,6 +22,14 @@ impl Errors<'_> {
     pub fn unexpected() -> Miss {
         let message = "Redis gave an unexpected reply; does something else use its keys?";
         Miss::Failed(StoreError::new(Effect::Ran, Scope::Key, message))
+    }
+
+    /// For an error that the script met on one key.
+    pub fn of_key(&mut self, words: &str) -> Miss {
+        match words {
+            SWEEPING => Miss::Sweeping,
+            _ => self.miss(Class::within_script(words), words),
+        }
     }
 
     pub fn miss(&mut self, class: Class, words: &str) -> Miss {

@@ -52,7 +52,10 @@ impl Integers<'_> {
             }
             AccessKind::Add(sum) => {
                 commands.start("INCRBY", 2).bytes(charge.key()).number(sum);
-                if !self.known.covers(self.id(access), access.window) {
+                if !self
+                    .known
+                    .covers(self.peer.id_of(access.hash), access.window)
+                {
                     self.encode_expiry(commands, access, charge);
                 }
             }
@@ -66,15 +69,10 @@ impl Integers<'_> {
             }
             AccessKind::Delete => {
                 commands.start("DEL", 1).bytes(charge.key());
-                self.known.forget(self.id(access));
+                self.known.forget(self.peer.id_of(access.hash));
             }
-            AccessKind::Expire | AccessKind::Script => {}
+            AccessKind::Expire | AccessKind::Script | AccessKind::Transaction(_) => {}
         }
-    }
-
-    /// What a connection knows ends with it, since a promoted replica may have missed an EXPIRE.
-    fn id(&self, access: &Access) -> u64 {
-        access.hash ^ self.peer.connection_id
     }
 
     /// Never shortens the expiry of a longer window that shares the key.
@@ -157,7 +155,7 @@ impl Integers<'_> {
         reply: Option<&Reply>,
         expiry_ran: Option<bool>,
     ) -> bool {
-        let id = self.id(access);
+        let id = self.peer.id_of(access.hash);
         match (reply, expiry_ran) {
             (Some(Reply::Integer(total)), None) => {
                 self.known

@@ -37,17 +37,20 @@ fn narrow(number: u64) -> u32 {
 impl KnownExpiries {
     /// Whether the key is known to outlast the window.
     pub fn covers(&mut self, key: u64, window: Window) -> bool {
+        self.count_if_covered(key, window).is_some()
+    }
+
+    /// Its count when last seen, if it is known to outlast the window.
+    pub fn count_if_covered(&mut self, key: u64, window: Window) -> Option<u64> {
         let known = match self.recent.get(&key) {
             Some(known) => *known,
             None => {
-                let Some(known) = self.older.remove(&key) else {
-                    return false;
-                };
+                let known = self.older.remove(&key)?;
                 self.insert(key, known);
                 known
             }
         };
-        known.until >= narrow(window.end / SECOND)
+        (known.until >= narrow(window.end / SECOND)).then_some(known.count.into())
     }
 
     /// Notes a hit whose EXPIRE ran.

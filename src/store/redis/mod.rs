@@ -29,6 +29,8 @@ mod script_text;
 mod sentinel;
 pub(crate) mod slots;
 mod store;
+mod transaction_calls;
+mod transactions;
 
 pub(crate) use connect::Connector;
 pub(crate) use credentials::{Credentials, Password};

@@ -30,6 +30,10 @@ pub(super) struct Shared {
     pub has_sentinels: bool,
     /// Stated, or else shown by a MOVED.
     pub is_cluster: AtomicBool,
+    /// Whether the last connection could take transactions. Until the first, it is assumed.
+    pub takes_transactions: AtomicBool,
+    /// Plain counters come in transactions, though they may be all that this user has rights for.
+    pub stop_increment: bool,
     pub slots_are_stale: Notify,
     /// For each master of a cluster, a key in its own slots.
     pub probe_keys: ArcSwap<HashMap<Address, String>>,
@@ -38,14 +42,17 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    pub fn new(options: &RedisOptions, expire_later: ExpireLater) -> Self {
+    pub fn new(options: &RedisOptions, stop_increment: bool, expire_later: ExpireLater) -> Self {
+        let is_cluster = matches!(options.topology, Topology::Cluster(_));
         Self {
+            takes_transactions: (!is_cluster).into(),
+            stop_increment,
             connector: options.connector.clone(),
             options: options.node,
             key_prefix: options.key_prefix.clone(),
             script_keys: options.script_keys,
             has_sentinels: matches!(options.topology, Topology::Sentinel { .. }),
-            is_cluster: matches!(options.topology, Topology::Cluster(_)).into(),
+            is_cluster: is_cluster.into(),
             slots_are_stale: Notify::new(),
             probe_keys: ArcSwap::default(),
             known_expiries: Mutex::default(),
@@ -70,7 +77,7 @@ pub(super) struct Peer {
     pub shared: Arc<Shared>,
     pub address: Option<Address>,
     pub identity: Identity,
-    pub connection_id: u64,
+    connection_id: u64,
 }
 
 impl Peer {
@@ -81,6 +88,12 @@ impl Peer {
             identity,
             connection_id: fastrand::u64(..),
         }
+    }
+
+    /// Stands for a key among the known expiries. What a connection knows ends with it, since a
+    /// promoted replica may have missed an EXPIRE.
+    pub fn id_of(&self, hash: u64) -> u64 {
+        hash ^ self.connection_id
     }
 
     /// Where a MOVED or an ASK leads. Calls and admin commands both follow it.

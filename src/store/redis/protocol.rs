@@ -1,20 +1,25 @@
 //! Runs batches on one Redis node.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 
 use super::{
+    ScriptKeys,
     connect::{Login, call},
     errors::Errors,
     identity::Identity,
     integers::{BelowZero, Integers},
-    layout::Layout,
+    layout::{Layout, Section},
     peer::{Peer, Shared},
     probe::Probe,
     resp::{self, Commands, Reply},
     script_calls::ScriptCalls,
+    transaction_calls::{self, TransactionCalls},
 };
 use crate::{
     net::Address,
@@ -32,6 +37,7 @@ pub(super) struct RedisProtocol {
     peer: Peer,
     login: Login,
     scripts: ScriptCalls,
+    transactions: TransactionCalls,
     probe: Probe,
     below_zero: BelowZero,
     suspects_shard: bool,
@@ -44,6 +50,7 @@ impl RedisProtocol {
             peer: Peer::new(shared, None, Identity::default()),
             login: Login::default(),
             scripts: ScriptCalls::default(),
+            transactions: TransactionCalls::default(),
             probe: Probe::default(),
             below_zero: BelowZero::default(),
             suspects_shard: false,
@@ -104,7 +111,13 @@ impl Protocol for RedisProtocol {
         }
         *self = Self::new(shared.clone());
         self.login = login;
-        self.peer = Peer::new(shared, Some(address.clone()), identity);
+        self.peer = Peer::new(shared.clone(), Some(address.clone()), identity);
+        let has_all_keys = self.scripts.grouping(&self.peer) == ScriptKeys::Many
+            && !shared.is_cluster.load(Relaxed);
+        let takes_transactions = has_all_keys
+            && (!shared.stop_increment
+                || self.transactions.are_allowed(&self.peer, &mut wire).await?);
+        shared.takes_transactions.store(takes_transactions, Relaxed);
         Ok(wire)
     }
 
@@ -118,20 +131,36 @@ impl Protocol for RedisProtocol {
         };
         let mut commands = Commands::new(out);
         layout.clear();
-        for (index, access) in batch.accesses.iter().enumerate() {
-            let charge = batch.charge(access);
-            if access.follows && !charge.key.is_plain {
-                self.scripts.flush(&mut commands, batch, layout);
+        let (peer, scripts, transactions) = (&self.peer, &mut self.scripts, &mut self.transactions);
+        for index in 0..batch.accesses.len() {
+            let access = batch.accesses[index];
+            let is_transaction = matches!(access.kind, AccessKind::Transaction(_));
+            // What waits for others to join it must not be overtaken on its keys.
+            if access.follows && (is_transaction || !batch.charge(&access).key.is_plain) {
+                scripts.flush(&mut commands, batch, layout);
             }
-            if access.kind == AccessKind::Script {
-                self.scripts.add(&self.peer, batch, index);
-            } else {
-                integers.encode(&mut commands, access, charge);
-                layout.add_access(index);
-                layout.end_section(commands.count);
+            if (access.follows && !is_transaction)
+                || (is_transaction && !transactions.has_room_for(&access))
+            {
+                transactions.flush(&mut commands, scripts, batch, layout);
+            }
+            match access.kind {
+                AccessKind::Script => scripts.add(peer, batch, index),
+                AccessKind::Transaction(terms) if peer.shared.takes_transactions.load(Relaxed) => {
+                    transactions.add(peer, integers.known, batch, index, terms);
+                }
+                AccessKind::Transaction(_) => {
+                    batch.set_miss(&access, &transaction_calls::declined())
+                }
+                _ => {
+                    integers.encode(&mut commands, &access, batch.charge(&access));
+                    layout.add_access(index);
+                    layout.end_section(commands.count);
+                }
             }
         }
-        self.scripts.flush(&mut commands, batch, layout);
+        scripts.flush(&mut commands, batch, layout);
+        transactions.flush(&mut commands, scripts, batch, layout);
         commands.count
     }
 
@@ -150,17 +179,27 @@ impl Protocol for RedisProtocol {
         };
         for section in layout.sections(replies) {
             let access = batch.accesses[section.accesses[0]];
-            if access.kind != AccessKind::Script {
-                integers.interpret(
-                    batch,
-                    &access,
-                    section.commands,
-                    section.replies,
-                    &mut errors,
-                );
-            } else if let Some(reply) = section.replies.get(section.commands - 1) {
-                self.scripts
-                    .interpret(batch, section.accesses, reply, &mut errors);
+            let Section {
+                accesses,
+                commands,
+                replies,
+            } = section;
+            match (access.kind, replies.get(commands - 1)) {
+                (AccessKind::Script, Some(reply)) => {
+                    self.scripts.interpret(batch, accesses, reply, &mut errors)
+                }
+                (AccessKind::Transaction(_), Some(reply)) => {
+                    transaction_calls::interpret(
+                        batch,
+                        accesses,
+                        reply,
+                        &mut self.scripts,
+                        integers.known,
+                        &mut errors,
+                    );
+                }
+                (AccessKind::Script | AccessKind::Transaction(_), None) => {}
+                _ => integers.interpret(batch, &access, commands, replies, &mut errors),
             }
         }
         self.suspects_shard |= errors.suspects_shard;

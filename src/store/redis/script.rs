@@ -20,14 +20,14 @@ pub(super) const SWEEPING: &str = "SWEEPING";
 
 /// MessagePack values, written to memory, which cannot fail.
 #[derive(Default)]
-struct Packed {
+pub(super) struct Packed {
     bytes: ByteBuf,
     /// How many there are, with a list counting as one.
     values: usize,
 }
 
 impl Packed {
-    fn number(&mut self, number: u64) -> &mut Self {
+    pub fn number(&mut self, number: u64) -> &mut Self {
         self.values += 1;
         encode::write_uint(&mut self.bytes, number).ok();
         self
@@ -39,7 +39,7 @@ impl Packed {
         self
     }
 
-    fn flag(&mut self, flag: bool) -> &mut Self {
+    pub fn flag(&mut self, flag: bool) -> &mut Self {
         self.values += 1;
         encode::write_bool(&mut self.bytes, flag).ok();
         self
@@ -65,7 +65,7 @@ impl Packed {
     }
 
     /// Moves the contents of `other` to the end of this.
-    fn append(&mut self, other: &mut Self) -> &mut Self {
+    pub fn append(&mut self, other: &mut Self) -> &mut Self {
         self.bytes.as_mut_vec().append(other.bytes.as_mut_vec());
         self.values += std::mem::take(&mut other.values);
         self
@@ -79,7 +79,7 @@ impl Packed {
     }
 
     /// The operation, the commit, the amount and the detail that `lua/step.lua` takes.
-    fn op(&mut self, charge: &Charge) {
+    pub fn op(&mut self, charge: &Charge) {
         let commit = match charge.commit {
             Commit::Alone => 1,
             Commit::Trial => 2,
@@ -160,11 +160,15 @@ fn is_simple(charge: &Charge) -> bool {
 /// One call of the script, for any number of keys. Its buffers are reused from call to call.
 #[derive(Default)]
 pub(super) struct ScriptCall {
-    keys: Vec<Bytes>,
+    pub keys: Vec<Bytes>,
     policies: Vec<Arc<Policy>>,
     packed_policies: Packed,
-    packed_keys: Packed,
-    clock: Clock,
+    /// What follows the policies.
+    pub packed_keys: Packed,
+    /// `None` while it has no key that needs one.
+    clock: Option<Clock>,
+    /// How many transactions it has, in place of each key's charges.
+    pub transactions: u64,
     argument: Packed,
 }
 
@@ -175,7 +179,6 @@ impl ScriptCall {
         let mut charges = charges.peekable();
         let Some(&first) = charges.peek() else { return };
         self.keys.push(first.key.name.clone());
-        self.clock = first.clock.clone();
 
         let mut are_simple = true;
         for charge in charges {
@@ -188,7 +191,8 @@ impl ScriptCall {
     }
 
     /// Counts from 1, as Lua does.
-    fn policy_number(&mut self, charge: &Charge) -> u64 {
+    pub fn policy_number(&mut self, charge: &Charge) -> u64 {
+        self.clock.get_or_insert_with(|| charge.clock.clone());
         let mut policies = self.policies.iter();
         if let Some(index) = policies.position(|policy| *policy == charge.policy) {
             return index as u64 + 1;
@@ -203,13 +207,16 @@ impl ScriptCall {
     /// `with_source` sends the whole text, which also loads it: proxies do not pass SCRIPT LOAD on.
     /// The script reads Redis's clock, unless `own_clock` is set or the limiter has a test clock.
     pub fn write(&mut self, commands: &mut Commands, with_source: bool, own_clock: bool) {
-        let clock: Micros = match own_clock || self.clock.leads_store() {
-            true => self.clock.now(),
-            false => 0,
+        let (clock, is_exact): (Micros, _) = match self.clock.take() {
+            Some(clock) if own_clock || clock.leads_store() => (clock.now(), clock.leads_store()),
+            Some(_) => (0, false),
+            None => (1, true),
         };
-        let length = 3 + self.packed_policies.values + self.packed_keys.values;
+        let length = 4 + self.packed_policies.values + self.packed_keys.values;
         self.argument.list(length, |list| {
-            list.number(clock).flag(self.clock.leads_store());
+            list.number(clock)
+                .flag(is_exact)
+                .number(std::mem::take(&mut self.transactions));
             list.number(self.policies.len() as u64);
             list.append(&mut self.packed_policies)
                 .append(&mut self.packed_keys);
@@ -285,12 +292,15 @@ impl<'a> ScriptReply<'a> {
         Some(answer)
     }
 
-    fn flag(&mut self) -> Option<bool> {
-        decode::read_bool(&mut self.0).ok()
+    pub fn flag(&mut self) -> Option<bool> {
+        let mut rest = self.0;
+        let flag = decode::read_bool(&mut rest).ok()?;
+        self.0 = rest;
+        Some(flag)
     }
 
     /// Under Dragonfly's Lua, a whole number can be a float.
-    fn number(&mut self) -> Option<u64> {
+    pub fn number(&mut self) -> Option<u64> {
         match Marker::from_u8(*self.0.first()?) {
             Marker::F32 => Some(decode::read_f32(&mut self.0).ok()? as u64),
             Marker::F64 => Some(decode::read_f64(&mut self.0).ok()? as u64),

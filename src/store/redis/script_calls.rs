@@ -10,7 +10,7 @@ use super::{
     layout::Layout,
     peer::Peer,
     resp::{Commands, Reply},
-    script::{SWEEPING, ScriptCall, ScriptReply},
+    script::{ScriptCall, ScriptReply},
     slots::slot_of,
 };
 use crate::{
@@ -35,7 +35,7 @@ pub(super) struct ScriptCalls {
     /// that has the script.
     sources_to_resend: usize,
     /// The node forbids TIME.
-    own_clock: bool,
+    pub own_clock: bool,
     /// The node has refused keys of different slots, though it seemed to be one server.
     is_sharded: bool,
     /// Accesses that wait to be packed, each with its group. Only those of one group share a call.
@@ -48,7 +48,9 @@ impl ScriptCalls {
     pub fn prepare_for_resets(&mut self, peer: &Peer, batch: &Batch) {
         let is_reset = |access: &Access| access.kind == AccessKind::Delete && access.follows;
         if batch.accesses.iter().any(is_reset) {
-            let is_call = |access: &&Access| access.kind == AccessKind::Script;
+            let is_call = |access: &&Access| {
+                matches!(access.kind, AccessKind::Script | AccessKind::Transaction(_))
+            };
             let calls = batch.accesses.iter().filter(is_call).count();
             self.sources_to_send = if peer.is_one_server() { 1 } else { calls };
         }
@@ -67,7 +69,7 @@ impl ScriptCalls {
         self.waiting.push((group, index));
     }
 
-    fn grouping(&self, peer: &Peer) -> ScriptKeys {
+    pub fn grouping(&self, peer: &Peer) -> ScriptKeys {
         match (peer.shared.script_keys, peer.identity.kind) {
             _ if self.is_sharded => ScriptKeys::One,
             (ScriptKeys::Auto, _) if peer.shared.is_cluster.load(Relaxed) => ScriptKeys::Slot,
@@ -80,9 +82,10 @@ impl ScriptCalls {
 
     /// Writes the calls for the waiting accesses, which are all on different keys.
     pub fn flush(&mut self, commands: &mut Commands, batch: &Batch, layout: &mut Layout) {
-        self.waiting.sort_unstable();
+        let mut waiting = std::mem::take(&mut self.waiting);
+        waiting.sort_unstable();
         let mut work = 0;
-        for (position, &(group, index)) in self.waiting.iter().enumerate() {
+        for (position, &(group, index)) in waiting.iter().enumerate() {
             let access = &batch.accesses[index];
             self.call.add_key(batch.charges(access));
             layout.add_access(index);
@@ -90,19 +93,26 @@ impl ScriptCalls {
             let has_room = |&(next_group, next): &(usize, usize)| {
                 next_group == group && work + batch.accesses[next].work <= MOST_SCRIPT_WORK
             };
-            if self.waiting.get(position + 1).is_some_and(has_room) {
+            if waiting.get(position + 1).is_some_and(has_room) {
                 continue;
             }
             ask_if_redirected(commands, access);
-            let is_resent = access.alone && self.sources_to_resend > 0;
-            self.sources_to_resend -= usize::from(is_resent);
-            let with_source = is_resent || self.sources_to_send > 0;
-            self.sources_to_send = self.sources_to_send.saturating_sub(1);
+            let with_source = self.takes_source(access);
             self.call.write(commands, with_source, self.own_clock);
             layout.end_section(commands.count);
             work = 0;
         }
-        self.waiting.clear();
+        waiting.clear();
+        self.waiting = waiting;
+    }
+
+    /// Whether the next call, which ends with this access, is to carry the script's text.
+    pub fn takes_source(&mut self, access: &Access) -> bool {
+        let is_resent = access.alone && self.sources_to_resend > 0;
+        self.sources_to_resend -= usize::from(is_resent);
+        let with_source = is_resent || self.sources_to_send > 0;
+        self.sources_to_send = self.sources_to_send.saturating_sub(1);
+        with_source
     }
 
     /// Answers the accesses of one call.
@@ -120,11 +130,7 @@ impl ScriptCalls {
         for &index in accesses {
             let access = batch.accesses[index];
             if let Some(words) = reply.as_mut().and_then(ScriptReply::key_error) {
-                let miss = match words.as_str() {
-                    SWEEPING => Miss::Sweeping,
-                    _ => errors.miss(Class::within_script(&words), &words),
-                };
-                batch.set_miss(&access, &miss);
+                batch.set_miss(&access, &errors.of_key(&words));
                 continue;
             }
             batch.answer(&access, |charge| {
@@ -138,7 +144,7 @@ impl ScriptCalls {
         }
     }
 
-    fn refuse_call(
+    pub fn refuse_call(
         &mut self,
         batch: &mut Batch,
         accesses: &[usize],

@@ -6,12 +6,13 @@ use regex::{Captures, Regex};
 
 const MAIN: &str = include_str!("lua/main.lua");
 /// The most used come first, as they are tried in order.
-const MODULES: [(&str, &str); 8] = [
+const MODULES: [(&str, &str); 9] = [
     ("gcra", include_str!("lua/gcra.lua")),
     ("sliding_window", include_str!("lua/sliding_window.lua")),
     ("fixed_window", include_str!("lua/fixed_window.lua")),
     ("sliding_log", include_str!("lua/sliding_log.lua")),
     ("step", include_str!("lua/step.lua")),
+    ("transaction", include_str!("lua/transaction.lua")),
     ("hash", include_str!("lua/hash.lua")),
     ("block", include_str!("lua/block.lua")),
     ("leases", include_str!("lua/leases.lua")),

@@ -1,6 +1,6 @@
 //! The main Redis, and the one for limits by the second.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::sync::watch;
@@ -12,11 +12,14 @@ use super::{
 use crate::{
     net::Address,
     store::{
-        Backend, Charge, Outcomes, StoreError,
+        Backend, Charge, Outcomes, StoreError, Transaction,
         health::Pool,
         node::{self, Location, Node, Router, Routing},
     },
 };
+
+/// A larger request would hold Redis up for too long in one step.
+const MOST_CHARGES_IN_A_TRANSACTION: usize = 64;
 
 pub(crate) struct Redis {
     pub(super) main: Arc<Instance>,
@@ -25,10 +28,15 @@ pub(crate) struct Redis {
 
 impl Redis {
     /// Starts connecting, on the current runtime, and returns at once.
-    pub fn start(main: &RedisOptions, per_second: Option<&RedisOptions>) -> Self {
+    pub fn start(
+        main: &RedisOptions,
+        per_second: Option<&RedisOptions>,
+        stop_increment: bool,
+    ) -> Self {
         Self {
-            main: start(main, Pool::new("redis_pool")),
-            per_second: per_second.map(|it| start(it, Pool::new("redis_per_second_pool"))),
+            main: start(main, stop_increment, Pool::new("redis_pool")),
+            per_second: per_second
+                .map(|it| start(it, stop_increment, Pool::new("redis_per_second_pool"))),
         }
     }
 
@@ -40,6 +48,18 @@ impl Redis {
         self.per_second.iter().chain([&self.main])
     }
 
+    /// The node that can decide all these charges in one step, if there is one.
+    fn node_for_all(&self, charges: &[Charge]) -> Option<Arc<Node>> {
+        let first = charges.first()?;
+        let instance = self.instance_for(first);
+        let can_transact = instance.shared.takes_transactions.load(Relaxed)
+            && charges.len() <= MOST_CHARGES_IN_A_TRANSACTION
+            && charges
+                .iter()
+                .all(|it| Arc::ptr_eq(self.instance_for(it), instance));
+        can_transact.then(|| instance.node_for(first).ok())?
+    }
+
     fn instance_for(&self, charge: &Charge) -> &Arc<Instance> {
         match &self.per_second {
             Some(per_second) if charge.key.is_per_second => per_second,
@@ -49,9 +69,12 @@ impl Redis {
 }
 
 /// Starts an instance, and the tasks that look after it.
-fn start(options: &RedisOptions, pool: Arc<Pool>) -> Arc<Instance> {
+fn start(options: &RedisOptions, stop_increment: bool, pool: Arc<Pool>) -> Arc<Instance> {
     let (expire_later, unexpired) = ExpireLater::new();
-    let instance = Arc::new(Instance::new(Shared::new(options, expire_later), pool));
+    let instance = Arc::new(Instance::new(
+        Shared::new(options, stop_increment, expire_later),
+        pool,
+    ));
     let seeds = match &options.topology {
         Topology::Single(address) => std::slice::from_ref(address),
         Topology::Cluster(seeds) => seeds,
@@ -97,6 +120,13 @@ impl Router for Redis {
 impl Backend for Redis {
     fn send(self: Arc<Self>, charges: Vec<Charge>) -> Outcomes {
         node::send(self, charges, Routing::default())
+    }
+
+    fn transact(self: Arc<Self>, transaction: Transaction) -> Result<Outcomes, Transaction> {
+        match self.node_for_all(&transaction.charges) {
+            Some(node) => Ok(node::transact(self, &node, transaction)),
+            None => Err(transaction),
+        }
     }
 
     fn flush(&self) -> BoxFuture<'_, ()> {

@@ -3,7 +3,8 @@
 -- KEYS     hashes. Field `t` is the key's own time, and each limit has a field named by its
 --          algorithm and window.
 -- ARGV[1]  MessagePack: one flat list.
---          - The replica's clock or 0, whether that is a test's, and the number of policies.
+--          - The replica's clock or 0, whether that is a test's, the number of transactions, and
+--            the number of policies. With transactions, transaction.lua says what follows those.
 --          - For each policy: its `lease_time` or false, its number of limits, and their values.
 --          - For each key: its number of charges, and whether they are all simple. Then, for each
 --            charge, the index of its policy, its operation, its commit, its amount and a detail.
@@ -35,8 +36,8 @@ end
 -- What the modules share: the key's time, the reply so far, and each module that has been built.
 local script = { now = 0, clock = 0, reply = { 0, 0, 0, 0, 0, 0 }, replied = 0, module = module }
 
-local policies, at = { false }, 4
-for index = 1, arguments[3] do
+local policies, at = { false }, 5
+for index = 1, arguments[4] do
   local policy = { false, lease_time = arguments[at] }
   for position = 1, arguments[at + 1] do
     local algorithm = arguments[at + 2]
@@ -101,6 +102,10 @@ local function renew(own_time, clock, life, spare)
     own_time[EXPIRES] = clock + milliseconds * 1000
     return string.format('%d', milliseconds)
   end
+end
+
+if arguments[3] > 0 then
+  return pack(module('transaction', script, tick, renew)(arguments, at, policies))
 end
 
 -- The short way through step.lua, for hits that stand alone and for trials, on one limit.

@@ -144,7 +144,8 @@ end
 
 -- Returns the limit's reset, its retry, its block, and how much longer it needs the key.
 local function waits(limit, leases, op)
-  local meter, used, reset, retry, block, life = limit.meter, 0, 0, 0, 0, 0
+  local meter, used, retry, block, life = limit.meter, 0, 0, 0, 0
+  local reset
   if meter then
     used, reset = meter.used(limit, limit.state), meter.wait(limit, limit.state, time, 0)
     retry = limit.asked and wait_for_hits(limit, used) or 0

@@ -242,11 +242,12 @@ impl Builder {
     /// Starts to connect, on the current runtime. Returns the store too.
     #[cfg(feature = "redis")]
     pub(crate) fn start_redis(
-        self,
+        mut self,
         main: &RedisOptions,
         per_second: Option<&RedisOptions>,
         sync_max_keys: usize,
     ) -> (Self, Arc<Redis>) {
+        self.options.has_per_second_store = per_second.is_some();
         let redis = Arc::new(Redis::start(main, per_second, self.options.stop_increment));
         (self.shared_store(redis.clone(), sync_max_keys), redis)
     }

@@ -124,7 +124,7 @@ impl<'a> KeyWriter<'a> {
         Key {
             name: self.buffer.split().freeze(),
             is_plain,
-            is_per_second: policy.is_per_second(),
+            is_per_second: self.options.has_per_second_store && policy.is_per_second(),
         }
     }
 

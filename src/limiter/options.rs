@@ -4,6 +4,8 @@
 pub(crate) struct Options {
     pub key_prefix: String,
     pub key_format: KeyFormat,
+    /// Limits by the second are counted on a Redis of their own.
+    pub has_per_second_store: bool,
     pub stop_increment: bool,
     pub shadow_mode: bool,
     pub quota_mode: bool,

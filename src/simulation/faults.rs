@@ -46,8 +46,7 @@ pub struct Fault {
 }
 
 impl Fault {
-    /// `has_refunds`: a charge that is sent again fails sooner than change places with a refund.
-    pub fn draw(rng: &mut Rng, scenario: &Scenario, now: Micros, has_refunds: bool) -> Self {
+    pub fn draw(rng: &mut Rng, scenario: &Scenario, now: Micros) -> Self {
         use FaultKind::*;
         let kinds = [
             Pause,
@@ -76,8 +75,7 @@ impl Fault {
             },
             is_lossy: match kind {
                 Pause | Strand => length > LONGEST_HARMLESS_PAUSE,
-                ForgetScripts => has_refunds,
-                MoveSlots => false,
+                ForgetScripts | MoveSlots => false,
                 Refuse | Cut | Errors | FailOver => true,
             },
         }

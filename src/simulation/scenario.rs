@@ -282,7 +282,7 @@ impl Scenario {
         }
         let is_calm = self.faults.iter().all(|it| it.felt().to + SECOND < now);
         if troubles.faults && is_calm && one_in(rng, 12) {
-            let fault = Fault::draw(rng, self, now, troubles.refunds);
+            let fault = Fault::draw(rng, self, now);
             self.faults.push(fault);
         }
         if troubles.clock_steps && one_in(rng, 60) {

@@ -10,7 +10,7 @@ pub(crate) struct Key {
     pub name: Bytes,
     /// It holds an integer and names its window, as the reference's keys do. Any other is a hash.
     pub is_plain: bool,
-    /// It is on the Redis for limits by the second, if there is one.
+    /// It is on the Redis for limits by the second.
     pub is_per_second: bool,
 }
 

@@ -99,6 +99,7 @@ fn deciding(env: &mut Env) -> limiter::Options {
                 ("escaped", KeyFormat::Escaped),
             ],
         ),
+        has_per_second_store: false,
         stop_increment: env.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false),
         shadow_mode: env.flag("SHADOW_MODE", false),
         quota_mode: env.flag("QUOTA_MODE", false),

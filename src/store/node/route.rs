@@ -52,7 +52,7 @@ pub(in crate::store) fn send(
 /// Queues a transaction for the node that has all its keys.
 pub(in crate::store) fn transact(
     router: Arc<impl Router>,
-    node: &Node,
+    node: Arc<Node>,
     transaction: Transaction,
 ) -> Outcomes {
     let (mut job, reply) = Job::new(Envelope::all(transaction.charges, Routing::default()));
@@ -60,6 +60,7 @@ pub(in crate::store) fn transact(
     node.submit(job);
     let mut sending = Sending::new(router);
     sending.awaited.push(Either::Left(reply));
+    sending.nodes.push(node);
     sending.boxed()
 }
 
@@ -70,6 +71,8 @@ type Delayed = BoxFuture<'static, Result<Vec<Envelope>, RecvError>>;
 struct Sending<R> {
     router: Arc<R>,
     awaited: SmallVec<[Either<Reply, Delayed>; 1]>,
+    /// A node ends when its last handle is dropped, even with jobs under way.
+    nodes: SmallVec<[Arc<Node>; 1]>,
     arrived: std::vec::IntoIter<Envelope>,
 }
 
@@ -78,6 +81,7 @@ impl<R: Router> Sending<R> {
         Self {
             router,
             awaited: SmallVec::new(),
+            nodes: SmallVec::new(),
             arrived: Vec::new().into_iter(),
         }
     }
@@ -102,7 +106,10 @@ impl<R: Router> Sending<R> {
             };
             nodes.retain(|other| address(other) != address(&node));
             match node {
-                Some(node) => self.submit(&node, own),
+                Some(node) => {
+                    self.submit(&node, own);
+                    self.nodes.push(node);
+                }
                 None => self.awaited.push(Either::Right(async { Ok(own) }.boxed())),
             }
         }

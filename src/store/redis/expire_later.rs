@@ -2,7 +2,7 @@
 
 use std::{sync::Weak, time::Duration};
 
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep},
@@ -23,16 +23,24 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(600);
 /// The key itself may be what breaks the connection, and each break fails other callers.
 const MOST_BROKEN_CONNECTIONS: u8 = 3;
 
-/// A key, and a token that shows it to be under way.
-type Queued = (Charge, TaskTrackerToken);
+/// An INCRBY whose connection broke may still be on its way, and make its key anew. So such a key
+/// gets another EXPIRE this much later.
+const LONGEST_STRAY: Duration = Duration::from_secs(30);
+
+pub(super) struct Unexpired {
+    charge: Charge,
+    may_stray: bool,
+    /// Shows it to be under way, until it is dropped.
+    _token: TaskTrackerToken,
+}
 
 pub(super) struct ExpireLater {
-    queue: mpsc::Sender<Queued>,
+    queue: mpsc::Sender<Unexpired>,
     unfinished: TaskTracker,
 }
 
 impl ExpireLater {
-    pub fn new() -> (Self, mpsc::Receiver<Queued>) {
+    pub fn new() -> (Self, mpsc::Receiver<Unexpired>) {
         let (queue, receiver) = mpsc::channel(MOST_KEYS);
         let unfinished = TaskTracker::new();
         // A closed tracker gives tokens all the same, and `wait` ends whenever it has none out.
@@ -40,12 +48,14 @@ impl ExpireLater {
         (Self { queue, unfinished }, receiver)
     }
 
-    pub fn add(&self, charge: &Charge) {
-        if self
-            .queue
-            .try_send((charge.clone(), self.unfinished.token()))
-            .is_err()
-        {
+    /// `may_stray` is for a command that got no reply.
+    pub fn add(&self, charge: &Charge, may_stray: bool) {
+        let unexpired = Unexpired {
+            charge: charge.clone(),
+            may_stray,
+            _token: self.unfinished.token(),
+        };
+        if self.queue.try_send(unexpired).is_err() {
             count_dropped(1);
         }
     }
@@ -60,28 +70,40 @@ fn count_dropped(keys: usize) {
 }
 
 /// Keys that fail are retried beside the new ones, which thus never wait for them.
-pub(super) async fn run(instance: Weak<impl Router>, mut queue: mpsc::Receiver<Queued>) {
-    let mut under_way = FuturesUnordered::new();
-    let mut room = MOST_KEYS;
+pub(super) async fn run(instance: Weak<impl Router>, mut queue: mpsc::Receiver<Unexpired>) {
+    let (mut under_way, mut strays) = (FuturesUnordered::new(), FuturesUnordered::new());
+    let (mut room, mut room_for_strays) = (MOST_KEYS, MOST_KEYS);
+    let instance = &instance;
     loop {
-        let mut charges = Vec::new();
+        let mut keys = Vec::new();
         tokio::select! {
             biased;
-            count = queue.recv_many(&mut charges, room), if room > 0 => {
+            count = queue.recv_many(&mut keys, room), if room > 0 => {
                 if count == 0 {
                     return;
                 }
                 room -= count;
-                under_way.push(expire(&instance, charges));
+                under_way.push(async move {
+                    expire(instance, keys.iter().map(|key| key.charge.clone()).collect()).await;
+                    keys
+                });
             }
-            Some(count) = under_way.next() => room += count,
+            Some(keys) = under_way.next() => {
+                room += keys.len();
+                let may_stray = keys.into_iter().filter(|key| key.may_stray);
+                let charges: Vec<_> = may_stray.map(|key| key.charge).take(room_for_strays).collect();
+                room_for_strays -= charges.len();
+                if !charges.is_empty() {
+                    strays.push(sleep(LONGEST_STRAY).then(|()| expire(instance, charges)));
+                }
+            }
+            Some(count) = strays.next() => room_for_strays += count,
         }
     }
 }
 
 /// Returns how many keys it was given.
-async fn expire(instance: &Weak<impl Router>, queued: Vec<Queued>) -> usize {
-    let (mut charges, _tokens): (Vec<_>, Vec<_>) = queued.into_iter().unzip();
+async fn expire(instance: &Weak<impl Router>, mut charges: Vec<Charge>) -> usize {
     let count = charges.len();
     let routing = Routing {
         expire_only: true,

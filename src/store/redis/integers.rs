@@ -122,7 +122,7 @@ impl Integers<'_> {
                 self.peer
                     .shared
                     .expire_later
-                    .add(batch.longest_charge(access));
+                    .add(batch.longest_charge(access), reply.is_none());
             }
         }
         if let AccessKind::GiveBack(hits) = access.kind {
@@ -143,7 +143,7 @@ impl Integers<'_> {
             }
             _ => {}
         }
-        self.peer.shared.expire_later.add(charge);
+        self.peer.shared.expire_later.add(charge, reply.is_none());
     }
 
     /// Whether the key of an INCRBY is sure not to lack its expiry. `expiry_ran` is `None` if no

@@ -124,7 +124,7 @@ impl Backend for Redis {
 
     fn transact(self: Arc<Self>, transaction: Transaction) -> Result<Outcomes, Transaction> {
         match self.node_for_all(&transaction.charges) {
-            Some(node) => Ok(node::transact(self, &node, transaction)),
+            Some(node) => Ok(node::transact(self, node, transaction)),
             None => Err(transaction),
         }
     }

@@ -39,9 +39,13 @@ impl Meter for FixedWindow {
         }
     }
 
-    fn refund(&mut self, limit: &Limit, time: Time, amount: u64, age: Micros) {
+    fn refund(&mut self, amount: u64) {
+        self.count = self.count.saturating_sub(amount);
+    }
+
+    fn give_back(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros) {
         if is_in_present_window(limit, time, age) {
-            self.count = self.count.saturating_sub(amount);
+            self.refund(hits);
         }
     }
 

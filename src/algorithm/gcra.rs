@@ -102,10 +102,15 @@ impl Meter for Gcra {
         }
     }
 
-    fn refund(&mut self, _: &Limit, _: Time, amount: u64, _: Micros) {
+    fn refund(&mut self, amount: u64) {
         let from_excess = amount.min(self.excess);
         self.excess -= from_excess;
         self.debt = self.debt.saturating_sub(amount - from_excess);
+    }
+
+    /// They went to the debt, whatever excess there is.
+    fn give_back(&mut self, _: &Limit, _: Time, hits: u64, _: Micros) {
+        self.debt = self.debt.saturating_sub(hits);
     }
 
     fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros {

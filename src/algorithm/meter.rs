@@ -19,8 +19,10 @@ pub(super) trait Meter {
     fn used(&self, limit: &Limit, time: Time) -> u64;
     /// Only the algorithms that can be synced are given an `age` above 0.
     fn charge(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros);
-    /// Takes back the newest hits first. Windows spare those that are newer than `age`.
-    fn refund(&mut self, limit: &Limit, time: Time, amount: u64, age: Micros);
+    /// Takes back the newest hits first.
+    fn refund(&mut self, amount: u64);
+    /// Takes back hits that had room when they were charged, `age` ago.
+    fn give_back(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros);
     /// The time until at most `target` is in use. A fixed window always gives its end.
     fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros;
 }

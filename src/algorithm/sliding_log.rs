@@ -75,7 +75,7 @@ impl Meter for SlidingLog {
         self.total += hits;
     }
 
-    fn refund(&mut self, _: &Limit, _: Time, mut amount: u64, _: Micros) {
+    fn refund(&mut self, mut amount: u64) {
         while amount > 0
             && let Some(newest) = self.entries.back_mut()
         {
@@ -88,6 +88,10 @@ impl Meter for SlidingLog {
             amount -= take(entry, amount);
         }
         self.folded.retain(|(_, hits)| *hits > 0);
+    }
+
+    fn give_back(&mut self, _: &Limit, _: Time, hits: u64, _: Micros) {
+        self.refund(hits);
     }
 
     fn wait(&self, limit: &Limit, time: Time, target: u64) -> Micros {

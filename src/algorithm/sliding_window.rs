@@ -53,9 +53,11 @@ impl SlidingWindow {
         Position::of(time, limit.window(), self.slices())
     }
 
-    fn slices_ago(&self, limit: &Limit, time: Time, age: Micros) -> usize {
+    /// The count of the slice that was the present one `age` ago.
+    fn count_at(&mut self, limit: &Limit, time: Time, age: Micros) -> Option<&mut u64> {
         let slice = self.position(limit, time.now.saturating_sub(age)).slice;
-        self.newest.saturating_sub(slice) as usize
+        let slices_ago = self.newest.saturating_sub(slice) as usize;
+        self.counts.iter_mut().nth_back(slices_ago)
     }
 }
 
@@ -79,18 +81,22 @@ impl Meter for SlidingWindow {
     }
 
     fn charge(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros) {
-        let slices_ago = self.slices_ago(limit, time, age);
-        if let Some(count) = self.counts.iter_mut().nth_back(slices_ago) {
+        if let Some(count) = self.count_at(limit, time, age) {
             *count = add(*count, hits);
         }
     }
 
-    fn refund(&mut self, limit: &Limit, time: Time, mut amount: u64, age: Micros) {
-        let slices_ago = self.slices_ago(limit, time, age);
-        for count in self.counts.iter_mut().rev().skip(slices_ago) {
+    fn refund(&mut self, mut amount: u64) {
+        for count in self.counts.iter_mut().rev() {
             let taken = amount.min(*count);
             *count -= taken;
             amount -= taken;
+        }
+    }
+
+    fn give_back(&mut self, limit: &Limit, time: Time, hits: u64, age: Micros) {
+        if let Some(count) = self.count_at(limit, time, age) {
+            *count = count.saturating_sub(hits);
         }
     }
 

@@ -96,9 +96,9 @@ impl<'a> Step<'a> {
         if let Some(meter) = self.meters.meter(limit) {
             meter.advance(limit, time);
             match op {
-                Op::Refund(amount) => meter.refund(limit, time, amount, 0),
+                Op::Refund(amount) => meter.refund(amount),
                 Op::GiveBack { hits, at } if time.now < at + limit.window() => {
-                    meter.refund(limit, time, hits, time.now.saturating_sub(at));
+                    meter.give_back(limit, time, hits, time.now.saturating_sub(at));
                 }
                 _ => {}
             }

@@ -182,7 +182,10 @@ impl Question<'_> {
 
     fn gcra(&self, entries: &[Entry]) -> u64 {
         let (rate, cap) = self.gcra_size();
-        let mut bucket = Bucket::default();
+        let mut bucket = Bucket {
+            is_exact: entries.iter().all(|it| it.when.from == it.when.to),
+            ..Bucket::default()
+        };
         let mut time = 0;
         let stalls = self.stalls(entries);
         let mut drain_until = |bucket: &mut Bucket, next: Micros| {
@@ -194,7 +197,10 @@ impl Question<'_> {
                     .clock
                     .least_ageing(Span::instant(time), Span::instant(next)),
             };
-            bucket.drain(elapsed as f64 * rate as f64 / self.limit.window as f64);
+            bucket.drain(
+                elapsed as f64 * rate as f64 / self.limit.window as f64,
+                self.bound,
+            );
             time = next;
         };
         let end = match self.bound {
@@ -221,13 +227,22 @@ impl Question<'_> {
 struct Bucket {
     level: f64,
     overflow: f64,
+    /// Otherwise it is not known whether the bucket ran empty between two hits, and lost its overflow.
+    is_exact: bool,
 }
 
 impl Bucket {
-    fn drain(&mut self, amount: f64) {
+    fn drain(&mut self, amount: f64, bound: Bound) {
         self.level -= amount;
         if self.level <= ROUNDING {
-            *self = Self::default();
+            self.level = 0.0;
+        }
+        let is_lost = match self.is_exact {
+            true => self.level == 0.0,
+            false => bound == Bound::Least,
+        };
+        if is_lost {
+            self.overflow = 0.0;
         }
     }
 
@@ -242,11 +257,12 @@ impl Bucket {
                 self.overflow += past_cap;
             }
             Change::Refund(amount) => {
+                self.drain(0.0, bound);
                 let from_overflow = self.overflow.min(amount as f64);
                 self.overflow -= from_overflow;
-                self.drain(amount as f64 - from_overflow);
+                self.drain(amount as f64 - from_overflow, bound);
             }
-            Change::Reset => *self = Self::default(),
+            Change::Reset => (self.level, self.overflow) = (0.0, 0.0),
             Change::Take { .. } | Change::Release(_) => {}
         }
     }

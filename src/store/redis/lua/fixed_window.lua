@@ -44,9 +44,13 @@ function fixed_window.charge(limit, state, time, hits, age)
   end
 end
 
-function fixed_window.refund(limit, state, time, amount, age)
+function fixed_window.refund(_, state, amount)
+  state[COUNT] = math.max(state[COUNT] - amount, 0)
+end
+
+function fixed_window.give_back(limit, state, time, hits, age)
   if is_in_present_window(limit, time, age) then
-    state[COUNT] = math.max(state[COUNT] - amount, 0)
+    fixed_window.refund(limit, state, hits)
   end
 end
 

@@ -66,11 +66,15 @@ function gcra.charge(limit, state, _, hits)
   end
 end
 
-function gcra.refund(_, state, _, amount)
+function gcra.refund(_, state, amount)
   local excess = state[EXCESS] or 0
   local from_excess = math.min(amount, excess)
   set_excess(state, excess - from_excess, state[CAP])
   state[DEBT] = math.max(state[DEBT] - (amount - from_excess), 0)
+end
+
+function gcra.give_back(_, state, _, hits)
+  state[DEBT] = math.max(state[DEBT] - hits, 0)
 end
 
 function gcra.wait(limit, state, time, target)

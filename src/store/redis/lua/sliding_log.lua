@@ -205,7 +205,7 @@ local function refund_entries(limit, state, amount)
   copy_extent(state)
 end
 
-function sliding_log.refund(limit, state, _, amount)
+function sliding_log.refund(limit, state, amount)
   local from_entries = min(amount, state[TOTAL])
   if from_entries > 0 then
     refund_entries(limit, state, from_entries)
@@ -219,6 +219,10 @@ function sliding_log.refund(limit, state, _, amount)
       table.remove(folded)
     end
   end
+end
+
+function sliding_log.give_back(limit, state, _, hits)
+  sliding_log.refund(limit, state, hits)
 end
 
 function sliding_log.wait(limit, state, time, target)

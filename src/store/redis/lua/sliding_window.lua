@@ -58,11 +58,18 @@ function sliding_window.charge(limit, state, time, hits, age)
   end
 end
 
-function sliding_window.refund(limit, state, time, amount, age)
-  for index = index_at(limit, time, age), 1, -1 do
+function sliding_window.refund(limit, state, amount)
+  for index = limit.slices + 1, 1, -1 do
     local taken = min(amount, state[index])
     state[index] = state[index] - taken
     amount = amount - taken
+  end
+end
+
+function sliding_window.give_back(limit, state, time, hits, age)
+  local index = index_at(limit, time, age)
+  if index >= 1 then
+    state[index] = state[index] - min(hits, state[index])
   end
 end
 

@@ -89,9 +89,9 @@ local function read(limit, leases, op, amount, detail)
   if meter then
     local state = meter.advance(limit, get(limit.field), time)
     if op == REFUND then
-      meter.refund(limit, state, time, amount, 0)
+      meter.refund(limit, state, amount)
     elseif op == GIVE_BACK and time.now < detail + limit.window then
-      meter.refund(limit, state, time, amount, math.max(time.now - detail, 0))
+      meter.give_back(limit, state, time, amount, math.max(time.now - detail, 0))
     end
     limit.state, limit.used = state, meter.used(limit, state)
     limit.asked = (op == HIT or op == TAKE) and amount or op == UP_TO and math.min(amount, 1)

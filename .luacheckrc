@@ -2,5 +2,5 @@
 std = "lua51"
 read_globals = { "ARGV", "KEYS", "cmsgpack", "redis" }
 
--- The released script, kept for tests, gets `clock` from a line that is put before it.
-files["src/store/redis/released"] = { read_globals = { "clock" } }
+-- The released scripts are kept for tests, to the letter.
+exclude_files = { "src/store/redis/released" }

@@ -103,7 +103,9 @@ def test_stop_increment_plays_a_batch_in_order(box, kind):
     verdicts, _ = in_one_batch(box, store, bodies, limit=3, env=STOP_INCREMENT)
 
     assert verdicts == [(OK, 2), (OK, 1), (OK, 0)] + [(OVER_LIMIT, 0)] * 3
-    assert [counts_by_user(store)[f"guest{number}"] for number in range(6)] == [1, 1, 1, 0, 0, 0]
+    # On memcached, the last three are given back after their verdicts.
+    expected = [1, 1, 1, 0, 0, 0]
+    assert settled(lambda: [counts_by_user(store)[f"guest{number}"] for number in range(6)], expected) == expected
 
 
 @pytest.mark.parametrize("env", [{}, STOP_INCREMENT], ids=["plain", "stop increment"])

@@ -15,14 +15,15 @@ import pytest
 
 from harness.admin import WITH_TOKEN, Admin, headgate
 from harness.backends import BACKENDS, running_backend
-from harness.client import OK, OVER_LIMIT
+from harness.client import ERROR, OK, OVER_LIMIT
 from harness.envoy import cluster
+from harness.frames import FrameClient
 from harness.gateway import Gateway
 from harness.limits import ALGORITHMS, charge, limit, limited, statuses
 from harness.load import concurrently
 from harness.paths import EXAMPLES
 from harness.ports import LOOPBACK
-from harness.rules import descriptor, request, rule_file
+from harness.rules import descriptor, request, rule, rule_file
 from harness.server import Server
 from harness.waiting import eventually, readings, settled
 from harness.web import Handler, fetch, serve_http
@@ -94,11 +95,50 @@ def test_json_and_the_commands_know_leases(box):
     first, second = (server.post(request(descriptor(user="alice", request=name))) for name in "ab")
 
     assert (first.status, second.status) == (200, 429)
-    assert 0 < int(second.headers["Retry-After"]) <= 90
+    assert second.headers["Retry-After"] == "1"
     assert first.json()["statuses"][0]["currentLimit"] == {"requestsPerUnit": 1, "unit": "UNKNOWN"}
     explained = headgate("explain", "--config", box.file("rules.yaml", text), "--domain", "shop", "user=a,request=x")
     assert "1 in flight; leased by `request` for 90s" in explained.stdout
     assert "hg1|shop|user=a|" in explained.stdout
+
+
+def test_a_full_server_still_passes_on_a_release_and_its_cost_and_refuses_a_ban(box, redis):
+    rules = rule_file(leased(limit("fixed_window", 1000)), limited(limit("fixed_window"), key="ip"))
+    server = Server(box, redis.env | WITH_TOKEN | {"MAX_IN_FLIGHT": 2}, rules).start()
+    Admin(server).call("exceptions", {"domain": "shop", "descriptors": ["user=banned"], "limit": 0})
+    assert take(server.client, "x", 900) == OK
+    ending = descriptor(user="alice", request="x") | {"hitsAddend": "1", "isNegativeHits": True}
+    caller = FrameClient(box, server.grpc_port)
+
+    redis.client.execute_command("CLIENT", "PAUSE", 600_000, "WRITE")
+    waiting = [caller.call(request(descriptor(ip=address))) for address in "12"]
+    shed = caller.call(request(descriptor(user="alice") | {"hitsAddend": "120"}, ending))
+    banned = caller.call(request(descriptor(user="banned"), descriptor(ip="3")))
+    assert (caller.outcome(shed), caller.outcome(banned)) == (ERROR, OVER_LIMIT)
+    redis.client.execute_command("CLIENT", "UNPAUSE")
+
+    assert [caller.outcome(stream) for stream in waiting] == [OK, OK]
+    assert settled(lambda: (held(server), Admin(server).used()), ([0], [120])) == ([0], [120])
+
+
+def test_a_ban_is_answered_before_the_deadline_while_redis_is_slow(box, redis):
+    server = Server(box, redis.env | WITH_TOKEN, rule_file(rule(), limited(limit("gcra"), key="ip"))).start()
+    Admin(server).call("exceptions", {"domain": "shop", "descriptors": ["user=alice"], "limit": 0})
+    assert server.client.hit() == OVER_LIMIT
+
+    redis.client.execute_command("CLIENT", "PAUSE", 600_000, "WRITE")
+
+    assert server.client.outcome(request(descriptor(user="alice"), descriptor(ip="1")), timeout=0.8) == OVER_LIMIT
+    redis.client.execute_command("CLIENT", "UNPAUSE")
+
+
+def test_one_request_may_have_very_many_differently_resized_takes(box, running):
+    server = Server(box, running.emptied().env, rule_file(leased(limit("fixed_window", 10**6), resizable=True))).start()
+    sizes = ({"limit": {"requestsPerUnit": 10**6 + number, "unit": "DAY"}} for number in range(600))
+
+    takes = (descriptor(user="alice", request=str(number)) | size for number, size in enumerate(sizes))
+
+    assert server.client.outcome(request(*takes)) == OK
 
 
 @contextmanager

@@ -51,6 +51,17 @@ def test_peeks_and_stop_increment(box, redis):
 
     assert client.outcome(for_users("alice", "bob")) == OK
     assert charge(client, 0).remaining == 2
+    # It tries the script when it connects, and no call does.
+    assert {(entry["object"], entry["count"]) for entry in redis.client.acl_log()} == {("eval", 1), ("evalsha", 1)}
+
+
+def test_stop_increment_in_one_step(box, redis):
+    allow(redis, "Peeks, `headgate usage`, stop increment and `sync_interval`", "Stop increment in one round trip")
+    client = Server(box, redis.env | LOGIN | {"STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT": "true"}).start().client
+    redis.client.config_resetstat()
+
+    assert client.outcome(for_users("alice", "bob")) == OK
+    assert "cmdstat_evalsha" in redis.client.info("commandstats")
     assert_nothing_was_denied(redis)
 
 

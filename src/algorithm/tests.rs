@@ -458,3 +458,59 @@ fn a_counter_that_has_overrun_survives_being_serialized() {
         .readings;
     assert_eq!([tally[0].used, tally[1].used], [4, 4]);
 }
+
+#[test]
+fn a_counter_of_version_2_opens_whole_and_is_written_as_it_was() {
+    let released = include_str!("counter-v2.json").trim_end();
+    let mut opened: Counter = serde_json::from_str(released).unwrap();
+    assert_eq!(serde_json::to_string(&opened).unwrap(), released);
+
+    let budget = Limit {
+        blocks: Some([600 * SECOND].into()),
+        ..Limit::fixed(10, Unit::Day)
+    };
+    let leasing = Leasing {
+        key: "request".into(),
+        time: 300 * SECOND,
+    };
+    let policy = Policy::leased([Limit::in_flight(2), budget], leasing);
+    let answer = opened.apply(&policy, Op::PEEK, Commit::Trial, START + SECOND);
+    let seen = answer
+        .readings
+        .iter()
+        .map(|it| (it.used, it.held, it.block));
+    assert_eq!(Vec::from_iter(seen), [(1, 1, 0), (7, 4, 599 * SECOND)]);
+}
+
+#[test]
+fn hits_are_given_back_only_to_the_window_that_counted_them() {
+    for algorithm in [
+        Algorithm::FixedWindow,
+        Algorithm::SlidingWindow { slices: 1 },
+    ] {
+        let mut client = Client::new([limit(algorithm, 9, Unit::Minute)]);
+        assert!(client.admits(59 * SECOND, 2) && client.admits(SECOND, 3));
+        client.send(
+            0,
+            Op::GiveBack {
+                hits: 2,
+                at: START + 59 * SECOND,
+            },
+        );
+        assert_eq!(client.used(), 3, "{algorithm:?}");
+    }
+}
+
+#[test]
+fn gcra_gives_hits_back_from_its_debt_even_after_an_overrun() {
+    let mut client = Client::new([always(limit(Algorithm::Gcra { burst: 5 }, 1, Unit::Second))]);
+    assert!(!client.admits(0, 40) && client.admits(4 * SECOND, 2));
+    client.send(
+        0,
+        Op::GiveBack {
+            hits: 2,
+            at: client.now,
+        },
+    );
+    assert_eq!(client.used(), 2);
+}

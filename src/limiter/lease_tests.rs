@@ -44,14 +44,18 @@ impl Backend for Unreliable {
     }
 }
 
-fn limiter(fields: &str, mode: FailureMode) -> (Limiter, Arc<Unreliable>) {
+fn rules(fields: &str) -> Rules {
     let yaml = format!("{{domain: d, descriptors: [{{key: user, lease_key: request, {fields}}}]}}");
+    Rules::from_yaml(&yaml).unwrap()
+}
+
+fn limiter(fields: &str, mode: FailureMode) -> (Limiter, Arc<Unreliable>) {
     let store = Arc::new(Unreliable {
-        memory: Memory::new(100),
+        memory: Memory::new(1_000),
         is_down: false.into(),
         loses_replies: false.into(),
     });
-    let builder = Limiter::builder(Rules::from_yaml(&yaml).unwrap())
+    let builder = Limiter::builder(rules(fields))
         .with_clock(FakeClock::new().clock())
         .shared_store(store.clone(), 100)
         .failure_mode(mode);
@@ -192,4 +196,134 @@ async fn a_cost_is_not_judged_on_top_of_the_lease_that_its_call_releases() {
         assert!(!limiter.decide(&done).await.unwrap().is_over_limit());
         assert_eq!(admits(&limiter, leased("y").hits(700)).await, Some(true));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_take_that_lacks_only_a_place_tries_once_more_if_it_has_the_time_and_the_turn() {
+    for (time_left, verdicts) in [(20, [true, false]), (5, [false, false])] {
+        let (limiter, _) = limiter("rate_limit: {in_flight: 2}", FailureMode::Error);
+        for id in ["x", "y"] {
+            admits(&limiter, leased(id)).await;
+        }
+        let take = async |id| {
+            let request = Request::new("d", [leased(id)]);
+            let (active, plan) = limiter.plan(&request, Purpose::Decide).unwrap();
+            let deadline = tokio::time::Instant::now() + Duration::from_millis(time_left);
+            let decision = limiter.carry_out(&active, plan, Some(deadline), ()).await;
+            !decision.unwrap().is_over_limit()
+        };
+        let release = async {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+            for id in ["x", "y"] {
+                admits(&limiter, leased(id).refund(1)).await;
+            }
+        };
+        let (first, second, ()) = tokio::join!(biased; take("v"), take("w"), release);
+        assert_eq!([first, second], verdicts);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retry_counts_the_rest_of_its_request_once() {
+    let rule = format!(
+        "{ONE_PLACE}}}, {{key: ip, rate_limit: {{unit: day, requests_per_unit: 9}}}}, \
+         {{key: team, rate_limits: [{{unit: day, requests_per_unit: 9, charge: served}}, \
+         {{unit: hour, requests_per_unit: 8}}]"
+    );
+    let (limiter, _) = limiter(&rule, FailureMode::Error);
+    admits(&limiter, leased("x")).await;
+    let others = ["ip", "team"].map(|key| Descriptor::new([(key, "a")]));
+    let request = Request::new("d", [leased("y")].into_iter().chain(others));
+    let release = async {
+        tokio::time::sleep(Duration::from_millis(2)).await;
+        admits(&limiter, leased("x").refund(1)).await;
+    };
+    let (decision, ()) = tokio::join!(limiter.decide(&request), release);
+    let left = Vec::from_iter(decision.unwrap().statuses().iter().map(Status::remaining));
+    assert_eq!(left, [Some(0), Some(8), Some(7)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_stays_until_every_call_that_took_it_is_undone() {
+    for order in [[0, 1], [1, 0]] {
+        let (limiter, _) = limiter(ONE_PLACE, FailureMode::Error);
+        let request = Request::new("d", [leased("x")]);
+        let mut takes = Vec::new();
+        for _ in 0..2 {
+            takes.push(limiter.decide(&request).await.unwrap().takes);
+        }
+        for (call, is_free) in order.into_iter().zip([false, true]) {
+            takes[call].clone().give_back();
+            assert_eq!(admits(&limiter, leased("y")).await, Some(is_free));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_release_reaches_the_store_whatever_has_become_of_its_rule() {
+    let named = "rate_limit: {name: places, in_flight: 1}}, \
+        {key: vip, rate_limit: {unlimited: true, replaces: [{name: places}]}";
+    let mut with_own_limit = leased("x").refund(1);
+    with_own_limit.limit = Some(crate::model::Override {
+        requests: 5,
+        unit: Some(crate::Unit::Hour),
+        multiplier: None,
+    });
+    for (meanwhile, release) in [
+        ("rate_limit: {unlimited: true}", vec![leased("x").refund(1)]),
+        (
+            named,
+            vec![leased("x").refund(1), Descriptor::new([("vip", "a")])],
+        ),
+        (ONE_PLACE, vec![with_own_limit]),
+    ] {
+        let (limiter, _) = limiter(ONE_PLACE, FailureMode::Error);
+        admits(&limiter, leased("x")).await;
+        limiter.set_rules(rules(meanwhile));
+        limiter.decide(&Request::new("d", release)).await.unwrap();
+        limiter.set_rules(rules(ONE_PLACE));
+        assert_eq!(
+            admits(&limiter, leased("y")).await,
+            Some(true),
+            "{meanwhile}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_true_cost_counts_during_a_block() {
+    let rule = "rate_limit: {unit: day, requests_per_unit: 1000, block_for: 1h}";
+    let (limiter, _) = limiter(rule, FailureMode::Error);
+    admits(&limiter, leased("x").hits(900)).await;
+    assert_eq!(admits(&limiter, leased("y").hits(900)).await, Some(false));
+    let cost = Descriptor::new([("user", "a")]).hits(700);
+    let done = Request::new("d", [leased("x").refund(1), cost]);
+    limiter.decide(&done).await.unwrap();
+    let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
+    let usage = admin::usage(&limiter, &done, CounterAction::Read, deadline).await;
+    assert_eq!(usage.unwrap()[0].limits[0].used, 700);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_releases_that_wait_for_the_store_have_a_bound_in_bytes() {
+    const KEY_BYTES: usize = 100 << 10;
+    let (limiter, store) = limiter(ONE_PLACE, FailureMode::Error);
+    let lease_of = |user: usize, id: &str| {
+        Descriptor::new([
+            ("user", format!("{user:04}{}", "u".repeat(KEY_BYTES))),
+            ("request", id.into()),
+        ])
+    };
+    let (kept, dropped) = (0, 500);
+    for user in [kept, dropped] {
+        admits(&limiter, lease_of(user, "x")).await;
+    }
+    store.is_down.store(true, Relaxed);
+    for user in kept..=dropped {
+        admits(&limiter, lease_of(user, "x").refund(1)).await;
+    }
+    store.is_down.store(false, Relaxed);
+    limiter.flush().await;
+    assert_eq!(admits(&limiter, lease_of(kept, "y")).await, Some(true));
+    assert_eq!(admits(&limiter, lease_of(dropped, "y")).await, Some(false));
 }

@@ -28,6 +28,8 @@ mod options;
 mod plan;
 mod refusal_log;
 mod report;
+#[cfg(all(test, feature = "server"))]
+mod request_tests;
 mod row;
 mod rule_stats;
 mod runtime;

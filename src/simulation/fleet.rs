@@ -217,7 +217,7 @@ impl Fleet {
             let Action::Call(_, caller) = step.action else {
                 return;
             };
-            let ending = Action::Call(endings, caller);
+            let ending = Action::Call(endings, if work.is_shed { Caller::IsShed } else { caller });
             self.record(Step::new(step.at, work.ends_on, ending)).await;
         }
     }
@@ -300,6 +300,12 @@ async fn decide(limiter: &Limiter, request: &Request, caller: Caller) -> Reply {
             let deadline = Instant::now() + Duration::from_micros(time);
             let (active, plan) = limiter.plan(request, Purpose::Decide).unwrap();
             limiter.carry_out(&active, plan, Some(deadline), ()).await
+        }
+        Caller::IsShed => {
+            let (active, plan) = limiter.plan(request, Purpose::Decide).unwrap();
+            return limiter
+                .shed(&active, plan)
+                .map_or(Reply::Failed, |_| Reply::Banned);
         }
         Caller::LeavesAfter(time) => {
             match timeout(Duration::from_micros(time), limiter.decide(request)).await {

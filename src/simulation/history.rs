@@ -56,6 +56,8 @@ pub enum Reply {
     /// An edit of the exceptions is confirmed.
     Done,
     Failed,
+    /// It was shed, and refused all the same.
+    Banned,
     /// The caller has left.
     Unheard,
 }
@@ -87,6 +89,8 @@ pub enum Fate {
     Late,
     /// The link refused it.
     Unsent,
+    /// Only its releases and true costs go to the store.
+    Shed,
     Unknown,
 }
 
@@ -131,6 +135,11 @@ impl Matched {
             (Kind::InFlight, _) => None,
             _ => self.can_be_refused().then(|| self.addend()),
         }
+    }
+
+    /// On a rule with leases, a hit is the cost of work that has been done.
+    pub fn is_true_cost(&self) -> bool {
+        self.rule.lease_time.is_some() && matches!(self.change, Change::Hit(_))
     }
 
     pub fn is_synced(&self) -> bool {
@@ -180,7 +189,7 @@ impl<'a> Call<'a> {
     fn new(scenario: &Scenario, record: &'a Record) -> Self {
         let (replica, began) = (record.step.replica, record.began.at);
         let was_cut_short = match (&record.step.action, &record.reply) {
-            (_, Reply::Unheard) => true,
+            (_, Reply::Unheard) | (Action::Call(_, Caller::IsShed), _) => true,
             (Action::Call(_, Caller::WantsAnswerIn(time)), _) => record.replied.at >= began + time,
             _ => false,
         };
@@ -194,6 +203,7 @@ impl<'a> Call<'a> {
             settled = Moment::end_of(calm.max(heard.to));
         }
         let fate = match scenario.may_lose(replica, until(settled.at)) {
+            _ if matches!(record.step.action, Action::Call(_, Caller::IsShed)) => Fate::Shed,
             _ if is_unsent => Fate::Unsent,
             false if !was_cut_short => Fate::Answered,
             false if settled.at - began < SECOND => Fate::Late,

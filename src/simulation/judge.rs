@@ -97,6 +97,7 @@ impl Judge<'_> {
             call.descriptors.len() > 1 && limits.any(|limit| self.needs_serving(descriptor, limit));
         match call.fate {
             Fate::Answered => Some(Place::Store),
+            Fate::Shed => None,
             _ if descriptor.is_synced() => (!waits_for_others).then_some(Place::Store),
             _ if descriptor.rule.has_guards() => None,
             Fate::Unsent if setup.on_failure == OnFailure::Local && !setup.cache => {
@@ -204,10 +205,9 @@ impl Judge<'_> {
             descriptor, place, ..
         } = fared;
         let (call, scenario) = (self.call(fared.call), self.ledger.scenario);
-        // A ban does not undo the work that a true cost is for. The verdict does not wait for it.
-        let is_banned_cost = descriptor.decreed == Some(true)
-            && descriptor.rule.lease_time.is_some()
-            && matches!(descriptor.change, Change::Hit(_));
+        // Neither a ban nor shedding undoes the work that a true cost is for. Nobody waits for it.
+        let is_banned_cost = descriptor.is_true_cost() && descriptor.decreed == Some(true);
+        let is_late_cost = is_banned_cost || (descriptor.is_true_cost() && call.fate == Fate::Shed);
         let limits = match is_banned_cost {
             true => scenario.versions[call.record.version][descriptor.subject.rule]
                 .limits
@@ -221,6 +221,7 @@ impl Judge<'_> {
             let needs_serving = is_hit && self.needs_serving(descriptor, &limit);
             let is_in_doubt = call.may_be_overtaken || call.fate != Fate::Answered;
             let may_be_given_back = needs_serving
+                && call.fate != Fate::Shed
                 && is_in_doubt
                 && fared.held_back != Counted::No
                 && fared.over != Some(true);
@@ -228,10 +229,13 @@ impl Judge<'_> {
                 from: call.began.at,
                 to: call.finished.at,
             };
-            let may_stay = may_be_given_back && scenario.may_lose(call.replica, until_finished);
-            let counted = match is_banned_cost || may_stay {
-                true => Counted::Perhaps,
-                false => reached.and(self.charged(fared, &limit, blocked)),
+            let may_lose = scenario.may_lose(call.replica, until_finished);
+            let charged = self.charged(fared, &limit, blocked);
+            let counted = match place {
+                Place::Fallback(_) if is_late_cost => Counted::No,
+                _ if may_lose && (is_late_cost || may_be_given_back) => Counted::Perhaps,
+                _ if is_late_cost => charged,
+                _ => reached.and(charged),
             };
             Event {
                 call: fared.call,
@@ -247,8 +251,11 @@ impl Judge<'_> {
                     && call.is_request()
                     && is_hit,
                 may_be_given_back,
-                outlives_call: may_be_given_back || is_banned_cost,
-                starts_block: reached.and(self.starts_block(fared, &limit, blocked)),
+                outlives_call: may_be_given_back || is_late_cost,
+                starts_block: match is_late_cost && limit.block.is_some() {
+                    true => Counted::Perhaps,
+                    false => reached.and(self.starts_block(fared, &limit, blocked)),
+                },
             }
         })
     }
@@ -294,6 +301,7 @@ impl Judge<'_> {
         let is_decider = self.decider(index, descriptor) == Some(place);
         match (place, call.fate) {
             (Place::Fallback(_), _) if descriptor.change == Change::Reset => Counted::Perhaps,
+            (_, Fate::Shed) => Counted::No,
             _ if is_decider => Counted::Yes,
             (Place::Fallback(_), Fate::Answered) => Counted::No,
             (Place::Store, Fate::Late) => Counted::Yes,
@@ -324,7 +332,7 @@ impl Judge<'_> {
             }
             Fate::Late => !has_synced_rule && place == Place::Store,
             Fate::Unsent => !has_synced_rule && !scenario.setup.cache,
-            Fate::Unknown => false,
+            Fate::Unknown | Fate::Shed => false,
         };
         if !was_read {
             return Counted::Perhaps;
@@ -367,7 +375,13 @@ impl Judge<'_> {
             exceptions::check_in_force(self.ledger.scenario, self.ledger.calls, call)?;
         }
         match &call.record.reply {
-            Reply::Unheard | Reply::Done => Ok(()),
+            reply if call.fate == Fate::Shed => {
+                let is_banned = is_refused(&call.descriptors, |it| it.decreed == Some(true));
+                ensure(is_banned == matches!(reply, Reply::Banned), || {
+                    "a call that is shed is refused if it is banned, and only then".into()
+                })
+            }
+            Reply::Unheard | Reply::Done | Reply::Banned => Ok(()),
             // It may not fit the rule, or find nothing to remove.
             Reply::Failed if matches!(call.record.step.action, Action::Except(_)) => Ok(()),
             Reply::Failed => {

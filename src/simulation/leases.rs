@@ -82,7 +82,7 @@ impl<'a> Leases<'a> {
         let is_kept = matches!(call.record.reply, Reply::Verdict { refused: false, .. });
         let was_refused = call.status(descriptor).is_some_and(|it| it.refused);
         let never_held = was_refused || (!is_kept && !call.may_be_overtaken);
-        if call.fate != Fate::Unsent && !(is_answered && never_held) {
+        if !matches!(call.fate, Fate::Unsent | Fate::Shed) && !(is_answered && never_held) {
             self.lease(descriptor.subject, lease).takes.push(Take {
                 call,
                 hits,

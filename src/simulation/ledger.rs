@@ -201,7 +201,13 @@ impl<'a> Ledger<'a> {
                     let age = clock.most_ageing(start.began.at, call.settled.at);
                     start.settled < call.began && age < length && !may_be_lifted(start)
                 }
-                (Bound::Most, _) => clock.least_ageing(start.span(), call.span()) <= length,
+                (Bound::Most, _) => {
+                    let mut started = start.span();
+                    if event.outlives_call {
+                        started.to = start.finished.at;
+                    }
+                    clock.least_ageing(started, call.span()) <= length
+                }
             }
         })
     }

@@ -88,6 +88,8 @@ pub enum Caller {
     Waits,
     WantsAnswerIn(Micros),
     LeavesAfter(Micros),
+    /// The replica has no room for its call.
+    IsShed,
 }
 
 #[derive(Clone, Debug)]
@@ -112,6 +114,8 @@ pub struct Work {
     pub true_cost: Option<u64>,
     /// Envoy sends them even for a request that was not served, unless it has left.
     pub always_releases: bool,
+    /// The call with the releases is shed.
+    pub is_shed: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -226,6 +230,7 @@ impl Scenario {
                 ends_on: rng.usize(..setup.replicas),
                 true_cost: rng.bool().then(|| rng.u64(1..4)),
                 always_releases: rng.bool(),
+                is_shed: troubles.impatience && one_in(rng, 8),
             };
             scenario.steps.push(Step {
                 work: features.leases.then_some(work),
@@ -342,6 +347,7 @@ impl Scenario {
         let caller = match rng.u8(..4) {
             0 if troubles.impatience => Caller::WantsAnswerIn(13 * MILLISECOND),
             1 if troubles.impatience => Caller::LeavesAfter(rng.u64(1..20) * MILLISECOND),
+            2 if troubles.impatience && one_in(rng, 3) => Caller::IsShed,
             _ => Caller::Waits,
         };
         Action::Call(descriptors, caller)

@@ -222,7 +222,11 @@ impl Backend for Memory {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{FakeClock, START, plain_charge};
+    use crate::{
+        algorithm::{Algorithm, Leasing, Limit, Policy},
+        model::{LeaseId, Unit},
+        testing::{FakeClock, START, plain_charge, scripted_key},
+    };
 
     /// Whether the hit is refused, under a limit of 5.
     fn hit(memory: &Memory, key: &str, addend: u64, now: Micros) -> Result<bool, StoreError> {
@@ -274,6 +278,43 @@ mod tests {
         }
         for client in 3_000..4_000 {
             assert_eq!(hit(&memory, &client.to_string(), 1, START), Ok(false));
+        }
+    }
+
+    #[test]
+    fn a_client_that_is_no_longer_refused_and_holds_no_lease_is_evicted() {
+        let by_the_second = Limit {
+            algorithm: Algorithm::Gcra { burst: 1 },
+            ..Limit::fixed(1, Unit::Second)
+        };
+        let refused_once = Policy::new([by_the_second, Limit::fixed(1_000, Unit::Day)], None);
+        let leasing = Leasing {
+            key: "request".into(),
+            time: SECOND,
+        };
+        let leased = Policy::leased([Limit::in_flight(1)], leasing);
+        let take = |id| Op::Take {
+            lease: LeaseId(id),
+            hits: 1,
+            call: 1,
+        };
+        for (policy, ops) in [
+            (refused_once, [Op::Hit(1); 2]),
+            (leased, [take(1), take(2)]),
+        ] {
+            let (memory, clock, policy) = (Memory::new(8), FakeClock::new(), Arc::new(policy));
+            let apply = |client: u32, op| {
+                let key = scripted_key(&client.to_string());
+                let mut charge = Charge::new(key, policy.clone(), op, clock.clock().now());
+                charge.clock = clock.clock();
+                memory.apply(&charge).map(|answer| answer.is_over())
+            };
+            for client in 0..8 {
+                assert_eq!(ops.map(|op| apply(client, op)), [Ok(false), Ok(true)]);
+            }
+            assert!(apply(8, ops[0]).is_err());
+            clock.advance(2 * SECOND);
+            assert_eq!(apply(8, ops[0]), Ok(false));
         }
     }
 

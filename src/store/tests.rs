@@ -13,8 +13,8 @@ use super::{
     *,
 };
 use crate::{
-    algorithm::{Algorithm, Answer, CEILING, Counter, Limit, Op, Policy},
-    model::{Clock, SECOND, Unit},
+    algorithm::{Algorithm, Answer, CEILING, Charging, Counter, Limit, Op, Policy},
+    model::{Clock, Micros, SECOND, TimeSource, Unit},
     testing::{Server, plain_charge, scripted_key, seeded},
 };
 
@@ -237,8 +237,13 @@ fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
     let mut charge = plain_charge("key", LIMIT, Op::Hit(2));
     // A day on which no longer window starts.
     charge.now = Unit::Day.seconds() * SECOND;
-    fixture.send(vec![vec![charge]; 100]);
+    fixture.used("connect", Op::PEEK);
     let mut redis = fixture.server.as_ref().unwrap().client();
+    ::redis::cmd("CONFIG")
+        .arg("RESETSTAT")
+        .exec(&mut redis)
+        .unwrap();
+    fixture.send(vec![vec![charge]; 100]);
     let calls: String = ::redis::cmd("INFO")
         .arg("commandstats")
         .query(&mut redis)
@@ -248,4 +253,73 @@ fn the_hits_of_one_batch_on_one_key_are_one_incrby_and_one_expire() {
         "{calls}"
     );
     assert_eq!(::redis::cmd("GET").arg("key").query(&mut redis), Ok(200));
+}
+
+#[test]
+fn hits_given_back_after_a_reset_leave_no_credit_and_no_key_for_ever() {
+    for fixture in Fixture::all() {
+        fixture.used("key", Op::Hit(2));
+        fixture.used("key", Op::Reset);
+        fixture.used("key", Op::GiveBack { hits: 2, at: 0 });
+        fixture.runtime.block_on(fixture.store.flush());
+        assert_eq!(
+            [1, 0].map(|hits| fixture.used("key", Op::Hit(hits))),
+            [0, 1]
+        );
+    }
+}
+
+/// A replica whose clock is wrong by so much.
+struct Skewed(Micros);
+
+impl TimeSource for Skewed {
+    fn now(&self) -> Micros {
+        Clock::System.now() + self.0
+    }
+
+    fn leads_store(&self) -> bool {
+        false
+    }
+}
+
+#[test]
+fn without_the_stores_clock_a_change_of_replica_does_not_age_a_key() {
+    let fixture = Fixture::redis();
+    let mut redis = fixture.server.as_ref().unwrap().client();
+    ::redis::cmd("ACL")
+        .arg(&["SETUSER", "default", "-time"])
+        .exec(&mut redis)
+        .unwrap();
+    let limit = Limit {
+        algorithm: Algorithm::Gcra { burst: 1 },
+        charging: Charging::Admitted,
+        ..Limit::fixed(1, Unit::Day)
+    };
+    let mut hit = Charge::new(
+        scripted_key("key"),
+        Arc::new(Policy::new([limit], None)),
+        Op::Hit(1),
+        0,
+    );
+    for call in 0..60 {
+        hit.clock = Clock::Other(Arc::new(Skewed(call % 2 * 3_600 * SECOND)));
+        assert_eq!(fixture.send(vec![vec![hit.clone()]]), [call.min(1)]);
+    }
+}
+
+#[test]
+fn a_flush_waits_for_an_expiry_that_is_still_to_be_sent() {
+    let fixture = Fixture::redis();
+    let mut redis = fixture.server.as_ref().unwrap().client();
+    fixture.used("key", Op::Hit(1));
+    ::redis::cmd("FLUSHALL").exec(&mut redis).unwrap();
+    fixture.used("key", Op::Hit(1));
+    fixture.runtime.block_on(fixture.store.flush());
+    assert!(
+        ::redis::cmd("TTL")
+            .arg("key")
+            .query::<i64>(&mut redis)
+            .unwrap()
+            > 0
+    );
 }

@@ -217,6 +217,8 @@ impl Part {
 
     /// What takes back that much of what it has added. Its answer is then as its trial's was.
     pub fn cancel(&mut self, hold: Hold) -> Option<Charge> {
+        // A refund stands, whatever the verdict.
+        self.charge.op.asked()?;
         let answer = self.outcome.as_mut()?.as_mut().ok()?;
         let is_over = answer.is_over();
         let is_held = |limit: &Limit| match hold {

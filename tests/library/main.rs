@@ -2,6 +2,7 @@
 
 mod dependencies;
 mod layer;
+mod leases;
 mod on_redis;
 mod redis_rate;
 mod support;

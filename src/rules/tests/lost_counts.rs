@@ -24,7 +24,8 @@ fn limited(limits: &[&str]) -> String {
 fn another_form_or_shape_of_counter_is_named() {
     let gcra = &format!("{DAY}, algorithm: gcra");
     let window = &format!("{DAY}, algorithm: sliding_window");
-    let edits: [(&[&str], &[&str]); 7] = [
+    let edits: [(&[&str], &[&str]); 8] = [
+        (&[DAY], &[&format!("{DAY}, charge: served")]),
         (&[DAY], &[DAY, SECOND]),
         (&[DAY], &[&format!("{DAY}, charge: admitted")]),
         (&[DAY], &["unit: hour, unit_multiplier: 24"]),

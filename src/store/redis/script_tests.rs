@@ -9,10 +9,11 @@ use std::{
 use bytes::Bytes;
 use proptest::prelude::*;
 use redis::{Connection, cmd};
+use serde_json::json;
 
 use super::{
     resp::Commands,
-    script::{ScriptCall, ScriptReply},
+    script::{SWEEPING, ScriptCall, ScriptReply},
     script_text::COUNTING,
 };
 use crate::{
@@ -37,6 +38,8 @@ const NOTE_EXPIRIES: &str = "local real = redis
         return real.call(command, ...)
     end }
 ";
+/// The script of version 2, as its replicas send it.
+const RELEASED_V2: &str = include_str!("released/count-v2.lua");
 const RELEASED_FORMAT: &str = include_str!("released/stored-v1.txt");
 
 /// Runs the script at any time that a test chooses.
@@ -153,6 +156,79 @@ impl ScriptRunner {
             .exec(&mut self.connection)
             .unwrap();
         numbers.into_iter().step_by(2).collect()
+    }
+
+    /// What each limit had in use, had held, and has left of a block, by the script of version 2.
+    fn run_version_2(&mut self, charge: &Charge, clock: Micros) -> Vec<[u64; 3]> {
+        let policy = &charge.policy;
+        let lease = |LeaseId(id), call: u32| json!([format!("{id:016x}"), call]);
+        let lease_time = policy
+            .leasing
+            .as_ref()
+            .map_or(json!(false), |it| json!(it.time));
+        let mut values = vec![
+            json!(clock),
+            json!(1),
+            lease_time,
+            json!(policy.limits.len()),
+        ];
+        for limit in &policy.limits {
+            let seconds = limit.window() / SECOND;
+            let (field, slices) = match limit.algorithm {
+                Algorithm::FixedWindow => (format!("f{seconds}"), 0),
+                Algorithm::SlidingLog => (format!("l{seconds}"), 0),
+                Algorithm::SlidingWindow { slices } => (format!("w{seconds}/{slices}"), slices),
+                Algorithm::Gcra { .. } => (format!("g{seconds}"), 0),
+                Algorithm::InFlight => ("i".into(), 0),
+            };
+            let (requests, capacity) = (limit.requests, limit.capacity());
+            let blocks = limit.blocks.as_deref().map_or(json!(false), |it| json!(it));
+            values.extend([json!(limit.algorithm.name()), json!(field)]);
+            values.extend(
+                [
+                    limit.window(),
+                    requests,
+                    capacity,
+                    slices.into(),
+                    capacity + requests,
+                ]
+                .map(|it| json!(it)),
+            );
+            values.extend([
+                json!(limit.charging == Charging::Always),
+                json!(false),
+                blocks,
+            ]);
+        }
+        values.extend([json!(1), json!(false), json!(1)]);
+        values.extend(match charge.op {
+            Op::Hit(hits) => [json!(1), json!(hits), json!(0)],
+            Op::Take {
+                lease: id,
+                hits,
+                call,
+            } => [json!(5), json!(hits), lease(id, call)],
+            Op::Release(id) => [json!(9), json!(0), lease(id, 0)],
+            Op::Undo { lease: id, call } => [json!(10), json!(0), lease(id, call.unwrap())],
+            other => unreachable!("{other:?} is not drawn"),
+        });
+        let source = format!(
+            "{NOTE_EXPIRIES}local ARGV = {{ cmsgpack.pack(unpack(cjson.decode(ARGV[1]))) }}\n{RELEASED_V2}"
+        );
+        let mut script = cmd("EVAL");
+        script
+            .arg(source)
+            .arg(1)
+            .arg(charge.key())
+            .arg(json!(values).to_string());
+        let reply: Vec<u8> = script.query(&mut self.connection).unwrap();
+        let mut reply = ScriptReply::new(&reply).unwrap();
+        assert_eq!(reply.key_error(), None);
+        let read = |_| {
+            let [used, _, _, _, held, block, _] = [(); 7].map(|()| reply.number().unwrap());
+            [used, held, block]
+        };
+        policy.limits.iter().map(read).collect()
     }
 
     fn used(&mut self, charge: &Charge, clock: Micros) -> Vec<u64> {
@@ -475,5 +551,138 @@ fn a_lease_costs_the_same_however_many_are_held() {
     assert_eq!(
         commands_with(&mut runner, 10),
         commands_with(&mut runner, 10_000)
+    );
+}
+
+fn leased(limits: impl IntoIterator<Item = Limit>, time: Micros) -> Charge {
+    let leasing = Leasing {
+        key: "request".into(),
+        time,
+    };
+    Charge::new(
+        scripted_key("key"),
+        Arc::new(Policy::leased(limits, leasing)),
+        Op::PEEK,
+        START,
+    )
+}
+
+fn take(id: u64, hits: u64) -> Op {
+    Op::Take {
+        lease: LeaseId(id),
+        hits,
+        call: id as u32 + 1,
+    }
+}
+
+fn undo(id: u64) -> Op {
+    Op::Undo {
+        lease: LeaseId(id),
+        call: Some(id as u32 + 1),
+    }
+}
+
+#[test]
+fn the_text_of_version_2_is_the_released_one() {
+    let digest = sha1_smol::Sha1::from(RELEASED_V2).digest().to_string();
+    assert_eq!(digest, "3be366f81d3f84c471307175533062e43aaeeb0a");
+}
+
+/// As during a rolling update, and after a rollback.
+#[test]
+fn version_2_and_this_one_share_counts_leases_and_blocks() {
+    let server = Server::redis();
+    let runner = std::cell::RefCell::new(ScriptRunner::new(&server));
+    let step = (pauses(Unit::Minute), 0..10, 0..4u64, 0..6u64, any::<bool>());
+    let sizes = (1..40u64).boxed();
+    proptest!(seeded(100), |(mut limits in limits(Unit::Minute, sizes), steps in prop::collection::vec(step, 1..80), has_leases: bool)| {
+        let runner = &mut *runner.borrow_mut();
+        runner.flush();
+        limits[0].blocks = Some([2 * SECOND, 9 * SECOND].into());
+        let peek = match has_leases {
+            true => leased(limits.into_iter().chain([Limit::in_flight(4)]), 40 * SECOND),
+            false => charge("key", limits, Op::PEEK),
+        };
+        let (mut counter, mut now) = (Counter::default(), START);
+        for (number, (pause, kind, hits, age, by_released)) in (10..).zip(steps) {
+            now += pause;
+            let op = match kind {
+                0..5 if has_leases => take(number, hits),
+                5 | 6 if has_leases => Op::Release(LeaseId(number - age)),
+                7 if has_leases => undo(number - age - 1),
+                _ => Op::Hit(hits),
+            };
+            let charge = peek.with_op(op);
+            let expected = charge.apply_at(&mut counter, || now);
+            let seen = |answer: &Answer| Vec::from_iter(answer.readings.iter().map(|it| [it.used, it.held, it.block]));
+            // Version 2 drops a true cost that comes during a block.
+            let differs = has_leases && matches!(op, Op::Hit(_)) && expected.block() > 0;
+            let found = match by_released && !differs {
+                true => runner.run_version_2(&charge, now),
+                false => seen(&runner.run(&[&charge], now)[0]),
+            };
+            prop_assert_eq!(found, seen(&expected));
+        }
+    });
+}
+
+#[test]
+fn an_undo_is_remembered_for_half_a_minute_by_its_call_whatever_releases_come() {
+    let server = Server::redis();
+    let mut runner = ScriptRunner::new(&server);
+    let peek = leased([Limit::in_flight(9)], 300 * SECOND);
+    let retry = Op::Take {
+        lease: LeaseId(1),
+        hits: 0,
+        call: 77,
+    };
+    let releases = (100..1_300).map(|id| (0, Op::Release(LeaseId(id)), 0));
+    let mut steps = vec![(0, undo(1), 0), (0, undo(2), 0)];
+    steps.extend(releases);
+    steps.extend([
+        (29, take(1, 0), 0),
+        (29, retry, 1),
+        (29, undo(1), 1),
+        (31, take(2, 0), 2),
+    ]);
+    let mut counter = Counter::default();
+    for (seconds, op, held) in steps {
+        let (now, charges) = (START + seconds * SECOND, [peek.with_op(op), peek.clone()]);
+        let in_rust = charges
+            .each_ref()
+            .map(|it| it.apply_at(&mut counter, || now));
+        assert_eq!(runner.run(&charges.each_ref(), now), in_rust);
+        assert_eq!(in_rust[1].readings[0].held, held, "{op:?}");
+        counter = serde_json::from_str(&serde_json::to_string(&counter).unwrap()).unwrap();
+    }
+}
+
+#[test]
+fn no_charge_is_judged_beside_leases_that_have_expired() {
+    let server = Server::redis();
+    let mut runner = ScriptRunner::new(&server);
+    let budget = Limit {
+        blocks: Some([SECOND].into()),
+        ..Limit::fixed(2_501, Unit::Day)
+    };
+    let peek = leased([budget], 2 * SECOND);
+    for takes in Vec::from_iter((0..2_500).map(|id| peek.with_op(take(id, 1)))).chunks(500) {
+        runner.run(&Vec::from_iter(takes), START);
+    }
+    runner.run(&[&peek.with_op(take(2_500, 1))], START + SECOND);
+
+    let mut attempt = || {
+        runner
+            .try_run(&[&peek.with_op(take(2_501, 2_500))], START + 2 * SECOND)
+            .remove(0)
+    };
+    assert_eq!(
+        [attempt(), attempt()],
+        [Err(SWEEPING.into()), Err(SWEEPING.into())]
+    );
+    let answer = attempt().unwrap();
+    assert_eq!(
+        (answer.is_over(), answer.readings[0].held, answer.expired),
+        (false, 1, 2_500)
     );
 }

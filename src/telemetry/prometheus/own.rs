@@ -7,7 +7,7 @@ const ROUND_TRIP_BUCKETS: [f64; 11] = [
 ];
 
 /// Each starts at zero, so that `increase()` sees its first event.
-const COUNTERS: [(&str, &str); 13] = [
+const COUNTERS: [(&str, &str); 14] = [
     (
         "headgate_store_outages_total",
         "Times that a node of the store went down.",
@@ -27,6 +27,10 @@ const COUNTERS: [(&str, &str); 13] = [
     (
         "headgate_expired_calls_total",
         "Calls with no caller waiting whose charges the store failed, or left unanswered for 1 s.",
+    ),
+    (
+        "headgate_late_charges_dropped_total",
+        "Releases, undos and hits to give back that never reached the store.",
     ),
     (
         "headgate_leases_expired_total",

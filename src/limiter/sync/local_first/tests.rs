@@ -141,3 +141,13 @@ async fn a_count_ages_while_no_exchange_ends() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_an_edit_moves_to_the_other_redis_is_another_key() {
+    let fleet = Fleet::new(SLIDING, 10);
+    let mut by_the_second = fleet.charge("key", Op::Hit(1));
+    by_the_second.key.is_per_second = true;
+    fleet.replicas[0].decide(&by_the_second);
+    assert_eq!(fleet.admitted(0, 2 * LIMIT), LIMIT);
+    assert_eq!(fleet.replicas[0].len.load(Relaxed), 2);
+}

@@ -186,7 +186,7 @@ local function decide(transaction)
     for position = 1, transaction.size do
       local part = parts[position]
       local has_added = part.status == APPLIED and part.counter.hash and not part.is_over
-      if has_added and part.hold ~= HOLDS_NOTHING then
+      if has_added and part.hold ~= HOLDS_NOTHING and part.op ~= REFUND then
         give_back(part)
       end
     end

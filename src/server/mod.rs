@@ -2,7 +2,6 @@
 
 mod api;
 mod cli;
-mod error;
 mod ports;
 mod protobuf;
 mod reporting;

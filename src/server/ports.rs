@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use anyhow::{Context, Result};
 use axum::Router;
 use socket2::{Domain, Socket, Type};
 use tokio::{
@@ -18,7 +19,6 @@ use tokio::{
 
 use super::{
     api::{self, ConnectionSlot, ConnectionSlots, Grpc},
-    error::StartError,
     workers::Workers,
 };
 use crate::{
@@ -55,10 +55,10 @@ impl Ports {
     pub async fn open_http(
         &self,
         address: &Address,
-        setting: &'static str,
+        setting: &str,
         router: Router,
         on_workers: bool,
-    ) -> Result<Address, StartError> {
+    ) -> Result<Address> {
         let workers = self.workers.clone();
         let own = Handle::current();
         let serve = move |accepted: Unattached, slot| {
@@ -76,11 +76,7 @@ impl Ports {
         self.open(address, setting, serve).await
     }
 
-    pub async fn open_grpc(
-        &self,
-        address: &Address,
-        grpc: Arc<Grpc>,
-    ) -> Result<Address, StartError> {
+    pub async fn open_grpc(&self, address: &Address, grpc: Arc<Grpc>) -> Result<Address> {
         let setting = if matches!(address, Address::Unix(_)) {
             "GRPC_UDS"
         } else {
@@ -102,15 +98,12 @@ impl Ports {
     async fn open(
         &self,
         address: &Address,
-        setting: &'static str,
+        setting: &str,
         serve: impl Fn(Unattached, ConnectionSlot) + Send + 'static,
-    ) -> Result<Address, StartError> {
-        let opened = Listener::open(address.clone(), self.shares_ports).await;
-        let listener = opened.map_err(|cause| StartError::Listen {
-            address: address.clone(),
-            setting,
-            cause,
-        })?;
+    ) -> Result<Address> {
+        let listener = Listener::open(address.clone(), self.shares_ports)
+            .await
+            .with_context(|| format!("cannot listen on {address} ({setting})"))?;
         let address = listener.address.clone();
         tokio::spawn(listener.run(self.slots.clone(), serve));
         Ok(address)

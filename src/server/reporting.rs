@@ -2,10 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::{Context, Result};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use super::error::StartError;
 use crate::{
     server::settings::StatsSettings,
     telemetry::{
@@ -25,11 +25,12 @@ pub(super) struct Reporting {
 }
 
 impl Reporting {
-    pub fn start(settings: StatsSettings) -> Result<Self, StartError> {
+    pub fn start(settings: StatsSettings) -> Result<Self> {
         let mapping = settings.mapping.unwrap_or_else(|| Mapping::standard(false));
         let rules = settings.max_series.map(Registry::new);
         let stats = Arc::new(Stats::new(rules, |timer| mapping.bucket_bounds(timer)));
-        let exposition = Arc::new(Exposition::install(mapping, &settings.extra_tags)?);
+        let installed = Exposition::install(mapping, &settings.extra_tags);
+        let exposition = Arc::new(installed.context("cannot record metrics")?);
         let stop = CancellationToken::new();
         let sinks = settings
             .statsd

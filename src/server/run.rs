@@ -8,9 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::{Context, Result, anyhow};
 use tokio::time::{sleep, timeout};
 
-use super::{error::StartError, ports::Ports, reporting::Reporting, signals::Signals, stores};
+use super::{ports::Ports, reporting::Reporting, signals::Signals, stores};
 use crate::{
     admin::Registry,
     limiter::{Builder, RefusalLog, Reporter},
@@ -34,7 +35,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 const EXCEPTIONS_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
-pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartError> {
+pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<()> {
     let _logs = logs::install(settings.telemetry.log_level, settings.telemetry.log_format);
     for note in &settings.notes {
         tracing::warn!("{note}");
@@ -43,7 +44,7 @@ pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartErr
         .enable_all()
         .thread_stack_size(LOADER_STACK_BYTES)
         .build()
-        .map_err(StartError::Runtime)?;
+        .context("cannot start")?;
     let tracer = {
         let _current = runtime.enter();
         settings
@@ -59,11 +60,7 @@ pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartErr
     served
 }
 
-async fn serve(
-    settings: Settings,
-    tracer: Option<Tracer>,
-    shares_ports: bool,
-) -> Result<(), StartError> {
+async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -> Result<()> {
     let Settings {
         serving,
         rules,
@@ -72,8 +69,9 @@ async fn serve(
         mut telemetry,
         ..
     } = settings;
-    let mut signals = Signals::install().map_err(StartError::Signals)?;
-    let workers = Workers::start(serving.workers).map_err(StartError::Workers)?;
+    let mut signals = Signals::install().context("cannot handle signals")?;
+    let workers =
+        Workers::start(serving.workers).context("cannot start the workers (WORKER_THREADS)")?;
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
@@ -99,15 +97,8 @@ async fn serve(
     };
 
     let publisher = Publisher::new(limiter.clone(), rules.load, rules.origin.describe());
-    let started = rules
-        .origin
-        .start(
-            publisher.clone(),
-            signals.reread.clone(),
-            rules.start_without_rules,
-        )
-        .await;
-    started?;
+    let may_be_broken = rules.start_without_rules;
+    rules.origin.start(publisher.clone(), may_be_broken).await?;
 
     let service = Arc::new(Service {
         health: Health {
@@ -142,7 +133,8 @@ async fn serve(
         service.clone(),
         workers,
         ports.slots.stopping.clone(),
-    )?;
+    )
+    .context("cannot serve gRPC reflection")?;
 
     let open = async {
         let http = ports
@@ -241,15 +233,17 @@ fn announce(lines: &[(&str, String)], format: LogFormat) {
     }
 }
 
-async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> StartError {
+async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> anyhow::Error {
     if let Some(deadline) = deadline {
         sleep(deadline).await;
         if let Some(pool) = pools.iter().find(|pool| !pool.has_worked()) {
-            let cause = pool
-                .problem()
-                .map(|cause| format!(": {cause}"))
-                .unwrap_or_default();
-            return StartError::StoreIsLate { deadline, cause };
+            let late = format!(
+                "Redis was not reached within REDIS_STARTUP_MAX_ELAPSED_TIME ({deadline:?})"
+            );
+            return match pool.problem() {
+                Some(cause) => anyhow!("{late}: {cause}"),
+                None => anyhow!(late),
+            };
         }
     }
     std::future::pending().await

@@ -1,29 +1,24 @@
 //! SIGHUP rereads the rules. SIGTERM and SIGINT stop the server.
 
-use std::{io, sync::Arc};
+use std::io;
 
-use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
-    sync::Notify,
-};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Each caller hears of every SIGHUP.
+pub(super) fn hangups() -> io::Result<Signal> {
+    signal(SignalKind::hangup())
+}
 
 pub(super) struct Signals {
-    pub reread: Arc<Notify>,
     terminate: Signal,
     interrupt: Signal,
 }
 
 impl Signals {
     pub fn install() -> io::Result<Self> {
-        let (reread, mut hangup) = (Arc::new(Notify::new()), signal(SignalKind::hangup())?);
-        let notified = reread.clone();
-        tokio::spawn(async move {
-            while hangup.recv().await.is_some() {
-                notified.notify_one();
-            }
-        });
+        // The handler stays, so SIGHUP does not end a server that has nothing to reread.
+        _ = hangups()?;
         Ok(Self {
-            reread,
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
         })

@@ -2,10 +2,12 @@
 
 use std::{ffi::OsString, path::Path};
 
+use anyhow::Context;
+
 use super::{
     check::Check,
     client::ClientArgs,
-    common::{CommandError, Outcome, Subject, print},
+    common::{Outcome, Subject, print},
     serve::Serve,
 };
 
@@ -74,9 +76,7 @@ fn config_check(flags: &GoFlags) -> Outcome {
     if flags.wants_help() {
         return print(format!("{USAGE}\n"));
     }
-    let folder = flags
-        .last("config_dir")
-        .ok_or_else(|| CommandError::Usage(USAGE.into()))?;
+    let folder = flags.last("config_dir").context(USAGE)?;
     Check {
         paths: vec![folder.into()],
         merge_domains: flags.is_on("merge_domain_configs"),

@@ -2,11 +2,12 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use http::uri::PathAndQuery;
 
 use super::{
-    common::{CommandError, Outcome, Subject, block_on, dialable, print, variables},
+    common::{Outcome, Subject, block_on, dialable, print, variables},
     words,
 };
 use crate::{
@@ -58,16 +59,6 @@ pub(super) struct ClientArgs {
     pub key_file: Option<PathBuf>,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum CallError {
-    #[error("no answer within {TIMEOUT:?}")]
-    TimedOut,
-    #[error("{}", clients::with_causes(.0))]
-    Transport(#[from] tonic::transport::Error),
-    #[error("{}", clients::cause_of(.0))]
-    Status(#[from] tonic::Status),
-}
-
 impl ClientArgs {
     pub fn run(self) -> Outcome {
         let address = self.address()?;
@@ -88,27 +79,22 @@ impl ClientArgs {
         }
 
         let called = block_on(async { call(clients::grpc_channel(&address, tls), message).await })?;
-        let response = called.map_err(|cause| {
-            CommandError::server(format!("the call to {address} failed:"), cause)
-        })?;
+        let response = called.with_context(|| format!("the call to {address} failed"))?;
         print(in_words(&request, response))
     }
 
-    fn address(&self) -> Result<Address, CommandError> {
+    fn address(&self) -> Result<Address> {
         let Some(server) = &self.server else {
             // A certificate is more likely to hold this name than the address.
             let listening = settings::grpc_address(variables([]))?;
             return Ok(dialable(listening, "localhost"));
         };
-        let target = GrpcTarget::parse(server).ok_or_else(|| {
-            CommandError::Usage(format!(
-                "the server `{server}` is not host:port or unix:PATH"
-            ))
-        })?;
+        let target = GrpcTarget::parse(server)
+            .with_context(|| format!("the server `{server}` is not host:port or unix:PATH"))?;
         Ok(target.address)
     }
 
-    fn client_tls(&self) -> Result<Option<Arc<ClientTls>>, CommandError> {
+    fn client_tls(&self) -> Result<Option<Arc<ClientTls>>> {
         let file = |setting: &str, path: &Option<PathBuf>| {
             Some(TlsFile {
                 setting: setting.into(),
@@ -146,18 +132,20 @@ fn wire_entries(descriptor: &Descriptor) -> Vec<Entry> {
 async fn call(
     channel: tonic::transport::Channel,
     message: RateLimitRequest,
-) -> Result<RateLimitResponse, CallError> {
+) -> Result<RateLimitResponse> {
     let mut client = tonic::client::Grpc::new(channel);
-    client.ready().await?;
+    let ready = client.ready().await;
+    ready.map_err(|error| anyhow!(clients::with_causes(&error)))?;
     let reply = client.unary(
         tonic::Request::new(message),
         PathAndQuery::from_static(SHOULD_RATE_LIMIT),
         tonic_prost::ProstCodec::default(),
     );
-    match tokio::time::timeout(TIMEOUT, reply).await {
-        Ok(reply) => Ok(reply?.into_inner()),
-        Err(_) => Err(CallError::TimedOut),
-    }
+    let reply = tokio::time::timeout(TIMEOUT, reply)
+        .await
+        .map_err(|_| anyhow!("no answer within {TIMEOUT:?}"))?
+        .map_err(|status| anyhow!(clients::cause_of(&status)))?;
+    Ok(reply.into_inner())
 }
 
 fn in_words(request: &Request, response: RateLimitResponse) -> String {

@@ -1,23 +1,19 @@
-//! What the subcommands share: their subject, their errors and their output.
+//! What the subcommands share: their subject, their settings and their output.
 
 use std::{
-    error::Error,
     fmt::Display,
     io::{self, Write},
     net::IpAddr,
     process::ExitCode,
 };
 
+use anyhow::{Context, Result};
 use clap::Args;
 
 use crate::{
     model::{Descriptor, Request},
-    net::{Address, tls::TlsError},
-    rules::RuleError,
-    server::{
-        error::StartError,
-        settings::{Mistakes, Variables},
-    },
+    net::Address,
+    server::settings::Variables,
 };
 
 /// The request that a subcommand is about.
@@ -39,43 +35,8 @@ impl Subject {
     }
 }
 
-pub(super) type Outcome = Result<ExitCode, CommandError>;
-
-/// Its message is printed, and the exit code is then 1.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum CommandError {
-    /// The arguments are wrong in a way that their parser cannot see.
-    #[error("{0}")]
-    Usage(String),
-    #[error(transparent)]
-    Settings(#[from] Mistakes),
-    #[error(transparent)]
-    Request(#[from] crate::Error),
-    #[error("the rules did not load:\n{0}")]
-    Rules(#[from] RuleError),
-    #[error(transparent)]
-    Tls(#[from] TlsError),
-    #[error(transparent)]
-    Start(#[from] StartError),
-    /// A running server did not do what was asked.
-    #[error("{context} {cause}")]
-    Server {
-        context: String,
-        cause: Box<dyn Error>,
-    },
-    #[error("cannot write the output: {0}")]
-    Output(io::Error),
-}
-
-impl CommandError {
-    /// `context` names the server, and goes before the cause.
-    pub fn server(context: String, cause: impl Error + 'static) -> Self {
-        Self::Server {
-            context,
-            cause: Box::new(cause),
-        }
-    }
-}
+/// An error is printed, and the exit code is then 1.
+pub(super) type Outcome = Result<ExitCode>;
 
 /// The environment, in which each flag that was given stands for its variable.
 pub(super) fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
@@ -108,22 +69,21 @@ pub(super) fn dialable(address: Address, loopback: &str) -> Address {
 /// A reader that has seen enough, as `head` does, is no failure.
 pub(super) fn print(text: impl Display) -> Outcome {
     match io::stdout().write_all(text.to_string().as_bytes()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(CommandError::Output(error)),
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(error).context("cannot write the output")
+        }
         _ => Ok(ExitCode::SUCCESS),
     }
 }
 
 pub(super) fn print_json(document: &impl serde::Serialize) -> Outcome {
-    match serde_json::to_string_pretty(document) {
-        Ok(text) => print(text + "\n"),
-        Err(error) => Err(CommandError::Output(error.into())),
-    }
+    print(serde_json::to_string_pretty(document)? + "\n")
 }
 
-pub(super) fn block_on<F: Future>(work: F) -> Result<F::Output, StartError> {
+pub(super) fn block_on<F: Future>(work: F) -> Result<F::Output> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
-        .map_err(StartError::Runtime)?;
+        .context("cannot start")?;
     Ok(runtime.block_on(work))
 }

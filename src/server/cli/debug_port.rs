@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderValue, header};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::common::{CommandError, Subject, block_on, dialable, variables};
+use super::common::{Subject, block_on, dialable, variables};
 use crate::{
     model::secret::{Secret, redact_url},
     net::{
@@ -42,31 +43,13 @@ struct ErrorBody {
     error: String,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum AdminError {
-    #[error(
-        "cannot reach the debug port: {}; set DEBUG_HOST and DEBUG_PORT, or pass --server",
-        root_cause(.0)
-    )]
-    Unreachable(reqwest::Error),
-    #[error("{}", with_causes(.0))]
-    Request(reqwest::Error),
-    #[error("the token holds a control character")]
-    BadToken,
-    #[error("{0}")]
-    Refused(String),
-    #[error("it answered {0}; is that Headgate's debug port?")]
-    WrongPort(StatusCode),
-}
-
-impl From<reqwest::Error> for AdminError {
-    fn from(error: reqwest::Error) -> Self {
-        if error.is_connect() {
-            Self::Unreachable(error.without_url())
-        } else {
-            Self::Request(error.without_url())
-        }
+fn in_words(error: reqwest::Error) -> anyhow::Error {
+    let error = error.without_url();
+    if !error.is_connect() {
+        return anyhow!(with_causes(&error));
     }
+    let cause = root_cause(&error);
+    anyhow!("cannot reach the debug port: {cause}; set DEBUG_HOST and DEBUG_PORT, or pass --server")
 }
 
 fn root_cause(error: &dyn std::error::Error) -> String {
@@ -75,11 +58,7 @@ fn root_cause(error: &dyn std::error::Error) -> String {
 
 impl AdminArgs {
     /// Calls a route below `/admin/`: with POST if there is a body, and otherwise with GET.
-    pub fn call<T: DeserializeOwned>(
-        &self,
-        route: &str,
-        body: Option<Value>,
-    ) -> Result<T, CommandError> {
+    pub fn call<T: DeserializeOwned>(&self, route: &str, body: Option<Value>) -> Result<T> {
         let (server, token) = self.server_and_token()?;
         let scheme = if server.contains("://") {
             ""
@@ -88,11 +67,10 @@ impl AdminArgs {
         };
         let url = format!("{scheme}{}/admin/{route}", server.trim_end_matches('/'));
         let tls = ClientTls::new(&ClientTlsOptions::default())?;
-        let answer = block_on(send(&tls, &url, &token, body))?;
-        answer.map_err(|cause| CommandError::server(format!("{}:", redact_url(&server)), cause))
+        block_on(send(&tls, &url, &token, body))?.context(redact_url(&server))
     }
 
-    fn server_and_token(&self) -> Result<(String, Secret), CommandError> {
+    fn server_and_token(&self) -> Result<(String, Secret)> {
         // A token on the command line must also win over a file in the environment.
         let token_file = match self.token {
             Some(_) => Some(String::new()),
@@ -102,7 +80,7 @@ impl AdminArgs {
             ("ADMIN_TOKEN", self.token.clone()),
             ("ADMIN_TOKEN_FILE", token_file),
         ]))?;
-        let token = token.ok_or_else(|| CommandError::Usage(NO_TOKEN.into()))?;
+        let token = token.context(NO_TOKEN)?;
         let server = match &self.server {
             Some(server) => server.clone(),
             None => dialable(address, "127.0.0.1").to_string(),
@@ -111,7 +89,7 @@ impl AdminArgs {
     }
 }
 
-pub(super) fn body_of(subject: Subject) -> Result<Value, CommandError> {
+pub(super) fn body_of(subject: Subject) -> Result<Value> {
     let request = subject.request()?;
     let descriptors = Vec::from_iter(request.descriptors.iter().map(ToString::to_string));
     Ok(json!({ "domain": request.domain, "descriptors": descriptors }))
@@ -122,19 +100,25 @@ async fn send<T: DeserializeOwned>(
     url: &str,
     token: &Secret,
     body: Option<Value>,
-) -> Result<T, AdminError> {
-    let client = http_client(tls).timeout(TIMEOUT).build()?;
+) -> Result<T> {
+    let client = http_client(tls)
+        .timeout(TIMEOUT)
+        .build()
+        .map_err(in_words)?;
     let bearer = format!("Bearer {}", token.expose());
-    let bearer = HeaderValue::from_bytes(bearer.as_bytes()).map_err(|_| AdminError::BadToken)?;
+    let bearer = HeaderValue::from_bytes(bearer.as_bytes())
+        .map_err(|_| anyhow!("the token holds a control character"))?;
     let request = match body {
         Some(body) => client.post(url).body(body.to_string()),
         None => client.get(url),
     };
-    let response = request.header(header::AUTHORIZATION, bearer).send().await?;
+    let request = request.header(header::AUTHORIZATION, bearer);
+    let response = request.send().await.map_err(in_words)?;
     let status = response.status();
-    let body = response.bytes().await?;
+    let body = response.bytes().await.map_err(in_words)?;
     if let Ok(ErrorBody { error }) = serde_json::from_slice(&body) {
-        return Err(AdminError::Refused(error));
+        bail!(error);
     }
-    serde_json::from_slice(&body).map_err(|_| AdminError::WrongPort(status))
+    serde_json::from_slice(&body)
+        .map_err(|_| anyhow!("it answered {status}; is that Headgate's debug port?"))
 }

@@ -8,7 +8,7 @@ use super::{
     common::{Outcome, Subject, print, print_json},
     rule_files::RuleFiles,
 };
-use crate::{admin, model::Clock};
+use crate::{admin, model::Clock, server::source::not_loaded};
 
 #[derive(Args)]
 pub(super) struct Explain {
@@ -32,7 +32,7 @@ impl Explain {
             overlay: self.overlay,
             merge_domains: false,
         };
-        let (rules, options) = files.load()?;
+        let (rules, options) = files.load().map_err(not_loaded)?;
         let request = self.subject.request()?;
         let explanation = admin::explain(&rules, &options, &request, &Clock::System);
         if self.json {

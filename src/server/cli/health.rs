@@ -2,14 +2,16 @@
 
 use std::{io, time::Duration};
 
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::common::{CommandError, Outcome, block_on, dialable, print, variables};
+use super::common::{Outcome, block_on, dialable, print, variables};
 use crate::{net::Address, server::settings};
 
 /// Shorter than the image's HEALTHCHECK allows, so that the engine records the cause.
 const TIMEOUT: Duration = Duration::from_secs(3);
+const ADVICE: &str = "set HOST and PORT as the server has them";
 const MAX_RESPONSE_BYTES: u64 = 4096;
 const REQUEST: &[u8] = b"GET /healthcheck HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
 
@@ -23,39 +25,26 @@ pub(super) struct HealthArgs {
     port: Option<String>,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum ProbeError {
-    #[error("cannot be reached: {0}; set HOST and PORT as the server has them")]
-    Unreachable(#[from] io::Error),
-    #[error("did not answer within {} s", TIMEOUT.as_secs())]
-    TimedOut,
-    #[error("is unhealthy: {0}")]
-    Unhealthy(String),
-    #[error("does not serve /healthcheck; set HOST and PORT as the server has them")]
-    WrongPort,
-}
-
 impl HealthArgs {
     pub fn run(self) -> Outcome {
         let variables = variables([("HOST", self.host), ("PORT", self.port)]);
         let address = dialable(settings::http_address(variables)?, "127.0.0.1");
-        block_on(check(&address))?
-            .map_err(|failure| CommandError::server(address.to_string(), failure))?;
+        block_on(check(&address))??;
         print("OK\n")
     }
 }
 
-async fn check(address: &Address) -> Result<(), ProbeError> {
-    let Ok(response) = tokio::time::timeout(TIMEOUT, fetch(address)).await else {
-        return Err(ProbeError::TimedOut);
-    };
-    let response = response?;
+async fn check(address: &Address) -> Result<()> {
+    let response = tokio::time::timeout(TIMEOUT, fetch(address))
+        .await
+        .map_err(|_| anyhow!("{address} did not answer within {} s", TIMEOUT.as_secs()))?
+        .map_err(|cause| anyhow!("{address} cannot be reached: {cause}; {ADVICE}"))?;
     let response = String::from_utf8_lossy(&response);
     let (head, body) = response.split_once("\r\n\r\n").unwrap_or_default();
     match head.split(' ').nth(1) {
         Some("200") => Ok(()),
-        Some("500") => Err(ProbeError::Unhealthy(body.escape_debug().to_string())),
-        _ => Err(ProbeError::WrongPort),
+        Some("500") => bail!("{address} is unhealthy: {}", body.escape_debug()),
+        _ => bail!("{address} does not serve /healthcheck; {ADVICE}"),
     }
 }
 

@@ -73,8 +73,8 @@ enum Command {
 pub fn run_command_line() -> ExitCode {
     let arguments = aliases::without_entrypoint(std::env::args_os().collect());
     let outcome = aliases::run(&arguments).unwrap_or_else(|| run(Cli::parse_from(arguments)));
-    outcome.unwrap_or_else(|message| {
-        writeln!(io::stderr(), "error: {message}").ok();
+    outcome.unwrap_or_else(|error| {
+        writeln!(io::stderr(), "error: {error:#}").ok();
         ExitCode::FAILURE
     })
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use tokio::sync::Notify;
+use tokio::signal::unix::Signal;
 
 use super::Publisher;
 use crate::{
@@ -57,7 +57,7 @@ struct Body {
     bytes: Vec<u8>,
 }
 
-pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, reread: Arc<Notify>) {
+pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, mut reread: Signal) {
     let name = redact_url(options.url.as_str());
     // Forgotten after a failed poll, so that the next good one clears the error.
     let mut latest: Option<Body> = None;
@@ -88,7 +88,7 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
         } else {
             options.interval
         };
-        tokio::time::timeout(pause, reread.notified()).await.ok();
+        tokio::time::timeout(pause, reread.recv()).await.ok();
     }
 }
 

@@ -182,6 +182,11 @@ impl Publisher {
     }
 }
 
+/// For a command that cannot go on without its rules.
+pub(crate) fn not_loaded(mistakes: RuleError) -> anyhow::Error {
+    anyhow::anyhow!("the rules did not load:\n{mistakes}")
+}
+
 fn log_failure(input: Input, reload: &Reload, error: &RuleError) {
     let source = &reload.source;
     match input {

@@ -6,6 +6,7 @@ use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
 use notify::{Config, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
 use tokio::{
+    signal::unix::Signal,
     sync::Notify,
     time::{Instant, sleep, timeout},
 };
@@ -13,9 +14,12 @@ use tokio::{
 use super::{
     FileLocation, Publisher,
     files::FileListing,
-    publisher::{Input, blocking},
+    publisher::{Input, blocking, not_loaded},
 };
-use crate::rules::{File, RuleError, Rules};
+use crate::{
+    rules::{File, RuleError, Rules},
+    server::signals,
+};
 
 /// Backs up the watcher, which misses changes on network file systems.
 const RESCAN_INTERVAL: Duration = Duration::from_secs(2);
@@ -44,9 +48,9 @@ pub(super) async fn start(
     input: Input,
     location: FileLocation,
     publisher: Arc<Publisher>,
-    reread: Arc<Notify>,
     may_be_broken: bool,
-) -> Result<(), RuleError> {
+) -> anyhow::Result<()> {
+    let reread = signals::hangups()?;
     let changed = Arc::new(Notify::new());
     let mut follower = Follower {
         input,
@@ -60,7 +64,7 @@ pub(super) async fn start(
     let listed = follower.list().await;
     match follower.load(listed).await {
         Err(mistakes) if may_be_broken => follower.publisher.refuse_input(input, &mistakes),
-        loaded => loaded?,
+        loaded => loaded.map_err(not_loaded)?,
     }
     tokio::spawn(follower.follow(changed, reread));
     Ok(())
@@ -81,14 +85,14 @@ fn watcher(changed: Arc<Notify>) -> Option<RecommendedWatcher> {
 }
 
 impl Follower {
-    async fn follow(mut self, changed: Arc<Notify>, reread: Arc<Notify>) {
+    async fn follow(mut self, changed: Arc<Notify>, mut reread: Signal) {
         loop {
             let listed = tokio::select! {
                 listed = self.next_change(&changed) => {
                     self.settled = Some(listed.clone());
                     listed
                 }
-                () = reread.notified() => {
+                _ = reread.recv() => {
                     self.settled = None;
                     self.list().await
                 }

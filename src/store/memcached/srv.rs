@@ -11,19 +11,11 @@ use hickory_resolver::{
 
 use crate::net::Address;
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum LookupError {
-    #[error(transparent)]
-    Resolver(#[from] NetError),
-    #[error("the record names no server")]
-    Empty,
-}
-
 /// In the reference's order, since a key's server is chosen by position.
 pub(super) async fn lookup(
     name: &str,
     name_server: Option<SocketAddr>,
-) -> Result<Vec<Address>, LookupError> {
+) -> anyhow::Result<Vec<Address>> {
     // A new resolver each time has no cache, so a refresh sees the record as it is now.
     let found = resolver(name_server)?.srv_lookup(name).await?;
     let mut servers = Vec::new();
@@ -32,9 +24,7 @@ pub(super) async fn lookup(
             servers.push((srv.target.to_ascii(), srv.port));
         }
     }
-    if servers.is_empty() {
-        return Err(LookupError::Empty);
-    }
+    anyhow::ensure!(!servers.is_empty(), "the record names no server");
     servers.sort_by_cached_key(|(target, port)| format!("{target}:{port}"));
     let address = |(target, port): (String, u16)| Address::Tcp {
         host: target.trim_end_matches('.').into(),

@@ -4,6 +4,7 @@ mod parent;
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::{Result, anyhow};
 use http::HeaderMap;
 use opentelemetry::{
     KeyValue,
@@ -12,7 +13,7 @@ use opentelemetry::{
     trace::{Span as _, SpanKind, Status, Tracer as _, TracerProvider},
 };
 use opentelemetry_otlp::{
-    ExporterBuildError, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+    Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
 };
 use opentelemetry_sdk::{
     Resource,
@@ -51,18 +52,10 @@ pub(crate) struct TraceOptions {
     pub max_attribute_bytes: Option<usize>,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum TracerError {
-    #[error("cannot export traces: {}", clients::with_causes(.0))]
-    Client(#[from] reqwest::Error),
-    #[error("cannot export traces; check the OTEL_EXPORTER_OTLP_* variables: {0}")]
-    Exporter(#[from] ExporterBuildError),
-}
-
 impl TraceOptions {
     /// The protocol is stated, or the library would take it from a variable that the reference
     /// does not read.
-    fn exporter(&self) -> Result<SpanExporter, TracerError> {
+    fn exporter(&self) -> Result<SpanExporter> {
         let exporter = match &self.collector {
             Collector::Grpc { address, tls } => SpanExporter::builder()
                 .with_tonic()
@@ -75,7 +68,10 @@ impl TraceOptions {
                     .tls_backend_preconfigured((*tls.config()).clone())
                     .no_proxy()
                     .timeout(self.export_timeout)
-                    .build()?;
+                    .build()
+                    .map_err(|error| {
+                        anyhow!("cannot export traces: {}", clients::with_causes(&error))
+                    })?;
                 SpanExporter::builder()
                     .with_http()
                     .with_protocol(Protocol::HttpBinary)
@@ -85,7 +81,8 @@ impl TraceOptions {
                     .build()
             }
         };
-        Ok(exporter?)
+        let advice = "check the OTEL_EXPORTER_OTLP_* variables";
+        exporter.map_err(|cause| anyhow!("cannot export traces; {advice}: {cause}"))
     }
 
     fn resource(&self) -> Resource {
@@ -108,7 +105,7 @@ pub(crate) struct Tracer {
 
 impl Tracer {
     /// Needs a runtime to be current, and a thread that may block.
-    pub fn start(options: &TraceOptions) -> Result<Self, TracerError> {
+    pub fn start(options: &TraceOptions) -> Result<Self> {
         let by_rate = Sampler::TraceIdRatioBased(options.sampling_rate);
         let mut builder = SdkTracerProvider::builder()
             .with_batch_exporter(options.exporter()?)

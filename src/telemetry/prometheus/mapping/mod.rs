@@ -4,17 +4,15 @@ mod file;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
+use anyhow::{Result, anyhow, bail};
 use file::{Document, MappingAction, MappingSpec, MatchType};
 pub(super) use file::{MetricKind, Observer};
 use metrics_exporter_prometheus::formatting::sanitize_label_key;
 use regex::Regex;
 
-use crate::model::go_regex::{self, InvalidRegex};
+use crate::model::go_regex;
 
 /// The reference's names. A rule of one level has no `key2`, and the levels past the second add up.
 const STANDARD: &str = r#"
@@ -37,32 +35,6 @@ mappings:
     labels: {domain: $1, key1: $2, key2: $3}
 "#;
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum MappingError {
-    #[error(transparent)]
-    Unreadable(#[from] io::Error),
-    #[error("{}", .0.without_snippet())]
-    Yaml(Box<serde_saphyr::Error>),
-    #[error("it has no `mappings`")]
-    NoMappings,
-    #[error("mapping {number} ({pattern:?}) {cause}")]
-    Invalid {
-        number: usize,
-        pattern: String,
-        cause: SpecError,
-    },
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum SpecError {
-    #[error("needs both `match` and `name`")]
-    Incomplete,
-    #[error("has a `scale` that is not above 0")]
-    Scale,
-    #[error("is not a valid regex: {0}")]
-    Regex(#[from] InvalidRegex),
-}
-
 struct MappingRule {
     pattern: Regex,
     is_regex: bool,
@@ -71,24 +43,24 @@ struct MappingRule {
 }
 
 impl MappingRule {
-    fn new(spec: MappingSpec, defaults: &MappingSpec) -> Result<Self, SpecError> {
+    fn new(spec: MappingSpec, defaults: &MappingSpec) -> Result<Self> {
         let lacks_name = spec.name.is_empty() && spec.action != Some(MappingAction::Drop);
         if spec.pattern.is_empty() || lacks_name {
-            return Err(SpecError::Incomplete);
+            bail!("needs both `match` and `name`");
         }
         let scale = spec.scale.unwrap_or(1.0);
         if !scale.is_finite() || scale <= 0.0 {
-            return Err(SpecError::Scale);
+            bail!("has a `scale` that is not above 0");
         }
         let is_regex = spec.match_type.or(defaults.match_type) == Some(MatchType::Regex);
         let pattern = if is_regex {
-            go_regex::compile(&spec.pattern)?
+            go_regex::compile(&spec.pattern)
         } else {
             let literals = Vec::from_iter(spec.pattern.split('*').map(regex::escape));
-            go_regex::compile(&format!("^{}$", literals.join("([^.]*)")))?
+            go_regex::compile(&format!("^{}$", literals.join("([^.]*)")))
         };
         Ok(Self {
-            pattern,
+            pattern: pattern.map_err(|cause| anyhow!("is not a valid regex: {cause}"))?,
             is_regex,
             observer: spec.observer(defaults),
             spec,
@@ -165,7 +137,7 @@ pub(crate) struct Mapping {
 }
 
 impl Mapping {
-    pub fn read(path: &str) -> Result<Self, MappingError> {
+    pub fn read(path: &str) -> Result<Self> {
         Self::parse(&std::fs::read_to_string(path)?)
     }
 
@@ -180,10 +152,11 @@ impl Mapping {
         mapping
     }
 
-    fn parse(yaml: &str) -> Result<Self, MappingError> {
-        let document = Document::parse(yaml).map_err(|error| MappingError::Yaml(error.into()))?;
+    fn parse(yaml: &str) -> Result<Self> {
+        let document =
+            Document::parse(yaml).map_err(|error| anyhow!("{}", error.without_snippet()))?;
         if document.mappings.is_none() && document.defaults.is_none() {
-            return Err(MappingError::NoMappings);
+            bail!("it has no `mappings`");
         }
         let defaults = document.defaults.unwrap_or_default();
         let mut ignored_fields = BTreeSet::from_iter(defaults.ignored_fields());
@@ -192,12 +165,8 @@ impl Mapping {
         for (spec, number) in document.mappings.into_iter().flatten().zip(1..) {
             ignored_fields.extend(spec.ignored_fields());
             let pattern = spec.pattern.clone();
-            let rule =
-                MappingRule::new(spec, &defaults).map_err(|cause| MappingError::Invalid {
-                    number,
-                    pattern,
-                    cause,
-                })?;
+            let rule = MappingRule::new(spec, &defaults)
+                .map_err(|cause| anyhow!("mapping {number} ({pattern:?}) {cause}"))?;
             if rule.is_regex {
                 regexes.push(rule);
             } else {

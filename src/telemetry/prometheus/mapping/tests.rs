@@ -101,10 +101,8 @@ fn a_file_needs_no_mapping_but_must_be_about_them() {
         );
     }
     for yaml in ["", "domain: shop"] {
-        assert!(matches!(
-            Mapping::parse(yaml),
-            Err(MappingError::NoMappings)
-        ));
+        let error = Mapping::parse(yaml).err().unwrap();
+        assert_eq!(error.to_string(), "it has no `mappings`");
     }
 }
 

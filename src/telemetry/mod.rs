@@ -19,7 +19,7 @@ pub(crate) mod throttle;
 pub(crate) mod traces;
 
 pub(crate) use registry::{Registry, RuleStat, Series};
-pub(crate) use sample::{Count, Sample, Timer, Visitor};
+pub(crate) use sample::{Count, Sample, Sink, Timer, Visitor};
 pub(crate) use stats::Stats;
 pub(crate) use throttle::throttled;
 

@@ -1,14 +1,13 @@
 //! The variables for StatsD and DogStatsD.
 
-use std::sync::Arc;
-
 use super::env::Env;
 use crate::{
     model::go_regex,
     net::Address,
     telemetry::{
+        Sink,
         mogrifier::Mogrifier,
-        statsd::{Destination, Dialect, Format, StatsdOptions},
+        statsd::{Destination, StatsdOptions},
     },
 };
 
@@ -33,8 +32,8 @@ pub(super) fn read(env: &mut Env, tags: &[(String, String)]) -> Vec<StatsdOption
     // Both use one address, so beside DogStatsD the default must not send everything twice.
     let uses_plain = env.flag("USE_STATSD", true) && (!uses_dog || env.is_set("USE_STATSD"));
     let protocol = env.when(uses_plain, "plain StatsD is off (USE_STATSD)", protocol);
-    let dog_format = env.when(uses_dog, "USE_DOG_STATSD is off", |env| {
-        dog_format(env, tags)
+    let dog = env.when(uses_dog, "USE_DOG_STATSD is off", |env| {
+        (dog_tags(env, tags), mogrifiers(env))
     });
     env.ignore(
         &[
@@ -44,36 +43,30 @@ pub(super) fn read(env: &mut Env, tags: &[(String, String)]) -> Vec<StatsdOption
         "the reference ignores it too",
     );
 
-    let is_on = uses_plain || uses_dog;
-    let sinks = env.when(
-        is_on,
-        "neither USE_STATSD nor USE_DOG_STATSD is on",
-        |env| {
-            let host = env.text("STATSD_HOST", "localhost");
-            let port = env.number("STATSD_PORT", 8125, 1..=u16::MAX);
-            let interval = env.positive_duration("STATS_FLUSH_INTERVAL", "10s");
-            let mut sinks = Vec::new();
-            if let Some(protocol) = protocol {
-                sinks.push(StatsdOptions {
-                    destination: destination(&host, port, protocol),
-                    format: Arc::new(Format {
-                        dialect: Dialect::Statsd,
-                        tags: tags.to_vec(),
-                    }),
-                    interval,
-                });
-            }
-            if let Some(format) = dog_format {
-                sinks.push(StatsdOptions {
-                    destination: dog_destination(&host, port),
-                    format: Arc::new(format),
-                    interval,
-                });
-            }
-            sinks
-        },
-    );
-    sinks.unwrap_or_default()
+    let all_off = "neither USE_STATSD nor USE_DOG_STATSD is on";
+    let shared = env.when(uses_plain || uses_dog, all_off, |env| {
+        (
+            env.text("STATSD_HOST", "localhost"),
+            env.number("STATSD_PORT", 8125, 1..=u16::MAX),
+            env.positive_duration("STATS_FLUSH_INTERVAL", "10s"),
+        )
+    });
+    let (host, port, interval) = shared.unwrap_or_default();
+    let plain = protocol.map(|protocol| StatsdOptions {
+        destination: destination(&host, port, protocol),
+        sink: Sink::Statsd,
+        tags: tags.to_vec(),
+        mogrifiers: Vec::new(),
+        interval,
+    });
+    let dog = dog.map(|(tags, mogrifiers)| StatsdOptions {
+        destination: dog_destination(&host, port),
+        sink: Sink::DogStatsd,
+        tags,
+        mogrifiers,
+        interval,
+    });
+    plain.into_iter().chain(dog).collect()
 }
 
 fn protocol(env: &mut Env) -> StatsdProtocol {
@@ -116,7 +109,7 @@ fn dog_destination(host: &str, port: u16) -> Destination {
     }
 }
 
-fn dog_format(env: &mut Env, extra_tags: &[(String, String)]) -> Format {
+fn dog_tags(env: &mut Env, extra_tags: &[(String, String)]) -> Vec<(String, String)> {
     let mut tags = Vec::new();
     for (name, tag) in DATADOG_TAGS {
         if let Some(value) = env.shared(name, Env::optional) {
@@ -132,13 +125,12 @@ fn dog_format(env: &mut Env, extra_tags: &[(String, String)]) -> Format {
         &["DD_ORIGIN_DETECTION_ENABLED"],
         "no container id is sent; DD_ENTITY_ID tells the agent where stats come from",
     );
+    tags
+}
 
+fn mogrifiers(env: &mut Env) -> Vec<Mogrifier> {
     let names = env.list("USE_DOG_STATSD_MOGRIFIERS");
-    let mogrifiers = names.iter().filter_map(|name| mogrifier(env, name));
-    Format {
-        dialect: Dialect::DogStatsd(mogrifiers.collect()),
-        tags,
-    }
+    Vec::from_iter(names.iter().filter_map(|name| mogrifier(env, name)))
 }
 
 fn mogrifier(env: &mut Env, listed: &str) -> Option<Mogrifier> {
@@ -163,7 +155,11 @@ fn mogrifier(env: &mut Env, listed: &str) -> Option<Mogrifier> {
             return None;
         }
     };
-    let mogrifier = Mogrifier::new(regex, &name, tags);
+    let mogrifier = Mogrifier {
+        pattern: regex,
+        name,
+        tags,
+    };
     if let Some(group) = mogrifier.missing_group() {
         env.note(format!(
             "{pattern_variable} has no group {group}, so ${group} is sent as it is written"

@@ -12,6 +12,7 @@ use opentelemetry::{
     propagation::TextMapPropagator,
     trace::{Span as _, SpanKind, Status, Tracer as _, TracerProvider},
 };
+use opentelemetry_http::HeaderExtractor;
 use opentelemetry_otlp::{
     Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
 };
@@ -20,7 +21,7 @@ use opentelemetry_sdk::{
     propagation::BaggagePropagator,
     trace::{Sampler, SdkTracer, SdkTracerProvider},
 };
-use parent::{Headers, parent};
+use parent::parent;
 
 use crate::net::{Address, clients, tls::ClientTls};
 
@@ -86,6 +87,7 @@ impl TraceOptions {
     }
 
     fn resource(&self) -> Resource {
+        let random_uuid = || uuid::Uuid::new_v4().to_string();
         let instance_id = self.instance_id.clone().unwrap_or_else(random_uuid);
         let namespace = self.service_namespace.clone();
         Resource::builder()
@@ -126,7 +128,7 @@ impl Tracer {
 
     /// `None` if the call is not sampled.
     pub fn span(&self, headers: &HeaderMap) -> Option<Box<Span>> {
-        let headers = Headers(headers);
+        let headers = HeaderExtractor(headers);
         let inner = self
             .tracer
             .span_builder(format!("{SERVICE}/{METHOD}"))
@@ -171,16 +173,4 @@ impl Span {
     pub fn fail(&mut self, cause: String) {
         self.inner.set_status(Status::error(cause));
     }
-}
-
-/// Version 4.
-fn random_uuid() -> String {
-    format!(
-        "{:08x}-{:04x}-{:04x}-{:04x}-{:012x}",
-        fastrand::u32(..),
-        fastrand::u16(..),
-        fastrand::u16(0x4000..0x5000),
-        fastrand::u16(0x8000..0xC000),
-        fastrand::u64(..1 << 48),
-    )
 }

@@ -152,16 +152,13 @@ impl Explainer<'_> {
     }
 
     fn reasons(&self, descriptor: &Descriptor, found: &Match) -> Vec<String> {
-        let rules = self.rules;
-        let Some(root) = self.root else {
-            return vec![rules.why_no_domain(&self.request.domain)];
-        };
         if found.policy.is_some() || found.unlimited {
             Vec::new()
         } else if found.rule.is_some() {
             vec!["the rule is replaced, so this descriptor is not counted".into()]
         } else {
-            rules.why_no_limit(root, &descriptor.entries, &found.trail)
+            self.rules
+                .why_no_limit(&self.request.domain, &descriptor.entries)
         }
     }
 

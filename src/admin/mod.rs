@@ -11,5 +11,5 @@ mod usage;
 pub(crate) use explain::explain;
 pub(crate) use order::{ExceptionError, Order};
 pub(crate) use registry::{Listing, Registry, Storage};
-pub(crate) use unmatched::{UnmatchedReport, unmatched_report};
+pub(crate) use unmatched::{ListedRule, UnmatchedReport, unmatched_report};
 pub(crate) use usage::{CounterAction, LimitUsage, Usage, refused_clients, usage};

@@ -80,11 +80,11 @@ fn check_networks(
     client: &Client,
     stated: &Descriptor,
 ) -> Result<(), ExceptionError> {
-    let Some(root) = rules.domain(&client.domain).filter(|_| !client.is_shared) else {
+    if client.is_shared {
         return Ok(());
-    };
+    }
     for entry in &stated.entries {
-        let options = rules.node(root).key_options(&entry.key);
+        let options = rules.key_options(&client.domain, &entry.key);
         if let Some(length) = options.prefix_dividing(&entry.value) {
             let key = entry.key.clone();
             return Err(ExceptionError::WiderNetwork { key, length });
@@ -95,11 +95,8 @@ fn check_networks(
 
 fn secret_options(rules: &Rules, client: &Client) -> BTreeMap<String, String> {
     let mut by_key = BTreeMap::new();
-    let Some(root) = rules.domain(&client.domain) else {
-        return by_key;
-    };
     for entry in &client.prepared.entries {
-        let options = rules.node(root).key_options(&entry.key);
+        let options = rules.key_options(&client.domain, &entry.key);
         if options.secret {
             by_key.insert(entry.key.clone(), options.to_string());
         }
@@ -144,14 +141,14 @@ impl Order {
     }
 
     fn check_rule(&self, rules: &Rules, client: &Client) -> Result<(), ExceptionError> {
-        let Some(root) = rules.domain(&client.domain) else {
+        if rules.domain(&client.domain).is_none() {
             let reason = rules.why_no_domain(&client.domain);
             return Err(ExceptionError::UnknownDomain(reason));
-        };
+        }
         if client.found.rule.is_some() || self.without_rule {
             return Ok(());
         }
-        let reasons = rules.why_no_limit(root, &client.prepared.entries, &client.found.trail);
+        let reasons = rules.why_no_limit(&client.domain, &client.prepared.entries);
         Err(ExceptionError::NoRule {
             descriptor: client.prepared.to_string(),
             reasons: reasons.join("; "),

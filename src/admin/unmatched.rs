@@ -1,5 +1,7 @@
 //! Lists what is not being limited: descriptors that reach no rule, and the reverse.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -16,7 +18,7 @@ pub(crate) struct UnmatchedReport {
     /// The most frequent first.
     pub descriptors: Vec<UnmatchedDescriptor>,
     /// The first of the rules that nothing has reached since they were loaded.
-    pub unreached_rules: Vec<UnreachedRule>,
+    pub unreached_rules: Vec<ListedRule>,
     pub unreached_total: usize,
 }
 
@@ -30,11 +32,18 @@ pub(crate) struct UnmatchedDescriptor {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct UnreachedRule {
+pub(crate) struct ListedRule {
     pub domain: String,
     pub rule: String,
     pub source: String,
     pub summary: String,
+}
+
+impl fmt::Display for ListedRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (domain, rule) = (&self.domain, &self.rule);
+        write!(f, "{domain}: {rule}: {} ({})", self.summary, self.source)
+    }
 }
 
 /// Its cost grows with the rules.
@@ -52,7 +61,7 @@ pub(crate) fn unmatched_report(limiter: &Limiter, active: &Active) -> UnmatchedR
             descriptor: tracked.descriptor.to_string(),
             count: tracked.count,
             idle_seconds: now.saturating_sub(tracked.last_seen) / SECOND,
-            reasons: reasons(rules, &tracked),
+            reasons: rules.why_no_limit(&tracked.domain, &tracked.descriptor.entries),
             domain: tracked.domain,
         });
     }
@@ -63,7 +72,7 @@ pub(crate) fn unmatched_report(limiter: &Limiter, active: &Active) -> UnmatchedR
         }
         report.unreached_total += 1;
         if report.unreached_rules.len() < MOST_RULES_LISTED {
-            report.unreached_rules.push(UnreachedRule {
+            report.unreached_rules.push(ListedRule {
                 domain: rules.node(rules.root_of(id)).key.to_string(),
                 rule: rules.label(id),
                 source: node.place.short(),
@@ -79,12 +88,4 @@ fn is_still_unmatched(rules: &Rules, tracked: &Tracked) -> bool {
     rules.domain(&tracked.domain).is_none_or(|root| {
         Match::of(rules, root, &tracked.descriptor).is_unmatched(rules, &tracked.descriptor)
     })
-}
-
-fn reasons(rules: &Rules, tracked: &Tracked) -> Vec<String> {
-    let Some(root) = rules.domain(&tracked.domain) else {
-        return vec![rules.why_no_domain(&tracked.domain)];
-    };
-    let entries = &tracked.descriptor.entries;
-    rules.why_no_limit(root, entries, &rules.walk(root, entries))
 }

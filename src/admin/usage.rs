@@ -7,8 +7,8 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::{
     algorithm::{Algorithm, Answer, Limit, Op, Policy},
-    limiter::{Limiter, Match, Purpose, Row, Tracked, exceptions::Listed},
-    model::{Descriptor, Error, Request, SECOND},
+    limiter::{Limiter, Purpose, Row, Tracked, exceptions::Listed},
+    model::{Error, Request, SECOND},
     rules::Rules,
     store::{Charge, Outcome},
 };
@@ -120,8 +120,10 @@ pub(crate) async fn usage(
         {
             usage.counter = Some(String::from_utf8_lossy(charge.key()).into_owned());
             usage.limits = limits_of(&charge.policy, answer, before.next());
+        } else if found.unlimited {
+            usage.reasons = vec!["the rule is unlimited, and counts nothing".into()];
         } else {
-            usage.reasons = why_no_counter(rules, &request.domain, descriptor, found);
+            usage.reasons = rules.why_no_limit(&request.domain, &descriptor.entries);
         }
         if found.unlimited {
             usage.limits.clear();
@@ -157,21 +159,6 @@ fn peek_at(rules: &Rules, row: &Row) -> Option<Charge> {
     let limits = charge.policy.limits.iter().map(without_rate);
     let policy = Arc::new(charge.policy.with_limits(limits));
     Some(charge.with(policy, Op::PEEK).into_trial())
-}
-
-fn why_no_counter(
-    rules: &Rules,
-    domain: &str,
-    descriptor: &Descriptor,
-    found: &Match,
-) -> Vec<String> {
-    if found.unlimited {
-        return vec!["the rule is unlimited, and counts nothing".into()];
-    }
-    match rules.domain(domain) {
-        Some(root) => rules.why_no_limit(root, &descriptor.entries, &found.trail),
-        None => vec![rules.why_no_domain(domain)],
-    }
 }
 
 fn limits_of(policy: &Policy, answer: &Answer, before: Option<&Outcome>) -> Vec<LimitUsage> {

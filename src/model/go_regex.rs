@@ -10,16 +10,19 @@ use regex::Regex;
 #[error("{0}")]
 pub(crate) struct InvalidRegex(String);
 
+impl From<regex::Error> for InvalidRegex {
+    fn from(error: regex::Error) -> Self {
+        // The lines before the last draw the rewritten pattern, which nobody wrote.
+        let text = error.to_string();
+        let reason = text.lines().last().unwrap_or_default();
+        Self(reason.trim_start_matches("error: ").into())
+    }
+}
+
 /// A pattern that is not Go's is taken as Rust's.
 pub(crate) fn compile(pattern: &str) -> Result<Regex, InvalidRegex> {
     let as_rust = |error| Regex::new(pattern).map_err(|_| error);
-    let compiled = Regex::new(&translate(pattern)).or_else(as_rust);
-    compiled.map_err(|error| {
-        // The lines before the last draw the translated pattern, which nobody wrote.
-        let text = error.to_string();
-        let reason = text.lines().last().unwrap_or_default();
-        InvalidRegex(reason.trim_start_matches("error: ").into())
-    })
+    Ok(Regex::new(&translate(pattern)).or_else(as_rust)?)
 }
 
 /// The same pattern in the syntax of the `regex` crate.

@@ -46,11 +46,6 @@ impl Node {
         self.canonical(&entry.value, options)
     }
 
-    /// The value that an entry of this domain is counted under when its limit is an override.
-    pub fn counted_without_rule<'a>(&self, entry: &'a Entry) -> Cow<'a, str> {
-        self.key_options(&entry.key).network(&entry.value)
-    }
-
     /// Whether it may count several values under one text, even with no prefix or sharing.
     pub fn respells_values(&self) -> bool {
         matches!(self.matcher, Matcher::Path | Matcher::Cidr(_))
@@ -70,10 +65,7 @@ impl Node {
 impl Rules {
     /// The value that an entry is counted under when its limit is an override.
     pub(crate) fn counted_without_rule<'a>(&self, domain: &str, entry: &'a Entry) -> Cow<'a, str> {
-        match self.domain(domain) {
-            Some(root) => self.node(root).counted_without_rule(entry),
-            None => entry.value.as_str().into(),
-        }
+        self.key_options(domain, &entry.key).network(&entry.value)
     }
 
     /// A prepared descriptor as its counter names the client: by its network, say, or with no port.

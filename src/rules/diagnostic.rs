@@ -158,7 +158,8 @@ impl Diagnostics {
 /// let error = headgate::Rules::from_yaml("domain: shop\ndescriptor: []").unwrap_err();
 /// assert!(error.to_string().starts_with("rules:2:1: "));
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}", Vec::from_iter(errors.iter().map(ToString::to_string)).join("\n"))]
 pub struct RuleError {
     pub(crate) errors: Vec<Diagnostic>,
     pub(crate) warnings: Vec<Diagnostic>,
@@ -176,15 +177,6 @@ impl RuleError {
         }
     }
 }
-
-impl fmt::Display for RuleError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lines: Vec<_> = self.errors.iter().map(ToString::to_string).collect();
-        f.write_str(&lines.join("\n"))
-    }
-}
-
-impl std::error::Error for RuleError {}
 
 /// The candidate that `typed` is most likely a slip for.
 pub(crate) fn nearest<'a>(

@@ -1,9 +1,6 @@
 //! The steps from a source's text to compiled rules.
 
-use super::{
-    Diagnostics, File, LoadOptions, RuleError, Rules, compile, lint, overlay, read,
-    spec::{self, Draft},
-};
+use super::{File, LoadOptions, RuleError, Rules, compile, lint, overlay, read, spec::Draft};
 
 impl Rules {
     /// Loads rules from the text of a rule file, which may hold several documents.
@@ -26,26 +23,13 @@ impl Rules {
         Self::from_draft(draft, options)
     }
 
-    pub(crate) fn from_specs(
-        domains: Vec<spec::Domain>,
-        options: LoadOptions,
-        diagnostics: Diagnostics,
-    ) -> Result<Self, RuleError> {
-        let draft = Draft {
-            domains,
-            keys: Vec::new(),
-            diagnostics,
-        };
-        Self::from_draft(draft, options)
-    }
-
     /// The same source's rules under another overlay. `None` if no overlay was expected.
     pub(crate) fn reloaded(&self, options: LoadOptions) -> Option<Result<Self, RuleError>> {
         let draft = self.draft.clone()?;
         Some(Self::from_draft(draft, options))
     }
 
-    fn from_draft(mut draft: Draft, options: LoadOptions) -> Result<Self, RuleError> {
+    pub(crate) fn from_draft(mut draft: Draft, options: LoadOptions) -> Result<Self, RuleError> {
         let original = options.overlay_path.is_some().then(|| draft.clone());
         lint::unused_keys(&mut draft);
         let mut keys = compile::keys(&draft.keys, &mut draft.diagnostics);

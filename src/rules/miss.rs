@@ -66,13 +66,12 @@ impl Rules {
         format!("unknown domain `{domain}`{hint}")
     }
 
-    /// One sentence for each reason. `trail` is the walk of `entries` from `root`.
-    pub(crate) fn why_no_limit(
-        &self,
-        root: NodeId,
-        entries: &[Entry],
-        trail: &[NodeId],
-    ) -> Vec<String> {
+    /// One sentence for each reason.
+    pub(crate) fn why_no_limit(&self, domain: &str, entries: &[Entry]) -> Vec<String> {
+        let Some(root) = self.domain(domain) else {
+            return vec![self.why_no_domain(domain)];
+        };
+        let trail = self.walk(root, entries);
         let reached = trail.last().copied().unwrap_or(root);
         let mut reasons = match entries.get(trail.len()) {
             Some(entry) => self.why_not_taken(reached, entry),

@@ -17,7 +17,7 @@ pub(super) const MOST_BLOCKS: usize = 16;
 
 /// All that a source stated, with the mistakes that reading it found.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Draft {
+pub(crate) struct Draft {
     pub domains: Vec<Domain>,
     pub keys: Vec<Key>,
     pub diagnostics: Diagnostics,
@@ -32,7 +32,7 @@ pub(crate) struct Domain {
 
 /// A key's options, as a domain's `keys` states them.
 #[derive(Clone, Debug)]
-pub(super) struct Key {
+pub(crate) struct Key {
     pub place: Place,
     pub domain: String,
     pub name: String,

@@ -192,6 +192,12 @@ impl Rules {
         self.domains.get(name).copied()
     }
 
+    /// How a domain reads the values of a key. An unknown domain reads them plainly.
+    pub(crate) fn key_options(&self, domain: &str, key: &str) -> KeyOptions {
+        let root = self.domain(domain).map(|root| self.node(root));
+        root.map_or_else(KeyOptions::default, |root| root.key_options(key))
+    }
+
     pub(crate) fn domain_names(&self) -> impl ExactSizeIterator<Item = &str> {
         self.domains.keys().map(AsRef::as_ref)
     }

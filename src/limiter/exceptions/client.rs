@@ -24,7 +24,10 @@ fn counted<'a>(
         let step = found.trail.get(position).filter(|_| found.rule.is_some());
         let value = match (step, root) {
             (Some(id), _) => rules.node(*id).counted_value(entry),
-            (None, Some(root)) => rules.node(root).counted_without_rule(entry),
+            (None, Some(root)) => rules
+                .node(root)
+                .key_options(&entry.key)
+                .network(&entry.value),
             (None, None) => entry.value.as_str().into(),
         };
         (entry.key.as_str(), value)
@@ -102,9 +105,7 @@ impl Client {
         let found = root.map_or_else(Match::default, |root| Match::by_rule(rules, root, entries));
         let shares = |id: &NodeId| rules.node(*id).flags.share_threshold;
         let is_shared = found.rule.is_some() && found.trail.iter().any(shares);
-        let is_secret = |entry: &Entry| {
-            root.is_some_and(|root| rules.node(root).key_options(&entry.key).secret)
-        };
+        let is_secret = |entry: &Entry| rules.key_options(domain, &entry.key).secret;
         // The hash of a shared pattern leads to no rule, so no command could take it back.
         let counted = if is_shared && entries.iter().any(is_secret) {
             prepared.to_string()

@@ -180,10 +180,7 @@ fn rule_lines(report: &UnmatchedReport) -> Vec<String> {
     }
     let mut lines = vec!["Rules that nothing has reached since the rules loaded:".into()];
     for rule in &report.unreached_rules {
-        lines.push(format!(
-            "  {}: {}: {} ({})",
-            rule.domain, rule.rule, rule.summary, rule.source
-        ));
+        lines.push(format!("  {rule}"));
     }
     let listed = report.unreached_rules.len();
     if report.unreached_total > listed {

@@ -8,10 +8,11 @@ use serde::Serialize;
 use super::{
     common::{Outcome, print, print_json},
     rule_files::RuleFiles,
+    words,
 };
 use crate::{
+    admin::ListedRule,
     rules::{Diagnostic, Place, RuleError, Rules},
-    telemetry::logs::on_one_line,
 };
 
 #[derive(Args, Default)]
@@ -46,14 +47,6 @@ struct Report {
     /// The last line of the text.
     #[serde(skip)]
     summary: Option<String>,
-}
-
-#[derive(Serialize)]
-struct ListedRule {
-    domain: String,
-    rule: String,
-    source: String,
-    summary: String,
 }
 
 impl Check {
@@ -125,20 +118,9 @@ impl Report {
     }
 
     fn listing(&self) -> String {
-        let mut text = String::new();
-        for listed in &self.rules {
-            let line = format!(
-                "{}: {}: {} ({})",
-                listed.domain, listed.rule, listed.summary, listed.source
-            );
-            text += &on_one_line(&line);
-            text.push('\n');
-        }
-        if let Some(summary) = &self.summary {
-            text += summary;
-            text.push('\n');
-        }
-        text
+        let mut lines = Vec::from_iter(self.rules.iter().map(ToString::to_string));
+        lines.extend(self.summary.clone());
+        words::escaped(&lines)
     }
 
     fn print_diagnostics(&self) {

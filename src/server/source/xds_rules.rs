@@ -70,13 +70,12 @@ struct Replaced {
 }
 
 pub(super) fn compile(resources: Vec<Any>, options: LoadOptions) -> Result<Rules, RuleError> {
-    let mut diagnostics = Diagnostics::default();
-    let domains = resources
-        .into_iter()
-        .enumerate()
-        .filter_map(|(index, resource)| domain(index, resource, &mut diagnostics))
-        .collect();
-    Rules::from_specs(domains, options, diagnostics)
+    let mut draft = spec::Draft::default();
+    for (index, resource) in resources.into_iter().enumerate() {
+        let domain = domain(index, resource, &mut draft.diagnostics);
+        draft.domains.extend(domain);
+    }
+    Rules::from_draft(draft, options)
 }
 
 fn decode<M: Message + Default>(
@@ -139,17 +138,11 @@ fn rules(
                 format!("a descriptor at level {depth} has an empty `key`"),
             );
         }
-        let Descriptor {
-            shadow_mode,
-            detailed_metric,
-            quota_mode,
-            ..
-        } = descriptor;
         Some(spec::Rule {
             flags: spec::Flags {
-                shadow_mode,
-                detailed_metric,
-                quota_mode,
+                shadow_mode: descriptor.shadow_mode,
+                detailed_metric: descriptor.detailed_metric,
+                quota_mode: descriptor.quota_mode,
                 ..spec::Flags::default()
             },
             metadata: descriptor

@@ -34,6 +34,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .flat_map(|entry| &mut entry.field)
         .for_each(|field| field.set_type(Type::Bytes));
     prost_build::Config::new()
+        .type_attribute("HeaderValue", "#[derive(serde::Serialize)]")
         .include_file("protocol.rs")
         .compile_fds(descriptors)?;
     Ok(())

@@ -1,6 +1,6 @@
 //! gRPC and HTTP clients, for rule sources, the trace collector and the command line.
 
-use std::{error::Error, io, sync::Arc, time::Duration};
+use std::{error::Error, io, sync::Arc};
 
 use hyper_util::rt::TokioIo;
 use tonic::transport::{Channel, Endpoint};
@@ -8,35 +8,13 @@ use tonic::transport::{Channel, Endpoint};
 use super::{Address, Dialler};
 use crate::net::tls::ClientTls;
 
-/// tonic needs a URL, though it is never dialled.
-const PLACEHOLDER_URL: &str = "http://localhost";
-
-/// When to ping a quiet connection, and how long the answer may take.
-pub(crate) struct Keepalive {
-    pub interval: Duration,
-    pub timeout: Duration,
+/// The settings of a gRPC channel. tonic needs a URL, though it is never dialled.
+pub(crate) fn endpoint() -> Endpoint {
+    Endpoint::from_static("http://localhost")
 }
 
 /// A gRPC channel that connects when first used, with the TLS files as they are then.
-pub(crate) fn grpc_channel(address: &Address, tls: Option<Arc<ClientTls>>) -> Channel {
-    connect_lazily(Endpoint::from_static(PLACEHOLDER_URL), address, tls)
-}
-
-/// The same, for a stream that may be quiet for long.
-pub(crate) fn pinged_channel(
-    address: &Address,
-    tls: Option<Arc<ClientTls>>,
-    keepalive: Keepalive,
-) -> Channel {
-    let endpoint = Endpoint::from_static(PLACEHOLDER_URL)
-        .http2_keep_alive_interval(keepalive.interval)
-        .keep_alive_timeout(keepalive.timeout)
-        // hyper takes a connection for idle once the channel's handle is dropped.
-        .keep_alive_while_idle(true);
-    connect_lazily(endpoint, address, tls)
-}
-
-fn connect_lazily(
+pub(crate) fn grpc_channel(
     mut endpoint: Endpoint,
     address: &Address,
     tls: Option<Arc<ClientTls>>,

@@ -101,23 +101,18 @@ impl Ports {
         setting: &str,
         serve: impl Fn(Unattached, ConnectionSlot) + Send + 'static,
     ) -> Result<Address> {
-        let listener = Listener::open(address.clone(), self.shares_ports)
+        let mut address = address.clone();
+        let listener = Listener::open(&mut address, self.shares_ports)
             .await
             .with_context(|| format!("cannot listen on {address} ({setting})"))?;
-        let address = listener.address.clone();
-        tokio::spawn(listener.run(self.slots.clone(), serve));
+        tokio::spawn(listener.run(address.clone(), self.slots.clone(), serve));
         Ok(address)
     }
 }
 
-enum Bound {
+enum Listener {
     Tcp(TcpListener),
     Unix(UnixListener),
-}
-
-struct Listener {
-    bound: Bound,
-    address: Address,
 }
 
 /// A connection that belongs to no runtime yet.
@@ -184,45 +179,45 @@ async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
 }
 
 impl Listener {
-    async fn open(mut address: Address, shares_port: bool) -> io::Result<Self> {
-        let bound = match &mut address {
-            Address::Unix(path) => Bound::Unix(bind_unix(path).await?),
+    async fn open(address: &mut Address, shares_port: bool) -> io::Result<Self> {
+        match address {
+            Address::Unix(path) => Ok(Self::Unix(bind_unix(path).await?)),
             Address::Tcp { host, port } => {
                 let listener = bind_host(host, *port, shares_port).await?;
                 *port = listener.local_addr()?.port();
-                Bound::Tcp(listener)
+                Ok(Self::Tcp(listener))
             }
-        };
-        Ok(Self { bound, address })
+        }
     }
 
     async fn accept(&self) -> io::Result<Unattached> {
-        match &self.bound {
-            Bound::Tcp(listener) => listener.accept().await?.0.into_std().map(Unattached::Tcp),
-            Bound::Unix(listener) => listener.accept().await?.0.into_std().map(Unattached::Unix),
+        match self {
+            Self::Tcp(listener) => listener.accept().await?.0.into_std().map(Unattached::Tcp),
+            Self::Unix(listener) => listener.accept().await?.0.into_std().map(Unattached::Unix),
         }
     }
 
     /// Hands each connection to `serve`, until the server stops. No error ends it.
-    async fn run(self, slots: Arc<ConnectionSlots>, serve: impl Fn(Unattached, ConnectionSlot)) {
+    async fn run(
+        self,
+        address: Address,
+        slots: Arc<ConnectionSlots>,
+        serve: impl Fn(Unattached, ConnectionSlot),
+    ) {
         while let Some(accepted) = slots.stopping.run_until_cancelled(self.accept()).await {
             match accepted {
                 Ok(accepted) => serve(accepted, slots.take()),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     metrics::counter!("headgate_accept_errors_total").increment(1);
-                    throttled!(
-                        error,
-                        "cannot accept a connection on {}: {error}",
-                        self.address
-                    );
+                    throttled!(error, "cannot accept a connection on {address}: {error}");
                     // Most likely the descriptors have run out.
                     slots.evict_one();
                     tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
                 }
             }
         }
-        if let Address::Unix(path) = &self.address {
+        if let Address::Unix(path) = &address {
             std::fs::remove_file(net::socket_path(path)).ok();
         }
     }

@@ -47,12 +47,8 @@ pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<()> {
         .context("cannot start")?;
     let tracer = {
         let _current = runtime.enter();
-        settings
-            .telemetry
-            .traces
-            .as_ref()
-            .map(Tracer::start)
-            .transpose()?
+        let options = settings.telemetry.traces.as_ref();
+        options.map(Tracer::start).transpose()?
     };
     let served = runtime.block_on(serve(settings, tracer, shares_ports));
     // A name lookup that hangs must not keep the process.
@@ -75,28 +71,20 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
+    let has_admin = serving.admin_token.is_some();
     let (limiter, pools, storage) = {
         let _current = workers.first().enter();
-        let builder = Builder::new(None).options(deciding).reporting(
-            reporting.stats.clone(),
-            Reporter::new(
-                telemetry.refusal_log.map(RefusalLog::new),
-                serving.admin_token.is_some(),
-            ),
-        );
-        let (builder, pools, storage) = stores::start(builder, &store);
-        (Arc::new(builder.build()), pools, storage)
+        let reporter = Reporter::new(telemetry.refusal_log.map(RefusalLog::new), has_admin);
+        let builder = Builder::new(None).options(deciding);
+        stores::start(builder.reporting(reporting.stats.clone(), reporter), &store)
     };
-    let has_admin = serving.admin_token.is_some();
     let exceptions = has_admin.then(|| Registry::start(limiter.clone(), storage));
-    stores::report_connections(&pools, &reporting.stats);
-    let redis = if let Backend::Redis(redis) = &store.backend {
-        Some(redis)
-    } else {
-        None
+    let redis = match &store.backend {
+        Backend::Redis(redis) => Some(redis),
+        Backend::Memory | Backend::Memcached(_) => None,
     };
 
-    let publisher = Publisher::new(limiter.clone(), rules.load, rules.origin.describe());
+    let publisher = Publisher::new(limiter.clone(), &pools, rules.load, rules.origin.describe());
     let may_be_broken = rules.start_without_rules;
     rules.origin.start(publisher.clone(), may_be_broken).await?;
 
@@ -116,7 +104,6 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         store_timeout: redis.and_then(|redis| redis.timeout),
         in_flight: InFlight::new(serving.max_in_flight),
     });
-    service.health.follow_rules();
     let debug_port = Arc::new(DebugPort {
         service: service.clone(),
         publisher: publisher.clone(),
@@ -137,30 +124,18 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
     .context("cannot serve gRPC reflection")?;
 
     let open = async {
+        let calls = api::json::router(service.clone());
         let http = ports
-            .open_http(
-                &serving.http,
-                "HOST and PORT",
-                api::json::router(service.clone()),
-                true,
-            )
+            .open_http(&serving.http, "HOST and PORT", calls, true)
             .await?;
+        let pages = debug_port.router();
         let debug = ports
-            .open_http(
-                &serving.debug,
-                "DEBUG_HOST and DEBUG_PORT",
-                debug_port.router(),
-                false,
-            )
+            .open_http(&serving.debug, "DEBUG_HOST and DEBUG_PORT", pages, false)
             .await?;
         if let Some((address, path)) = prometheus {
+            let page = debug_port.metrics_router(path);
             ports
-                .open_http(
-                    &address,
-                    "PROMETHEUS_ADDR",
-                    debug_port.metrics_router(path),
-                    false,
-                )
+                .open_http(&address, "PROMETHEUS_ADDR", page, false)
                 .await?;
         }
         // Envoy does better to try another replica than to be failed by this one.

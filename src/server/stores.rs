@@ -1,10 +1,10 @@
-//! Starts the store that the settings name, and gives it to the limiter's builder.
+//! Starts the store that the settings name, and the limiter on it.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crate::{
     admin::Storage,
-    limiter::Builder,
+    limiter::{Builder, Limiter},
     model::Clock,
     server::settings::{Backend, StoreSettings},
     store::{health::Pool, memcached::Memcached, memory::Memory},
@@ -16,14 +16,14 @@ use crate::{
 pub(super) fn start(
     builder: Builder,
     settings: &StoreSettings,
-) -> (Builder, Vec<Arc<Pool>>, Storage) {
+) -> (Arc<Limiter>, Vec<Arc<Pool>>, Storage) {
     let max_keys = settings.memory_max_keys;
     let builder = builder
         .memory(move || Memory::swept(max_keys, Clock::System))
         .local_cache(settings.local_cache_bytes)
         .on_current_runtime()
         .failure_mode(settings.failure_mode);
-    match &settings.backend {
+    let (builder, pools, storage) = match &settings.backend {
         Backend::Memory => (builder, Vec::new(), Storage::Memory),
         Backend::Redis(options) => {
             let per_second = options.per_second.as_ref();
@@ -35,16 +35,16 @@ pub(super) fn start(
         Backend::Memcached(options) => {
             let memcached = Memcached::start(options);
             let pools = vec![memcached.pool.clone()];
-            (
-                builder.shared_store(memcached, settings.sync_max_keys),
-                pools,
-                Storage::Memcached,
-            )
+            let builder = builder.shared_store(memcached, settings.sync_max_keys);
+            (builder, pools, Storage::Memcached)
         }
-    }
+    };
+    let limiter = builder.build();
+    report_connections(&pools, &limiter.stats);
+    (Arc::new(limiter), pools, storage)
 }
 
-pub(super) fn report_connections(pools: &[Arc<Pool>], stats: &Stats) {
+fn report_connections(pools: &[Arc<Pool>], stats: &Stats) {
     for pool in pools.iter().cloned() {
         stats.add_source(move |visit| {
             let name = |stat| format!("ratelimit.{}.{stat}", pool.name);

@@ -1,21 +1,15 @@
 //! Whether this replica should be sent calls.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use crate::{
     admin::Registry,
     limiter::{FailureMode, Limiter},
-    rules::Rules,
-    store::health::{Needs, Pool},
+    store::health::{NodeHealth, Pool},
 };
-
-const RULES_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Health {
     pub limiter: Arc<Limiter>,
@@ -64,37 +58,13 @@ impl Health {
         }
     }
 
-    /// Keeps the store's probes testing what the rules in force need.
-    pub fn follow_rules(&self) {
-        let limiter = self.limiter.clone();
-        let pools = self.pools.clone();
-        let mut known_generation = None;
-        let mut update = move || {
-            if let Some(active) = limiter.active.load().as_ref()
-                && known_generation != Some(active.generation)
-            {
-                known_generation = Some(active.generation);
-                let needs = needs_of(&active.rules, limiter.options.stop_increment);
-                for pool in &pools {
-                    pool.set_needs(needs);
-                }
-            }
-        };
-        update();
-        tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(RULES_CHECK_INTERVAL).await;
-                update();
-            }
-        });
+    pub fn nodes(&self) -> impl Iterator<Item = Arc<NodeHealth>> {
+        self.pools.iter().flat_map(|pool| pool.nodes())
     }
-}
 
-fn needs_of(rules: &Rules, stop_increment: bool) -> Needs {
-    let mut needs = Needs::default();
-    for policy in rules.limited().filter_map(|(_, node)| node.policy()) {
-        needs.scripts |= !policy.is_plain();
-        needs.reads |= policy.is_plain() && (stop_increment || policy.sync_interval.is_some());
+    /// Whether every node takes commands. A pool has no node until it has found one.
+    pub fn is_store_up(&self) -> bool {
+        self.pools.iter().all(|pool| pool.is_working())
+            && self.nodes().all(|node| node.is_working())
     }
-    needs
 }

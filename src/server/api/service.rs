@@ -87,18 +87,11 @@ pub(super) struct Call {
 impl Service {
     /// Sets the gauges that would cost a call too much to keep current.
     pub(super) fn sample_gauges(&self) {
-        let pools = &self.health.pools;
-        let nodes = pools.iter().flat_map(|pool| pool.nodes());
-        let down = nodes.filter(|node| !node.is_working()).count();
-        let is_up = down == 0 && pools.iter().all(|pool| pool.is_working());
-        let series = self
-            .limiter
-            .stats
-            .rules
-            .as_ref()
-            .map_or(0, Registry::capped_len);
-        metrics::gauge!("headgate_store_nodes_down").set(down as f64);
-        metrics::gauge!("headgate_store_up").set(u8::from(is_up));
+        let down = self.health.nodes().filter(|node| !node.is_working());
+        let rule_stats = self.limiter.stats.rules.as_ref();
+        let series = rule_stats.map_or(0, Registry::capped_len);
+        metrics::gauge!("headgate_store_nodes_down").set(down.count() as f64);
+        metrics::gauge!("headgate_store_up").set(u8::from(self.health.is_store_up()));
         metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);
         metrics::gauge!("headgate_stats_series").set(series as f64);
     }
@@ -120,12 +113,9 @@ impl Service {
             Ok(request) => self.decide_within_bounds(&request, &mut call).await,
             Err(failure) => Err(failure),
         };
-        self.limiter
-            .stats
-            .should_rate_limit
-            .record(call.started.elapsed());
+        let stats = &self.limiter.stats;
+        stats.should_rate_limit.record(call.started.elapsed());
         if let Err(failure) = &decided {
-            let stats = &self.limiter.stats;
             stats.failed_calls.add(1);
             if matches!(failure, Failure::Shed(_)) {
                 stats.shed_calls.add(1);

@@ -78,7 +78,7 @@ impl ClientArgs {
             });
         }
 
-        let called = block_on(async { call(clients::grpc_channel(&address, tls), message).await })?;
+        let called = block_on(call(&address, tls, message))?;
         let response = called.with_context(|| format!("the call to {address} failed"))?;
         print(in_words(&request, response))
     }
@@ -130,9 +130,11 @@ fn wire_entries(descriptor: &Descriptor) -> Vec<Entry> {
 }
 
 async fn call(
-    channel: tonic::transport::Channel,
+    address: &Address,
+    tls: Option<Arc<ClientTls>>,
     message: RateLimitRequest,
 ) -> Result<RateLimitResponse> {
+    let channel = clients::grpc_channel(clients::endpoint(), address, tls);
     let mut client = tonic::client::Grpc::new(channel);
     let ready = client.ready().await;
     ready.map_err(|error| anyhow!(clients::with_causes(&error)))?;

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use tokio::signal::unix::Signal;
 
-use super::Publisher;
+use super::{Publisher, publisher::Input};
 use crate::{
     model::secret::redact_url,
     net::{
@@ -73,13 +73,13 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, mut 
                     };
                     let compile = |options| Rules::from_files(&[file], options);
                     if let Err(mistakes) = publisher.load(compile).await {
-                        publisher.refuse(&mistakes);
+                        publisher.refuse(Input::Source, &mistakes);
                     }
                 }
                 latest = Some(body);
             }
             Err(cause) => {
-                publisher.refuse(&RuleError::unreadable(name.as_str(), cause));
+                publisher.refuse(Input::Source, &RuleError::unreadable(name.as_str(), cause));
                 latest = None;
             }
         }

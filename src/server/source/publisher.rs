@@ -10,6 +10,7 @@ use crate::{
     limiter::Limiter,
     model::SECOND,
     rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules},
+    store::health::{Needs, Pool},
 };
 
 /// How many of one load's errors, and of its warnings, go to the log. The status page has the rest.
@@ -49,6 +50,8 @@ impl Reload {
 
 pub(crate) struct Publisher {
     limiter: Arc<Limiter>,
+    /// Their probes test what the rules in force need.
+    pools: Vec<Arc<Pool>>,
     pub(super) overlay_path: Option<PathBuf>,
     /// With the last good overlay. Held through a load, so that neither input undoes the other's.
     options: Mutex<LoadOptions>,
@@ -56,7 +59,12 @@ pub(crate) struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(limiter: Arc<Limiter>, options: LoadOptions, source: String) -> Arc<Self> {
+    pub fn new(
+        limiter: Arc<Limiter>,
+        pools: &[Arc<Pool>],
+        options: LoadOptions,
+        source: String,
+    ) -> Arc<Self> {
         let reload = watch::Sender::new(Reload {
             source,
             summary: "no rules yet".into(),
@@ -64,6 +72,7 @@ impl Publisher {
         });
         Arc::new(Self {
             limiter,
+            pools: pools.to_vec(),
             overlay_path: options.overlay_path.clone(),
             options: Mutex::new(options),
             reload,
@@ -136,6 +145,8 @@ impl Publisher {
         }
         metrics::gauge!("headgate_rules").set(rules.limited().count() as f64);
 
+        let needs = needs_of(&rules, self.limiter.options.stop_increment);
+        self.pools.iter().for_each(|pool| pool.set_needs(needs));
         self.limiter.set_rules(rules);
         self.reload.send_modify(|reload| {
             reload.generation += 1;
@@ -159,13 +170,8 @@ impl Publisher {
         }
     }
 
-    /// Records a failed load of the source.
-    pub(super) fn refuse(&self, error: &RuleError) {
-        self.refuse_input(Input::Source, error);
-    }
-
-    /// An input that keeps failing in one way is logged once.
-    pub(super) fn refuse_input(&self, input: Input, error: &RuleError) {
+    /// Records a failed load. An input that keeps failing in one way is logged once.
+    pub(super) fn refuse(&self, input: Input, error: &RuleError) {
         self.limiter.stats.config_load_error.add(1);
         self.reload.send_modify(|reload| {
             let is_news = reload.errors_by_input[input as usize] != error.errors;
@@ -180,6 +186,15 @@ impl Publisher {
     fn now(&self) -> u64 {
         self.limiter.clock.now() / SECOND
     }
+}
+
+fn needs_of(rules: &Rules, stop_increment: bool) -> Needs {
+    let mut needs = Needs::default();
+    for policy in rules.limited().filter_map(|(_, node)| node.policy()) {
+        needs.scripts |= !policy.is_plain();
+        needs.reads |= policy.is_plain() && (stop_increment || policy.sync_interval.is_some());
+    }
+    needs
 }
 
 /// For a command that cannot go on without its rules.

@@ -63,7 +63,7 @@ pub(super) async fn start(
     };
     let listed = follower.list().await;
     match follower.load(listed).await {
-        Err(mistakes) if may_be_broken => follower.publisher.refuse_input(input, &mistakes),
+        Err(mistakes) if may_be_broken => follower.publisher.refuse(input, &mistakes),
         loaded => loaded.map_err(not_loaded)?,
     }
     tokio::spawn(follower.follow(changed, reread));
@@ -98,7 +98,7 @@ impl Follower {
                 }
             };
             if let Err(mistakes) = self.load(listed).await {
-                self.publisher.refuse_input(self.input, &mistakes);
+                self.publisher.refuse(self.input, &mistakes);
             }
         }
     }

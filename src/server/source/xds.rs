@@ -22,7 +22,7 @@ use tokio::{
 };
 use tonic::{Code, Status, Streaming, metadata::MetadataMap};
 
-use super::{Publisher, xds_rules};
+use super::{Publisher, publisher::Input, xds_rules};
 use crate::{
     net::{Address, clients, tls::ClientTls},
     rules::RuleError,
@@ -133,7 +133,7 @@ pub(super) async fn follow(options: XdsOptions, publisher: Arc<Publisher>) {
         let cause = error.to_string();
         if let StreamError::TooLarge(_) = error {
             let unreadable = RuleError::unreadable("xDS", &cause);
-            client.publisher.refuse(&unreadable);
+            client.publisher.refuse(Input::Source, &unreadable);
         } else if client.failures == Some(0) || cause != last_cause {
             let address = &client.options.address;
             tracing::warn!(
@@ -187,11 +187,12 @@ impl Subscriber {
         mut requests: mpsc::Receiver<DiscoveryRequest>,
     ) -> Result<Streaming<DiscoveryResponse>, StreamError> {
         let options = &self.options;
-        let keepalive = clients::Keepalive {
-            interval: options.keepalive,
-            timeout: options.answer_timeout(),
-        };
-        let channel = clients::pinged_channel(&options.address, options.tls.clone(), keepalive);
+        let endpoint = clients::endpoint()
+            .http2_keep_alive_interval(options.keepalive)
+            .keep_alive_timeout(options.answer_timeout())
+            // hyper takes a connection for idle once the channel's handle is dropped.
+            .keep_alive_while_idle(true);
+        let channel = clients::grpc_channel(endpoint, &options.address, options.tls.clone());
         let mut client = AggregatedDiscoveryServiceClient::new(channel)
             .max_decoding_message_size(options.max_bytes);
 
@@ -221,7 +222,7 @@ impl Subscriber {
             let refusal = self.publisher.load(compile).await.err();
             match &refusal {
                 None => self.version = response.version_info,
-                Some(refusal) => self.publisher.refuse(refusal),
+                Some(refusal) => self.publisher.refuse(Input::Source, refusal),
             }
             let answer = self.request(response.nonce, refusal.as_ref());
             let mistakes = refusal.map(|refusal| refusal.errors);

@@ -61,7 +61,11 @@ impl TraceOptions {
             Collector::Grpc { address, tls } => SpanExporter::builder()
                 .with_tonic()
                 .with_protocol(Protocol::Grpc)
-                .with_channel(clients::grpc_channel(address, tls.clone()))
+                .with_channel(clients::grpc_channel(
+                    clients::endpoint(),
+                    address,
+                    tls.clone(),
+                ))
                 .with_timeout(self.export_timeout)
                 .build(),
             Collector::Http { url, tls } => {

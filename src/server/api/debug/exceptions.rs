@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{Json, body::Body};
-use http::StatusCode;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 
@@ -77,29 +76,6 @@ fn lifetime(text: &str) -> Result<Duration, Error> {
 
 async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Failure> {
     serde_json::from_slice(&read_body(body).await?).map_err(Failure::malformed)
-}
-
-impl From<ExceptionError> for ApiError {
-    fn from(error: ExceptionError) -> Self {
-        Self::Exception(status_of(&error), error.to_string())
-    }
-}
-
-fn status_of(error: &ExceptionError) -> StatusCode {
-    use ExceptionError::*;
-    match error {
-        Request(cause) => Failure::from(cause.clone()).codes().1,
-        UnknownDomain(_)
-        | NoRule { .. }
-        | WiderNetwork { .. }
-        | NoEffect { .. }
-        | SameLimit(..)
-        | TooLong { .. } => StatusCode::BAD_REQUEST,
-        NotFound { .. } => StatusCode::NOT_FOUND,
-        Full => StatusCode::CONFLICT,
-        Memcached => StatusCode::NOT_IMPLEMENTED,
-        Unread(_) | Unconfirmed(_) => StatusCode::SERVICE_UNAVAILABLE,
-    }
 }
 
 fn registry(port: &DebugPort) -> Result<Arc<Registry>, ApiError> {

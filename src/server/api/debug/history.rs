@@ -144,8 +144,7 @@ impl Sampler {
 }
 
 fn store_latency_ms(service: &Service) -> Option<f64> {
-    let nodes = service.health.pools.iter().flat_map(|pool| pool.nodes());
-    let reports = nodes.map(|node| node.report());
+    let reports = service.health.nodes().map(|node| node.report());
     let measured = reports.filter(|report| report.up && report.latency_ms > 0.0);
     measured.map(|report| report.latency_ms).reduce(f64::max)
 }

@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::history::History;
 use crate::{
+    admin::ExceptionError,
     model::{Error, secret::Secret},
     server::{
         api::{Service, service::Failure},
@@ -66,8 +67,8 @@ pub(super) enum ApiError {
     WrongToken,
     #[error(transparent)]
     Call(#[from] Failure),
-    #[error("{1}")]
-    Exception(StatusCode, String),
+    #[error(transparent)]
+    Exception(#[from] ExceptionError),
     #[error(transparent)]
     Task(#[from] tokio::task::JoinError),
 }
@@ -84,7 +85,7 @@ impl IntoResponse for ApiError {
             Self::AdminIsOff => StatusCode::FORBIDDEN,
             Self::MissingToken | Self::WrongToken => StatusCode::UNAUTHORIZED,
             Self::Call(failure) => failure.codes().1,
-            Self::Exception(status, _) => *status,
+            Self::Exception(error) => status_of(error),
             Self::Task(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         let body = Json(json!({ "error": self.to_string() }));
@@ -94,5 +95,22 @@ impl IntoResponse for ApiError {
             headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         response
+    }
+}
+
+fn status_of(error: &ExceptionError) -> StatusCode {
+    use ExceptionError::*;
+    match error {
+        Request(cause) => Failure::from(cause.clone()).codes().1,
+        UnknownDomain(_)
+        | NoRule { .. }
+        | WiderNetwork { .. }
+        | NoEffect { .. }
+        | SameLimit(..)
+        | TooLong { .. } => StatusCode::BAD_REQUEST,
+        NotFound { .. } => StatusCode::NOT_FOUND,
+        Full => StatusCode::CONFLICT,
+        Memcached => StatusCode::NOT_IMPLEMENTED,
+        Unread(_) | Unconfirmed(_) => StatusCode::SERVICE_UNAVAILABLE,
     }
 }

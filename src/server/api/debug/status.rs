@@ -26,11 +26,7 @@ pub(super) fn status(port: &DebugPort) -> Json<Value> {
         FailureMode::Deny => "deny",
         FailureMode::Local { .. } => "local",
     };
-    let nodes = health.pools.iter().flat_map(|pool| pool.nodes());
-    let nodes: Vec<_> = nodes.map(|node| node.report()).collect();
-    // A pool has no node until it has found one.
-    let has_nodes = health.pools.iter().all(|pool| pool.is_working());
-    let is_store_up = has_nodes && nodes.iter().all(|node| node.up);
+    let nodes: Vec<_> = health.nodes().map(|node| node.report()).collect();
     let problem = health.problem();
     let times = &limiter.stats.should_rate_limit.response_time;
     Json(json!({
@@ -42,7 +38,7 @@ pub(super) fn status(port: &DebugPort) -> Json<Value> {
         "store": {
             "description": port.store_description,
             "failure_mode": failure_mode,
-            "up": is_store_up,
+            "up": health.is_store_up(),
             "nodes": nodes,
         },
         "calls": {

@@ -131,12 +131,6 @@ pub(super) fn frame(message: &impl Message) -> Bytes {
     framed.into()
 }
 
-fn one_header(name: HeaderName, value: HeaderValue) -> HeaderMap {
-    let mut headers = HeaderMap::with_capacity(1);
-    headers.insert(name, value);
-    headers
-}
-
 fn fail(mut respond: SendResponse<Bytes>, failure: &Failure) -> Result<(), h2::Error> {
     let (code, _) = failure.codes();
     let mut response = tonic::Status::new(code, failure.to_string()).into_http();
@@ -164,16 +158,15 @@ pub(super) async fn reply(
         Err(failure) => return fail(respond, &failure),
     };
     let mut head = http::Response::new(());
-    *head.headers_mut() = one_header(
-        header::CONTENT_TYPE,
-        const { HeaderValue::from_static("application/grpc") },
-    );
+    let grpc = const { HeaderValue::from_static("application/grpc") };
+    head.headers_mut().insert(header::CONTENT_TYPE, grpc);
     let mut stream = respond.send_response(head, false)?;
     match held {
         None => stream.send_data(framed, false)?,
         Some(_) => Box::pin(send_as_it_is_read(&mut stream, framed)).await?,
     }
-    stream.send_trailers(one_header(STATUS, const { HeaderValue::from_static("0") }))
+    let status = (STATUS, const { HeaderValue::from_static("0") });
+    stream.send_trailers(HeaderMap::from_iter([status]))
 }
 
 pub(super) async fn send_as_it_is_read(

@@ -36,17 +36,15 @@ struct DescriptorCount {
 pub(super) fn decode_request(message: &[u8]) -> Result<Request, Failure> {
     if message.len() > LONGEST_UNCOUNTED {
         let mut size_check = SizeCheck::default();
-        DescriptorCount::decode(message)
-            .map_err(Failure::malformed)?
-            .descriptors
-            .iter()
-            .try_for_each(|()| size_check.count_descriptor(0))?;
+        let count = DescriptorCount::decode(message).map_err(Failure::malformed)?;
+        for () in count.descriptors {
+            size_check.count_descriptor(0)?;
+        }
         let mut size_check = SizeCheck::default();
         let outline = Outline::decode(message).map_err(Failure::malformed)?;
-        outline
-            .descriptors
-            .iter()
-            .try_for_each(|descriptor| size_check.count_descriptor(descriptor.entries.len()))?;
+        for descriptor in outline.descriptors {
+            size_check.count_descriptor(descriptor.entries.len())?;
+        }
     }
     let request = RateLimitRequest::decode(message).map_err(Failure::malformed)?;
     Ok(Request {

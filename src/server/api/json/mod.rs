@@ -56,21 +56,10 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     } else {
         StatusCode::OK
     };
-    let retry_after = decision.retry_after().map(|wait| {
-        [(
-            header::RETRY_AFTER,
-            wait.max(Duration::from_secs(1)).as_secs(),
-        )]
-    });
-    (
-        status,
-        retry_after,
-        axum::Json(reply::JsonReply::from(wire::response(
-            decision,
-            service.headers.as_ref(),
-        ))),
-    )
-        .into_response()
+    let seconds = decision.retry_after().map(|wait| wait.as_secs().max(1));
+    let retry_after = seconds.map(|seconds| [(header::RETRY_AFTER, seconds)]);
+    let reply = reply::JsonReply::from(wire::response(decision, service.headers.as_ref()));
+    (status, retry_after, axum::Json(reply)).into_response()
 }
 
 pub(super) async fn read_body(mut body: Body) -> Result<Bytes, Failure> {

@@ -18,9 +18,9 @@ pub(super) struct JsonReply {
     overall_code: &'static str,
     statuses: Vec<JsonStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    response_headers_to_add: Vec<JsonHeader>,
+    response_headers_to_add: Vec<HeaderValue>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    request_headers_to_add: Vec<JsonHeader>,
+    request_headers_to_add: Vec<HeaderValue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     dynamic_metadata: Option<Map<String, Value>>,
 }
@@ -49,20 +49,8 @@ struct JsonLimit {
     unit_multiplier: Option<u32>,
 }
 
-#[derive(Serialize)]
-struct JsonHeader {
-    key: String,
-    value: String,
-}
-
 impl From<RateLimitResponse> for JsonReply {
     fn from(response: RateLimitResponse) -> Self {
-        let headers = |headers: Vec<HeaderValue>| {
-            headers
-                .into_iter()
-                .map(|HeaderValue { key, value }| JsonHeader { key, value })
-                .collect()
-        };
         Self {
             overall_code: response.overall_code().as_str_name(),
             statuses: response
@@ -70,8 +58,8 @@ impl From<RateLimitResponse> for JsonReply {
                 .into_iter()
                 .map(JsonStatus::from)
                 .collect(),
-            response_headers_to_add: headers(response.response_headers_to_add),
-            request_headers_to_add: headers(response.request_headers_to_add),
+            response_headers_to_add: response.response_headers_to_add,
+            request_headers_to_add: response.request_headers_to_add,
             dynamic_metadata: response.dynamic_metadata.map(protobuf::from_struct),
         }
     }

@@ -10,26 +10,14 @@ use serde_json::Value;
 
 use crate::model::{Unit, request::MAX_DESCRIPTORS};
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum InvalidValue {
-    #[error("{value} is not a whole number from 0 to 2^{bits}-1")]
-    Number { value: Value, bits: usize },
-    #[error("{0} is not a unit; expected one of {names}", names = unit_names())]
-    Unit(Value),
-}
-
-fn unit_names() -> String {
-    Unit::ALL.map(Unit::wire_name).join(", ")
-}
-
 #[derive(Deserialize)]
 #[serde(try_from = "Value", bound = "T: TryFrom<u64>")]
 pub(super) struct Number<T>(pub T);
 
 impl<T: TryFrom<u64>> TryFrom<Value> for Number<T> {
-    type Error = InvalidValue;
+    type Error = String;
 
-    fn try_from(value: Value) -> Result<Self, InvalidValue> {
+    fn try_from(value: Value) -> Result<Self, String> {
         let whole = |number: f64| {
             (number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(&number))
                 .then_some(number as u64)
@@ -42,7 +30,7 @@ impl<T: TryFrom<u64>> TryFrom<Value> for Number<T> {
         number
             .and_then(|number| T::try_from(number).ok())
             .map(Self)
-            .ok_or(InvalidValue::Number { value, bits })
+            .ok_or_else(|| format!("{value} is not a whole number from 0 to 2^{bits}-1"))
     }
 }
 
@@ -51,9 +39,9 @@ impl<T: TryFrom<u64>> TryFrom<Value> for Number<T> {
 pub(super) struct JsonUnit(pub Option<Unit>);
 
 impl TryFrom<Value> for JsonUnit {
-    type Error = InvalidValue;
+    type Error = String;
 
-    fn try_from(value: Value) -> Result<Self, InvalidValue> {
+    fn try_from(value: Value) -> Result<Self, String> {
         let unit = match value.as_str() {
             Some("UNKNOWN") => Some(None),
             Some(name) => Unit::ALL
@@ -65,7 +53,10 @@ impl TryFrom<Value> for JsonUnit {
                 .and_then(|number| number.try_into().ok())
                 .map(Unit::from_wire),
         };
-        unit.map(Self).ok_or(InvalidValue::Unit(value))
+        unit.map(Self).ok_or_else(|| {
+            let names = Unit::ALL.map(Unit::wire_name).join(", ");
+            format!("{value} is not a unit; expected one of {names}")
+        })
     }
 }
 

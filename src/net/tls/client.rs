@@ -15,7 +15,7 @@ use rustls::{
 use tokio_rustls::TlsConnector;
 
 use super::{
-    Identity, TlsError, TlsFile,
+    KeyPair, TlsError, TlsFile,
     reloading::Reloading,
     trust::{Trust, provider},
 };
@@ -25,7 +25,7 @@ use crate::net::stream::Stream;
 pub(crate) struct ClientTlsOptions {
     /// Trusted beside the system's roots, as in the reference.
     pub ca: Option<TlsFile>,
-    pub identity: Option<Identity>,
+    pub key_pair: Option<KeyPair>,
     /// Expected in the certificate, in place of the host that was dialled.
     pub server_name: Option<ServerName<'static>>,
     /// The chain is still checked.
@@ -42,7 +42,7 @@ impl ClientTls {
     pub fn new(options: &ClientTlsOptions) -> Result<Arc<Self>, TlsError> {
         let own = options.clone();
         let rebuild = move || build(&own);
-        let config = Reloading::new(options.identity.as_ref(), options.ca.as_ref(), rebuild)?;
+        let config = Reloading::new(options.key_pair.as_ref(), options.ca.as_ref(), rebuild)?;
         Ok(Arc::new(Self {
             config,
             server_name: options.server_name.clone(),
@@ -78,8 +78,8 @@ fn build(options: &ClientTlsOptions) -> Result<ClientConfig, TlsError> {
         .with_safe_default_protocol_versions()?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
-    let mut config = match &options.identity {
-        Some(identity) => identity.load(|chain, key| builder.with_client_auth_cert(chain, key))?,
+    let mut config = match &options.key_pair {
+        Some(key_pair) => key_pair.load(|chain, key| builder.with_client_auth_cert(chain, key))?,
         None => builder.with_no_client_auth(),
     };
     if options.http2 {

@@ -15,9 +15,9 @@ pub(crate) enum TlsError {
     NoKey(TlsFile),
     #[error("{0} holds no usable CA")]
     NoAuthority(TlsFile),
-    #[error("{} and {} are not a usable pair: {cause}", identity.certificate, identity.key)]
+    #[error("{} and {} are not a usable pair: {cause}", key_pair.certificate, key_pair.key)]
     UnusablePair {
-        identity: Box<Identity>,
+        key_pair: Box<KeyPair>,
         cause: rustls::Error,
     },
     #[error("cannot set up TLS: {0}")]
@@ -68,12 +68,12 @@ impl TlsFile {
 
 /// A certificate chain and its private key.
 #[derive(Clone, Debug)]
-pub(crate) struct Identity {
+pub(crate) struct KeyPair {
     pub certificate: TlsFile,
     pub key: TlsFile,
 }
 
-impl Identity {
+impl KeyPair {
     /// Hands the chain and the key to `install`, which checks that they belong together.
     pub(super) fn load<T>(
         &self,
@@ -85,7 +85,7 @@ impl Identity {
         let chain = self.certificate.chain()?;
         let key = self.key.key()?;
         install(chain, key).map_err(|cause| TlsError::UnusablePair {
-            identity: Box::new(self.clone()),
+            key_pair: Box::new(self.clone()),
             cause,
         })
     }

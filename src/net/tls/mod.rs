@@ -8,6 +8,6 @@ mod server;
 mod trust;
 
 pub(crate) use client::{ClientTls, ClientTlsOptions};
-pub(crate) use files::{Identity, TlsError, TlsFile};
+pub(crate) use files::{KeyPair, TlsError, TlsFile};
 #[cfg(feature = "server")]
 pub(crate) use server::ServerTls;

@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Identity, TlsError, TlsFile};
+use super::{KeyPair, TlsError, TlsFile};
 
 /// A flood of handshakes must not become a flood of reads.
 const RECHECK_AFTER: Duration = Duration::from_millis(100);
@@ -31,13 +31,13 @@ fn contents(files: &[TlsFile]) -> Vec<Option<Vec<u8>>> {
 
 impl<T> Reloading<T> {
     pub fn new(
-        identity: Option<&Identity>,
+        key_pair: Option<&KeyPair>,
         authority: Option<&TlsFile>,
         build: impl Fn() -> Result<T, TlsError> + Send + Sync + 'static,
     ) -> Result<Self, TlsError> {
         let mut files = Vec::from_iter(authority.cloned());
-        if let Some(identity) = identity {
-            files.extend([identity.certificate.clone(), identity.key.clone()]);
+        if let Some(key_pair) = key_pair {
+            files.extend([key_pair.certificate.clone(), key_pair.key.clone()]);
         }
         // Read before building, so that a change in between is seen at the next check.
         let contents = contents(&files);

@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 use super::{
-    Identity, TlsError, TlsFile,
+    KeyPair, TlsError, TlsFile,
     reloading::Reloading,
     trust::{Trust, provider},
 };
@@ -30,15 +30,15 @@ impl ServerTls {
     /// With `client_ca`, clients need a certificate from that CA alone. It must be for
     /// `client_name`, if that is given.
     pub fn new(
-        identity: &Identity,
+        key_pair: &KeyPair,
         client_ca: Option<&TlsFile>,
         client_name: Option<String>,
     ) -> Result<Self, TlsError> {
-        let own_identity = identity.clone();
+        let own_key_pair = key_pair.clone();
         let own_ca = client_ca.cloned();
-        let rebuild = move || build(&own_identity, own_ca.as_ref());
+        let rebuild = move || build(&own_key_pair, own_ca.as_ref());
         Ok(Self {
-            config: Reloading::new(Some(identity), client_ca, rebuild)?,
+            config: Reloading::new(Some(key_pair), client_ca, rebuild)?,
             client_name,
         })
     }
@@ -58,7 +58,7 @@ impl ServerTls {
     }
 }
 
-fn build(identity: &Identity, client_ca: Option<&TlsFile>) -> Result<ServerConfig, TlsError> {
+fn build(key_pair: &KeyPair, client_ca: Option<&TlsFile>) -> Result<ServerConfig, TlsError> {
     let verifier = match client_ca {
         Some(file) => Arc::new(ClientVerifier::new(file)?),
         None => WebPkiClientVerifier::no_client_auth(),
@@ -66,7 +66,7 @@ fn build(identity: &Identity, client_ca: Option<&TlsFile>) -> Result<ServerConfi
     let builder = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .with_client_cert_verifier(verifier);
-    let mut config = identity.load(|chain, key| builder.with_single_cert(chain, key))?;
+    let mut config = key_pair.load(|chain, key| builder.with_single_cert(chain, key))?;
     config.alpn_protocols = vec![b"h2".to_vec()];
     Ok(config)
 }

@@ -76,8 +76,8 @@ pub(crate) struct Service {
     pub in_flight: Arc<InFlight>,
 }
 
-/// One call of ShouldRateLimit, from its headers on.
-pub(super) struct Call {
+/// What is known of a call of ShouldRateLimit once its headers have arrived.
+pub(super) struct Arrival {
     pub started: Instant,
     /// How long the caller waits.
     pub timeout: Option<Duration>,
@@ -96,8 +96,8 @@ impl Service {
         metrics::gauge!("headgate_stats_series").set(series as f64);
     }
 
-    pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Call {
-        Call {
+    pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Arrival {
+        Arrival {
             started: Instant::now(),
             timeout,
             span: self.tracer.as_ref().and_then(|tracer| tracer.span(headers)),
@@ -107,21 +107,21 @@ impl Service {
     pub(super) async fn decide(
         &self,
         request: Result<Request, Failure>,
-        mut call: Call,
+        mut arrival: Arrival,
     ) -> Result<Decision, Failure> {
         let decided = match request {
-            Ok(request) => self.decide_within_bounds(&request, &mut call).await,
+            Ok(request) => self.decide_within_bounds(&request, &mut arrival).await,
             Err(failure) => Err(failure),
         };
         let stats = &self.limiter.stats;
-        stats.should_rate_limit.record(call.started.elapsed());
+        stats.should_rate_limit.record(arrival.started.elapsed());
         if let Err(failure) = &decided {
             stats.failed_calls.add(1);
             if matches!(failure, Failure::Shed(_)) {
                 stats.shed_calls.add(1);
             }
         }
-        if let Some(span) = &mut call.span {
+        if let Some(span) = &mut arrival.span {
             match &decided {
                 Ok(decision) if decision.over_limit => span.set("ratelimit.code", "OVER_LIMIT"),
                 Ok(_) => span.set("ratelimit.code", "OK"),
@@ -134,9 +134,9 @@ impl Service {
     async fn decide_within_bounds(
         &self,
         request: &Request,
-        call: &mut Call,
+        arrival: &mut Arrival,
     ) -> Result<Decision, Failure> {
-        if let Some(span) = &mut call.span {
+        if let Some(span) = &mut arrival.span {
             span.set("ratelimit.domain", &request.domain);
         }
         let limiter = &self.limiter;
@@ -147,7 +147,7 @@ impl Service {
         };
         let needs_no_store =
             limiter.failure_mode() != FailureMode::Error || limiter.is_banned(&plan);
-        let deadline = self.deadline(call, needs_no_store);
+        let deadline = self.deadline(arrival, needs_no_store);
         let decision = limiter.carry_out(&active, plan, deadline, admitted).await?;
         tracing::debug!(
             domain = request.domain,
@@ -159,12 +159,12 @@ impl Service {
     }
 
     /// A call that can be decided without the store is answered while its caller still waits.
-    fn deadline(&self, call: &Call, needs_no_store: bool) -> Option<Instant> {
-        let by_caller = call.timeout.map(|timeout| match needs_no_store {
+    fn deadline(&self, arrival: &Arrival, needs_no_store: bool) -> Option<Instant> {
+        let by_caller = arrival.timeout.map(|timeout| match needs_no_store {
             true => timeout - margin(timeout),
             false => timeout,
         });
         let timeout = by_caller.into_iter().chain(self.store_timeout).min()?;
-        call.started.checked_add(timeout)
+        arrival.started.checked_add(timeout)
     }
 }

@@ -16,7 +16,7 @@ use crate::{
     net::{
         Address, clients,
         target::GrpcTarget,
-        tls::{ClientTls, ClientTlsOptions, Identity, TlsFile},
+        tls::{ClientTls, ClientTlsOptions, KeyPair, TlsFile},
     },
     server::{
         api::{
@@ -104,16 +104,16 @@ impl ClientArgs {
         let ca = file("the CA", &self.ca_file);
         let certificate = file("the certificate", &self.cert_file);
         let key = file("the key", &self.key_file);
-        let identity = match (certificate, key) {
-            (Some(certificate), Some(key)) => Some(Identity { certificate, key }),
+        let key_pair = match (certificate, key) {
+            (Some(certificate), Some(key)) => Some(KeyPair { certificate, key }),
             _ => None,
         };
-        if !self.tls && ca.is_none() && identity.is_none() {
+        if !self.tls && ca.is_none() && key_pair.is_none() {
             return Ok(None);
         }
         let options = ClientTlsOptions {
             ca,
-            identity,
+            key_pair,
             http2: true,
             ..ClientTlsOptions::default()
         };

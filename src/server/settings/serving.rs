@@ -102,8 +102,8 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
 }
 
 fn tls(env: &mut Env) -> Option<Arc<ServerTls>> {
-    let identity = env.identity("GRPC_SERVER_TLS_CERT", "GRPC_SERVER_TLS_KEY");
-    if identity.is_none() {
+    let key_pair = env.key_pair("GRPC_SERVER_TLS_CERT", "GRPC_SERVER_TLS_KEY");
+    if key_pair.is_none() {
         env.mistake(
             "GRPC_SERVER_USE_TLS=true needs both GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY",
         );
@@ -114,8 +114,8 @@ fn tls(env: &mut Env) -> Option<Arc<ServerTls>> {
         "without GRPC_CLIENT_TLS_CACERT, clients show no certificate",
         |env| env.optional("GRPC_CLIENT_TLS_SAN"),
     );
-    let identity = identity.filter(|_| env.is_active())?;
-    env.accept(ServerTls::new(&identity, client_ca.as_ref(), client_name.flatten()).map(Arc::new))
+    let key_pair = key_pair.filter(|_| env.is_active())?;
+    env.accept(ServerTls::new(&key_pair, client_ca.as_ref(), client_name.flatten()).map(Arc::new))
 }
 
 fn headers(env: &mut Env) -> Option<HeaderOptions> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustls::pki_types::ServerName;
 
 use super::env::Env;
-use crate::net::tls::{ClientTls, ClientTlsOptions, Identity, TlsFile};
+use crate::net::tls::{ClientTls, ClientTlsOptions, KeyPair, TlsFile};
 
 impl Env {
     pub(super) fn tls_file(&mut self, name: &str) -> Option<TlsFile> {
@@ -15,9 +15,9 @@ impl Env {
         })
     }
 
-    pub(super) fn identity(&mut self, certificate_name: &str, key_name: &str) -> Option<Identity> {
+    pub(super) fn key_pair(&mut self, certificate_name: &str, key_name: &str) -> Option<KeyPair> {
         match (self.tls_file(certificate_name), self.tls_file(key_name)) {
-            (Some(certificate), Some(key)) => return Some(Identity { certificate, key }),
+            (Some(certificate), Some(key)) => return Some(KeyPair { certificate, key }),
             (Some(file), None) | (None, Some(file)) => self.mistake(format!(
                 "{file} is set alone; {certificate_name} and {key_name} go together"
             )),
@@ -36,7 +36,7 @@ impl Env {
     pub(super) fn tls_files(&mut self, prefix: &str) -> ClientTlsOptions {
         ClientTlsOptions {
             ca: self.tls_file(&format!("{prefix}_CACERT")),
-            identity: self.identity(
+            key_pair: self.key_pair(
                 &format!("{prefix}_CLIENT_CERT"),
                 &format!("{prefix}_CLIENT_KEY"),
             ),

@@ -85,7 +85,7 @@ fn collector(env: &mut Env) -> Option<Collector> {
     let over_grpc = env.choice("TRACING_EXPORTER_PROTOCOL", protocols);
     let files = ClientTlsOptions {
         ca: env.tls_file(&otlp_name(env, "CERTIFICATE")),
-        identity: env.identity(
+        key_pair: env.key_pair(
             &otlp_name(env, "CLIENT_CERTIFICATE"),
             &otlp_name(env, "CLIENT_KEY"),
         ),

@@ -64,7 +64,7 @@ fn address(env: &mut Env) -> Option<Address> {
 fn tls(env: &mut Env) -> Option<Arc<ClientTls>> {
     let options = ClientTlsOptions {
         ca: env.tls_file("CONFIG_GRPC_XDS_SERVER_TLS_CACERT"),
-        identity: env.identity(
+        key_pair: env.key_pair(
             "CONFIG_GRPC_XDS_CLIENT_TLS_CERT",
             "CONFIG_GRPC_XDS_CLIENT_TLS_KEY",
         ),

@@ -13,7 +13,7 @@ use crate::{
     server::api::{
         Service,
         budget::Budget,
-        service::{Call, Failure},
+        service::{Arrival, Failure},
         wire,
     },
 };
@@ -31,7 +31,7 @@ pub(super) fn serve<'a>(
     budget: &'a Budget,
     idle_worker: Option<&'a Handle>,
 ) -> impl Future<Output = ()> + 'a {
-    let call = service.begin(
+    let arrival = service.begin(
         request.headers(),
         request
             .headers()
@@ -40,11 +40,11 @@ pub(super) fn serve<'a>(
     );
     let mut body = request.into_body();
     async move {
-        let framed = framing::receive(&mut body, budget, call.timeout).await;
+        let framed = framing::receive(&mut body, budget, arrival.timeout).await;
         // Boxed, as it takes kilobytes, which would be copied each time that the call is moved.
         let answered: BoxFuture<_> = match idle_worker {
-            None => Box::pin(answer(service, framed, call)),
-            Some(worker) => Box::pin(answer_on(worker, service.clone(), framed, call)),
+            None => Box::pin(answer(service, framed, arrival)),
+            Some(worker) => Box::pin(answer_on(worker, service.clone(), framed, arrival)),
         };
         let outcome = tokio::select! {
             biased;
@@ -67,14 +67,14 @@ async fn answer_on(
     worker: &Handle,
     service: Arc<Service>,
     framed: Result<Bytes, Failure>,
-    call: Call,
+    arrival: Arrival,
 ) -> Result<FramedReply, Failure> {
     let (mut sender, answered) = oneshot::channel();
     worker.spawn(async move {
         // Biased, so that the call is begun even if it has been cancelled already.
         let outcome = tokio::select! {
             biased;
-            outcome = answer(&service, framed, call) => outcome,
+            outcome = answer(&service, framed, arrival) => outcome,
             () = sender.closed() => return,
         };
         if let Err(Ok((_, takes))) = sender.send(outcome) {
@@ -89,10 +89,10 @@ async fn answer_on(
 async fn answer(
     service: &Service,
     framed: Result<Bytes, Failure>,
-    call: Call,
+    arrival: Arrival,
 ) -> Result<FramedReply, Failure> {
     let request = framed.and_then(|framed| decode_request(&framing::unframe(&framed)?));
-    let mut decision = service.decide(request, call).await?;
+    let mut decision = service.decide(request, arrival).await?;
     let takes = std::mem::take(&mut decision.takes);
     let response = wire::response(decision, service.headers.as_ref());
     Ok((framing::frame(&response), takes))

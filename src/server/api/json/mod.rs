@@ -42,11 +42,11 @@ async fn health(State(service): State<Arc<Service>>) -> (StatusCode, String) {
 }
 
 async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: Body) -> Response {
-    let call = service.begin(&headers, None);
+    let arrival = service.begin(&headers, None);
     let request = read_body(body)
         .await
         .and_then(|body| parse_request(&body, false));
-    let mut decision = match service.decide(request, call).await {
+    let mut decision = match service.decide(request, arrival).await {
         Ok(decision) => decision,
         Err(failure) => return (failure.codes().1, format!("{failure}\n")).into_response(),
     };

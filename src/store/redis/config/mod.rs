@@ -12,7 +12,7 @@ use crate::{
     model::secret::{Secret, redact_url},
     net::{
         Dialler,
-        tls::{ClientTls, ClientTlsOptions, Identity, TlsFile},
+        tls::{ClientTls, ClientTlsOptions, KeyPair, TlsFile},
     },
     store::{
         node::NodeOptions,
@@ -156,7 +156,7 @@ impl RedisConfig {
         certificate: impl Into<PathBuf>,
         key: impl Into<PathBuf>,
     ) -> Self {
-        self.tls.get_or_insert_default().identity = Some(Identity {
+        self.tls.get_or_insert_default().key_pair = Some(KeyPair {
             certificate: tls_file("tls_identity's certificate", certificate.into()),
             key: tls_file("tls_identity's key", key.into()),
         });

@@ -38,6 +38,13 @@ impl fmt::Display for TlsFile {
 }
 
 impl TlsFile {
+    pub fn new(setting: &str, path: impl Into<PathBuf>) -> Self {
+        Self {
+            setting: setting.into(),
+            path: path.into(),
+        }
+    }
+
     pub(super) fn read(&self) -> Result<Vec<u8>, TlsError> {
         std::fs::read(&self.path).map_err(|error| TlsError::Unreadable(self.clone(), error))
     }

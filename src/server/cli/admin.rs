@@ -6,7 +6,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    common::{Outcome, Subject, print, print_json},
+    common::{Outcome, Subject},
     debug_port::{AdminArgs, body_of},
     exception, words,
 };
@@ -32,13 +32,11 @@ impl CounterArgs {
             CounterAction::Reset => "reset",
         };
         let answer: Usages = self.port.call(route, Some(body_of(self.subject)?))?;
-        if self.port.json {
-            print_json(&answer)?;
-        } else {
-            for usage in &answer.descriptors {
-                print(in_words(usage, action))?;
-            }
-        }
+        let lines = answer
+            .descriptors
+            .iter()
+            .flat_map(|it| in_words(it, action));
+        self.port.show(&answer, &Vec::from_iter(lines))?;
 
         let lacks_a_counter = answer.descriptors.iter().any(|it| it.counter.is_none());
         if action == CounterAction::Reset && lacks_a_counter {
@@ -48,7 +46,7 @@ impl CounterArgs {
     }
 }
 
-fn in_words(usage: &Usage, action: CounterAction) -> String {
+fn in_words(usage: &Usage, action: CounterAction) -> Vec<String> {
     let mut lines = vec![heading(usage, action)];
     if let (Some(rule), Some(source)) = (&usage.rule, &usage.source) {
         lines.push(format!("  rule     {rule} ({source})"));
@@ -63,7 +61,7 @@ fn in_words(usage: &Usage, action: CounterAction) -> String {
     for reason in &usage.reasons {
         lines.push(format!("  no counter: {reason}"));
     }
-    words::escaped(&lines)
+    lines
 }
 
 fn heading(usage: &Usage, action: CounterAction) -> String {
@@ -118,15 +116,12 @@ struct ListedClient {
 
 pub(super) fn refused(port: &AdminArgs) -> Outcome {
     let answer: Refusals = port.call("refused", None)?;
-    if port.json {
-        return print_json(&answer);
-    }
-    print(refusal_table(&answer.clients))
+    port.show(&answer, &refusal_table(&answer.clients))
 }
 
-fn refusal_table(clients: &[ListedClient]) -> String {
+fn refusal_table(clients: &[ListedClient]) -> Vec<String> {
     if clients.is_empty() {
-        return "This replica has refused no client in the last few minutes.\n".into();
+        return vec!["This replica has refused no client in the last few minutes.".into()];
     }
     let widths = clients.iter().map(|client| client.domain.chars().count());
     let width = widths.fold("DOMAIN".len(), usize::max);
@@ -137,18 +132,15 @@ fn refusal_table(clients: &[ListedClient]) -> String {
             client.refusals, client.domain, client.descriptor
         ));
     }
-    words::escaped(&lines)
+    lines
 }
 
 pub(super) fn unmatched(port: &AdminArgs) -> Outcome {
     let report: UnmatchedReport = port.call("unmatched", None)?;
-    if port.json {
-        return print_json(&report);
-    }
     let mut lines = descriptor_lines(&report);
     lines.push(String::new());
     lines.extend(rule_lines(&report));
-    print(words::escaped(&lines))
+    port.show(&report, &lines)
 }
 
 fn descriptor_lines(report: &UnmatchedReport) -> Vec<String> {

@@ -86,7 +86,7 @@ impl ClientArgs {
     fn address(&self) -> Result<Address> {
         let Some(server) = &self.server else {
             // A certificate is more likely to hold this name than the address.
-            let listening = settings::grpc_address(variables([]))?;
+            let listening = settings::only(variables([]), settings::grpc_address)?;
             return Ok(dialable(listening, "localhost"));
         };
         let target = GrpcTarget::parse(server)
@@ -95,12 +95,7 @@ impl ClientArgs {
     }
 
     fn client_tls(&self) -> Result<Option<Arc<ClientTls>>> {
-        let file = |setting: &str, path: &Option<PathBuf>| {
-            Some(TlsFile {
-                setting: setting.into(),
-                path: path.clone()?,
-            })
-        };
+        let file = |setting, path: &Option<PathBuf>| Some(TlsFile::new(setting, path.as_ref()?));
         let ca = file("the CA", &self.ca_file);
         let certificate = file("the certificate", &self.cert_file);
         let key = file("the key", &self.key_file);

@@ -5,10 +5,13 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use clap::Args;
 use http::{HeaderValue, header};
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use super::common::{Subject, block_on, dialable, variables};
+use super::{
+    common::{Outcome, Subject, block_on, dialable, print, print_json, variables},
+    words,
+};
 use crate::{
     model::secret::{Secret, redact_url},
     net::{
@@ -35,7 +38,7 @@ pub(super) struct AdminArgs {
     token_file: Option<String>,
     /// Print one JSON document
     #[arg(long)]
-    pub json: bool,
+    json: bool,
 }
 
 #[derive(Deserialize)]
@@ -70,16 +73,28 @@ impl AdminArgs {
         block_on(send(&tls, &url, &token, body))?.context(redact_url(&server))
     }
 
+    /// Prints an answer as JSON if that was asked for, and otherwise its lines.
+    pub fn show(&self, answer: &impl Serialize, lines: &[String]) -> Outcome {
+        if self.json {
+            print_json(answer)
+        } else {
+            print(words::escaped(lines))
+        }
+    }
+
     fn server_and_token(&self) -> Result<(String, Secret)> {
         // A token on the command line must also win over a file in the environment.
         let token_file = match self.token {
             Some(_) => Some(String::new()),
             None => self.token_file.clone(),
         };
-        let (address, token) = settings::admin(variables([
+        let variables = variables([
             ("ADMIN_TOKEN", self.token.clone()),
             ("ADMIN_TOKEN_FILE", token_file),
-        ]))?;
+        ]);
+        let (address, token) = settings::only(variables, |env| {
+            (settings::debug_address(env), settings::admin_token(env))
+        })?;
         let token = token.context(NO_TOKEN)?;
         let server = match &self.server {
             Some(server) => server.clone(),

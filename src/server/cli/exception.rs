@@ -1,12 +1,12 @@
 //! `headgate exception set`, `list` and `remove`.
 
-use std::{io::Write, process::ExitCode};
+use std::io::Write;
 
 use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::{
-    common::{Outcome, Subject, print, print_json},
+    common::{Outcome, Subject},
     debug_port::{AdminArgs, body_of},
     words,
 };
@@ -21,9 +21,20 @@ pub(super) enum ExceptionCommand {
     /// Give clients a limit of their own, in place of any exception that they have
     Set(Set),
     /// List the exceptions
-    List(ListArgs),
+    List {
+        /// Only those of this domain
+        #[arg(long)]
+        domain: Option<String>,
+        #[command(flatten)]
+        port: AdminArgs,
+    },
     /// Put clients back under their rule's limit
-    Remove(Remove),
+    Remove {
+        #[command(flatten)]
+        subject: Subject,
+        #[command(flatten)]
+        port: AdminArgs,
+    },
 }
 
 #[derive(Args)]
@@ -49,29 +60,12 @@ pub(super) struct Set {
     port: AdminArgs,
 }
 
-#[derive(Args)]
-pub(super) struct ListArgs {
-    /// Only those of this domain
-    #[arg(long)]
-    domain: Option<String>,
-    #[command(flatten)]
-    port: AdminArgs,
-}
-
-#[derive(Args)]
-pub(super) struct Remove {
-    #[command(flatten)]
-    subject: Subject,
-    #[command(flatten)]
-    port: AdminArgs,
-}
-
 impl ExceptionCommand {
     pub fn run(self) -> Outcome {
         match self {
             Self::Set(set) => set.run(),
-            Self::List(list) => list.run(),
-            Self::Remove(Remove { subject, port }) => {
+            Self::List { domain, port } => list(domain, &port),
+            Self::Remove { subject, port } => {
                 let body = body_of(subject)?;
                 let listing = port.call("exceptions/remove", Some(body))?;
                 show(&port, &listing, " no longer has this exception")
@@ -93,35 +87,28 @@ impl Set {
     }
 }
 
-impl ListArgs {
-    fn run(self) -> Outcome {
-        let mut listing: Listing = self.port.call("exceptions", None)?;
-        if let Some(domain) = &self.domain {
-            listing.exceptions.retain(|it| it.domain == *domain);
-        }
-        if let Some(cause) = &listing.stale {
-            let cause = on_one_line(cause);
-            let warning = "warning: these are the exceptions that this replica last read";
-            writeln!(std::io::stderr(), "{warning}; {cause}").ok();
-        }
-        if listing.exceptions.is_empty() && !self.port.json {
-            return print("no exceptions\n");
-        }
-        show(&self.port, &listing, "")
+fn list(domain: Option<String>, port: &AdminArgs) -> Outcome {
+    let mut listing: Listing = port.call("exceptions", None)?;
+    if let Some(domain) = &domain {
+        listing.exceptions.retain(|it| it.domain == *domain);
     }
+    if let Some(cause) = &listing.stale {
+        let cause = on_one_line(cause);
+        let warning = "warning: these are the exceptions that this replica last read";
+        writeln!(std::io::stderr(), "{warning}; {cause}").ok();
+    }
+    if listing.exceptions.is_empty() {
+        return port.show(&listing, &["no exceptions".into()]);
+    }
+    show(port, &listing, "")
 }
 
 fn show(port: &AdminArgs, listing: &Listing, event: &str) -> Outcome {
-    if port.json {
-        return print_json(listing);
-    }
-    for exception in &listing.exceptions {
-        print(in_words(exception, event))?;
-    }
-    Ok(ExitCode::SUCCESS)
+    let lines = listing.exceptions.iter().flat_map(|it| in_words(it, event));
+    port.show(listing, &Vec::from_iter(lines))
 }
 
-fn in_words(exception: &Listed, event: &str) -> String {
+fn in_words(exception: &Listed, event: &str) -> Vec<String> {
     let (descriptor, domain) = (&exception.descriptor, &exception.domain);
     let mut lines = vec![format!("{descriptor} in domain {domain}{event}")];
     if let Some(rule) = &exception.rule {
@@ -131,7 +118,7 @@ fn in_words(exception: &Listed, event: &str) -> String {
     if let Some(problem) = &exception.problem {
         lines.push(format!("  problem  {problem}"));
     }
-    words::escaped(&lines)
+    lines
 }
 
 /// Its limit, its end and its note.

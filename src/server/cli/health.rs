@@ -28,7 +28,8 @@ pub(super) struct HealthArgs {
 impl HealthArgs {
     pub fn run(self) -> Outcome {
         let variables = variables([("HOST", self.host), ("PORT", self.port)]);
-        let address = dialable(settings::http_address(variables)?, "127.0.0.1");
+        let listening = settings::only(variables, settings::http_address)?;
+        let address = dialable(listening, "127.0.0.1");
         block_on(check(&address))??;
         print("OK\n")
     }

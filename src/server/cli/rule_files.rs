@@ -45,7 +45,7 @@ impl RuleFiles {
             ("MERGE_DOMAIN_CONFIG", merge_domains),
             ("RULES_OVERLAY", self.overlay.clone()),
         ]);
-        let (mut options, deciding) = settings::offline(variables)
+        let (mut options, deciding) = settings::only(variables, settings::offline)
             .map_err(|mistakes| RuleError::unreadable("the environment", mistakes))?;
         options.pedantic = true;
         options.reads_manifests = true;

@@ -5,7 +5,7 @@ use std::{collections::HashMap, fmt::Display};
 use super::near_miss;
 
 #[derive(Default)]
-pub(super) struct Env {
+pub(crate) struct Env {
     variables: HashMap<String, String>,
     /// Each stops the start.
     pub mistakes: Vec<String>,

@@ -11,7 +11,6 @@ mod store;
 mod telemetry;
 #[cfg(test)]
 mod tests;
-mod tls;
 mod traces;
 mod values;
 mod xds;
@@ -19,15 +18,13 @@ mod xds;
 use std::{collections::HashMap, path::Path};
 
 use env::Env;
-pub(crate) use serving::ServingSettings;
+pub(crate) use serving::{ServingSettings, admin_token, debug_address, grpc_address, http_address};
 pub(crate) use source::RuleSettings;
 pub(crate) use store::{Backend, StoreSettings};
 pub(crate) use telemetry::{StatsSettings, TelemetrySettings};
 
 use crate::{
     limiter::{self, KeyFormat},
-    model::secret::Secret,
-    net::Address,
     rules::LoadOptions,
 };
 
@@ -111,25 +108,11 @@ fn deciding(env: &mut Env) -> limiter::Options {
 }
 
 /// What the offline commands need in order to see rules and keys as the server would.
-pub(crate) fn offline(variables: Variables) -> Result<(LoadOptions, limiter::Options), Mistakes> {
-    reading(variables, |env| {
-        Some((source::load_options(env), deciding(env)))
-    })
+pub(crate) fn offline(env: &mut Env) -> (LoadOptions, limiter::Options) {
+    (source::load_options(env), deciding(env))
 }
 
-/// Where `headgate health` finds the server.
-pub(crate) fn http_address(variables: Variables) -> Result<Address, Mistakes> {
-    reading(variables, |env| Some(serving::http_address(env)))
-}
-
-/// Where `headgate client` finds the server.
-pub(crate) fn grpc_address(variables: Variables) -> Result<Address, Mistakes> {
-    reading(variables, |env| Some(serving::grpc_address(env)))
-}
-
-/// Where the admin commands find the server, and their token.
-pub(crate) fn admin(variables: Variables) -> Result<(Address, Option<Secret>), Mistakes> {
-    reading(variables, |env| {
-        Some((serving::debug_address(env), serving::admin_token(env)))
-    })
+/// For a command that needs only some of the settings, such as where the server listens.
+pub(crate) fn only<T>(variables: Variables, read: fn(&mut Env) -> T) -> Result<T, Mistakes> {
+    reading(variables, |env| Some(read(env)))
 }

@@ -36,11 +36,11 @@ fn address(env: &mut Env, host_name: &str, port_name: &str, default_port: u16) -
     }
 }
 
-pub(super) fn http_address(env: &mut Env) -> Address {
+pub(crate) fn http_address(env: &mut Env) -> Address {
     address(env, "HOST", "PORT", 8080)
 }
 
-pub(super) fn grpc_address(env: &mut Env) -> Address {
+pub(crate) fn grpc_address(env: &mut Env) -> Address {
     let socket = env.optional("GRPC_UDS");
     let tcp = env.when(socket.is_none(), "GRPC_UDS is used instead", |env| {
         address(env, "GRPC_HOST", "GRPC_PORT", 8081)
@@ -48,11 +48,11 @@ pub(super) fn grpc_address(env: &mut Env) -> Address {
     tcp.unwrap_or_else(|| Address::Unix(socket.unwrap_or_default().into()))
 }
 
-pub(super) fn debug_address(env: &mut Env) -> Address {
+pub(crate) fn debug_address(env: &mut Env) -> Address {
     address(env, "DEBUG_HOST", "DEBUG_PORT", 6070)
 }
 
-pub(super) fn admin_token(env: &mut Env) -> Option<Secret> {
+pub(crate) fn admin_token(env: &mut Env) -> Option<Secret> {
     let path = env.optional("ADMIN_TOKEN_FILE");
     let inline = env.when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| {
         env.optional("ADMIN_TOKEN")

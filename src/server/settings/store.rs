@@ -8,7 +8,7 @@ use crate::{
     limiter::{FailureMode, sync},
     net::{Address, tls::ClientTlsOptions},
     store::{
-        memcached::{MemcachedOptions, Servers},
+        memcached::{MemcachedOptions, Servers, SrvRecord},
         memory,
         node::NodeOptions,
     },
@@ -161,17 +161,15 @@ fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {
             .map(|item| address(item.trim()))
             .collect::<Option<Vec<_>>>()
     });
-    let record = env.optional("MEMCACHE_SRV");
-    let lookup = env.when(record.is_some(), "MEMCACHE_SRV is not set", |env| {
-        (
-            env.optional_duration("MEMCACHE_SRV_REFRESH", "0"),
-            env.parsed("MEMCACHE_SRV_NAMESERVER", "", "ip:port", |text| {
-                text.parse().ok()
-            }),
-        )
+    let name = env.optional("MEMCACHE_SRV");
+    let record = env.when(name.is_some(), "MEMCACHE_SRV is not set", |env| SrvRecord {
+        name: name.unwrap_or_default(),
+        refresh: env.optional_duration("MEMCACHE_SRV_REFRESH", "0"),
+        name_server: env.parsed("MEMCACHE_SRV_NAMESERVER", "", "ip:port", |text| {
+            text.parse().ok()
+        }),
     });
-    let uses_tls = env.flag("MEMCACHE_TLS", false);
-    let tls = env.when(uses_tls, "MEMCACHE_TLS is off", |env| {
+    let tls = env.if_on("MEMCACHE_TLS", |env| {
         let options = ClientTlsOptions {
             skip_name_check: env.flag("MEMCACHE_TLS_SKIP_HOSTNAME_VERIFICATION", false),
             ..env.tls_files("MEMCACHE_TLS")
@@ -182,13 +180,9 @@ fn memcached(env: &mut Env, node: NodeOptions) -> Option<MemcachedOptions> {
         &["MEMCACHE_MAX_IDLE_CONNS"],
         "one connection to each node carries all its calls",
     );
-    let servers = match (listed, record.zip(lookup)) {
+    let servers = match (listed, record) {
         (Some(addresses), None) => Servers::Listed(addresses),
-        (None, Some((name, (refresh, name_server)))) => Servers::Srv {
-            name,
-            refresh,
-            name_server,
-        },
+        (None, Some(record)) => Servers::Srv(record),
         _ => {
             env.mistake("BACKEND_TYPE=memcache needs one of MEMCACHE_HOST_PORT and MEMCACHE_SRV, and not both");
             return None;

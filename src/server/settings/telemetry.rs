@@ -47,14 +47,12 @@ pub(crate) struct StatsSettings {
 }
 
 pub(super) fn read(env: &mut Env) -> TelemetrySettings {
-    let logs_refusals = env.flag("REFUSAL_LOG", false);
-    let refusal_log = env.when(logs_refusals, "REFUSAL_LOG is off", |env| {
+    let refusal_log = env.if_on("REFUSAL_LOG", |env| {
         env.number("REFUSAL_LOG_PER_SECOND", 10, 1..=1_000_000)
     });
     let has_stats = !env.flag("DISABLE_STATS", false);
     let stats = env.when(has_stats, "DISABLE_STATS is on", stats);
-    let has_traces = env.flag("TRACING_ENABLED", false);
-    let traces = env.when(has_traces, "TRACING_ENABLED is off", traces::read);
+    let traces = env.if_on("TRACING_ENABLED", traces::read);
     TelemetrySettings {
         log_level: env.choice("LOG_LEVEL", LOG_LEVELS),
         log_format: env.leniently(|env| env.choice("LOG_FORMAT", LOG_FORMATS)),

@@ -1,11 +1,15 @@
 //! Reads a variable as a typed value, in the forms that Go takes.
 
-use std::{fmt::Display, ops::RangeInclusive, str::FromStr, time::Duration};
+use std::{fmt::Display, ops::RangeInclusive, str::FromStr, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use rustls::pki_types::ServerName;
 
 use super::env::Env;
-use crate::model::duration;
+use crate::{
+    model::duration,
+    net::tls::{ClientTls, ClientTlsOptions, KeyPair, TlsFile},
+};
 
 /// An integer as Go's source would write it: `1_000`, `0x10`, `0o17`, `017` or `0b11`.
 fn go_integer(text: &str) -> Option<u64> {
@@ -49,6 +53,12 @@ impl Env {
         };
         self.parsed(name, &default.to_string(), "true or false", parse)
             .unwrap_or(default)
+    }
+
+    /// Reads a flag that is off by default, and the variables that only matter when it is on.
+    pub fn if_on<T>(&mut self, flag: &str, read: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let is_on = self.flag(flag, false);
+        self.when(is_on, &format!("{flag} is off"), read)
     }
 
     pub fn number<T: FromStr + PartialOrd + Display + Copy>(
@@ -148,5 +158,44 @@ impl Env {
             }
         }
         headers
+    }
+
+    pub fn tls_file(&mut self, name: &str) -> Option<TlsFile> {
+        self.optional(name).map(|path| TlsFile::new(name, path))
+    }
+
+    pub fn key_pair(&mut self, certificate_name: &str, key_name: &str) -> Option<KeyPair> {
+        match (self.tls_file(certificate_name), self.tls_file(key_name)) {
+            (Some(certificate), Some(key)) => return Some(KeyPair { certificate, key }),
+            (Some(file), None) | (None, Some(file)) => self.mistake(format!(
+                "{file} is set alone; {certificate_name} and {key_name} go together"
+            )),
+            (None, None) => {}
+        }
+        None
+    }
+
+    pub fn server_name(&mut self, name: &str) -> Option<ServerName<'static>> {
+        self.parsed(name, "", "a host name or an IP address", |text| {
+            text.to_owned().try_into().ok()
+        })
+    }
+
+    /// The usual `_CACERT`, `_CLIENT_CERT` and `_CLIENT_KEY`.
+    pub fn tls_files(&mut self, prefix: &str) -> ClientTlsOptions {
+        ClientTlsOptions {
+            ca: self.tls_file(&format!("{prefix}_CACERT")),
+            key_pair: self.key_pair(
+                &format!("{prefix}_CLIENT_CERT"),
+                &format!("{prefix}_CLIENT_KEY"),
+            ),
+            ..ClientTlsOptions::default()
+        }
+    }
+
+    /// The files are read now, so that a wrong path stops the start.
+    pub fn client_tls(&mut self, options: &ClientTlsOptions) -> Option<Arc<ClientTls>> {
+        let loaded = self.is_active().then(|| ClientTls::new(options))?;
+        self.accept(loaded)
     }
 }

@@ -20,8 +20,7 @@ const FALLBACK_LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 pub(super) fn read(env: &mut Env) -> Option<XdsOptions> {
     let address = address(env);
-    let uses_tls = env.flag("CONFIG_GRPC_XDS_SERVER_USE_TLS", false);
-    let tls = env.when(uses_tls, "CONFIG_GRPC_XDS_SERVER_USE_TLS is off", tls);
+    let tls = env.if_on("CONFIG_GRPC_XDS_SERVER_USE_TLS", tls);
     let node_id = env.text("CONFIG_GRPC_XDS_NODE_ID", "default");
     let node_metadata = env.leniently(|env| env.pairs("CONFIG_GRPC_XDS_NODE_METADATA", '='));
     let headers = env.headers("CONFIG_GRPC_XDS_CLIENT_ADDITIONAL_HEADERS");

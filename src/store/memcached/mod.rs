@@ -5,13 +5,13 @@ mod srv;
 mod text;
 
 use std::{
-    net::SocketAddr,
     sync::{Arc, Weak},
     time::Duration,
 };
 
 use arc_swap::ArcSwap;
 use protocol::MemcachedProtocol;
+pub(crate) use srv::SrvRecord;
 
 use super::{
     Backend, Charge, Outcomes, StoreError,
@@ -29,11 +29,7 @@ const FIRST_LOOKUP_RETRY: Duration = Duration::from_millis(500);
 #[derive(Clone, Debug)]
 pub(crate) enum Servers {
     Listed(Vec<Address>),
-    Srv {
-        name: String,
-        refresh: Option<Duration>,
-        name_server: Option<SocketAddr>,
-    },
+    Srv(SrvRecord),
 }
 
 #[derive(Clone)]
@@ -50,7 +46,7 @@ impl MemcachedOptions {
                 let texts: Vec<_> = addresses.iter().map(ToString::to_string).collect();
                 format!("memcached at {}", texts.join(", "))
             }
-            Servers::Srv { name, .. } => format!("memcached at the SRV record {name}"),
+            Servers::Srv(record) => format!("memcached at the SRV record {}", record.name),
         }
     }
 }
@@ -71,14 +67,7 @@ impl Memcached {
         });
         match options.servers.clone() {
             Servers::Listed(addresses) => store.set_servers(addresses),
-            Servers::Srv {
-                name,
-                refresh,
-                name_server,
-            } => {
-                let store = Arc::downgrade(&store);
-                tokio::spawn(follow_srv(store, name, refresh, name_server));
-            }
+            Servers::Srv(record) => _ = tokio::spawn(follow_srv(Arc::downgrade(&store), record)),
         }
         store
     }
@@ -104,18 +93,14 @@ impl Memcached {
     }
 }
 
-async fn follow_srv(
-    store: Weak<Memcached>,
-    name: String,
-    refresh: Option<Duration>,
-    name_server: Option<SocketAddr>,
-) {
+async fn follow_srv(store: Weak<Memcached>, record: SrvRecord) {
+    let name = &record.name;
     let mut pause = Some(FIRST_LOOKUP_RETRY);
     while let Some(store) = store.upgrade() {
-        match srv::lookup(&name, name_server).await {
+        match srv::lookup(&record).await {
             Ok(addresses) => {
                 store.set_servers(addresses);
-                pause = refresh;
+                pause = record.refresh;
             }
             Err(cause) => {
                 throttled!(

@@ -1,6 +1,6 @@
 //! Finds memcached servers by an SRV record.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
 use hickory_resolver::{
     TokioResolver,
@@ -11,16 +11,21 @@ use hickory_resolver::{
 
 use crate::net::Address;
 
+#[derive(Clone, Debug)]
+pub(crate) struct SrvRecord {
+    pub name: String,
+    pub refresh: Option<Duration>,
+    pub name_server: Option<SocketAddr>,
+}
+
 /// In the reference's order, since a key's server is chosen by position.
-pub(super) async fn lookup(
-    name: &str,
-    name_server: Option<SocketAddr>,
-) -> anyhow::Result<Vec<Address>> {
+pub(super) async fn lookup(record: &SrvRecord) -> anyhow::Result<Vec<Address>> {
     // A new resolver each time has no cache, so a refresh sees the record as it is now.
-    let found = resolver(name_server)?.srv_lookup(name).await?;
+    let resolver = resolver(record.name_server)?;
+    let found = resolver.srv_lookup(record.name.as_str()).await?;
     let mut servers = Vec::new();
-    for record in found.answers() {
-        if let RData::SRV(srv) = &record.data {
+    for answer in found.answers() {
+        if let RData::SRV(srv) = &answer.data {
             servers.push((srv.target.to_ascii(), srv.port));
         }
     }

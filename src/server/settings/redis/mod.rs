@@ -9,7 +9,7 @@ use crate::{
     store::{
         node::{NodeOptions, REPLY_TIMEOUT},
         redis::{
-            Connector, Credentials, Password, RedisOptions, ScriptKeys, Topology,
+            Credentials, Password, RedisOptions, ScriptKeys, Topology,
             config::url::{Kind, RedisUrl, UrlError},
         },
     },
@@ -27,11 +27,9 @@ pub(crate) struct RedisSettings {
 
 /// One Redis, before the TLS files, which both share, are read.
 struct InstanceSettings {
-    topology: Topology,
-    connector: Connector,
+    options: RedisOptions,
     tls: bool,
     timeout: Option<Duration>,
-    script_keys: ScriptKeys,
 }
 
 /// Charts often carry a REDIS_PASSWORD that is meant for a Redis beside this server, so the
@@ -113,12 +111,8 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<InstanceSe
     let otherwise = format!("{} is not sentinel", name("TYPE"));
     let read_auth = |env: &mut Env| env.optional(&name("SENTINEL_AUTH"));
     let sentinel_auth = env.when(kind == Kind::Sentinel, &otherwise, read_auth);
-    let from_url = stated.map(|url| url.credentials.clone());
-    let connector = Connector {
-        credentials: credentials(env, prefix, from_url.unwrap_or_default()),
-        database: stated.map_or(0, |url| url.database),
-        ..Connector::default()
-    };
+    let from_url = stated.map(|url| url.options.connector.credentials.clone());
+    let credentials = credentials(env, prefix, from_url.unwrap_or_default());
     let tls = env.flag(&name("TLS"), false) || stated.is_some_and(|url| url.tls);
     let timeout = env.optional_duration(&name("TIMEOUT"), "10s");
     let groupings = [
@@ -130,15 +124,17 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<InstanceSe
     let script_keys = env.choice(&name("SCRIPT_KEYS"), groupings);
     ignore_tuning(env, prefix);
 
-    let mut topology = match parsed {
-        Ok(url) => url.topology,
+    let mut options = match parsed {
+        Ok(url) => url.options,
         Err(error) => {
             let accepted = accepted_urls(kind, error, &name("TYPE"));
             env.reject(&name("URL"), &redact_url(&url), &accepted);
             return None;
         }
     };
-    if let Topology::Sentinel { credentials, .. } = &mut topology
+    options.connector.credentials = credentials;
+    options.script_keys = script_keys;
+    if let Topology::Sentinel { credentials, .. } = &mut options.topology
         && let Some(auth) = sentinel_auth.flatten()
     {
         *credentials = Credentials {
@@ -147,11 +143,9 @@ fn instance(env: &mut Env, prefix: &str, default_url: &str) -> Option<InstanceSe
         };
     }
     Some(InstanceSettings {
-        topology,
-        connector,
+        options,
         tls,
         timeout,
-        script_keys,
     })
 }
 
@@ -169,16 +163,9 @@ fn startup_pauses(env: &mut Env) -> Option<(Duration, Duration)> {
 
 pub(super) fn read(env: &mut Env, node: NodeOptions, key_prefix: &str) -> Option<RedisSettings> {
     let main = instance(env, "REDIS", "/var/run/nutcracker/ratelimit.sock");
-    let has_per_second = env.flag("REDIS_PERSECOND", false);
-    let per_second = env
-        .when(has_per_second, "REDIS_PERSECOND is off", |env| {
-            instance(
-                env,
-                "REDIS_PERSECOND",
-                "/var/run/nutcracker/ratelimitpersecond.sock",
-            )
-        })
-        .flatten();
+    let default_url = "/var/run/nutcracker/ratelimitpersecond.sock";
+    let read_per_second = |env: &mut Env| instance(env, "REDIS_PERSECOND", default_url);
+    let per_second = env.if_on("REDIS_PERSECOND", read_per_second).flatten();
 
     let uses_tls = main.iter().chain(&per_second).any(|instance| instance.tls);
     let tls = env.when(uses_tls, "REDIS_TLS is off", |env| {
@@ -203,20 +190,17 @@ pub(super) fn read(env: &mut Env, node: NodeOptions, key_prefix: &str) -> Option
     let timeout = per_second.iter().fold(main.timeout, |longest, other| {
         longest.zip(other.timeout).map(|(a, b)| a.max(b))
     });
-    let finish = |instance: InstanceSettings| RedisOptions {
-        topology: instance.topology,
-        connector: Connector {
-            dialler: Dialler::new(tls.clone().filter(|_| instance.tls)),
-            ..instance.connector
-        },
-        node: NodeOptions {
+    let finish = |instance: InstanceSettings| {
+        let mut options = instance.options;
+        options.connector.dialler = Dialler::new(tls.clone().filter(|_| instance.tls));
+        options.key_prefix = key_prefix.into();
+        options.node = NodeOptions {
             reply_timeout: instance.timeout.unwrap_or(REPLY_TIMEOUT).min(REPLY_TIMEOUT),
             always_probe: health_check,
             startup_pauses,
             ..node
-        },
-        key_prefix: key_prefix.into(),
-        script_keys: instance.script_keys,
+        };
+        options
     };
     Some(RedisSettings {
         main: finish(main),

@@ -14,10 +14,7 @@ use crate::{
         Dialler,
         tls::{ClientTls, ClientTlsOptions, KeyPair, TlsFile},
     },
-    store::{
-        node::NodeOptions,
-        redis::{Connector, Password, RedisOptions, ScriptKeys},
-    },
+    store::redis::{Password, RedisOptions},
 };
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -146,7 +143,7 @@ impl RedisConfig {
 
     /// Uses TLS, and trusts the authorities in this PEM file beside the system's.
     pub fn tls_ca(mut self, path: impl Into<PathBuf>) -> Self {
-        self.tls.get_or_insert_default().ca = Some(tls_file("tls_ca", path.into()));
+        self.tls.get_or_insert_default().ca = Some(TlsFile::new("tls_ca", path));
         self
     }
 
@@ -157,8 +154,8 @@ impl RedisConfig {
         key: impl Into<PathBuf>,
     ) -> Self {
         self.tls.get_or_insert_default().key_pair = Some(KeyPair {
-            certificate: tls_file("tls_identity's certificate", certificate.into()),
-            key: tls_file("tls_identity's key", key.into()),
+            certificate: TlsFile::new("tls_identity's certificate", certificate),
+            key: TlsFile::new("tls_identity's key", key),
         });
         self
     }
@@ -186,26 +183,14 @@ impl RedisConfig {
         }
         let runtime = Handle::try_current().map_err(|_| RedisConfigError::NoRuntime)?;
 
-        let mut credentials = url.credentials;
-        credentials.username = self.username.or(credentials.username);
+        let mut options = url.options;
+        let credentials = &mut options.connector.credentials;
+        credentials.username = self.username.or(credentials.username.take());
         if let Some(password) = self.password {
             credentials.password = Password::Exact(password);
         }
-        let options = RedisOptions {
-            topology: url.topology,
-            connector: Connector {
-                credentials,
-                database: url.database,
-                dialler: Dialler::new(tls),
-                ..Connector::default()
-            },
-            node: NodeOptions {
-                expiry_jitter_seconds: EXPIRY_JITTER_SECONDS,
-                ..NodeOptions::default()
-            },
-            key_prefix: String::new(),
-            script_keys: ScriptKeys::Auto,
-        };
+        options.connector.dialler = Dialler::new(tls);
+        options.node.expiry_jitter_seconds = EXPIRY_JITTER_SECONDS;
         Ok(CheckedRedis {
             options,
             timeout: self.timeout,
@@ -250,12 +235,5 @@ impl fmt::Debug for RedisConfig {
             .field("url", &redact_url(&self.url))
             .field("timeout", &self.timeout)
             .finish_non_exhaustive()
-    }
-}
-
-fn tls_file(setting: &str, path: PathBuf) -> TlsFile {
-    TlsFile {
-        setting: setting.into(),
-        path,
     }
 }

@@ -5,7 +5,10 @@ use percent_encoding::percent_decode_str;
 use crate::{
     model::secret::Secret,
     net::Address,
-    store::redis::{Credentials, Password, Topology},
+    store::{
+        node::NodeOptions,
+        redis::{Connector, Credentials, Password, RedisOptions, ScriptKeys, Topology},
+    },
 };
 
 const DEFAULT_PORT: u16 = 6379;
@@ -38,10 +41,8 @@ pub(crate) enum UrlError {
 
 /// All that a URL, or a list of them, says.
 pub(crate) struct RedisUrl {
-    pub topology: Topology,
-    /// For the servers that keep the counters.
-    pub credentials: Credentials,
-    pub database: u64,
+    /// With the defaults for whatever a URL cannot say.
+    pub options: RedisOptions,
     pub tls: bool,
 }
 
@@ -63,12 +64,19 @@ impl RedisUrl {
                 credentials: std::mem::take(&mut credentials),
             },
         };
-        Ok(Self {
+        let options = RedisOptions {
             topology,
-            credentials,
-            database: first.database,
-            tls: first.tls,
-        })
+            connector: Connector {
+                credentials,
+                database: first.database,
+                ..Connector::default()
+            },
+            node: NodeOptions::default(),
+            key_prefix: String::new(),
+            script_keys: ScriptKeys::Auto,
+        };
+        let tls = first.tls;
+        Ok(Self { options, tls })
     }
 }
 

@@ -1,11 +1,13 @@
-//! An exception, as it is stored.
+//! An exception as it is stored, and its sizes as an operator writes them: `500` or `500/minute`.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::Size;
-use crate::model::Micros;
+use crate::{
+    algorithm::Limit,
+    model::{Micros, Unit},
+};
 
 /// Its JSON is stored in Redis, so a test pins that form.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,3 +35,119 @@ impl Exception {
 
 /// Exceptions, by the name that each is stored under.
 pub(crate) type Table = foldhash::HashMap<Arc<str>, Arc<Exception>>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub(crate) struct Size {
+    pub requests: u64,
+    pub target: Target,
+}
+
+/// Which of a rule's limits a size is for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    Every,
+    Window { unit: Unit, multiplier: u32 },
+    InFlight,
+    Name(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "`{0}` is not a limit; write a whole number up to {most}, as in 500, 500/minute or \
+     500/10seconds",
+    most = Limit::MAX_REQUESTS
+)]
+pub(crate) struct BadSize(String);
+
+impl Target {
+    pub fn of(limit: &Limit) -> Self {
+        if limit.is_in_flight() {
+            return Self::InFlight;
+        }
+        Self::Window {
+            unit: limit.unit,
+            multiplier: limit.multiplier,
+        }
+    }
+
+    fn read_window(text: &str) -> Option<Self> {
+        let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+        let unit = Unit::from_name(unit.trim())?;
+        let stated = if digits.is_empty() { "1" } else { digits };
+        let multiplier = unit.check_multiplier(stated.parse().ok()?).ok()?;
+        Some(Self::Window { unit, multiplier })
+    }
+}
+
+impl Size {
+    /// The limit that it states by itself, if it names a window.
+    pub fn as_limit(&self) -> Option<Limit> {
+        let Target::Window { unit, multiplier } = self.target else {
+            return None;
+        };
+        Some(Limit {
+            multiplier,
+            ..Limit::fixed(self.requests, unit)
+        })
+    }
+
+    pub fn is_for(&self, limit: &Limit) -> bool {
+        match &self.target {
+            Target::Every => true,
+            Target::InFlight => limit.is_in_flight(),
+            Target::Name(name) => limit.name.as_deref() == Some(name),
+            Target::Window { .. } => self.as_limit().is_some_and(|own| limit.has_window_of(&own)),
+        }
+    }
+}
+
+impl FromStr for Size {
+    type Err = BadSize;
+
+    fn from_str(text: &str) -> Result<Self, BadSize> {
+        let (number, target) = match text.split_once('/') {
+            None => (text, Target::Every),
+            Some((_, "")) => return Err(BadSize(text.into())),
+            Some((number, "in_flight")) => (number, Target::InFlight),
+            Some((number, rest)) => {
+                let window = Target::read_window(rest);
+                (number, window.unwrap_or_else(|| Target::Name(rest.into())))
+            }
+        };
+        match number.parse() {
+            Ok(requests @ 0..=Limit::MAX_REQUESTS) => Ok(Self { requests, target }),
+            _ => Err(BadSize(text.into())),
+        }
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.requests)?;
+        match &self.target {
+            Target::Every => Ok(()),
+            Target::Window {
+                unit,
+                multiplier: 1,
+            } => write!(f, "/{unit}"),
+            Target::Window { unit, multiplier } => write!(f, "/{multiplier}{unit}s"),
+            Target::InFlight => f.write_str("/in_flight"),
+            Target::Name(name) => write!(f, "/{name}"),
+        }
+    }
+}
+
+impl TryFrom<String> for Size {
+    type Error = BadSize;
+
+    fn try_from(text: String) -> Result<Self, BadSize> {
+        text.parse()
+    }
+}
+
+impl From<Size> for String {
+    fn from(size: Size) -> Self {
+        size.to_string()
+    }
+}

@@ -2,7 +2,7 @@
 //!
 //! | File | Its job |
 //! |---|---|
-//! | `size` | Reads `500/minute` |
+//! | `exception` | Its stored form. Reads `500/minute` |
 //! | `client` | Says which descriptors are one client |
 //! | `resolve` | Says what an exception means under one set of rules |
 //! | `index` | Finds a descriptor's exception during a call, with no I/O |
@@ -13,15 +13,13 @@ mod client;
 mod exception;
 mod index;
 mod resolve;
-mod size;
 
-pub(crate) use exception::{Exception, Table};
+pub(crate) use exception::{Exception, Size, Table};
 pub(crate) use index::Index;
 pub(crate) use resolve::Resolved;
-pub(crate) use size::Size;
 #[cfg(feature = "server")]
 pub(crate) use {
     client::Client,
+    exception::Target,
     resolve::{Listed, NoEffect},
-    size::Target,
 };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Exception, Size, client::Client, size::Target};
+use super::{Exception, Size, client::Client, exception::Target};
 use crate::{
     algorithm::{Answer, Leasing, Limit, Policy, Reading},
     model::{Descriptor, Entry, Micros, SECOND, Unit},

@@ -16,8 +16,8 @@ use tokio_rustls::TlsConnector;
 
 use super::{
     KeyPair, TlsError, TlsFile,
+    files::{Trust, provider},
     reloading::Reloading,
-    trust::{Trust, provider},
 };
 use crate::net::stream::Stream;
 

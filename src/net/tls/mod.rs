@@ -5,7 +5,6 @@ mod files;
 mod reloading;
 #[cfg(feature = "server")]
 mod server;
-mod trust;
 
 pub(crate) use client::{ClientTls, ClientTlsOptions};
 pub(crate) use files::{KeyPair, TlsError, TlsFile};

@@ -16,8 +16,8 @@ use x509_parser::{extensions::GeneralName, parse_x509_certificate};
 
 use super::{
     KeyPair, TlsError, TlsFile,
+    files::{Trust, provider},
     reloading::Reloading,
-    trust::{Trust, provider},
 };
 use crate::net::stream::Stream;
 

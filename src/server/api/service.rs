@@ -1,20 +1,29 @@
 //! What a call goes through on either port: shedding, its deadline, timing and tracing.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 use tonic::Code;
 
-use super::{HeaderOptions, Health, InFlight};
+use super::{HeaderOptions, Health};
 use crate::{
     limiter::{Decision, FailureMode, Limiter, Purpose},
-    model::{Error, Request, request::MAX_REQUEST_BYTES},
+    model::{Descriptor, Error, Request, request::MAX_REQUEST_BYTES},
     telemetry::{
         Registry, throttled,
         traces::{Span, Tracer},
     },
 };
+
+const DESCRIPTORS_PER_PLACE: usize = 64;
+const BYTES_PER_PLACE: usize = 16 << 10;
 
 /// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
 /// the way here, a late timer and the way back.
@@ -166,5 +175,78 @@ impl Service {
         });
         let timeout = by_caller.into_iter().chain(self.store_timeout).min()?;
         arrival.started.checked_add(timeout)
+    }
+}
+
+/// The calls being decided or charged, up to `MAX_IN_FLIGHT`.
+pub(crate) struct InFlight {
+    most: usize,
+    calls: AtomicUsize,
+    /// A large request takes further places, so that the cap bounds memory too.
+    further: AtomicUsize,
+}
+
+/// Gives its places up when dropped.
+struct Admitted {
+    among: Arc<InFlight>,
+    further: usize,
+}
+
+impl InFlight {
+    pub fn new(most: usize) -> Arc<Self> {
+        Arc::new(Self {
+            most,
+            calls: 0.into(),
+            further: 0.into(),
+        })
+    }
+
+    fn calls(&self) -> usize {
+        self.calls.load(Relaxed)
+    }
+
+    /// One free place admits a request of any size.
+    fn admit(self: &Arc<Self>, request: &Request) -> Option<Admitted> {
+        let bytes: usize = request.descriptors.iter().map(Descriptor::bytes).sum();
+        let further =
+            (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
+        let calls_before = self.calls.fetch_add(1, Relaxed);
+        let further_before = self.further.fetch_add(further, Relaxed);
+        let admitted = Admitted {
+            among: self.clone(),
+            further,
+        };
+        (calls_before + further_before < self.most).then_some(admitted)
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.among.calls.fetch_sub(1, Relaxed);
+        self.among.further.fetch_sub(self.further, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_request_takes_the_places_of_many_small_ones() {
+        let request = |descriptors, length| {
+            Request::new(
+                "d",
+                vec![Descriptor::new([("k", "v".repeat(length))]); descriptors],
+            )
+        };
+        let in_flight = InFlight::new(5);
+        for (request, fitting) in [
+            (request(1, 1), 5),
+            (request(64, 1), 3),
+            (request(1, 100_000), 1),
+        ] {
+            let admitted: Vec<_> = (0..10).filter_map(|_| in_flight.admit(&request)).collect();
+            assert_eq!((admitted.len(), in_flight.calls()), (fitting, fitting));
+        }
     }
 }

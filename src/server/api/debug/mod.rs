@@ -2,7 +2,6 @@
 
 mod admin;
 mod assets;
-mod exceptions;
 mod history;
 mod port;
 mod status;
@@ -46,9 +45,9 @@ impl DebugPort {
             .route("/admin/reset", post(admin::reset))
             .route(
                 "/admin/exceptions",
-                get(exceptions::list).post(exceptions::set),
+                get(admin::list_exceptions).post(admin::set_exceptions),
             )
-            .route("/admin/exceptions/remove", post(exceptions::remove))
+            .route("/admin/exceptions/remove", post(admin::remove_exceptions))
             .route("/admin/refused", get(admin::refused))
             .route("/admin/unmatched", get(admin::unmatched))
             .with_state(self.clone())

@@ -1,33 +1,52 @@
-//! Hands health checks and reflection to tonic.
+//! Health checks (`grpc.health.v1`) and reflection, which tonic serves.
 
 use std::{
     future::poll_fn,
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::Bytes;
+use futures_util::{StreamExt, stream::BoxStream};
 use h2::{RecvStream, server::SendResponse};
 use http_body::Frame;
 use http_body_util::{BodyExt, Limited};
-use tonic::{codec::CompressionEncoding::Gzip, service::Routes};
-use tonic_health::pb::health_server::HealthServer;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, codec::CompressionEncoding::Gzip, service::Routes};
+use tonic_health::pb::{
+    HealthCheckRequest, HealthCheckResponse, health_check_response::ServingStatus, health_server,
+    health_server::HealthServer,
+};
 use tower::ServiceExt;
 
-use super::{framing, health::HealthService};
-use crate::server::api::{budget::Budget, wire};
+use super::framing;
+use crate::server::api::{Service, budget::Budget, wire};
 
 /// All that one stream of health checks or reflection may send. Their requests are a name each.
 const LONGEST_STREAM: usize = 16 << 10;
+/// The reference's name for itself, the whole server, and the gRPC service.
+const NAMES: [&str; 3] = [
+    "ratelimit",
+    "",
+    "envoy.service.ratelimit.v3.RateLimitService",
+];
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) fn routes(health: HealthService) -> Result<Routes, tonic_reflection::server::Error> {
+/// `stopping` ends the streams that would otherwise never end.
+pub(super) fn routes(
+    service: Arc<Service>,
+    stopping: CancellationToken,
+) -> Result<Routes, tonic_reflection::server::Error> {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(wire::DESCRIPTOR_SET)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
     // A client that compresses its calls compresses these too.
-    let health = HealthServer::new(health)
+    let health = HealthServer::new(HealthService { service, stopping })
         .accept_compressed(Gzip)
         .max_decoding_message_size(LONGEST_STREAM);
     let v1 = reflection()
@@ -105,5 +124,74 @@ async fn relay(
             }
             None => return stream.send_data(Bytes::new(), true),
         }
+    }
+}
+
+#[derive(Clone)]
+struct HealthService {
+    service: Arc<Service>,
+    stopping: CancellationToken,
+}
+
+impl HealthService {
+    fn status(&self, name: &str) -> ServingStatus {
+        match self.service.health.problem() {
+            _ if !NAMES.contains(&name) => ServingStatus::ServiceUnknown,
+            None => ServingStatus::Serving,
+            Some(_) => ServingStatus::NotServing,
+        }
+    }
+
+    /// The first status that differs from `told`. `None` once the server stops.
+    async fn next_status(&self, name: &str, told: Option<ServingStatus>) -> Option<ServingStatus> {
+        loop {
+            let is_stopping = self.stopping.is_cancelled();
+            let status = self.status(name);
+            if Some(status) != told {
+                return Some(status);
+            }
+            if is_stopping {
+                return None;
+            }
+            tokio::time::sleep(WATCH_INTERVAL).await;
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl health_server::Health for HealthService {
+    type WatchStream = BoxStream<'static, Result<HealthCheckResponse, Status>>;
+
+    async fn check(
+        &self,
+        request: Request<HealthCheckRequest>,
+    ) -> Result<Response<HealthCheckResponse>, Status> {
+        let started = Instant::now();
+        let status = self.status(&request.get_ref().service);
+        let stats = &self.service.limiter.stats;
+        stats.health_check.record(started.elapsed());
+        match status {
+            ServingStatus::ServiceUnknown => {
+                Err(Status::not_found("unknown service; ask for `ratelimit`"))
+            }
+            status => Ok(Response::new(HealthCheckResponse {
+                status: status.into(),
+            })),
+        }
+    }
+
+    async fn watch(
+        &self,
+        request: Request<HealthCheckRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
+        let start = (self.clone(), request.into_inner().service, None);
+        let statuses = futures_util::stream::unfold(start, async |(health, name, told)| {
+            let status = health.next_status(&name, told).await?;
+            let response = HealthCheckResponse {
+                status: status.into(),
+            };
+            Some((Ok(response), (health, name, Some(status))))
+        });
+        Ok(Response::new(statuses.boxed()))
     }
 }

@@ -3,7 +3,7 @@
 use http::{Method, Request, Response, StatusCode, header};
 use tonic::Status;
 
-use super::SHOULD_RATE_LIMIT;
+use super::hot::SHOULD_RATE_LIMIT;
 use crate::telemetry::throttled;
 
 const OTHER_METHODS: [&str; 4] = [

@@ -2,7 +2,6 @@
 
 mod reply;
 mod request;
-mod values;
 
 use std::{sync::Arc, time::Duration};
 

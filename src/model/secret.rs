@@ -38,29 +38,19 @@ impl fmt::Debug for Secret {
 
 /// A URL, or a list of them, without the user, the password and the query.
 pub(crate) fn redact_url(url: &str) -> String {
-    let (scheme, rest) = url
-        .split_once("://")
-        .filter(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphabetic() || c == '+'))
-        .unzip();
-    let rest = rest.unwrap_or(url);
-    // With an `@` after a `?`, either could be part of a password, and nothing is safe to show.
-    let rest = if rest
-        .find('?')
-        .is_some_and(|query| rest[query..].contains('@'))
-    {
-        "[hidden]"
-    } else {
-        rest
+    let is_scheme = |text: &str| text.chars().all(|c| c.is_ascii_alphabetic() || c == '+');
+    let (scheme, rest) = match url.split_once("://") {
+        Some((scheme, rest)) if is_scheme(scheme) => (format!("{scheme}://"), rest),
+        _ => (String::new(), url),
     };
+    let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
+    // With an `@` after a `?`, either could be part of a password, and nothing is safe to show.
+    if query.contains('@') {
+        return format!("{scheme}[hidden]");
+    }
     // A password may hold any character, so everything up to the last `@` goes.
-    let (user, rest) = rest
-        .rsplit_once('@')
-        .map_or(("", rest), |(_, rest)| ("[hidden]@", rest));
-    let scheme = scheme
-        .map(|scheme| format!("{scheme}://"))
-        .unwrap_or_default();
-    format!(
-        "{scheme}{user}{}",
-        rest.split('?').next().unwrap_or_default()
-    )
+    match rest.rsplit_once('@') {
+        Some((_, rest)) => format!("{scheme}[hidden]@{rest}"),
+        None => format!("{scheme}{rest}"),
+    }
 }

@@ -25,17 +25,6 @@ pub enum Unit {
     Year = 6,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "`unit_multiplier` is {multiplier}, but must be from 1 to {most} with the unit {unit}: \
-     a window is at most ten years"
-)]
-pub(crate) struct BadMultiplier {
-    multiplier: u64,
-    most: u64,
-    unit: Unit,
-}
-
 impl Unit {
     pub(crate) const MAX_WINDOW_SECONDS: u64 = 10 * Self::Year.seconds();
     pub(crate) const ALL: [Self; 7] = [
@@ -74,15 +63,14 @@ impl Unit {
     }
 
     /// The multiplier, provided that it gives a window between one unit and ten years.
-    pub(crate) fn check_multiplier(self, multiplier: u64) -> Result<u32, BadMultiplier> {
+    pub(crate) fn check_multiplier(self, multiplier: u64) -> Result<u32, String> {
         let most = Self::MAX_WINDOW_SECONDS / self.seconds();
         match u32::try_from(multiplier) {
             Ok(checked) if (1..=most).contains(&multiplier) => Ok(checked),
-            _ => Err(BadMultiplier {
-                multiplier,
-                most,
-                unit: self,
-            }),
+            _ => Err(format!(
+                "`unit_multiplier` is {multiplier}, but must be from 1 to {most} \
+                 with the unit {self}: a window is at most ten years"
+            )),
         }
     }
 

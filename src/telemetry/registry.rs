@@ -190,12 +190,11 @@ impl Registry {
 /// `:`, `|` and the dots of an IPv4 address become `_`, as in the reference. So does anything
 /// that could end a line.
 fn sanitized(path: &str) -> Cow<'_, str> {
-    static IPV4: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}").ok());
-    let is_reserved = |c: char| matches!(c, ':' | '|' | '\u{2028}' | '\u{2029}') || c.is_control();
-    let path = IPV4.as_ref().map_or(path.into(), |ipv4| {
-        ipv4.replace_all(path, |found: &regex::Captures| found[0].replace('.', "_"))
+    static IPV4: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}").expect("the pattern is valid")
     });
+    let is_reserved = |c: char| matches!(c, ':' | '|' | '\u{2028}' | '\u{2029}') || c.is_control();
+    let path = IPV4.replace_all(path, |found: &regex::Captures| found[0].replace('.', "_"));
     if path.contains(is_reserved) {
         path.replace(is_reserved, "_").into()
     } else {

@@ -30,10 +30,7 @@ fn utf8(bytes: &[u8]) -> Text<'_> {
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Text<'static> {
     let (pairs, odd) = bytes.as_chunks::<2>();
-    let units = pairs.iter().copied().map(unit);
-    let mut content: String = char::decode_utf16(units)
-        .map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER))
-        .collect();
+    let mut content = String::from_utf16_lossy(&Vec::from_iter(pairs.iter().copied().map(unit)));
     if !odd.is_empty() {
         content.push(char::REPLACEMENT_CHARACTER);
     }

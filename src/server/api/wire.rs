@@ -41,14 +41,10 @@ fn saturated(count: u64) -> u32 {
 }
 
 pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
-    let headline = decision
-        .headline
-        .and_then(|index| decision.statuses.get(index));
-    let headers = |is_wanted: fn(&HeaderOptions) -> bool| {
-        options
-            .filter(|options| is_wanted(options))
-            .zip(headline)
-            .map_or_else(Vec::new, |(options, status)| headers(options, status))
+    let headline = decision.headline.and_then(|at| decision.statuses.get(at));
+    let headers = |is_wanted: fn(&HeaderOptions) -> bool| match (options, headline) {
+        (Some(options), Some(status)) if is_wanted(options) => headers(options, status),
+        _ => Vec::new(),
     };
     RateLimitResponse {
         overall_code: code(decision.over_limit),

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     admin::ListedRule,
-    rules::{Diagnostic, Place, RuleError, Rules},
+    rules::{Diagnostic, Place, RuleError},
 };
 
 #[derive(Args, Default)]
@@ -56,14 +56,11 @@ impl Check {
             overlay: self.overlay,
             merge_domains: self.merge_domains,
         };
-        let checked = match files.paths.first() {
-            Some(first) => files.load().map(|(rules, _)| {
-                let place = Place::whole(first.display().to_string());
-                Report::of_rules(rules, &place)
-            }),
-            None => files.check_overlay().map(Report::of_overlay),
-        };
-        let mut report = checked.unwrap_or_else(Report::of_failure);
+        let mut report = Report::of(&files).unwrap_or_else(|error| Report {
+            errors: error.errors,
+            warnings: error.warnings,
+            ..Report::default()
+        });
         report.ok = report.errors.is_empty() && (!self.strict || report.warnings.is_empty());
 
         if self.json {
@@ -81,7 +78,16 @@ impl Check {
 }
 
 impl Report {
-    fn of_rules(rules: Rules, place: &Place) -> Self {
+    fn of(files: &RuleFiles) -> Result<Self, RuleError> {
+        let Some(first) = files.paths.first() else {
+            let summary = "the overlay is valid; name rules too, to see what it matches";
+            return Ok(Self {
+                warnings: files.check_overlay()?,
+                summary: Some(summary.into()),
+                ..Self::default()
+            });
+        };
+        let (rules, _) = files.load()?;
         let listed = rules.limited().map(|(id, node)| ListedRule {
             domain: rules.node(rules.root_of(id)).label(),
             rule: rules.label(id),
@@ -96,25 +102,10 @@ impl Report {
         };
         if rules.domain_names().len() == 0 {
             let message = "there is no domain here, so nothing is limited";
-            report.warnings.push(Diagnostic::new(place, message));
+            let place = Place::whole(first.display().to_string());
+            report.warnings.push(Diagnostic::new(&place, message));
         }
-        report
-    }
-
-    fn of_overlay(warnings: Vec<Diagnostic>) -> Self {
-        Self {
-            warnings,
-            summary: Some("the overlay is valid; name rules too, to see what it matches".into()),
-            ..Self::default()
-        }
-    }
-
-    fn of_failure(error: RuleError) -> Self {
-        Self {
-            errors: error.errors,
-            warnings: error.warnings,
-            ..Self::default()
-        }
+        Ok(report)
     }
 
     fn listing(&self) -> String {

@@ -1,6 +1,7 @@
 //! What the subcommands share: their subject, their settings and their output.
 
 use std::{
+    ffi::OsString,
     fmt::Display,
     io::{self, Write},
     net::IpAddr,
@@ -40,18 +41,12 @@ pub(super) type Outcome = Result<ExitCode>;
 
 /// The environment, in which each flag that was given stands for its variable.
 pub(super) fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
-    let set = std::env::vars_os().map(|(name, value)| {
-        (
-            name.to_string_lossy().into_owned(),
-            value.to_string_lossy().into_owned(),
-        )
-    });
-    set.chain(
-        flags
-            .into_iter()
-            .filter_map(|(name, value)| Some((name.to_owned(), value?))),
-    )
-    .collect()
+    let lossy = |text: OsString| text.to_string_lossy().into_owned();
+    let set = std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value)));
+    let given = flags
+        .into_iter()
+        .filter_map(|(name, value)| Some((name.to_owned(), value?)));
+    set.chain(given).collect()
 }
 
 /// A server that listens on every address is reached at `loopback`.

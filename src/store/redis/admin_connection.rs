@@ -64,16 +64,11 @@ pub(super) trait Question: Sync {
     ) -> impl Future<Output = Result<Self::Answer, Fault>> + Send;
 }
 
-/// Why each connection failed.
-#[derive(Debug, thiserror::Error)]
-#[error("{}", .0.join("; "))]
-pub(super) struct NoAnswer(Vec<String>);
-
-/// The first answer. The connection that gave it is asked first next time.
+/// The first answer, or why each connection failed. The one that answered is asked first next time.
 pub(super) async fn ask_any<Q: Question>(
     connections: &mut [AdminConnection],
     question: &Q,
-) -> Result<Q::Answer, NoAnswer> {
+) -> Result<Q::Answer, String> {
     let mut unasked = connections.iter_mut().enumerate();
     let mut asked = FuturesUnordered::new();
     let mut causes = Vec::new();
@@ -93,7 +88,7 @@ pub(super) async fn ask_any<Q: Question>(
             Ok(None) => {
                 causes.sort();
                 causes.truncate(MOST_CAUSES);
-                return Err(NoAnswer(causes));
+                return Err(causes.join("; "));
             }
             Err(_) => {}
         }

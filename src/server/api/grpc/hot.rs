@@ -16,8 +16,7 @@ use crate::{
         Service,
         budget::Budget,
         service::{Arrival, Failure},
-        wire,
-        wire::{RateLimitDescriptor, RateLimitRequest},
+        wire::{self, RateLimitDescriptor, RateLimitRequest},
     },
 };
 

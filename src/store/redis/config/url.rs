@@ -41,7 +41,8 @@ pub(crate) enum UrlError {
 
 /// All that a URL, or a list of them, says.
 pub(crate) struct RedisUrl {
-    /// With the defaults for whatever a URL cannot say.
+    /// With the defaults for whatever a URL cannot say. Its connector is for the servers that keep
+    /// the counters.
     pub options: RedisOptions,
     pub tls: bool,
 }

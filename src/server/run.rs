@@ -8,9 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::{Context, Result, anyhow};
 use tokio::time::{sleep, timeout};
 
-use super::{error::StartError, ports::Ports, reporting::Reporting, signals::Signals, stores};
+use super::{ports::Ports, reporting::Reporting, signals::Signals, stores};
 use crate::{
     admin::Registry,
     limiter::{Builder, RefusalLog, Reporter},
@@ -34,7 +35,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 const EXCEPTIONS_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
-pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartError> {
+pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<()> {
     let _logs = logs::install(settings.telemetry.log_level, settings.telemetry.log_format);
     for note in &settings.notes {
         tracing::warn!("{note}");
@@ -43,15 +44,11 @@ pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartErr
         .enable_all()
         .thread_stack_size(LOADER_STACK_BYTES)
         .build()
-        .map_err(StartError::Runtime)?;
+        .context("cannot start")?;
     let tracer = {
         let _current = runtime.enter();
-        settings
-            .telemetry
-            .traces
-            .as_ref()
-            .map(Tracer::start)
-            .transpose()?
+        let options = settings.telemetry.traces.as_ref();
+        options.map(Tracer::start).transpose()?
     };
     let served = runtime.block_on(serve(settings, tracer, shares_ports));
     // A name lookup that hangs must not keep the process.
@@ -59,11 +56,7 @@ pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<(), StartErr
     served
 }
 
-async fn serve(
-    settings: Settings,
-    tracer: Option<Tracer>,
-    shares_ports: bool,
-) -> Result<(), StartError> {
+async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -> Result<()> {
     let Settings {
         serving,
         rules,
@@ -72,42 +65,28 @@ async fn serve(
         mut telemetry,
         ..
     } = settings;
-    let mut signals = Signals::install().map_err(StartError::Signals)?;
-    let workers = Workers::start(serving.workers).map_err(StartError::Workers)?;
+    let mut signals = Signals::install().context("cannot handle signals")?;
+    let workers =
+        Workers::start(serving.workers).context("cannot start the workers (WORKER_THREADS)")?;
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
+    let has_admin = serving.admin_token.is_some();
     let (limiter, pools, storage) = {
         let _current = workers.first().enter();
-        let builder = Builder::new(None).options(deciding).reporting(
-            reporting.stats.clone(),
-            Reporter::new(
-                telemetry.refusal_log.map(RefusalLog::new),
-                serving.admin_token.is_some(),
-            ),
-        );
-        let (builder, pools, storage) = stores::start(builder, &store);
-        (Arc::new(builder.build()), pools, storage)
+        let reporter = Reporter::new(telemetry.refusal_log.map(RefusalLog::new), has_admin);
+        let builder = Builder::new(None).options(deciding);
+        stores::start(builder.reporting(reporting.stats.clone(), reporter), &store)
     };
-    let has_admin = serving.admin_token.is_some();
     let exceptions = has_admin.then(|| Registry::start(limiter.clone(), storage));
-    stores::report_connections(&pools, &reporting.stats);
-    let redis = if let Backend::Redis(redis) = &store.backend {
-        Some(redis)
-    } else {
-        None
+    let redis = match &store.backend {
+        Backend::Redis(redis) => Some(redis),
+        Backend::Memory | Backend::Memcached(_) => None,
     };
 
-    let publisher = Publisher::new(limiter.clone(), rules.load, rules.origin.describe());
-    let started = rules
-        .origin
-        .start(
-            publisher.clone(),
-            signals.reread.clone(),
-            rules.start_without_rules,
-        )
-        .await;
-    started?;
+    let publisher = Publisher::new(limiter.clone(), &pools, rules.load, rules.origin.describe());
+    let may_be_broken = rules.start_without_rules;
+    rules.origin.start(publisher.clone(), may_be_broken).await?;
 
     let service = Arc::new(Service {
         health: Health {
@@ -125,7 +104,6 @@ async fn serve(
         store_timeout: redis.and_then(|redis| redis.timeout),
         in_flight: InFlight::new(serving.max_in_flight),
     });
-    service.health.follow_rules();
     let debug_port = Arc::new(DebugPort {
         service: service.clone(),
         publisher: publisher.clone(),
@@ -142,33 +120,22 @@ async fn serve(
         service.clone(),
         workers,
         ports.slots.stopping.clone(),
-    )?;
+    )
+    .context("cannot serve gRPC reflection")?;
 
     let open = async {
+        let calls = api::json::router(service.clone());
         let http = ports
-            .open_http(
-                &serving.http,
-                "HOST and PORT",
-                api::json::router(service.clone()),
-                true,
-            )
+            .open_http(&serving.http, "HOST and PORT", calls, true)
             .await?;
+        let pages = debug_port.router();
         let debug = ports
-            .open_http(
-                &serving.debug,
-                "DEBUG_HOST and DEBUG_PORT",
-                debug_port.router(),
-                false,
-            )
+            .open_http(&serving.debug, "DEBUG_HOST and DEBUG_PORT", pages, false)
             .await?;
         if let Some((address, path)) = prometheus {
+            let page = debug_port.metrics_router(path);
             ports
-                .open_http(
-                    &address,
-                    "PROMETHEUS_ADDR",
-                    debug_port.metrics_router(path),
-                    false,
-                )
+                .open_http(&address, "PROMETHEUS_ADDR", page, false)
                 .await?;
         }
         // Envoy does better to try another replica than to be failed by this one.
@@ -241,15 +208,17 @@ fn announce(lines: &[(&str, String)], format: LogFormat) {
     }
 }
 
-async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> StartError {
+async fn store_is_late(pools: &[Arc<Pool>], deadline: Option<Duration>) -> anyhow::Error {
     if let Some(deadline) = deadline {
         sleep(deadline).await;
         if let Some(pool) = pools.iter().find(|pool| !pool.has_worked()) {
-            let cause = pool
-                .problem()
-                .map(|cause| format!(": {cause}"))
-                .unwrap_or_default();
-            return StartError::StoreIsLate { deadline, cause };
+            let late = format!(
+                "Redis was not reached within REDIS_STARTUP_MAX_ELAPSED_TIME ({deadline:?})"
+            );
+            return match pool.problem() {
+                Some(cause) => anyhow!("{late}: {cause}"),
+                None => anyhow!(late),
+            };
         }
     }
     std::future::pending().await

@@ -1,20 +1,29 @@
 //! What a call goes through on either port: shedding, its deadline, timing and tracing.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 use tonic::Code;
 
-use super::{HeaderOptions, Health, InFlight};
+use super::{HeaderOptions, Health};
 use crate::{
     limiter::{Decision, FailureMode, Limiter, Purpose},
-    model::{Error, Request, request::MAX_REQUEST_BYTES},
+    model::{Descriptor, Error, Request, request::MAX_REQUEST_BYTES},
     telemetry::{
         Registry, throttled,
         traces::{Span, Tracer},
     },
 };
+
+const DESCRIPTORS_PER_PLACE: usize = 64;
+const BYTES_PER_PLACE: usize = 16 << 10;
 
 /// How long before the caller's timeout the failure mode decides. Of Envoy's 20 ms, it leaves 7 for
 /// the way here, a late timer and the way back.
@@ -76,8 +85,8 @@ pub(crate) struct Service {
     pub in_flight: Arc<InFlight>,
 }
 
-/// One call of ShouldRateLimit, from its headers on.
-pub(super) struct Call {
+/// What is known of a call of ShouldRateLimit once its headers have arrived.
+pub(super) struct Arrival {
     pub started: Instant,
     /// How long the caller waits.
     pub timeout: Option<Duration>,
@@ -87,24 +96,17 @@ pub(super) struct Call {
 impl Service {
     /// Sets the gauges that would cost a call too much to keep current.
     pub(super) fn sample_gauges(&self) {
-        let pools = &self.health.pools;
-        let nodes = pools.iter().flat_map(|pool| pool.nodes());
-        let down = nodes.filter(|node| !node.is_working()).count();
-        let is_up = down == 0 && pools.iter().all(|pool| pool.is_working());
-        let series = self
-            .limiter
-            .stats
-            .rules
-            .as_ref()
-            .map_or(0, Registry::capped_len);
-        metrics::gauge!("headgate_store_nodes_down").set(down as f64);
-        metrics::gauge!("headgate_store_up").set(u8::from(is_up));
+        let down = self.health.nodes().filter(|node| !node.is_working());
+        let rule_stats = self.limiter.stats.rules.as_ref();
+        let series = rule_stats.map_or(0, Registry::capped_len);
+        metrics::gauge!("headgate_store_nodes_down").set(down.count() as f64);
+        metrics::gauge!("headgate_store_up").set(u8::from(self.health.is_store_up()));
         metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);
         metrics::gauge!("headgate_stats_series").set(series as f64);
     }
 
-    pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Call {
-        Call {
+    pub(super) fn begin(&self, headers: &HeaderMap, timeout: Option<Duration>) -> Arrival {
+        Arrival {
             started: Instant::now(),
             timeout,
             span: self.tracer.as_ref().and_then(|tracer| tracer.span(headers)),
@@ -114,24 +116,21 @@ impl Service {
     pub(super) async fn decide(
         &self,
         request: Result<Request, Failure>,
-        mut call: Call,
+        mut arrival: Arrival,
     ) -> Result<Decision, Failure> {
         let decided = match request {
-            Ok(request) => self.decide_within_bounds(&request, &mut call).await,
+            Ok(request) => self.decide_within_bounds(&request, &mut arrival).await,
             Err(failure) => Err(failure),
         };
-        self.limiter
-            .stats
-            .should_rate_limit
-            .record(call.started.elapsed());
+        let stats = &self.limiter.stats;
+        stats.should_rate_limit.record(arrival.started.elapsed());
         if let Err(failure) = &decided {
-            let stats = &self.limiter.stats;
             stats.failed_calls.add(1);
             if matches!(failure, Failure::Shed(_)) {
                 stats.shed_calls.add(1);
             }
         }
-        if let Some(span) = &mut call.span {
+        if let Some(span) = &mut arrival.span {
             match &decided {
                 Ok(decision) if decision.over_limit => span.set("ratelimit.code", "OVER_LIMIT"),
                 Ok(_) => span.set("ratelimit.code", "OK"),
@@ -144,9 +143,9 @@ impl Service {
     async fn decide_within_bounds(
         &self,
         request: &Request,
-        call: &mut Call,
+        arrival: &mut Arrival,
     ) -> Result<Decision, Failure> {
-        if let Some(span) = &mut call.span {
+        if let Some(span) = &mut arrival.span {
             span.set("ratelimit.domain", &request.domain);
         }
         let limiter = &self.limiter;
@@ -157,7 +156,7 @@ impl Service {
         };
         let needs_no_store =
             limiter.failure_mode() != FailureMode::Error || limiter.is_banned(&plan);
-        let deadline = self.deadline(call, needs_no_store);
+        let deadline = self.deadline(arrival, needs_no_store);
         let decision = limiter.carry_out(&active, plan, deadline, admitted).await?;
         tracing::debug!(
             domain = request.domain,
@@ -169,12 +168,85 @@ impl Service {
     }
 
     /// A call that can be decided without the store is answered while its caller still waits.
-    fn deadline(&self, call: &Call, needs_no_store: bool) -> Option<Instant> {
-        let by_caller = call.timeout.map(|timeout| match needs_no_store {
+    fn deadline(&self, arrival: &Arrival, needs_no_store: bool) -> Option<Instant> {
+        let by_caller = arrival.timeout.map(|timeout| match needs_no_store {
             true => timeout - margin(timeout),
             false => timeout,
         });
         let timeout = by_caller.into_iter().chain(self.store_timeout).min()?;
-        call.started.checked_add(timeout)
+        arrival.started.checked_add(timeout)
+    }
+}
+
+/// The calls being decided or charged, up to `MAX_IN_FLIGHT`.
+pub(crate) struct InFlight {
+    most: usize,
+    calls: AtomicUsize,
+    /// A large request takes further places, so that the cap bounds memory too.
+    further: AtomicUsize,
+}
+
+/// Gives its places up when dropped.
+struct Admitted {
+    among: Arc<InFlight>,
+    further: usize,
+}
+
+impl InFlight {
+    pub fn new(most: usize) -> Arc<Self> {
+        Arc::new(Self {
+            most,
+            calls: 0.into(),
+            further: 0.into(),
+        })
+    }
+
+    fn calls(&self) -> usize {
+        self.calls.load(Relaxed)
+    }
+
+    /// One free place admits a request of any size.
+    fn admit(self: &Arc<Self>, request: &Request) -> Option<Admitted> {
+        let bytes: usize = request.descriptors.iter().map(Descriptor::bytes).sum();
+        let further =
+            (request.descriptors.len() / DESCRIPTORS_PER_PLACE).max(bytes / BYTES_PER_PLACE);
+        let calls_before = self.calls.fetch_add(1, Relaxed);
+        let further_before = self.further.fetch_add(further, Relaxed);
+        let admitted = Admitted {
+            among: self.clone(),
+            further,
+        };
+        (calls_before + further_before < self.most).then_some(admitted)
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.among.calls.fetch_sub(1, Relaxed);
+        self.among.further.fetch_sub(self.further, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_request_takes_the_places_of_many_small_ones() {
+        let request = |descriptors, length| {
+            Request::new(
+                "d",
+                vec![Descriptor::new([("k", "v".repeat(length))]); descriptors],
+            )
+        };
+        let in_flight = InFlight::new(5);
+        for (request, fitting) in [
+            (request(1, 1), 5),
+            (request(64, 1), 3),
+            (request(1, 100_000), 1),
+        ] {
+            let admitted: Vec<_> = (0..10).filter_map(|_| in_flight.admit(&request)).collect();
+            assert_eq!((admitted.len(), in_flight.calls()), (fitting, fitting));
+        }
     }
 }

@@ -8,10 +8,11 @@ use serde::Serialize;
 use super::{
     common::{Outcome, print, print_json},
     rule_files::RuleFiles,
+    words,
 };
 use crate::{
-    rules::{Diagnostic, Place, RuleError, Rules},
-    telemetry::logs::on_one_line,
+    admin::ListedRule,
+    rules::{Diagnostic, Place, RuleError},
 };
 
 #[derive(Args, Default)]
@@ -48,14 +49,6 @@ struct Report {
     summary: Option<String>,
 }
 
-#[derive(Serialize)]
-struct ListedRule {
-    domain: String,
-    rule: String,
-    source: String,
-    summary: String,
-}
-
 impl Check {
     pub fn run(self) -> Outcome {
         let files = RuleFiles {
@@ -63,14 +56,11 @@ impl Check {
             overlay: self.overlay,
             merge_domains: self.merge_domains,
         };
-        let checked = match files.paths.first() {
-            Some(first) => files.load().map(|(rules, _)| {
-                let place = Place::whole(first.display().to_string());
-                Report::of_rules(rules, &place)
-            }),
-            None => files.check_overlay().map(Report::of_overlay),
-        };
-        let mut report = checked.unwrap_or_else(Report::of_failure);
+        let mut report = Report::of(&files).unwrap_or_else(|error| Report {
+            errors: error.errors,
+            warnings: error.warnings,
+            ..Report::default()
+        });
         report.ok = report.errors.is_empty() && (!self.strict || report.warnings.is_empty());
 
         if self.json {
@@ -88,7 +78,16 @@ impl Check {
 }
 
 impl Report {
-    fn of_rules(rules: Rules, place: &Place) -> Self {
+    fn of(files: &RuleFiles) -> Result<Self, RuleError> {
+        let Some(first) = files.paths.first() else {
+            let summary = "the overlay is valid; name rules too, to see what it matches";
+            return Ok(Self {
+                warnings: files.check_overlay()?,
+                summary: Some(summary.into()),
+                ..Self::default()
+            });
+        };
+        let (rules, _) = files.load()?;
         let listed = rules.limited().map(|(id, node)| ListedRule {
             domain: rules.node(rules.root_of(id)).label(),
             rule: rules.label(id),
@@ -103,42 +102,16 @@ impl Report {
         };
         if rules.domain_names().len() == 0 {
             let message = "there is no domain here, so nothing is limited";
-            report.warnings.push(Diagnostic::new(place, message));
+            let place = Place::whole(first.display().to_string());
+            report.warnings.push(Diagnostic::new(&place, message));
         }
-        report
-    }
-
-    fn of_overlay(warnings: Vec<Diagnostic>) -> Self {
-        Self {
-            warnings,
-            summary: Some("the overlay is valid; name rules too, to see what it matches".into()),
-            ..Self::default()
-        }
-    }
-
-    fn of_failure(error: RuleError) -> Self {
-        Self {
-            errors: error.errors,
-            warnings: error.warnings,
-            ..Self::default()
-        }
+        Ok(report)
     }
 
     fn listing(&self) -> String {
-        let mut text = String::new();
-        for listed in &self.rules {
-            let line = format!(
-                "{}: {}: {} ({})",
-                listed.domain, listed.rule, listed.summary, listed.source
-            );
-            text += &on_one_line(&line);
-            text.push('\n');
-        }
-        if let Some(summary) = &self.summary {
-            text += summary;
-            text.push('\n');
-        }
-        text
+        let mut lines = Vec::from_iter(self.rules.iter().map(ToString::to_string));
+        lines.extend(self.summary.clone());
+        words::escaped(&lines)
     }
 
     fn print_diagnostics(&self) {

@@ -3,9 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use tokio::sync::Notify;
+use tokio::signal::unix::Signal;
 
-use super::Publisher;
+use super::{Publisher, publisher::Input};
 use crate::{
     model::secret::redact_url,
     net::{
@@ -57,7 +57,7 @@ struct Body {
     bytes: Vec<u8>,
 }
 
-pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, reread: Arc<Notify>) {
+pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, mut reread: Signal) {
     let name = redact_url(options.url.as_str());
     // Forgotten after a failed poll, so that the next good one clears the error.
     let mut latest: Option<Body> = None;
@@ -73,13 +73,13 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
                     };
                     let compile = |options| Rules::from_files(&[file], options);
                     if let Err(mistakes) = publisher.load(compile).await {
-                        publisher.refuse(&mistakes);
+                        publisher.refuse(Input::Source, &mistakes);
                     }
                 }
                 latest = Some(body);
             }
             Err(cause) => {
-                publisher.refuse(&RuleError::unreadable(name.as_str(), cause));
+                publisher.refuse(Input::Source, &RuleError::unreadable(name.as_str(), cause));
                 latest = None;
             }
         }
@@ -88,7 +88,7 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, rere
         } else {
             options.interval
         };
-        tokio::time::timeout(pause, reread.notified()).await.ok();
+        tokio::time::timeout(pause, reread.recv()).await.ok();
     }
 }
 

@@ -4,6 +4,7 @@ mod parent;
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::{Result, anyhow};
 use http::HeaderMap;
 use opentelemetry::{
     KeyValue,
@@ -11,15 +12,16 @@ use opentelemetry::{
     propagation::TextMapPropagator,
     trace::{Span as _, SpanKind, Status, Tracer as _, TracerProvider},
 };
+use opentelemetry_http::HeaderExtractor;
 use opentelemetry_otlp::{
-    ExporterBuildError, Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
+    Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
 };
 use opentelemetry_sdk::{
     Resource,
     propagation::BaggagePropagator,
     trace::{Sampler, SdkTracer, SdkTracerProvider},
 };
-use parent::{Headers, parent};
+use parent::parent;
 
 use crate::net::{Address, clients, tls::ClientTls};
 
@@ -51,23 +53,19 @@ pub(crate) struct TraceOptions {
     pub max_attribute_bytes: Option<usize>,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum TracerError {
-    #[error("cannot export traces: {}", clients::with_causes(.0))]
-    Client(#[from] reqwest::Error),
-    #[error("cannot export traces; check the OTEL_EXPORTER_OTLP_* variables: {0}")]
-    Exporter(#[from] ExporterBuildError),
-}
-
 impl TraceOptions {
     /// The protocol is stated, or the library would take it from a variable that the reference
     /// does not read.
-    fn exporter(&self) -> Result<SpanExporter, TracerError> {
+    fn exporter(&self) -> Result<SpanExporter> {
         let exporter = match &self.collector {
             Collector::Grpc { address, tls } => SpanExporter::builder()
                 .with_tonic()
                 .with_protocol(Protocol::Grpc)
-                .with_channel(clients::grpc_channel(address, tls.clone()))
+                .with_channel(clients::grpc_channel(
+                    clients::endpoint(),
+                    address,
+                    tls.clone(),
+                ))
                 .with_timeout(self.export_timeout)
                 .build(),
             Collector::Http { url, tls } => {
@@ -75,7 +73,10 @@ impl TraceOptions {
                     .tls_backend_preconfigured((*tls.config()).clone())
                     .no_proxy()
                     .timeout(self.export_timeout)
-                    .build()?;
+                    .build()
+                    .map_err(|error| {
+                        anyhow!("cannot export traces: {}", clients::with_causes(&error))
+                    })?;
                 SpanExporter::builder()
                     .with_http()
                     .with_protocol(Protocol::HttpBinary)
@@ -85,10 +86,12 @@ impl TraceOptions {
                     .build()
             }
         };
-        Ok(exporter?)
+        let advice = "check the OTEL_EXPORTER_OTLP_* variables";
+        exporter.map_err(|cause| anyhow!("cannot export traces; {advice}: {cause}"))
     }
 
     fn resource(&self) -> Resource {
+        let random_uuid = || uuid::Uuid::new_v4().to_string();
         let instance_id = self.instance_id.clone().unwrap_or_else(random_uuid);
         let namespace = self.service_namespace.clone();
         Resource::builder()
@@ -108,7 +111,7 @@ pub(crate) struct Tracer {
 
 impl Tracer {
     /// Needs a runtime to be current, and a thread that may block.
-    pub fn start(options: &TraceOptions) -> Result<Self, TracerError> {
+    pub fn start(options: &TraceOptions) -> Result<Self> {
         let by_rate = Sampler::TraceIdRatioBased(options.sampling_rate);
         let mut builder = SdkTracerProvider::builder()
             .with_batch_exporter(options.exporter()?)
@@ -129,7 +132,7 @@ impl Tracer {
 
     /// `None` if the call is not sampled.
     pub fn span(&self, headers: &HeaderMap) -> Option<Box<Span>> {
-        let headers = Headers(headers);
+        let headers = HeaderExtractor(headers);
         let inner = self
             .tracer
             .span_builder(format!("{SERVICE}/{METHOD}"))
@@ -174,16 +177,4 @@ impl Span {
     pub fn fail(&mut self, cause: String) {
         self.inner.set_status(Status::error(cause));
     }
-}
-
-/// Version 4.
-fn random_uuid() -> String {
-    format!(
-        "{:08x}-{:04x}-{:04x}-{:04x}-{:012x}",
-        fastrand::u32(..),
-        fastrand::u16(..),
-        fastrand::u16(0x4000..0x5000),
-        fastrand::u16(0x8000..0xC000),
-        fastrand::u64(..1 << 48),
-    )
 }

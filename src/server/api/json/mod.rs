@@ -2,7 +2,6 @@
 
 mod reply;
 mod request;
-mod values;
 
 use std::{sync::Arc, time::Duration};
 
@@ -42,11 +41,11 @@ async fn health(State(service): State<Arc<Service>>) -> (StatusCode, String) {
 }
 
 async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: Body) -> Response {
-    let call = service.begin(&headers, None);
+    let arrival = service.begin(&headers, None);
     let request = read_body(body)
         .await
         .and_then(|body| parse_request(&body, false));
-    let mut decision = match service.decide(request, call).await {
+    let mut decision = match service.decide(request, arrival).await {
         Ok(decision) => decision,
         Err(failure) => return (failure.codes().1, format!("{failure}\n")).into_response(),
     };
@@ -56,21 +55,10 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     } else {
         StatusCode::OK
     };
-    let retry_after = decision.retry_after().map(|wait| {
-        [(
-            header::RETRY_AFTER,
-            wait.max(Duration::from_secs(1)).as_secs(),
-        )]
-    });
-    (
-        status,
-        retry_after,
-        axum::Json(reply::JsonReply::from(wire::response(
-            decision,
-            service.headers.as_ref(),
-        ))),
-    )
-        .into_response()
+    let seconds = decision.retry_after().map(|wait| wait.as_secs().max(1));
+    let retry_after = seconds.map(|seconds| [(header::RETRY_AFTER, seconds)]);
+    let reply = reply::JsonReply::from(wire::response(decision, service.headers.as_ref()));
+    (status, retry_after, axum::Json(reply)).into_response()
 }
 
 pub(super) async fn read_body(mut body: Body) -> Result<Bytes, Failure> {

@@ -82,7 +82,9 @@ impl<'a> Leases<'a> {
         let is_kept = matches!(call.record.reply, Reply::Verdict { refused: false, .. });
         let was_refused = call.status(descriptor).is_some_and(|it| it.refused);
         let never_held = was_refused || (!is_kept && !call.may_be_overtaken);
-        if !matches!(call.fate, Fate::Unsent | Fate::Shed) && !(is_answered && never_held) {
+        let holds_nothing =
+            matches!(call.fate, Fate::Unsent | Fate::Shed) || (is_answered && never_held);
+        if !holds_nothing {
             self.lease(descriptor.subject, lease).takes.push(Take {
                 call,
                 hits,

@@ -34,7 +34,8 @@ pub(crate) struct Leasing {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-struct Lease {
+#[serde(rename = "Lease")]
+struct HeldLease {
     expires: Micros,
     hits: u64,
     /// A lease is undone once every call that took it has been. This is one of them.
@@ -61,7 +62,7 @@ impl Undos {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Leases {
-    by_id: BTreeMap<LeaseId, Lease>,
+    by_id: BTreeMap<LeaseId, HeldLease>,
     /// Soonest first, and among equals in the order of their takes.
     by_expiry: BTreeMap<Micros, Vec<LeaseId>>,
     hits: u64,
@@ -136,7 +137,7 @@ impl Leases {
         let hits = hits.min(CEILING - self.hits);
         self.by_id.insert(
             id,
-            Lease {
+            HeldLease {
                 expires,
                 hits,
                 call,

@@ -17,7 +17,7 @@ pub(super) struct SlidingWindow {
 }
 
 /// Where a time falls among the slices.
-pub(super) struct Position {
+pub(super) struct SliceOffset {
     /// Counted from the epoch.
     pub slice: u64,
     /// What is left of that slice. It is scaled so that a whole slice measures one window, which
@@ -25,7 +25,7 @@ pub(super) struct Position {
     left: f64,
 }
 
-impl Position {
+impl SliceOffset {
     pub fn of(time: Micros, window: Micros, slices: u64) -> Self {
         let length = window as f64;
         let scaled = (time % window) as f64 * slices as f64;
@@ -49,8 +49,8 @@ impl SlidingWindow {
         self.counts.len().saturating_sub(1) as u64
     }
 
-    fn position(&self, limit: &Limit, time: Micros) -> Position {
-        Position::of(time, limit.window(), self.slices())
+    fn position(&self, limit: &Limit, time: Micros) -> SliceOffset {
+        SliceOffset::of(time, limit.window(), self.slices())
     }
 
     /// The count of the slice that was the present one `age` ago.

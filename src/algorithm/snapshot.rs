@@ -5,7 +5,7 @@ use super::{
     counter::State,
     fixed_window::FixedWindow,
     meters::{AnyMeter, Meters, Slot},
-    sliding_window::{Position, SlidingWindow},
+    sliding_window::{SliceOffset, SlidingWindow},
 };
 use crate::model::Micros;
 
@@ -81,7 +81,7 @@ impl Counter {
             State::Plain(_) => 0,
         };
         Period {
-            number: Position::of(clock + skew, limit.window(), slices.into()).slice,
+            number: SliceOffset::of(clock + skew, limit.window(), slices.into()).slice,
             reach: slices.into(),
         }
     }

@@ -58,13 +58,13 @@ impl Stores {
     }
 }
 
-/// A take's turn to wait for its keys. It ends when dropped.
-struct Turn {
+/// A take's claim to be the one that waits for its keys. It ends when dropped.
+struct RetryClaim {
     keys: Vec<Key>,
     retrying: Arc<Mutex<HashSet<Key>>>,
 }
 
-impl Drop for Turn {
+impl Drop for RetryClaim {
     fn drop(&mut self) {
         let mut retrying = self.retrying.lock();
         self.keys.iter().for_each(|key| _ = retrying.remove(key));
@@ -346,7 +346,7 @@ impl Call {
             return false;
         }
         retrying.extend(keys.iter().cloned());
-        let turn = Turn {
+        let claim = RetryClaim {
             keys,
             retrying: stores.retrying.clone(),
         };
@@ -355,7 +355,7 @@ impl Call {
         parts
             .filter(|it| it.charge.hold != Hold::Nothing)
             .for_each(Part::reopen);
-        let pause = runtime.sleep(RETRY_PAUSE).map(move |()| drop(turn));
+        let pause = runtime.sleep(RETRY_PAUSE).map(move |()| drop(claim));
         self.awaited = Some(pause.map(|()| stream::empty()).flatten_stream().boxed());
         true
     }

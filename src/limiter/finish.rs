@@ -64,7 +64,7 @@ pub(super) struct Finisher {
 }
 
 /// A call whose caller still waits. Dropping it tells the finisher that the caller has left.
-pub(super) struct Open<'a, H: Send + 'static> {
+pub(super) struct AwaitedCall<'a, H: Send + 'static> {
     finisher: &'a Arc<Finisher>,
     pub call: Call,
     pub told: Told,
@@ -72,7 +72,7 @@ pub(super) struct Open<'a, H: Send + 'static> {
     held: Option<H>,
 }
 
-impl<H: Send + 'static> Open<'_, H> {
+impl<H: Send + 'static> AwaitedCall<'_, H> {
     pub async fn count_until(&mut self, deadline: Option<Instant>) {
         let counted = poll_fn(|cx| self.call.poll(&self.finisher.stores, cx));
         match deadline {
@@ -98,7 +98,7 @@ impl<H: Send + 'static> Open<'_, H> {
     }
 }
 
-impl<H: Send + 'static> Drop for Open<'_, H> {
+impl<H: Send + 'static> Drop for AwaitedCall<'_, H> {
     fn drop(&mut self) {
         let (finisher, told) = (self.finisher, self.told);
         let (false, Some(runtime)) = (self.call.is_done(), &finisher.stores.runtime) else {
@@ -136,8 +136,8 @@ impl Finisher {
         rows: Vec<Row>,
         deadline: Option<Instant>,
         held: H,
-    ) -> Open<'_, H> {
-        Open {
+    ) -> AwaitedCall<'_, H> {
+        AwaitedCall {
             finisher: self,
             call: Call::start(&self.stores, rows, self.clock.steady(), deadline),
             told: Told::Nothing,

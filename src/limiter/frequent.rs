@@ -37,17 +37,17 @@ pub(crate) struct Frequent {
     /// How often the counts halve, if they do.
     half_life: Option<Micros>,
     hasher: foldhash::quality::RandomState,
-    table: Mutex<Table>,
+    table: Mutex<Tally>,
 }
 
 #[derive(Default)]
-struct Table {
+struct Tally {
     /// By hash, so that counting a known descriptor allocates nothing.
     tracked: foldhash::HashMap<u64, Tracked>,
     halved: Micros,
 }
 
-impl Table {
+impl Tally {
     fn age(&mut self, half_life: Option<Micros>, now: Micros) {
         let Some(half_life) = half_life else {
             return;
@@ -118,7 +118,7 @@ impl Frequent {
     }
 
     /// Reads each descriptor as these rules do, since a reload may have made a value secret.
-    fn reread(&self, table: &mut Table, rules: &Rules) {
+    fn reread(&self, table: &mut Tally, rules: &Rules) {
         for mut tracked in std::mem::take(&mut table.tracked).into_values() {
             let request = tracked.request();
             if let Some(descriptor) = rules.prepare_command(&request).descriptors.first() {

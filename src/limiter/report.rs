@@ -82,8 +82,8 @@ impl Reporter {
         if rules.domain(&request.domain).is_some() {
             return;
         }
-        if let Some(registry) = &stats.rules {
-            let series = registry.capped(&request.domain, None);
+        if let Some(table) = &stats.rules {
+            let series = table.capped(&request.domain, None);
             series.add(RuleStat::DomainNotFound, request.descriptors.len() as u64);
         }
         let shown = || String::from_iter(request.domain.chars().take(LOGGED_DOMAIN_CHARS));
@@ -104,11 +104,11 @@ fn record_stats(verdict: &Verdict, limited: &Limited, active: &Active, stats: &S
         (Some(totals), None) => totals.note_reached(),
         (None, _) => {}
     }
-    let Some(registry) = &stats.rules else {
+    let Some(table) = &stats.rules else {
         return;
     };
     let namer = Namer {
-        registry,
+        table,
         rules: verdict.rules,
         domain: &verdict.request.domain,
         sanitize_dots: verdict.options.sanitize_metric_dots,

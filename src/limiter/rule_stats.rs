@@ -12,8 +12,8 @@ use super::{matching::Match, row::Source, verdict::Limited};
 use crate::{
     algorithm::Op,
     model::Descriptor,
-    rules::{Matcher, Node, Rules},
-    telemetry::{Registry, RuleStat, Series},
+    rules::{Matcher, RuleNode, Rules},
+    telemetry::{RuleStat, Series, SeriesTable},
 };
 
 /// What is kept for each rule of the active set.
@@ -53,7 +53,7 @@ impl RuleTotals {
 }
 
 pub(super) struct Namer<'a> {
-    pub registry: &'a Registry,
+    pub table: &'a SeriesTable,
     pub rules: &'a Rules,
     pub domain: &'a str,
     pub sanitize_dots: bool,
@@ -69,13 +69,13 @@ impl Namer<'_> {
         let path = || self.path(descriptor, found);
         match totals {
             Some(totals) if !self.holds_request_text(descriptor, found) => {
-                Cow::Borrowed(totals.series.get_or_init(|| self.registry.pinned(&path())))
+                Cow::Borrowed(totals.series.get_or_init(|| self.table.pinned(&path())))
             }
-            _ => Cow::Owned(self.registry.capped(&path(), Some(self.domain))),
+            _ => Cow::Owned(self.table.capped(&path(), Some(self.domain))),
         }
     }
 
-    fn nodes<'m>(&'m self, found: &'m Match) -> impl Iterator<Item = &'m Node> {
+    fn nodes<'m>(&'m self, found: &'m Match) -> impl Iterator<Item = &'m RuleNode> {
         found.trail.iter().map(|id| self.rules.node(*id))
     }
 

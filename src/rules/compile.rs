@@ -5,7 +5,7 @@ use std::{collections::hash_map, sync::Arc};
 use foldhash::HashMap;
 
 use super::{
-    Action, Diagnostics, LoadOptions, Matcher, Node, NodeId, Rules,
+    Action, Diagnostics, LoadOptions, Matcher, NodeId, RuleNode, Rules,
     keys::{DomainKeys, KeyOptions, KeysByDomain},
     limits, lint,
     matcher::{Matching, PatternError},
@@ -161,7 +161,7 @@ impl Compiler<'_> {
         }
         let id = self.next_id();
         let keys = self.keys.get(&domain.name).cloned().map(Arc::new);
-        let root = Node::new(&domain.place, &domain.name, keys);
+        let root = RuleNode::new(&domain.place, &domain.name, keys);
         self.rules.domains.entry(root.key.clone()).or_insert(id);
         self.rules.nodes.push(root);
         id
@@ -179,9 +179,9 @@ impl Compiler<'_> {
     }
 
     /// A node with the rule's key, value and matcher.
-    fn new_node(&mut self, parent: NodeId, rule: &spec::Rule) -> Node {
+    fn new_node(&mut self, parent: NodeId, rule: &spec::Rule) -> RuleNode {
         let keys = self.rules.node(parent).keys.clone();
-        let mut node = Node::new(&rule.place, &rule.key, keys);
+        let mut node = RuleNode::new(&rule.place, &rule.key, keys);
         node.parent = Some(parent);
         node.value = shown_value(rule, node.keys.as_deref()).into();
         let Some(stated) = stated_matcher(rule, node.keys.as_deref(), self.diagnostics) else {

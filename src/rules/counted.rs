@@ -3,7 +3,7 @@
 use std::{borrow::Cow, collections::BTreeSet};
 
 use super::{
-    Matcher, Node, NodeId, Rules,
+    Matcher, NodeId, RuleNode, Rules,
     keys::KeyOptions,
     matcher::{glob, path},
     tree::joined,
@@ -22,7 +22,7 @@ pub(crate) struct KeyForm<'a> {
     pub is_shared_with: &'a dyn Fn(&Policy) -> bool,
 }
 
-impl Node {
+impl RuleNode {
     /// What stands for all the values that this rule matches, in keys and in stat names.
     pub fn pattern(&self, entry: &Entry) -> Cow<'_, str> {
         // The reference only strips the request's own key from its joined pattern.

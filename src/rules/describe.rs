@@ -1,9 +1,9 @@
 //! Rules in words.
 
-use super::{Action, Node, NodeId, Rules, tree::joined};
+use super::{Action, NodeId, RuleNode, Rules, tree::joined};
 use crate::{algorithm::Leasing, model::duration::Compact};
 
-impl Node {
+impl RuleNode {
     /// What the rule does.
     pub fn describe(&self) -> String {
         let mut parts = Vec::new();
@@ -76,7 +76,7 @@ impl Rules {
 
     /// The rule's path as the reference prints it: `shop.plan_free.user`.
     pub(crate) fn dotted_path(&self, id: NodeId) -> String {
-        let segment = |node: &Node| joined(&node.key, '_', &node.value);
+        let segment = |node: &RuleNode| joined(&node.key, '_', &node.value);
         let segments: Vec<_> = self.lineage(id).into_iter().map(segment).collect();
         segments.join(".")
     }

@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Diagnostic, Diagnostics, Matcher, Node, NodeId, Rules, keys::KeyOptions};
+use super::{Diagnostic, Diagnostics, Matcher, NodeId, RuleNode, Rules, keys::KeyOptions};
 use crate::algorithm::{Limit, Policy};
 
 /// Why a count is not found again.
@@ -113,13 +113,13 @@ impl Rules {
 }
 
 /// The key, and the value only if it is exact.
-fn loose_identity(node: &Node) -> (&str, Option<&str>) {
+fn loose_identity(node: &RuleNode) -> (&str, Option<&str>) {
     let is_exact = matches!(node.matcher, Matcher::Exact);
     (&node.key, is_exact.then_some(&node.value))
 }
 
 /// Why the entries that a rule takes are counted under other texts than they were.
-fn entry_change(node: &Node, old: &Node) -> Option<Cause> {
+fn entry_change(node: &RuleNode, old: &RuleNode) -> Option<Cause> {
     if node.flags.share_threshold != old.flags.share_threshold {
         return Some(Cause::Sharing);
     }
@@ -140,7 +140,7 @@ fn entry_change(node: &Node, old: &Node) -> Option<Cause> {
 }
 
 /// The options that bear on the values which a pattern or a bare key counts apart.
-fn value_options(node: &Node) -> Vec<(&str, KeyOptions)> {
+fn value_options(node: &RuleNode) -> Vec<(&str, KeyOptions)> {
     let Some(keys) = &node.keys else {
         return Vec::new();
     };

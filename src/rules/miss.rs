@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Matcher, Node, NodeId, Rules, diagnostic::suggestion, lint::Lookalike, matcher::path};
+use super::{
+    Matcher, NodeId, RuleNode, Rules, diagnostic::suggestion, lint::Lookalike, matcher::path,
+};
 use crate::model::Entry;
 
 /// How many names a sentence lists.
@@ -31,7 +33,7 @@ fn wanted(keys: &BTreeSet<&str>) -> String {
 }
 
 /// What would make a rule take a value that it was probably meant for.
-fn likely_fix(rule: &Node, entry: &Entry) -> Option<String> {
+fn likely_fix(rule: &RuleNode, entry: &Entry) -> Option<String> {
     if !matches!(rule.matcher, Matcher::Exact | Matcher::Wildcard) {
         return None;
     }

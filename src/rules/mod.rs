@@ -34,5 +34,5 @@ pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;
 pub(crate) use read::schema::schema;
 pub use tree::Rules;
-pub(crate) use tree::{Action, Node};
+pub(crate) use tree::{Action, RuleNode};
 pub(crate) use walk::Trail;

@@ -27,7 +27,7 @@ pub(crate) enum Action {
 
 /// A rule, or the root of a domain, whose key is the domain's name.
 #[derive(Debug, Default)]
-pub(crate) struct Node {
+pub(crate) struct RuleNode {
     pub place: Place,
     pub parent: Option<NodeId>,
     pub key: Box<str>,
@@ -60,7 +60,7 @@ impl std::fmt::Debug for Spellings {
     }
 }
 
-impl Node {
+impl RuleNode {
     /// A node with no value, no limit and no place in a tree yet.
     pub(super) fn new(place: &Place, key: &str, keys: Option<Arc<DomainKeys>>) -> Self {
         Self {
@@ -152,7 +152,7 @@ impl Node {
 pub struct Rules {
     pub(super) domains: HashMap<Box<str>, NodeId>,
     /// Parents come before their children.
-    pub(super) nodes: Vec<Node>,
+    pub(super) nodes: Vec<RuleNode>,
     /// Whether any domain has `keys`.
     pub(super) has_keys: bool,
     pub(super) has_leases: bool,
@@ -169,22 +169,22 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub(crate) fn node(&self, id: NodeId) -> &Node {
+    pub(crate) fn node(&self, id: NodeId) -> &RuleNode {
         &self.nodes[id.0]
     }
 
-    pub(crate) fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, &Node)> {
+    pub(crate) fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, &RuleNode)> {
         let numbered = self.nodes.iter().enumerate();
         numbered.map(|(index, node)| (NodeId(index), node))
     }
 
-    pub(super) fn children(&self, id: NodeId) -> impl Iterator<Item = (NodeId, &Node)> {
+    pub(super) fn children(&self, id: NodeId) -> impl Iterator<Item = (NodeId, &RuleNode)> {
         let ids = self.node(id).children.iter();
         ids.map(|child| (*child, self.node(*child)))
     }
 
     /// The rules that have a limit, or are unlimited.
-    pub(crate) fn limited(&self) -> impl Iterator<Item = (NodeId, &Node)> {
+    pub(crate) fn limited(&self) -> impl Iterator<Item = (NodeId, &RuleNode)> {
         self.nodes().filter(|(_, node)| node.is_limited())
     }
 
@@ -211,8 +211,8 @@ impl Rules {
     }
 
     /// The domain's root, and then each rule down to `id`.
-    pub(crate) fn lineage(&self, id: NodeId) -> Vec<&Node> {
-        let parent = |node: &&Node| Some(self.node(node.parent?));
+    pub(crate) fn lineage(&self, id: NodeId) -> Vec<&RuleNode> {
+        let parent = |node: &&RuleNode| Some(self.node(node.parent?));
         let mut lineage: Vec<_> = std::iter::successors(Some(self.node(id)), parent).collect();
         lineage.reverse();
         lineage

@@ -2,13 +2,13 @@
 
 use smallvec::SmallVec;
 
-use super::{Matcher, Node, NodeId, Rules, matcher::glob, secret};
+use super::{Matcher, NodeId, RuleNode, Rules, matcher::glob, secret};
 use crate::model::Entry;
 
 /// The rules that a walk passed, one for each entry that matched.
 pub(crate) type Trail = SmallVec<[NodeId; 4]>;
 
-impl Node {
+impl RuleNode {
     /// Whether a wildcard or a regex takes the entry.
     fn fits(&self, key: &str, value: &str) -> bool {
         match &self.matcher {

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     server::settings::StatsSettings,
     telemetry::{
-        Registry, Stats,
+        SeriesTable, Stats,
         prometheus::{Exposition, Mapping},
         statsd,
     },
@@ -27,7 +27,7 @@ pub(super) struct Reporting {
 impl Reporting {
     pub fn start(settings: StatsSettings) -> Result<Self> {
         let mapping = settings.mapping.unwrap_or_else(|| Mapping::standard(false));
-        let rules = settings.max_series.map(Registry::new);
+        let rules = settings.max_series.map(SeriesTable::new);
         let stats = Arc::new(Stats::new(rules, |timer| mapping.bucket_bounds(timer)));
         let installed = Exposition::install(mapping, &settings.extra_tags);
         let exposition = Arc::new(installed.context("cannot record metrics")?);
@@ -44,7 +44,7 @@ impl Reporting {
             let stats = stats.clone();
             let exposition = exposition.clone();
             every(settings.idle_timeout, move || {
-                for expired in stats.rules.iter().flat_map(Registry::sweep) {
+                for expired in stats.rules.iter().flat_map(SeriesTable::sweep) {
                     exposition.retire(&expired);
                 }
             });

@@ -18,7 +18,7 @@ use crate::{
     rules::LOADER_STACK_BYTES,
     server::{
         api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
-        settings::{Backend, Settings},
+        settings::{Settings, StoreChoice},
         source::Publisher,
         workers::Workers,
     },
@@ -80,8 +80,8 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
     };
     let exceptions = has_admin.then(|| Registry::start(limiter.clone(), storage));
     let redis = match &store.backend {
-        Backend::Redis(redis) => Some(redis),
-        Backend::Memory | Backend::Memcached(_) => None,
+        StoreChoice::Redis(redis) => Some(redis),
+        StoreChoice::Memory | StoreChoice::Memcached(_) => None,
     };
 
     let publisher = Publisher::new(limiter.clone(), &pools, rules.load, rules.origin.describe());

@@ -6,7 +6,7 @@ use crate::{
     admin::Storage,
     limiter::{Builder, Limiter},
     model::Clock,
-    server::settings::{Backend, StoreSettings},
+    server::settings::{StoreChoice, StoreSettings},
     store::{health::Pool, memcached::Memcached, memory::Memory},
     telemetry::{Sample, Stats},
 };
@@ -24,15 +24,15 @@ pub(super) fn start(
         .on_current_runtime()
         .failure_mode(settings.failure_mode);
     let (builder, pools, storage) = match &settings.backend {
-        Backend::Memory => (builder, Vec::new(), Storage::Memory),
-        Backend::Redis(options) => {
+        StoreChoice::Memory => (builder, Vec::new(), Storage::Memory),
+        StoreChoice::Redis(options) => {
             let per_second = options.per_second.as_ref();
             let (builder, redis) =
                 builder.start_redis(&options.main, per_second, settings.sync_max_keys);
             let exceptions = Storage::Redis(Box::new(redis.exception_table()));
             (builder, redis.pools(), exceptions)
         }
-        Backend::Memcached(options) => {
+        StoreChoice::Memcached(options) => {
             let memcached = Memcached::start(options);
             let pools = vec![memcached.pool.clone()];
             let builder = builder.shared_store(memcached, settings.sync_max_keys);

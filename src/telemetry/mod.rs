@@ -9,8 +9,8 @@ pub(crate) mod logs;
 pub(crate) mod mogrifier;
 #[cfg(feature = "server")]
 pub(crate) mod prometheus;
-mod registry;
 mod sample;
+mod series;
 mod stats;
 #[cfg(feature = "server")]
 pub(crate) mod statsd;
@@ -18,8 +18,8 @@ pub(crate) mod throttle;
 #[cfg(feature = "server")]
 pub(crate) mod traces;
 
-pub(crate) use registry::{Registry, RuleStat, Series};
 pub(crate) use sample::{Count, Sample, Sink, Timer, Visitor};
+pub(crate) use series::{RuleStat, Series, SeriesTable};
 pub(crate) use stats::Stats;
 pub(crate) use throttle::throttled;
 

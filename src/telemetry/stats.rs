@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Count, Registry, Sample, Timer, Visitor};
+use super::{Count, Sample, SeriesTable, Timer, Visitor};
 
 type StatSource = Box<dyn Fn(&mut Visitor) + Send>;
 
@@ -35,7 +35,7 @@ impl Method {
 #[derive(Default)]
 pub(crate) struct Stats {
     /// `None` when stats are off.
-    pub rules: Option<Registry>,
+    pub rules: Option<SeriesTable>,
     pub config_load_success: Count,
     pub config_load_error: Count,
     pub global_shadow_mode: Count,
@@ -51,7 +51,7 @@ pub(crate) struct Stats {
 
 impl Stats {
     /// `bucket_bounds` gives a timer's buckets, in milliseconds, from its name.
-    pub fn new(rules: Option<Registry>, bucket_bounds: impl Fn(&str) -> Vec<f64>) -> Self {
+    pub fn new(rules: Option<SeriesTable>, bucket_bounds: impl Fn(&str) -> Vec<f64>) -> Self {
         Self {
             rules,
             should_rate_limit: Method::new("ShouldRateLimit", &bucket_bounds),
@@ -89,7 +89,7 @@ impl Stats {
         for source in self.sources.lock().iter() {
             source(visit);
         }
-        for series in self.rules.iter().flat_map(Registry::snapshot) {
+        for series in self.rules.iter().flat_map(SeriesTable::snapshot) {
             series.visit(visit);
         }
     }

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 pub(super) use syntax::{Lookalike, mistaken_syntax};
 
 use super::{
-    Diagnostics, LoadOptions, Matcher, Node, NodeId, Rules,
+    Diagnostics, LoadOptions, Matcher, NodeId, RuleNode, Rules,
     diagnostic::suggestion,
     matcher::glob,
     read::fields::RULE_FIELDS,
@@ -90,7 +90,7 @@ fn hidden_children(rules: &Rules, parent: NodeId, diagnostics: &mut Diagnostics)
     }
 }
 
-fn is_pattern(node: &Node) -> bool {
+fn is_pattern(node: &RuleNode) -> bool {
     matches!(
         node.matcher,
         Matcher::Wildcard | Matcher::WildcardKey | Matcher::Regex(_)
@@ -98,12 +98,12 @@ fn is_pattern(node: &Node) -> bool {
 }
 
 /// Envoy Gateway sends a route's name as key and value, `*` and all, which is an exact match.
-fn is_route_name(node: &Node) -> bool {
+fn is_route_name(node: &RuleNode) -> bool {
     *node.key == *node.stated_value()
 }
 
 /// Whether `earlier` takes every entry that `later` would.
-fn covers(earlier: &Node, later: &Node) -> bool {
+fn covers(earlier: &RuleNode, later: &RuleNode) -> bool {
     if matches!(earlier.matcher, Matcher::Regex(_)) {
         return earlier.key == later.key && matches!(earlier.matched_value(), ".*" | "^.*$");
     }
@@ -157,7 +157,7 @@ fn is_repeated_below(rule: &spec::Rule, is_stated: fn(&spec::Rule) -> bool) -> b
     has_limit_below
 }
 
-fn idle_value_to_metric(node: &Node, diagnostics: &mut Diagnostics) {
+fn idle_value_to_metric(node: &RuleNode, diagnostics: &mut Diagnostics) {
     if !node.flags.value_to_metric {
         return;
     }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 use crate::rules::{
-    Diagnostics, Matcher, Node,
+    Diagnostics, Matcher, RuleNode,
     matcher::{Matching, address, path::Segment},
     spec,
 };
@@ -101,7 +101,7 @@ fn is_other_parameter(segment: &str) -> bool {
 
 pub(in crate::rules) fn mistaken_syntax(
     rule: &spec::Rule,
-    node: &Node,
+    node: &RuleNode,
     diagnostics: &mut Diagnostics,
 ) {
     let problem = match rule.matching {
@@ -125,7 +125,7 @@ pub(in crate::rules) fn mistaken_syntax(
     }
 }
 
-fn without_match(rule: &spec::Rule, node: &Node) -> Option<String> {
+fn without_match(rule: &spec::Rule, node: &RuleNode) -> Option<String> {
     // Generators repeat a rule's name as its value, and a masked address is sent as a range.
     let is_sent_so = rule.key == rule.value
         || rule.key.contains("masked")

@@ -9,7 +9,7 @@ use crate::rules::{
     read::{
         document::{self, StatedKey, set_rule_fields},
         fields::{KEY, LIMIT, RULE_FIELDS},
-        reader::{Fields, Layout, Origin, Reader},
+        reader::{Fields, MappingFields, Origin, Reader},
         yaml::{Value, Yaml},
     },
     spec,
@@ -18,10 +18,10 @@ use crate::rules::{
 /// What an item has beside a rule's fields.
 const OWN_FIELDS: [&str; 3] = ["domain", "rule", "keys"];
 
-static ITEM: LazyLock<Layout> = LazyLock::new(|| {
+static ITEM: LazyLock<MappingFields> = LazyLock::new(|| {
     let settable = RULE_FIELDS.iter().filter(|def| !def.is_identity);
     let names = OWN_FIELDS.into_iter().chain(settable.map(|def| def.name));
-    Layout {
+    MappingFields {
         name: "an entry of the overlay",
         fields: Vec::from_iter(names).leak(),
     }

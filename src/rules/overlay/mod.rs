@@ -169,9 +169,9 @@ impl RulePath<'_> {
     }
 }
 
-type Visitor<'v> = dyn FnMut(&RulePath, &mut spec::Rule) + 'v;
+type RuleVisitor<'v> = dyn FnMut(&RulePath, &mut spec::Rule) + 'v;
 
-fn visit_all(domains: &mut [spec::Domain], keys: &KeysByDomain, visitor: &mut Visitor) {
+fn visit_all(domains: &mut [spec::Domain], keys: &KeysByDomain, visitor: &mut RuleVisitor) {
     for domain in domains {
         let root = RulePath {
             domain: &domain.name,
@@ -183,7 +183,7 @@ fn visit_all(domains: &mut [spec::Domain], keys: &KeysByDomain, visitor: &mut Vi
     }
 }
 
-fn visit(parent: &RulePath, rules: &mut [spec::Rule], visitor: &mut Visitor) {
+fn visit(parent: &RulePath, rules: &mut [spec::Rule], visitor: &mut RuleVisitor) {
     for rule in rules {
         let mut at = parent.clone();
         if !at.shown.is_empty() {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use super::{
-    reader::{Fields, Layout, Reader},
+    reader::{Fields, MappingFields, Reader},
     yaml::Yaml,
 };
 use crate::{
@@ -19,19 +19,19 @@ use crate::{
     },
 };
 
-const CATALOG: Layout = Layout {
+const CATALOG: MappingFields = MappingFields {
     name: "a catalog",
     fields: &["apilimits", "methods", "paths", "endpoints", "version"],
 };
-const ENDPOINT: Layout = Layout {
+const ENDPOINT: MappingFields = MappingFields {
     name: "an endpoint",
     fields: &["p", "m"],
 };
-const API_KEY: Layout = Layout {
+const API_KEY: MappingFields = MappingFields {
     name: "an entry of `apilimits`",
     fields: &["key", "limits"],
 };
-const LIMIT: Layout = Layout {
+const LIMIT: MappingFields = MappingFields {
     name: "an entry of `limits`",
     fields: &["ep", "rl"],
 };

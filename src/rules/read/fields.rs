@@ -9,7 +9,7 @@ use std::sync::LazyLock;
 use serde_json::{Value, json};
 
 use super::{
-    reader::{Field, Fields, Layout, Reader},
+    reader::{Field, Fields, MappingFields, Reader},
     values,
 };
 use crate::{
@@ -258,24 +258,26 @@ const ALGORITHMS: &[(&str, Algorithm)] = &[
     ("token_bucket", Algorithm::Gcra { burst: 0 }),
 ];
 
-pub(super) static TOP: LazyLock<Layout> = LazyLock::new(|| layout("the top level", TOP_FIELDS));
-pub(super) static RULE: LazyLock<Layout> = LazyLock::new(|| layout("a descriptor", RULE_FIELDS));
-pub(in crate::rules) static LIMIT: LazyLock<Layout> =
+pub(super) static TOP: LazyLock<MappingFields> =
+    LazyLock::new(|| layout("the top level", TOP_FIELDS));
+pub(super) static RULE: LazyLock<MappingFields> =
+    LazyLock::new(|| layout("a descriptor", RULE_FIELDS));
+pub(in crate::rules) static LIMIT: LazyLock<MappingFields> =
     LazyLock::new(|| layout("`rate_limit`", LIMIT_FIELDS));
-pub(in crate::rules) static KEY: LazyLock<Layout> =
+pub(in crate::rules) static KEY: LazyLock<MappingFields> =
     LazyLock::new(|| layout("an entry of `keys`", KEY_FIELDS));
-const REPLACED: Layout = Layout {
+const REPLACED: MappingFields = MappingFields {
     name: "an entry of `replaces`",
     fields: &["name"],
 };
 
-fn layout<T>(name: &'static str, table: &[FieldDef<T>]) -> Layout {
+fn layout<T>(name: &'static str, table: &[FieldDef<T>]) -> MappingFields {
     let fields = Vec::from_iter(table.iter().map(|def| def.name)).leak();
-    Layout { name, fields }
+    MappingFields { name, fields }
 }
 
 /// A field that belongs to another of these is only a warning, as the reference ignores it.
-pub(super) fn file_layouts() -> [&'static Layout; 3] {
+pub(super) fn file_layouts() -> [&'static MappingFields; 3] {
     [&RULE, &LIMIT, &TOP]
 }
 

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// One kind of mapping, and the fields that it takes.
-pub(in crate::rules) struct Layout {
+pub(in crate::rules) struct MappingFields {
     pub name: &'static str,
     pub fields: &'static [&'static str],
 }
@@ -93,12 +93,16 @@ impl Origin {
 pub(in crate::rules) struct Reader<'r> {
     origin: &'r Origin,
     /// A key's options are often put beside the key, so every mapping says where they belong.
-    key: &'r Layout,
+    key: &'r MappingFields,
     diagnostics: &'r mut Diagnostics,
 }
 
 impl<'r> Reader<'r> {
-    pub fn new(origin: &'r Origin, key: &'r Layout, diagnostics: &'r mut Diagnostics) -> Self {
+    pub fn new(
+        origin: &'r Origin,
+        key: &'r MappingFields,
+        diagnostics: &'r mut Diagnostics,
+    ) -> Self {
         Self {
             origin,
             key,
@@ -131,8 +135,8 @@ impl<'r> Reader<'r> {
     pub fn mapping<'y>(
         &mut self,
         node: &'y Yaml<'y>,
-        layout: &Layout,
-        others: &[&Layout],
+        layout: &MappingFields,
+        others: &[&MappingFields],
     ) -> Option<Fields<'y>> {
         let Some(pairs) = node.pairs() else {
             let message = format!(
@@ -183,8 +187,8 @@ impl<'r> Reader<'r> {
         &mut self,
         node: &Yaml,
         name: &str,
-        layout: &Layout,
-        others: &[&Layout],
+        layout: &MappingFields,
+        others: &[&MappingFields],
     ) -> Option<&'static str> {
         if let Some(home) = others.iter().find(|other| other.fields.contains(&name)) {
             let (here, there) = (layout.name, home.name);

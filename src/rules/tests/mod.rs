@@ -52,7 +52,7 @@ fn load(bytes: impl Into<Vec<u8>>) -> Result<Rules, RuleError> {
 }
 
 fn listing(rules: &Rules) -> Vec<String> {
-    let line = |(id, node): (NodeId, &Node)| {
+    let line = |(id, node): (NodeId, &RuleNode)| {
         let place = node.place.short();
         format!("{place} {}: {}", rules.label(id), node.describe())
     };

@@ -17,7 +17,7 @@ use crate::{
     limiter::{Decision, FailureMode, Limiter, Purpose},
     model::{Descriptor, Error, Request, request::MAX_REQUEST_BYTES},
     telemetry::{
-        Registry, throttled,
+        SeriesTable, throttled,
         traces::{Span, Tracer},
     },
 };
@@ -98,7 +98,7 @@ impl Service {
     pub(super) fn sample_gauges(&self) {
         let down = self.health.nodes().filter(|node| !node.is_working());
         let rule_stats = self.limiter.stats.rules.as_ref();
-        let series = rule_stats.map_or(0, Registry::capped_len);
+        let series = rule_stats.map_or(0, SeriesTable::capped_len);
         metrics::gauge!("headgate_store_nodes_down").set(down.count() as f64);
         metrics::gauge!("headgate_store_up").set(u8::from(self.health.is_store_up()));
         metrics::gauge!("headgate_calls_in_flight").set(self.in_flight.calls() as f64);

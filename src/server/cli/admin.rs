@@ -6,7 +6,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    common::{Outcome, Subject},
+    common::{CommandResult, Subject},
     debug_port::{AdminArgs, body_of},
     exception, words,
 };
@@ -26,7 +26,7 @@ struct Usages {
 }
 
 impl CounterArgs {
-    pub fn run(self, action: CounterAction) -> Outcome {
+    pub fn run(self, action: CounterAction) -> CommandResult {
         let route = match action {
             CounterAction::Read => "usage",
             CounterAction::Reset => "reset",
@@ -114,7 +114,7 @@ struct ListedClient {
     request: serde_json::Value,
 }
 
-pub(super) fn refused(port: &AdminArgs) -> Outcome {
+pub(super) fn refused(port: &AdminArgs) -> CommandResult {
     let answer: Refusals = port.call("refused", None)?;
     port.show(&answer, &refusal_table(&answer.clients))
 }
@@ -135,7 +135,7 @@ fn refusal_table(clients: &[ListedClient]) -> Vec<String> {
     lines
 }
 
-pub(super) fn unmatched(port: &AdminArgs) -> Outcome {
+pub(super) fn unmatched(port: &AdminArgs) -> CommandResult {
     let report: UnmatchedReport = port.call("unmatched", None)?;
     let mut lines = descriptor_lines(&report);
     lines.push(String::new());

@@ -7,7 +7,7 @@ use anyhow::Context;
 use super::{
     check::Check,
     client::ClientArgs,
-    common::{Outcome, Subject, print},
+    common::{CommandResult, Subject, print},
     serve::Serve,
 };
 
@@ -60,7 +60,7 @@ pub(super) fn without_entrypoint(mut arguments: Vec<OsString>) -> Vec<OsString> 
 }
 
 /// `None` unless the first argument names one of the reference's programs.
-pub(super) fn run(arguments: &[OsString]) -> Option<Outcome> {
+pub(super) fn run(arguments: &[OsString]) -> Option<CommandResult> {
     let (program, flags) = arguments.split_first()?;
     match Program::named(program)? {
         Program::Headgate => None,
@@ -71,7 +71,7 @@ pub(super) fn run(arguments: &[OsString]) -> Option<Outcome> {
     }
 }
 
-fn config_check(flags: &GoFlags) -> Outcome {
+fn config_check(flags: &GoFlags) -> CommandResult {
     const USAGE: &str = "usage: ratelimit_config_check -config_dir DIR [-merge_domain_configs]";
     if flags.wants_help() {
         return print(format!("{USAGE}\n"));
@@ -85,7 +85,7 @@ fn config_check(flags: &GoFlags) -> Outcome {
     .run()
 }
 
-fn client(flags: &GoFlags) -> Outcome {
+fn client(flags: &GoFlags) -> CommandResult {
     if flags.wants_help() {
         return print(CLIENT_USAGE);
     }

@@ -6,7 +6,7 @@ use clap::{ArgGroup, Args};
 use serde::Serialize;
 
 use super::{
-    common::{Outcome, print, print_json},
+    common::{CommandResult, print, print_json},
     rule_files::RuleFiles,
     words,
 };
@@ -50,7 +50,7 @@ struct Report {
 }
 
 impl Check {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> CommandResult {
         let files = RuleFiles {
             paths: [self.paths, self.config].concat(),
             overlay: self.overlay,

@@ -7,7 +7,7 @@ use clap::Args;
 use http::uri::PathAndQuery;
 
 use super::{
-    common::{Outcome, Subject, block_on, dialable, print, variables},
+    common::{CommandResult, Subject, block_on, dialable, print, variables},
     words,
 };
 use crate::{
@@ -60,7 +60,7 @@ pub(super) struct ClientArgs {
 }
 
 impl ClientArgs {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> CommandResult {
         let address = self.address()?;
         let tls = self.client_tls()?;
         let request = self.subject.request()?;

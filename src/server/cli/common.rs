@@ -37,7 +37,7 @@ impl Subject {
 }
 
 /// An error is printed, and the exit code is then 1.
-pub(super) type Outcome = Result<ExitCode>;
+pub(super) type CommandResult = Result<ExitCode>;
 
 /// The environment, in which each flag that was given stands for its variable.
 pub(super) fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
@@ -62,7 +62,7 @@ pub(super) fn dialable(address: Address, loopback: &str) -> Address {
 }
 
 /// A reader that has seen enough, as `head` does, is no failure.
-pub(super) fn print(text: impl Display) -> Outcome {
+pub(super) fn print(text: impl Display) -> CommandResult {
     match io::stdout().write_all(text.to_string().as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(error).context("cannot write the output")
@@ -71,7 +71,7 @@ pub(super) fn print(text: impl Display) -> Outcome {
     }
 }
 
-pub(super) fn print_json(document: &impl serde::Serialize) -> Outcome {
+pub(super) fn print_json(document: &impl serde::Serialize) -> CommandResult {
     print(serde_json::to_string_pretty(document)? + "\n")
 }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::{
-    common::{Outcome, Subject, block_on, dialable, print, print_json, variables},
+    common::{CommandResult, Subject, block_on, dialable, print, print_json, variables},
     words,
 };
 use crate::{
@@ -74,7 +74,7 @@ impl AdminArgs {
     }
 
     /// Prints an answer as JSON if that was asked for, and otherwise its lines.
-    pub fn show(&self, answer: &impl Serialize, lines: &[String]) -> Outcome {
+    pub fn show(&self, answer: &impl Serialize, lines: &[String]) -> CommandResult {
         if self.json {
             print_json(answer)
         } else {

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::{
-    common::{Outcome, Subject},
+    common::{CommandResult, Subject},
     debug_port::{AdminArgs, body_of},
     words,
 };
@@ -61,7 +61,7 @@ pub(super) struct Set {
 }
 
 impl ExceptionCommand {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> CommandResult {
         match self {
             Self::Set(set) => set.run(),
             Self::List { domain, port } => list(domain, &port),
@@ -75,7 +75,7 @@ impl ExceptionCommand {
 }
 
 impl Set {
-    fn run(self) -> Outcome {
+    fn run(self) -> CommandResult {
         let mut body = body_of(self.subject)?;
         body["limit"] = json!(self.limit);
         body["unlimited"] = json!(self.unlimited);
@@ -87,7 +87,7 @@ impl Set {
     }
 }
 
-fn list(domain: Option<String>, port: &AdminArgs) -> Outcome {
+fn list(domain: Option<String>, port: &AdminArgs) -> CommandResult {
     let mut listing: Listing = port.call("exceptions", None)?;
     if let Some(domain) = &domain {
         listing.exceptions.retain(|it| it.domain == *domain);
@@ -103,7 +103,7 @@ fn list(domain: Option<String>, port: &AdminArgs) -> Outcome {
     show(port, &listing, "")
 }
 
-fn show(port: &AdminArgs, listing: &Listing, event: &str) -> Outcome {
+fn show(port: &AdminArgs, listing: &Listing, event: &str) -> CommandResult {
     let lines = listing.exceptions.iter().flat_map(|it| in_words(it, event));
     port.show(listing, &Vec::from_iter(lines))
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::{
-    common::{Outcome, Subject, print, print_json},
+    common::{CommandResult, Subject, print, print_json},
     rule_files::RuleFiles,
 };
 use crate::{admin, model::Clock, server::source::not_loaded};
@@ -26,7 +26,7 @@ pub(super) struct Explain {
 }
 
 impl Explain {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> CommandResult {
         let files = RuleFiles {
             paths: self.config,
             overlay: self.overlay,

@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::common::{Outcome, block_on, dialable, print, variables};
+use super::common::{CommandResult, block_on, dialable, print, variables};
 use crate::{net::Address, server::settings};
 
 /// Shorter than the image's HEALTHCHECK allows, so that the engine records the cause.
@@ -26,7 +26,7 @@ pub(super) struct HealthArgs {
 }
 
 impl HealthArgs {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> CommandResult {
         let variables = variables([("HOST", self.host), ("PORT", self.port)]);
         let listening = settings::only(variables, settings::http_address)?;
         let address = dialable(listening, "127.0.0.1");

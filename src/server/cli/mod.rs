@@ -21,7 +21,7 @@ use std::{
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::{
-    common::{Outcome, print, print_json},
+    common::{CommandResult, print, print_json},
     debug_port::AdminArgs,
 };
 use crate::{admin::CounterAction, rules};
@@ -79,7 +79,7 @@ pub fn run_command_line() -> ExitCode {
     })
 }
 
-fn run(cli: Cli) -> Outcome {
+fn run(cli: Cli) -> CommandResult {
     match cli.command {
         None => cli.serve.run(false),
         Some(Command::Check(check)) => check.run(),

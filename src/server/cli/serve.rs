@@ -4,7 +4,7 @@ use std::{path::PathBuf, process::ExitCode};
 
 use clap::Args;
 
-use super::common::{Outcome, variables};
+use super::common::{CommandResult, variables};
 use crate::server::{run, settings::Settings};
 
 /// Values stay text, so that a flag is checked by the same code as its variable.
@@ -37,7 +37,7 @@ pub(super) struct Serve {
 }
 
 impl Serve {
-    pub fn run(self, shares_ports: bool) -> Outcome {
+    pub fn run(self, shares_ports: bool) -> CommandResult {
         let variables = variables([
             (
                 "BACKEND_TYPE",

@@ -20,7 +20,7 @@ use std::{collections::HashMap, path::Path};
 use env::Env;
 pub(crate) use serving::{ServingSettings, admin_token, debug_address, grpc_address, http_address};
 pub(crate) use source::RuleSettings;
-pub(crate) use store::{Backend, StoreSettings};
+pub(crate) use store::{StoreChoice, StoreSettings};
 pub(crate) use telemetry::{StatsSettings, TelemetrySettings};
 
 use crate::{

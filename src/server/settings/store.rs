@@ -14,21 +14,21 @@ use crate::{
     },
 };
 
-pub(crate) enum Backend {
+pub(crate) enum StoreChoice {
     Memory,
     Redis(Box<RedisSettings>),
     Memcached(MemcachedOptions),
 }
 
 pub(crate) struct StoreSettings {
-    pub backend: Backend,
+    pub backend: StoreChoice,
     pub memory_max_keys: usize,
     pub sync_max_keys: usize,
     pub local_cache_bytes: usize,
     pub failure_mode: FailureMode,
 }
 
-impl Backend {
+impl StoreChoice {
     /// What the store is and where, with no secret.
     pub fn describe(&self) -> String {
         match self {
@@ -106,9 +106,9 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
     );
     let local_cache_bytes = env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40);
     let backend = match kind {
-        StoreKind::Memory => Backend::Memory,
-        StoreKind::Redis => Backend::Redis(Box::new(redis??)),
-        StoreKind::Memcached => Backend::Memcached(memcached??),
+        StoreKind::Memory => StoreChoice::Memory,
+        StoreKind::Redis => StoreChoice::Redis(Box::new(redis??)),
+        StoreKind::Memcached => StoreChoice::Memcached(memcached??),
     };
     Some(StoreSettings {
         backend,

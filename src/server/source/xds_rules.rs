@@ -30,13 +30,13 @@ struct Config {
 }
 
 #[derive(Message)]
-struct Descriptor {
+struct XdsDescriptor {
     #[prost(string, tag = "1")]
     key: String,
     #[prost(string, tag = "2")]
     value: String,
     #[prost(message, optional, tag = "3")]
-    rate_limit: Option<Policy>,
+    rate_limit: Option<XdsPolicy>,
     #[prost(bytes = "bytes", repeated, tag = "4")]
     descriptors: Vec<Bytes>,
     #[prost(bool, tag = "5")]
@@ -50,7 +50,7 @@ struct Descriptor {
 }
 
 #[derive(Message)]
-struct Policy {
+struct XdsPolicy {
     #[prost(int32, tag = "1")]
     unit: i32,
     #[prost(uint64, tag = "2")]
@@ -60,11 +60,11 @@ struct Policy {
     #[prost(string, tag = "4")]
     name: String,
     #[prost(message, repeated, tag = "5")]
-    replaces: Vec<Replaced>,
+    replaces: Vec<XdsReplaced>,
 }
 
 #[derive(Message)]
-struct Replaced {
+struct XdsReplaced {
     #[prost(string, tag = "1")]
     name: String,
 }
@@ -131,7 +131,7 @@ fn rules(
         return Vec::new();
     }
     let rule = |bytes| {
-        let descriptor: Descriptor = decode(bytes, place, diagnostics)?;
+        let descriptor: XdsDescriptor = decode(bytes, place, diagnostics)?;
         if descriptor.key.is_empty() {
             diagnostics.error(
                 place,
@@ -161,7 +161,7 @@ fn rules(
     encoded.into_iter().filter_map(rule).collect()
 }
 
-fn limit(policy: Policy, place: &Place) -> spec::Limit {
+fn limit(policy: XdsPolicy, place: &Place) -> spec::Limit {
     spec::Limit {
         unlimited: policy.unlimited,
         name: policy.name,

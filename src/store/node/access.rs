@@ -84,7 +84,7 @@ fn script_work(charge: &Charge) -> usize {
 
 /// Where a charge is among a batch's jobs.
 #[derive(Clone, Copy)]
-pub(super) struct Position {
+pub(super) struct ChargePlace {
     pub job: usize,
     pub envelope: usize,
     /// Of its key.
@@ -93,7 +93,7 @@ pub(super) struct Position {
     pub next: Option<usize>,
 }
 
-impl Position {
+impl ChargePlace {
     pub fn charge_in(self, jobs: &[Job]) -> &Charge {
         &jobs[self.job].envelopes[self.envelope].charge
     }
@@ -113,7 +113,7 @@ impl Merger {
         jobs: &[Job],
         is_integer: fn(&Charge) -> bool,
         accesses: &mut Vec<Access>,
-        positions: &mut Vec<Position>,
+        positions: &mut Vec<ChargePlace>,
     ) {
         for (job_index, job) in jobs.iter().enumerate() {
             // A job that is sent again keeps the answers that it has.
@@ -121,7 +121,7 @@ impl Merger {
             for (index, envelope) in envelopes.filter(|(_, it)| it.answer.is_none()) {
                 let access =
                     self.access_for(envelope, positions.len(), is_integer(&envelope.charge));
-                positions.push(Position {
+                positions.push(ChargePlace {
                     job: job_index,
                     envelope: index,
                     hash: access.hash,
@@ -142,7 +142,7 @@ impl Merger {
         access: Access,
         terms: Terms,
         accesses: &mut Vec<Access>,
-        positions: &mut [Position],
+        positions: &mut [ChargePlace],
     ) {
         let job = positions[access.first].job;
         if accesses
@@ -174,7 +174,7 @@ impl Merger {
         mut access: Access,
         jobs: &[Job],
         accesses: &mut Vec<Access>,
-        positions: &mut [Position],
+        positions: &mut [ChargePlace],
     ) {
         let latest = self.latest.entry(access.hash).or_insert(accesses.len());
         if let Some(open) = accesses.get_mut(*latest) {

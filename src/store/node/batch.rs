@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use super::{
     Access, Miss,
-    access::{Merger, Position},
+    access::{ChargePlace, Merger},
     job::{Envelope, Job},
 };
 use crate::{
@@ -20,7 +20,7 @@ pub(in crate::store) struct Batch {
     pub(super) has_slice: bool,
     jobs: Vec<Job>,
     /// The charges to be sent. Those of one access are linked.
-    positions: Vec<Position>,
+    positions: Vec<ChargePlace>,
     charges: usize,
 }
 
@@ -53,7 +53,7 @@ impl Batch {
         })
     }
 
-    fn positions_of(&self, access: &Access) -> impl Iterator<Item = Position> + Clone {
+    fn positions_of(&self, access: &Access) -> impl Iterator<Item = ChargePlace> + Clone {
         let indexes = std::iter::successors(Some(access.first), |at| self.positions[*at].next);
         indexes.map(|index| self.positions[index])
     }

@@ -39,10 +39,10 @@ pub(in crate::store) struct Class {
 }
 
 /// How an error starts, what it holds further on, and its class. The first match counts.
-type Row = (&'static str, &'static str, Effect, Scope, Remedy);
+type ErrorPattern = (&'static str, &'static str, Effect, Scope, Remedy);
 
 #[rustfmt::skip]
-const REDIS: &[Row] = &[
+const REDIS: &[ErrorPattern] = &[
     // Redis and Valkey, about a key.
     ("WRONGTYPE", "",                                   NotRun,     Key,   Fail),
     ("ERR value is not an integer", "",                 NotRun,     Key,   Fail),
@@ -109,7 +109,7 @@ const REDIS: &[Row] = &[
 ];
 
 #[rustfmt::skip]
-const MEMCACHED: &[Row] = &[
+const MEMCACHED: &[ErrorPattern] = &[
     ("CLIENT_ERROR unauthenticated", "",                NotRun,     Node,  LogIn),
     ("CLIENT_ERROR authentication failure", "",         NotRun,     Node,  LogIn),
     ("CLIENT_ERROR", "",                                NotRun,     Key,   Fail),
@@ -168,7 +168,7 @@ impl Class {
         Self::find(MEMCACHED, message)
     }
 
-    fn find(table: &[Row], message: &str) -> Self {
+    fn find(table: &[ErrorPattern], message: &str) -> Self {
         let row = table
             .iter()
             .find(|(start, further, ..)| message.starts_with(start) && message.contains(further));

@@ -64,13 +64,13 @@ pub(in crate::store) fn transact(
     sending.boxed()
 }
 
-type Reply = oneshot::Receiver<Vec<Envelope>>;
+type JobReceiver = oneshot::Receiver<Vec<Envelope>>;
 /// Envelopes that wait before they are sent on, or that could not be sent.
 type Delayed = BoxFuture<'static, Result<Vec<Envelope>, RecvError>>;
 
 struct Sending<R> {
     router: Arc<R>,
-    awaited: SmallVec<[Either<Reply, Delayed>; 1]>,
+    awaited: SmallVec<[Either<JobReceiver, Delayed>; 1]>,
     /// A node ends when its last handle is dropped, even with jobs under way.
     nodes: SmallVec<[Arc<Node>; 1]>,
     arrived: std::vec::IntoIter<Envelope>,

@@ -21,7 +21,7 @@ const DEFAULT_BUFFER_BITS: u32 = 14;
 const LARGEST_BUFFER_BITS: u32 = 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ServerKind {
     /// An older Redis, an imitation, or a proxy that does not say so.
     #[default]
     Unknown,
@@ -32,7 +32,7 @@ pub(super) enum Kind {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Identity {
-    pub kind: Kind,
+    pub kind: ServerKind,
     /// Whether EXPIRE takes NX and GT.
     pub extends_expiries: bool,
     pub is_replica: Option<bool>,
@@ -52,7 +52,7 @@ impl Identity {
             Err(fault) if fault.is_hang_up() => {
                 let (mut wire, _) = connector.connect(address, reply_timeout).await?;
                 Ok(Self {
-                    kind: Kind::Proxy,
+                    kind: ServerKind::Proxy,
                     longest_key: Some(longest_key(&mut wire, key_prefix).await),
                     ..Self::default()
                 })
@@ -85,10 +85,10 @@ impl Identity {
             .error()
             .is_some_and(|words| words.starts_with("unsupported command"));
         let kind = match field("mode") {
-            _ if is_envoy || server.contains("proxy") => Kind::Proxy,
-            Some("standalone") if is_redis => Kind::Standalone,
-            Some("cluster") if is_redis => Kind::ClusterNode,
-            _ => Kind::Unknown,
+            _ if is_envoy || server.contains("proxy") => ServerKind::Proxy,
+            Some("standalone") if is_redis => ServerKind::Standalone,
+            Some("cluster") if is_redis => ServerKind::ClusterNode,
+            _ => ServerKind::Unknown,
         };
         let major = field("version").and_then(|version| version.split('.').next()?.parse().ok());
         Self {
@@ -101,7 +101,7 @@ impl Identity {
 
     /// Whether one server holds every key that the connection carries.
     pub fn is_one_server(self) -> bool {
-        matches!(self.kind, Kind::Standalone | Kind::ClusterNode)
+        matches!(self.kind, ServerKind::Standalone | ServerKind::ClusterNode)
     }
 }
 
@@ -126,7 +126,7 @@ async fn longest_key(wire: &mut Wire, key_prefix: &str) -> usize {
 mod tests {
     use super::*;
 
-    fn identity(server: &str, version: &str, mode: &str, has_reset: bool) -> (Kind, bool) {
+    fn identity(server: &str, version: &str, mode: &str, has_reset: bool) -> (ServerKind, bool) {
         let words = ["server", server, "version", version, "mode", mode];
         let hello = Reply::Array(words.map(|word| Reply::Text(word.as_bytes().into())).into());
         let identity = Identity::from_answers(&hello, has_reset);
@@ -137,23 +137,23 @@ mod tests {
     fn only_a_server_that_names_itself_and_has_reset_is_trusted() {
         assert_eq!(
             identity("redis", "7.0.15", "standalone", true),
-            (Kind::Standalone, true)
+            (ServerKind::Standalone, true)
         );
         assert_eq!(
             identity("redis", "6.2.6", "standalone", true),
-            (Kind::Standalone, false)
+            (ServerKind::Standalone, false)
         );
         assert_eq!(
             identity("valkey", "10.0.0", "cluster", true),
-            (Kind::ClusterNode, true)
+            (ServerKind::ClusterNode, true)
         );
         assert_eq!(
             identity("redis", "7.0.15", "standalone", false),
-            (Kind::Unknown, false)
+            (ServerKind::Unknown, false)
         );
         assert_eq!(
             identity("envoy-redis-proxy", "6.0.0", "standalone", false).0,
-            Kind::Proxy
+            ServerKind::Proxy
         );
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use super::{
     Connector, RedisOptions, ScriptKeys, Topology,
     expire_later::ExpireLater,
-    identity::{Identity, Kind},
+    identity::{Identity, ServerKind},
     known_expiries::KnownExpiries,
 };
 use crate::{
@@ -99,7 +99,7 @@ impl Peer {
     /// Where a MOVED or an ASK leads. Calls and admin commands both follow it.
     pub fn redirect(&self, remedy: Remedy, words: &str) -> Option<Redirect> {
         // The proxy will find the slot's new node itself, and we may not be let in there.
-        if self.identity.kind == Kind::Proxy && !self.shared.is_cluster.load(Relaxed) {
+        if self.identity.kind == ServerKind::Proxy && !self.shared.is_cluster.load(Relaxed) {
             return Some(Redirect::Again);
         }
         let to = Address::tcp(words.split(' ').nth(2)?)?.or_host_of(self.address.as_ref()?);

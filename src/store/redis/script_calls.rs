@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::{
     ScriptKeys,
     errors::Errors,
-    identity::Kind,
+    identity::ServerKind,
     integers::ask_if_redirected,
     layout::Layout,
     peer::Peer,
@@ -73,9 +73,9 @@ impl ScriptCalls {
         match (peer.shared.script_keys, peer.identity.kind) {
             _ if self.is_sharded => ScriptKeys::One,
             (ScriptKeys::Auto, _) if peer.shared.is_cluster.load(Relaxed) => ScriptKeys::Slot,
-            (ScriptKeys::Auto, Kind::ClusterNode) => ScriptKeys::Slot,
-            (ScriptKeys::Auto, Kind::Standalone) => ScriptKeys::Many,
-            (ScriptKeys::Auto, Kind::Proxy | Kind::Unknown) => ScriptKeys::One,
+            (ScriptKeys::Auto, ServerKind::ClusterNode) => ScriptKeys::Slot,
+            (ScriptKeys::Auto, ServerKind::Standalone) => ScriptKeys::Many,
+            (ScriptKeys::Auto, ServerKind::Proxy | ServerKind::Unknown) => ScriptKeys::One,
             (stated, _) => stated,
         }
     }

@@ -82,7 +82,7 @@ impl RedisUrl {
 }
 
 /// The master's name, under Sentinel, and the locations. With any that is invalid, there are none.
-fn split(url: &str, kind: Kind, prefers_unix: bool) -> (Option<&str>, Vec<Location>) {
+fn split(url: &str, kind: Kind, prefers_unix: bool) -> (Option<&str>, Vec<UrlParts>) {
     // A password may hold a comma, so a single server's URL is not split.
     let is_list = kind != Kind::Single || !url.contains("://");
     let items = url.split(|c| c == ',' && is_list).map(str::trim);
@@ -95,13 +95,13 @@ fn split(url: &str, kind: Kind, prefers_unix: bool) -> (Option<&str>, Vec<Locati
         master = items.next().filter(is_name);
     }
     let locations: Option<_> = items
-        .map(|item| Location::parse(item, prefers_unix))
+        .map(|item| UrlParts::parse(item, prefers_unix))
         .collect();
     (master, locations.unwrap_or_default())
 }
 
 #[derive(Clone, Debug)]
-struct Location {
+struct UrlParts {
     address: Address,
     credentials: Credentials,
     database: u64,
@@ -113,7 +113,7 @@ fn may_hold_a_password(text: &str) -> bool {
     text.contains(['@', '?'])
 }
 
-impl Location {
+impl UrlParts {
     /// The form tells a socket from a host, whatever the socket type says.
     fn parse(text: &str, prefers_unix: bool) -> Option<Self> {
         let socket_path = text

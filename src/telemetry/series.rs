@@ -83,10 +83,10 @@ impl Series {
 
 /// Only the server keeps these stats, which spares the library a concurrent map.
 #[cfg(not(feature = "server"))]
-pub(crate) enum Registry {}
+pub(crate) enum SeriesTable {}
 
 #[cfg(not(feature = "server"))]
-impl Registry {
+impl SeriesTable {
     pub fn pinned(&self, _: &str) -> Arc<Series> {
         match *self {}
     }
@@ -101,14 +101,14 @@ impl Registry {
 }
 
 #[cfg(feature = "server")]
-pub(crate) struct Registry {
+pub(crate) struct SeriesTable {
     series: DashMap<Arc<str>, Arc<Series>>,
     capped: AtomicUsize,
     cap: usize,
 }
 
 #[cfg(feature = "server")]
-impl Registry {
+impl SeriesTable {
     pub fn new(cap: usize) -> Self {
         Self {
             series: DashMap::new(),
@@ -206,8 +206,8 @@ fn sanitized(path: &str) -> Cow<'_, str> {
 mod tests {
     use super::*;
 
-    fn totals(registry: &Registry) -> Vec<(String, u64)> {
-        let mut totals: Vec<_> = registry
+    fn totals(table: &SeriesTable) -> Vec<(String, u64)> {
+        let mut totals: Vec<_> = table
             .snapshot()
             .iter()
             .map(|series| (series.path.to_string(), series.counts[0].get()))
@@ -218,12 +218,12 @@ mod tests {
 
     #[test]
     fn past_the_cap_hits_are_counted_as_overflow() {
-        let registry = Registry::new(2);
+        let table = SeriesTable::new(2);
         for path in ["d.a", "d.b", "d.c", "d.e", "d.a"] {
-            registry.capped(path, Some("d")).add(RuleStat::TotalHits, 1);
+            table.capped(path, Some("d")).add(RuleStat::TotalHits, 1);
         }
         assert_eq!(
-            totals(&registry),
+            totals(&table),
             [
                 ("d._overflow".into(), 2),
                 ("d.a".into(), 2),
@@ -234,18 +234,15 @@ mod tests {
 
     #[test]
     fn idle_series_make_room_and_held_ones_stay() {
-        let registry = Registry::new(2);
-        let _held = registry.pinned("d.rule");
-        registry.capped("d.idle", None).add(RuleStat::TotalHits, 1);
+        let table = SeriesTable::new(2);
+        let _held = table.pinned("d.rule");
+        table.capped("d.idle", None).add(RuleStat::TotalHits, 1);
         for _ in 0..2 {
-            registry.capped("d.busy", None).add(RuleStat::TotalHits, 1);
-            registry.sweep();
+            table.capped("d.busy", None).add(RuleStat::TotalHits, 1);
+            table.sweep();
         }
-        assert_eq!(
-            totals(&registry),
-            [("d.busy".into(), 2), ("d.rule".into(), 0)]
-        );
-        assert_eq!(registry.capped_len(), 1);
+        assert_eq!(totals(&table), [("d.busy".into(), 2), ("d.rule".into(), 0)]);
+        assert_eq!(table.capped_len(), 1);
     }
 
     #[test]

@@ -57,6 +57,7 @@ ACCEPTED = [
     sized("algorithm: gcra, burst: 2"),
     sized("algorithm: sliding_window, slices: 1000"),
     sized("charge: admitted"),
+    sized("charge: served"),
     sized("charge: always"),
     *(sized(f"sync_interval: {interval}") for interval in ("250ms", "1.5s", "1m30s")),
     with_rule(

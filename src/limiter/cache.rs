@@ -14,7 +14,7 @@ use super::row::{self, Row, Source};
 use crate::{
     algorithm::{Answer, Charging, Commit, Op, Policy, Reading},
     model::{Micros, SECOND},
-    store::{Charge, Digest, Key, KeyHasher, Outcome},
+    store::{Charge, Digest, Hold, Key, KeyHasher, Outcome},
     telemetry::{Sample, Visitor},
 };
 
@@ -205,6 +205,10 @@ impl RefusalCache {
                     Some(refusal) => self.insert(consulted, refusal),
                     // More hits change the waits. Those of a plain counter are known all the same.
                     None if !charge.key.is_plain && answer.added() > 0 => {
+                        self.note_change(consulted.key)
+                    }
+                    // Its hits may have refused a later row, and then been given back.
+                    None if !charge.key.is_plain && charge.hold != Hold::Nothing => {
                         self.note_change(consulted.key)
                     }
                     None => {}

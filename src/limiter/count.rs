@@ -393,6 +393,25 @@ impl Call {
         self.send(stores, &places, charges);
     }
 
+    /// For a call that cannot wait for the store any longer. Its synced rules need none, so they
+    /// are charged as far as the answers so far allow.
+    pub fn decide_synced_rules(&mut self, stores: &Stores) {
+        let votes = Votes::default().with_parts(row::parts(&self.rows), Part::is_over);
+        for part in self.rows.iter_mut().filter_map(|row| row.part.as_mut()) {
+            // The second trial shows that this process holds its key.
+            let is_due = part.is_waiting()
+                && part.has_had_trial()
+                && stores.decide_locally(&part.charge).is_some();
+            if is_due && let Some(charge) = part.second_step(votes.refuse()) {
+                part.record(
+                    stores
+                        .decide_locally(&charge)
+                        .ok_or_else(StoreError::unanswered),
+                );
+            }
+        }
+    }
+
     fn conclude(&mut self, stores: &Stores) {
         if let Some(cache) = &stores.cache {
             cache.learn(&self.rows, &self.consultations);

@@ -82,6 +82,9 @@ impl<H: Send + 'static> AwaitedCall<'_, H> {
             }
             None => counted.await,
         }
+        if !self.call.is_done() {
+            self.call.decide_synced_rules(&self.finisher.stores);
+        }
     }
 
     /// The leases that the request holds if it is served.
@@ -105,11 +108,21 @@ impl<H: Send + 'static> Drop for AwaitedCall<'_, H> {
             return finisher.end(&mut self.call, told, Hold::Everything);
         };
         let mut call = self.call.take_over();
+        if told == Told::Served {
+            // The caller goes ahead, whatever the store may yet say of its other rules.
+            let parts = call.rows.iter_mut().filter_map(|row| row.part.as_mut());
+            for part in
+                parts.filter(|it| it.charge.policy.sync_interval.is_some() && it.outcome.is_some())
+            {
+                part.charge.hold = Hold::Nothing;
+            }
+        }
         let waited = finisher.clock.steady().saturating_sub(call.began);
         let expiry = runtime.sleep(LONGEST_WAIT.saturating_sub(Duration::from_micros(waited)));
         let (finisher, held) = (finisher.clone(), self.held.take());
         runtime.spawn(async move {
             select(poll_fn(|cx| call.poll(&finisher.stores, cx)), pin!(expiry)).await;
+            call.decide_synced_rules(&finisher.stores);
             if row::parts(&call.rows).any(|part| part.answer().is_none()) {
                 metrics::counter!("headgate_expired_calls_total").increment(1);
             }

@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    collections::BTreeSet,
     hash::{BuildHasher, RandomState},
     sync::{
         Arc, LazyLock,
@@ -147,6 +148,7 @@ impl Planner<'_> {
 
     fn set_holds(&self, rows: &mut [Row]) {
         let stops = self.options.stop_increment && row::parts(rows).count() > 1;
+        let mut keys_with_blocks = BTreeSet::new();
         let parts = rows.iter_mut().filter_map(|row| row.part.as_mut());
         for Part { charge, .. } in parts.filter(|part| part.outcome.is_none()) {
             let can_be_refused = charge.op.asked().is_some();
@@ -159,6 +161,9 @@ impl Planner<'_> {
                 _ if can_be_refused && charge.policy.has_charging(Charging::Served) => Hold::Served,
                 _ => Hold::Nothing,
             };
+            if charge.hold != Hold::Nothing && charge.policy.has_blocks() {
+                charge.is_repeat = !keys_with_blocks.insert(charge.key.clone());
+            }
         }
     }
 }

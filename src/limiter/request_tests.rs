@@ -138,9 +138,6 @@ async fn a_refused_request_holds_nothing_and_blocks_no_rule_that_had_room() {
             let asked = format!("team=t,request={name}+8 user=a");
             assert_eq!(stores.ask(&asked).await, [Some(10), None]);
         }
-        // Two takes that have room only one at a time.
-        let both = "team=t,request=v+8 team=t,request=w+8";
-        assert_eq!(stores.ask(both).await, [Some(10), None]);
         // A true cost counts all the same.
         assert_eq!(stores.ask("team=t+3 user=a").await, [Some(7), None]);
         assert_eq!(
@@ -161,6 +158,82 @@ async fn two_hits_that_overrun_one_counter_stay_only_where_the_reference_keeps_t
             [Some(0), None, Some(left)]
         );
         assert_eq!(stores.ask("team=t+0").await, [Some(left)]);
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_overruns_a_limit_by_itself_is_given_back_and_starts_its_block() {
+    let redis = Server::redis();
+    let limit = "rate_limit: {unit: day, requests_per_unit: 10, charge: served, block_for: 1m}";
+    for (rule, both) in [
+        (limit.into(), "team=t+8 team=t+8"),
+        (
+            format!("lease_key: request, {limit}"),
+            "team=t,request=v+8 team=t,request=w+8",
+        ),
+    ] {
+        let stores = Stores::new(&redis, &team(&rule), false);
+        assert_eq!(stores.ask(both).await, [Some(10), None]);
+        assert_eq!(stores.ask("team=t+0").await, [None]);
+        stores.clock.advance(60 * SECOND);
+        assert_eq!(stores.ask("team=t+0").await, [Some(10)]);
+    }
+}
+
+#[tokio::test]
+async fn a_refund_later_in_the_request_does_not_lift_its_refusal() {
+    let redis = Server::redis();
+    let rule = "rate_limit: {unit: day, requests_per_unit: 3, charge: served}";
+    let stores = Stores::new(&redis, &team(rule), false);
+    stores.ask("team=t+3").await;
+    let team = |name| Descriptor::new([("team", name)]);
+    let asked = vec![team("t").hits(2), team("t").refund(2), team("u")];
+    assert!(stores.decide(asked).await.is_over_limit());
+    assert_eq!(stores.ask("team=t+0 team=u+0").await, [Some(2), Some(3)]);
+}
+
+#[tokio::test]
+async fn the_cache_keeps_no_refusal_by_hits_that_were_given_back() {
+    let rules = team("rate_limit: {unit: day, requests_per_unit: 1, charge: served}");
+    let rules = Rules::from_yaml(&format!("{{domain: d, descriptors: [{rules}]}}")).unwrap();
+    let builder = Limiter::builder(rules).with_clock(FakeClock::new().clock());
+    let limiter = builder.local_cache(1 << 20).build();
+    for (copies, is_over) in [(2, true), (1, false)] {
+        let request = Request::new("d", vec![Descriptor::new([("team", "t")]); copies]);
+        assert_eq!(
+            limiter.decide(&request).await.unwrap().is_over_limit(),
+            is_over
+        );
+    }
+}
+
+/// Never answers.
+struct Frozen;
+
+impl Backend for Frozen {
+    fn send(self: Arc<Self>, _: Vec<Charge>) -> Outcomes {
+        Box::pin(futures_util::stream::pending())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_synced_rule_is_enforced_while_its_request_waits_for_the_store() {
+    let rules =
+        team("rate_limit: {unit: day, requests_per_unit: 3, charge: served, sync_interval: 1s}");
+    let rules = Rules::from_yaml(&format!("{{domain: d, descriptors: [{rules}]}}")).unwrap();
+    let builder = Limiter::builder(rules).with_clock(FakeClock::new().clock());
+    let builder = builder.shared_store(Arc::new(Frozen), 100);
+    let mut limiter = builder.failure_mode(FailureMode::Allow).build();
+    limiter.timeout = Some(std::time::Duration::from_millis(20));
+    let request = Request::new(
+        "d",
+        [("user", "a"), ("team", "t")].map(|it| Descriptor::new([it])),
+    );
+    for is_over in [false, false, false, true, true] {
+        assert_eq!(
+            limiter.decide(&request).await.unwrap().is_over_limit(),
+            is_over
+        );
     }
 }
 

@@ -91,14 +91,10 @@ impl Judge<'_> {
     /// Who has decided the descriptor, if that is known and it has counters.
     fn decider(&self, call: usize, descriptor: &Matched) -> Option<Place> {
         let (call, setup) = (self.call(call), self.ledger.scenario.setup);
-        // Its hit may count only once the others have been read.
-        let mut limits = descriptor.rule.limits.iter();
-        let waits_for_others =
-            call.descriptors.len() > 1 && limits.any(|limit| self.needs_serving(descriptor, limit));
         match call.fate {
             Fate::Answered => Some(Place::Store),
             Fate::Shed => None,
-            _ if descriptor.is_synced() => (!waits_for_others).then_some(Place::Store),
+            _ if descriptor.is_synced() => Some(Place::Store),
             _ if descriptor.rule.has_guards() => None,
             Fate::Unsent if setup.on_failure == OnFailure::Local && !setup.cache => {
                 call.is_request().then_some(Place::Fallback(call.replica))
@@ -209,6 +205,7 @@ impl Judge<'_> {
         let is_banned_cost = descriptor.is_true_cost() && descriptor.decreed == Some(true);
         let is_late_cost = is_banned_cost || (descriptor.is_true_cost() && call.fate == Fate::Shed);
         let limits = match is_banned_cost {
+            false if call.fate == Fate::Shed && !is_late_cost => Vec::new(),
             true => scenario.versions[call.record.version][descriptor.subject.rule]
                 .limits
                 .clone(),
@@ -221,7 +218,6 @@ impl Judge<'_> {
             let needs_serving = is_hit && self.needs_serving(descriptor, &limit);
             let is_in_doubt = call.may_be_overtaken || call.fate != Fate::Answered;
             let may_be_given_back = needs_serving
-                && call.fate != Fate::Shed
                 && is_in_doubt
                 && fared.held_back != Counted::No
                 && fared.over != Some(true);

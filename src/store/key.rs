@@ -43,6 +43,8 @@ impl Default for KeyHasher {
 
 impl KeyHasher {
     pub fn digest(&self, key: &Key) -> Digest {
-        self.0.hash(&key.name).as_u64()
+        let (high, low) = self.0.hash(&key.name).as_u64();
+        // One name is two counters, if it is on two Redis instances.
+        (high, low ^ u64::from(key.is_per_second))
     }
 }

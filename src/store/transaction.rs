@@ -126,6 +126,10 @@ impl Part {
             && !matches!(self.outcome, Some(Ok(_)))
     }
 
+    pub fn has_had_trial(&self) -> bool {
+        self.trial.is_some()
+    }
+
     pub fn lacks_only_a_place(&self) -> bool {
         let Some(answer) = self.answer().filter(|answer| answer.is_over()) else {
             return false;
@@ -206,6 +210,9 @@ impl Part {
             (counts_refusals || policy.has_blocks()).then_some(Commit::Refused)
         } else if is_refused && op.asked().is_some() {
             counts_unserved.then_some(Commit::Unserved)
+        } else if self.charge.is_repeat {
+            // If its room has gone, that is to its own request, and so it starts a block.
+            Some(Commit::Alone)
         } else {
             Some(Commit::Served)
         };

@@ -12,10 +12,11 @@
 local script, tick, renew = ...
 
 local TAKE, UNDO, REFUND, GIVE_BACK = 3, 5, 6, 7
-local ALONE, TRIAL, REFUSED, UNSERVED, SERVED = 1, 2, 3, 4, 5
+local ALONE, TRIAL, REFUSED, UNSERVED = 1, 2, 3, 4
 local HOLDS_NOTHING, HOLDS_SERVED = 0, 1
 local UNANSWERED, TRIED, APPLIED = 0, 1, 2
 local VALUES_PER_TRANSACTION, VALUES_PER_CHARGE = 5, 9
+local REFUSES, RETRY = 3, 5
 local CEILING = 2 ^ 53
 
 local call = redis.call
@@ -90,6 +91,20 @@ local function apply_to_integer(part, commit)
   counter.count = count < CEILING and count or CEILING
 end
 
+local function values_per_limit(part)
+  return math.floor((#part.answer - 1) / #part.policy)
+end
+
+-- A refund may have made room since its trial. It stays refused, as it was not charged.
+local function keep_refused(part)
+  local answer, trial = part.answer, part.trial
+  for position = 1, #part.policy do
+    local at = 1 + (position - 1) * values_per_limit(part)
+    answer[at + REFUSES], answer[at + RETRY] = trial[at + REFUSES], math.max(answer[at + RETRY], trial[at + RETRY])
+  end
+  part.is_over = true
+end
+
 local function apply_to_hash(part, commit)
   local policy, trial = part.policy, part.answer
   script.reply, script.replied = {}, 0
@@ -99,6 +114,9 @@ local function apply_to_hash(part, commit)
     local lacks_a_place = part.hold ~= HOLDS_NOTHING and not limit.meter and limit.held > 0
     part.lacks_more = part.lacks_more or limit.refuses and not lacks_a_place
     part.added = math.max(part.added, limit.added)
+  end
+  if commit == REFUSED and not part.is_over then
+    keep_refused(part)
   end
   -- The trial was told of the leases that had expired.
   if trial and policy.lease_time then
@@ -147,16 +165,24 @@ local function give_back(part)
     part.status, part.answer = TRIED, part.trial
     return
   end
-  local held, values_per_limit = {}, math.floor((#part.answer - 1) / #policy)
+  local held, values = {}, values_per_limit(part)
   for position, limit in ipairs(policy) do
     if part.hold ~= HOLDS_SERVED or limit.charging == 'served' then
       held[#held + 1] = limit
-      for at = 2 + (position - 1) * values_per_limit, 1 + position * values_per_limit do
+      for at = 2 + (position - 1) * values, 1 + position * values do
         part.answer[at] = part.trial[at]
       end
     end
   end
   step.apply(hash, held, GIVE_BACK, ALONE, part.added, hash.now)
+end
+
+local function counts_unserved(part)
+  for _, limit in ipairs(part.policy) do
+    if limit.charging ~= 'served' then
+      return true
+    end
+  end
 end
 
 local function decide(transaction)
@@ -174,8 +200,9 @@ local function decide(transaction)
       if part.is_over then
         apply(part, REFUSED)
       elseif not was_refused or part.op == REFUND then
-        apply(part, SERVED)
-      elseif part.hold == HOLDS_SERVED then
+        -- Nothing else can take the room, so the request itself has overrun a limit that refuses now.
+        apply(part, ALONE)
+      elseif part.hold == HOLDS_SERVED and counts_unserved(part) then
         apply(part, UNSERVED)
       end
     end

@@ -52,7 +52,7 @@ impl Stores {
         };
         let step_by_step = Arc::new(StepByStep(Arc::new(Memory::new(1_000))));
         let builders = [
-            builder(),
+            builder().shared_store(Arc::new(Memory::new(1_000)), 100),
             builder().shared_store(step_by_step, 100),
             on_redis(ScriptKeys::Many),
             on_redis(ScriptKeys::One),

@@ -338,6 +338,7 @@ impl<'a> Ledger<'a> {
                 && source.replica == call.replica
                 && source.began.at > lately.from
                 && source.settled.at + exchange < lately.to
+                && event.limit.window == asker.limit.window
                 && has_same_key(source.began.at)
         };
         let was_reset = |event: &Event| {

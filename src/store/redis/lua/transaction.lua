@@ -177,10 +177,21 @@ local function give_back(part)
   step.apply(hash, held, GIVE_BACK, ALONE, part.added, hash.now)
 end
 
-local function counts_unserved(part)
+-- The commit for a part that has been tried, or none if it would change nothing.
+local function second_step(part, is_request_refused)
+  if not part.is_over and (not is_request_refused or part.op == REFUND) then
+    -- No other request can take the room, so a limit that refuses now starts its block.
+    return ALONE
+  elseif part.counter.count then
+    return part.is_over and REFUSED
+  end
   for _, limit in ipairs(part.policy) do
-    if limit.charging ~= 'served' then
-      return true
+    if part.is_over then
+      if limit.blocks or limit.charging == 'always' and part.op ~= TAKE then
+        return REFUSED
+      end
+    elseif part.hold == HOLDS_SERVED and limit.charging ~= 'served' then
+      return UNSERVED
     end
   end
 end
@@ -196,15 +207,9 @@ local function decide(transaction)
 
   for position = 1, transaction.size do
     local part = parts[position]
-    if part.status == TRIED then
-      if part.is_over then
-        apply(part, REFUSED)
-      elseif not was_refused or part.op == REFUND then
-        -- Nothing else can take the room, so the request itself has overrun a limit that refuses now.
-        apply(part, ALONE)
-      elseif part.hold == HOLDS_SERVED and counts_unserved(part) then
-        apply(part, UNSERVED)
-      end
+    local commit = part.status == TRIED and second_step(part, was_refused)
+    if commit then
+      apply(part, commit)
     end
   end
 

@@ -2,7 +2,7 @@
 
 use std::{
     borrow::Cow,
-    collections::BTreeSet,
+    collections::BTreeMap,
     hash::{BuildHasher, RandomState},
     sync::{
         Arc, LazyLock,
@@ -127,6 +127,7 @@ impl Planner<'_> {
             }
         }
         self.set_holds(&mut rows);
+        mark_shared_keys(&mut rows);
         Plan {
             request,
             rows,
@@ -148,7 +149,6 @@ impl Planner<'_> {
 
     fn set_holds(&self, rows: &mut [Row]) {
         let stops = self.options.stop_increment && row::parts(rows).count() > 1;
-        let mut keys_with_blocks = BTreeSet::new();
         let parts = rows.iter_mut().filter_map(|row| row.part.as_mut());
         for Part { charge, .. } in parts.filter(|part| part.outcome.is_none()) {
             let can_be_refused = charge.op.asked().is_some();
@@ -161,9 +161,17 @@ impl Planner<'_> {
                 _ if can_be_refused && charge.policy.has_charging(Charging::Served) => Hold::Served,
                 _ => Hold::Nothing,
             };
-            if charge.hold != Hold::Nothing && charge.policy.has_blocks() {
-                charge.is_repeat = !keys_with_blocks.insert(charge.key.clone());
-            }
+        }
+    }
+}
+
+fn mark_shared_keys(rows: &mut [Row]) {
+    let parts = rows.iter_mut().filter_map(|row| row.part.as_mut());
+    let mut firsts = BTreeMap::<_, &mut bool>::new();
+    for Part { charge, .. } in parts.filter(|part| part.charge.policy.has_blocks()) {
+        match firsts.get_mut(&charge.key) {
+            Some(first) => (**first, charge.shares_key) = (true, true),
+            None => _ = firsts.insert(&charge.key, &mut charge.shares_key),
         }
     }
 }

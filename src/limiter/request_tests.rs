@@ -69,8 +69,19 @@ impl Stores {
             decisions.push(limiter.decide(&request).await.unwrap());
             limiter.flush().await;
         }
+        // What is left on a counter may be read before or after the request's other charges on it.
+        let counters = request.descriptors.iter().map(|it| &it.entries[0]);
+        let mut earlier = counters.clone().enumerate();
+        let has_repeat =
+            earlier.any(|(place, it)| counters.clone().take(place).any(|other| other == it));
+        let verdicts =
+            |it: &Decision| Vec::from_iter(it.statuses().iter().map(Status::is_over_limit));
         for (store, decision) in decisions.iter().enumerate() {
-            assert_eq!(decision, &decisions[0], "store {store}: {request:?}");
+            let case = format!("store {store}: {request:?}");
+            assert_eq!(verdicts(decision), verdicts(&decisions[0]), "{case}");
+            if !has_repeat {
+                assert_eq!(decision, &decisions[0], "{case}");
+            }
         }
         decisions.remove(0)
     }

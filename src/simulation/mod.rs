@@ -38,6 +38,10 @@ use parking_lot::Mutex;
 use self::{history::Record, judge::Finding, scenario::Scenario};
 use crate::{model::Micros, testing::Server};
 
+/// The binary's allocator. With the system's, a fifth of a seed's time goes to allocating.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const MILLISECOND: Micros = 1_000;
 /// How many seeds an ordinary test run plays.
 const SEEDS: u64 = 200;

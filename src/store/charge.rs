@@ -36,8 +36,8 @@ pub struct Charge {
     pub(crate) commit: Commit,
     pub(crate) role: Role,
     pub(crate) hold: Hold,
-    /// An earlier charge of its request, which also holds something back, has its key and blocks.
-    pub(crate) is_repeat: bool,
+    /// Another charge of its request has the same key. Set only for a rule with blocks.
+    pub(crate) shares_key: bool,
     /// When it was asked. This chooses the window of a counter that is a bare integer.
     pub(crate) now: Micros,
     pub(crate) clock: Clock,
@@ -54,7 +54,7 @@ impl Charge {
             commit: Commit::Alone,
             role: Role::default(),
             hold: Hold::Nothing,
-            is_repeat: false,
+            shares_key: false,
             now,
             clock: Clock::System,
             settled: None,

@@ -210,7 +210,7 @@ impl Part {
             (counts_refusals || policy.has_blocks()).then_some(Commit::Refused)
         } else if is_refused && op.asked().is_some() {
             counts_unserved.then_some(Commit::Unserved)
-        } else if self.charge.is_repeat {
+        } else if self.charge.shares_key {
             // If its room has gone, that is to its own request, and so it starts a block.
             Some(Commit::Alone)
         } else {

@@ -13,6 +13,7 @@ use super::{
 /// A command's error is raised as a table, and one that ends the script becomes its reply.
 const PRELUDE: &str = "
     local run, pack, unpack = ...
+    collectgarbage('setpause', 400)
     cmsgpack = { pack = pack, unpack = unpack }
     redis = {}
     function redis.call(...)

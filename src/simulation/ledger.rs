@@ -364,7 +364,13 @@ impl<'a> Ledger<'a> {
             from: call.began.at,
             to: self.scenario.calm_for(call.replica, sent.at, exchange),
         };
-        let may_be_lost = self.scenario.may_lose(call.replica, on_its_way);
+        // A hit that was made while the store was known to be down has waited in its replica.
+        let mut faults = self.scenario.faults_during(call.replica, on_its_way);
+        let made = Span {
+            from: call.began.at,
+            to: sent.at,
+        };
+        let may_be_lost = faults.any(|fault| fault.is_lossy && !fault.turns_away(made));
         let counted = match event.counted {
             Counted::Yes if may_be_lost => Counted::Perhaps,
             Counted::No if may_be_lost && event.may_be_given_back => Counted::Perhaps,

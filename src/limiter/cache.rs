@@ -82,6 +82,8 @@ pub(super) struct Consulted {
     key: Digest,
     changes: u32,
     at: Micros,
+    /// It had a refusal that this call is to check.
+    is_check: bool,
 }
 
 /// One for each row of a call. A synced rule has none, as it is decided in this process anyway.
@@ -129,11 +131,12 @@ impl RefusalCache {
         for (place, row) in rows.iter_mut().enumerate() {
             let charge = row.charge().filter(|_| row.source == Source::Store);
             let consulted = charge.and_then(|charge| self.begin(charge, now));
-            consultations.push(consulted);
-            match charge
+            let lookup = charge
                 .zip(consulted)
-                .map(|(charge, it)| self.look_up(charge, it))
-            {
+                .map(|(charge, it)| self.look_up(charge, it));
+            let is_check = matches!(lookup, Some(Lookup::Stale));
+            consultations.push(consulted.map(|it| Consulted { is_check, ..it }));
+            match lookup {
                 Some(Lookup::Refused(answer)) => row.set_decided(answer, Source::Cache),
                 // A synced rule must not wait for the store, so the hit itself is then the check.
                 Some(Lookup::Stale) if !has_synced_rule => stale.push(place),
@@ -152,6 +155,7 @@ impl RefusalCache {
             key,
             changes: self.changes_of(key).load(Relaxed),
             at,
+            is_check: false,
         })
     }
 
@@ -203,6 +207,7 @@ impl RefusalCache {
                 None => {}
                 Some(answer) => match refusal_of(charge, answer, consulted) {
                     Some(refusal) => self.insert(consulted, refusal),
+                    None if consulted.is_check => self.note_change(consulted.key),
                     // More hits change the waits. Those of a plain counter are known all the same.
                     None if !charge.key.is_plain && answer.added() > 0 => {
                         self.note_change(consulted.key)

@@ -282,6 +282,10 @@ impl<'a> Ledger<'a> {
         let is_synced = asker.descriptor.is_synced();
         let may_be_cached = self.scenario.setup.cache && call.is_request();
         let mut events = earlier.iter().map(|delivery| &delivery.event);
+        // Calls that are admitted on either side of a refund need not fit together.
+        let was_freed_meanwhile = earlier.iter().any(|it| {
+            matches!(it.event.change, Change::Refund(_) | Change::Reset) && call.began < it.by
+        });
         Viewpoint {
             asker,
             call,
@@ -290,7 +294,8 @@ impl<'a> Ledger<'a> {
                 .scenario
                 .calm_since(call.replica, call.settled.at, REFUND_DELAY),
             is_in_touch: is_synced && self.is_in_touch(asker, earlier),
-            was_admitted: events.any(|event| event.call == asker.call && event.admitted),
+            was_admitted: !was_freed_meanwhile
+                && events.any(|event| event.call == asker.call && event.admitted),
         }
     }
 

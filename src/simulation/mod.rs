@@ -117,7 +117,10 @@ fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String 
         }
     }
     let length = variable("SIMULATION_TRACE").map_or(TRACE_LENGTH, |length| length as usize);
-    let trace = &records[finding.call.saturating_sub(length)..=finding.call];
+    // The calls that began while it was under way may have come before it.
+    let end = records.partition_point(|record| record.began < failed.replied);
+    let trace = &records[finding.call.saturating_sub(length)..end.max(finding.call + 1)];
+    writeln!(text, "the call that failed: {failed}").unwrap();
     for (version, rules) in scenario.versions.iter().enumerate() {
         if trace.iter().any(|record| record.version == version) {
             write!(text, "rules {version}: {}", rules::yaml(rules)).unwrap();

@@ -429,12 +429,17 @@ impl<'a> Ledger<'a> {
         }
         let source = &self.calls[event.call];
         let is_sure = delivery.counted == Counted::Yes;
+        // A reset removes a hash whole, whichever limits its own replica had.
+        let window = match event.change {
+            Change::Reset if !event.home.plain => asker.limit.window,
+            _ => event.limit.window,
+        };
         let mut add = |moment, change| {
             let entry = Entry {
                 change,
                 when: delivery.dated,
                 is_sure,
-                window: event.limit.window,
+                window,
             };
             seen.push((moment, entry));
         };

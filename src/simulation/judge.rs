@@ -161,7 +161,8 @@ impl Judge<'_> {
         if let Some(status) = status.filter(|_| is_visible) {
             return Some(status.refused);
         }
-        if !ask_model {
+        // The model does not follow the leases and blocks of the `local` failure mode.
+        if !ask_model || (place != Place::Store && descriptor.rule.has_guards()) {
             return None;
         }
         let is_over = |bound| self.is_over(call, descriptor, place, Purpose::Verdict, bound);

@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 
 use super::{
+    MILLISECOND,
     history::{Call, Home, Matched, Moment},
     leases::Leases,
     model::{Bound, Entry, Question},
@@ -160,7 +161,10 @@ impl<'a> Ledger<'a> {
             deliveries.retain(|delivery| delivery.event.call != call);
         }
         for event in events {
-            let (by, counted) = self.arrival(&event);
+            let (by, mut counted) = self.arrival(&event);
+            if self.may_expire_under(&event, by) {
+                counted = counted.and(Counted::Perhaps);
+            }
             let dated = self.dating(&event, by);
             let deliveries = self.deliveries.entry(event.subject).or_default();
             deliveries.push(Delivery {
@@ -170,6 +174,28 @@ impl<'a> Ledger<'a> {
                 dated,
             });
         }
+    }
+
+    /// Whether a shorter window's key may have expired between this hit's INCRBY and its EXPIRE.
+    fn may_expire_under(&self, event: &Event, by: Moment) -> bool {
+        let on_its_way = Span {
+            from: self.calls[event.call].began.at,
+            to: by.at,
+        };
+        let may_end_meanwhile = |other: &Delivery| {
+            let window = other.event.limit.window;
+            let ending = Span {
+                from: self.calls[other.event.call].began.at + window,
+                to: other.by.at + window + MILLISECOND,
+            };
+            other.event.home == event.home
+                && window < event.limit.window
+                && ending.overlaps(on_its_way)
+        };
+        event.home.plain
+            && self.deliveries[&event.subject]
+                .iter()
+                .any(may_end_meanwhile)
     }
 
     /// What may have reached the asker's counter before it did.

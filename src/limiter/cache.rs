@@ -170,7 +170,7 @@ impl RefusalCache {
             return Lookup::Miss;
         };
         self.hits.fetch_add(1, Relaxed);
-        if at < refusal.checked + RECHECK_AFTER {
+        if at < refusal.checked + RECHECK_AFTER && at < refusal.answered + TRUSTED_FOR {
             return Lookup::Refused(refusal.answer_for(charge, at));
         }
         // Marked at once, so that one call checks for all the others.
@@ -323,3 +323,5 @@ fn refusal_of(charge: &Charge, answer: &Answer, consulted: Consulted) -> Option<
         checked: consulted.at,
     })
 }
+/// While one call checks a refusal, the others go on trusting it, but only up to this age.
+const TRUSTED_FOR: Micros = RECHECK_AFTER + SECOND;

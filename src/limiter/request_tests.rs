@@ -218,6 +218,34 @@ async fn the_cache_keeps_no_refusal_by_hits_that_were_given_back() {
     }
 }
 
+#[tokio::test]
+async fn no_call_trusts_an_old_refusal_while_another_checks_it() {
+    let redis = Server::redis();
+    let clock = FakeClock::new();
+    let rules = format!("{{domain: d, descriptors: [{ONE_USER}]}}");
+    let [here, there] = [(); 2].map(|()| {
+        let config = RedisConfig::single(format!("unix://{}", redis.address()));
+        let builder = Limiter::builder(Rules::from_yaml(&rules).unwrap()).with_clock(clock.clock());
+        builder.local_cache(1 << 20).redis(config).unwrap().build()
+    });
+    let user = Descriptor::new([("user", "a")]);
+    let request = |descriptor| Request::new("d", [descriptor]);
+    assert!(
+        here.decide(&request(user.clone().hits(2)))
+            .await
+            .unwrap()
+            .is_over_limit()
+    );
+    there
+        .decide(&request(user.clone().refund(2)))
+        .await
+        .unwrap();
+    clock.advance(10 * SECOND);
+    let peek = request(user.hits(0));
+    let (first, second) = tokio::join!(here.decide(&peek), here.decide(&peek));
+    assert!(!first.unwrap().is_over_limit() && !second.unwrap().is_over_limit());
+}
+
 /// Never answers.
 struct Frozen;
 

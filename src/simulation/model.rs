@@ -80,7 +80,11 @@ impl Question<'_> {
     }
 
     fn may_be_in_window(&self, entry: &Entry) -> bool {
-        if self.other_edges && entry.when.to + self.limit.window >= self.when.from {
+        let passed = self.when.from.saturating_sub(entry.when.to);
+        // A window lasts longer by any step back.
+        let shown = self.clock.readings(self.when).from;
+        let shown = shown.saturating_sub(self.clock.readings(entry.when).to);
+        if self.other_edges && passed.min(shown) <= self.limit.window {
             return true;
         }
         let then = self.window_starts(entry.when, entry.window);

@@ -205,8 +205,10 @@ impl Judge<'_> {
         // Neither a ban nor shedding undoes the work that a true cost is for. Nobody waits for it.
         let is_banned_cost = descriptor.is_true_cost() && descriptor.decreed == Some(true);
         let is_late_cost = is_banned_cost || (descriptor.is_true_cost() && call.fate == Fate::Shed);
+        // A release is sent with its replica's sizes, which a GCRA's debt then follows.
+        let outlasts_shedding = is_late_cost || matches!(descriptor.change, Change::Release(_));
         let limits = match is_banned_cost {
-            false if call.fate == Fate::Shed && !is_late_cost => Vec::new(),
+            false if call.fate == Fate::Shed && !outlasts_shedding => Vec::new(),
             true => scenario.versions[call.record.version][descriptor.subject.rule]
                 .limits
                 .clone(),

@@ -23,6 +23,8 @@ const BYTES_PER_ENTRY: usize = 160;
 const FEWEST_ENTRIES: usize = 64;
 /// An older refusal is checked with the store, so that a reset or a refund elsewhere is seen in 5 s.
 const RECHECK_AFTER: Micros = 3 * SECOND;
+/// While one call checks a refusal, the others go on trusting it, but only up to this age.
+const TRUSTED_FOR: Micros = RECHECK_AFTER + SECOND;
 /// Keys share this many counts of changes. A change to one key costs the others a cache miss.
 const CHANGE_COUNTS: usize = 4_096;
 
@@ -207,13 +209,7 @@ impl RefusalCache {
                 None => {}
                 Some(answer) => match refusal_of(charge, answer, consulted) {
                     Some(refusal) => self.insert(consulted, refusal),
-                    None if consulted.is_check => self.note_change(consulted.key),
-                    // More hits change the waits. Those of a plain counter are known all the same.
-                    None if !charge.key.is_plain && answer.added() > 0 => {
-                        self.note_change(consulted.key)
-                    }
-                    // Its hits may have refused a later row, and then been given back.
-                    None if !charge.key.is_plain && charge.hold != Hold::Nothing => {
+                    None if consulted.is_check || may_change_waits(charge, answer) => {
                         self.note_change(consulted.key)
                     }
                     None => {}
@@ -298,6 +294,12 @@ impl RefusalCache {
     }
 }
 
+/// More hits change the waits. Hits that were held may have refused a later row, and then been given
+/// back. The waits of a plain counter are known all the same.
+fn may_change_waits(charge: &Charge, answer: &Answer) -> bool {
+    !charge.key.is_plain && (answer.added() > 0 || charge.hold != Hold::Nothing)
+}
+
 /// The refusal that an answer shows, if it is one that ends.
 fn refusal_of(charge: &Charge, answer: &Answer, consulted: Consulted) -> Option<Refusal> {
     let hits = charge.op.asked().filter(|_| answer.is_over())?;
@@ -323,5 +325,3 @@ fn refusal_of(charge: &Charge, answer: &Answer, consulted: Consulted) -> Option<
         checked: consulted.at,
     })
 }
-/// While one call checks a refusal, the others go on trusting it, but only up to this age.
-const TRUSTED_FOR: Micros = RECHECK_AFTER + SECOND;

@@ -351,8 +351,7 @@ impl Call {
             retrying: stores.retrying.clone(),
         };
 
-        let parts = self.rows.iter_mut().filter_map(|row| row.part.as_mut());
-        parts
+        row::parts_mut(&mut self.rows)
             .filter(|it| it.charge.hold != Hold::Nothing)
             .for_each(Part::reopen);
         let pause = runtime.sleep(RETRY_PAUSE).map(move |()| drop(claim));
@@ -370,7 +369,7 @@ impl Call {
     }
 
     fn take_second_step(&mut self, stores: &Stores, synced: bool) {
-        let votes = Votes::default().with_parts(row::parts(&self.rows), Part::is_over);
+        let is_refused = row::refuse(&self.rows);
         let (mut places, mut charges) = (Places::new(), Vec::new());
         for (place, row) in self.rows.iter_mut().enumerate() {
             let is_due = |part: &&mut Part| {
@@ -379,7 +378,7 @@ impl Call {
             let Some(part) = row.part.as_mut().filter(is_due) else {
                 continue;
             };
-            let Some(charge) = part.second_step(votes.refuse()) else {
+            let Some(charge) = part.second_step(is_refused) else {
                 continue;
             };
             match stores.decide_locally(&charge) {
@@ -396,13 +395,13 @@ impl Call {
     /// For a call that cannot wait for the store any longer. Its synced rules need none, so they
     /// are charged as far as the answers so far allow.
     pub fn decide_synced_rules(&mut self, stores: &Stores) {
-        let votes = Votes::default().with_parts(row::parts(&self.rows), Part::is_over);
-        for part in self.rows.iter_mut().filter_map(|row| row.part.as_mut()) {
+        let is_refused = row::refuse(&self.rows);
+        for part in row::parts_mut(&mut self.rows) {
             // The second trial shows that this process holds its key.
             let is_due = part.is_waiting()
                 && part.has_had_trial()
                 && stores.decide_locally(&part.charge).is_some();
-            if is_due && let Some(charge) = part.second_step(votes.refuse()) {
+            if is_due && let Some(charge) = part.second_step(is_refused) {
                 part.record(
                     stores
                         .decide_locally(&charge)
@@ -417,8 +416,7 @@ impl Call {
             cache.learn(&self.rows, &self.consultations);
         }
         if row::parts(&self.rows).any(|part| part.charge.hold != Hold::Nothing) {
-            let parts = self.rows.iter_mut().filter_map(|row| row.part.as_mut());
-            let mut parts: SmallVec<[_; 4]> = parts.collect();
+            let mut parts: SmallVec<[_; 4]> = row::parts_mut(&mut self.rows).collect();
             self.give_backs = store::give_back(&mut parts, Votes::default());
         }
     }

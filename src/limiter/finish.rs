@@ -28,7 +28,7 @@ use super::{
 use crate::{
     algorithm::Op,
     model::Clock,
-    store::{Charge, Hold, Outcome, Settling, gather},
+    store::{Charge, Hold, Outcome, Part, Settling, gather},
     telemetry::throttled,
 };
 
@@ -110,10 +110,9 @@ impl<H: Send + 'static> Drop for AwaitedCall<'_, H> {
         let mut call = self.call.take_over();
         if told == Told::Served {
             // The caller goes ahead, whatever the store may yet say of its other rules.
-            let parts = call.rows.iter_mut().filter_map(|row| row.part.as_mut());
-            for part in
-                parts.filter(|it| it.charge.policy.sync_interval.is_some() && it.outcome.is_some())
-            {
+            let is_synced = |part: &&mut Part| part.charge.policy.sync_interval.is_some();
+            let synced = row::parts_mut(&mut call.rows).filter(is_synced);
+            for part in synced.filter(|part| part.outcome.is_some()) {
                 part.charge.hold = Hold::Nothing;
             }
         }

@@ -21,7 +21,7 @@ use crate::{
     algorithm::{CEILING, Charging, Limit, MOST_LEASES, Op, Policy},
     model::{Clock, Descriptor, Micros, Request},
     rules::{NodeId, Rules},
-    store::{Charge, Hold, Part, Role, Votes},
+    store::{Charge, Hold, Part, Role},
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,8 +52,7 @@ pub(crate) struct Plan<'r> {
 impl Plan<'_> {
     /// Whether a ban refuses the request, whatever the store may say.
     pub fn is_banned(&self) -> bool {
-        let votes = Votes::default().with_parts(row::parts(&self.rows), Part::is_over);
-        votes.refuse()
+        row::refuse(&self.rows)
     }
 }
 
@@ -149,8 +148,7 @@ impl Planner<'_> {
 
     fn set_holds(&self, rows: &mut [Row]) {
         let stops = self.options.stop_increment && row::parts(rows).count() > 1;
-        let parts = rows.iter_mut().filter_map(|row| row.part.as_mut());
-        for Part { charge, .. } in parts.filter(|part| part.outcome.is_none()) {
+        for Part { charge, .. } in row::parts_mut(rows).filter(|part| part.outcome.is_none()) {
             let can_be_refused = charge.op.asked().is_some();
             charge.hold = match charge.op {
                 // Under `SHADOW_MODE` the work goes ahead, and so is in flight.
@@ -166,9 +164,8 @@ impl Planner<'_> {
 }
 
 fn mark_shared_keys(rows: &mut [Row]) {
-    let parts = rows.iter_mut().filter_map(|row| row.part.as_mut());
     let mut firsts = BTreeMap::<_, &mut bool>::new();
-    for Part { charge, .. } in parts.filter(|part| part.charge.policy.has_blocks()) {
+    for Part { charge, .. } in row::parts_mut(rows).filter(|part| part.charge.policy.has_blocks()) {
         match firsts.get_mut(&charge.key) {
             Some(first) => (**first, charge.shares_key) = (true, true),
             None => _ = firsts.insert(&charge.key, &mut charge.shares_key),

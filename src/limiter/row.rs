@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{exceptions::Resolved, matching::Match};
 use crate::{
     algorithm::Answer,
-    store::{Charge, Part},
+    store::{Charge, Part, Votes},
 };
 
 pub(crate) struct Row {
@@ -68,4 +68,14 @@ impl Row {
 
 pub(super) fn parts(rows: &[Row]) -> impl Iterator<Item = &Part> + Clone {
     rows.iter().filter_map(|row| row.part.as_ref())
+}
+
+pub(super) fn parts_mut(rows: &mut [Row]) -> impl Iterator<Item = &mut Part> {
+    rows.iter_mut().filter_map(|row| row.part.as_mut())
+}
+
+/// Whether the answers so far refuse the request.
+pub(super) fn refuse(rows: &[Row]) -> bool {
+    let votes = Votes::default().with_parts(parts(rows), Part::is_over);
+    votes.refuse()
 }

@@ -2,7 +2,8 @@
 
 use std::{sync::Weak, time::Duration};
 
-use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
+use foldhash::HashSet;
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep},
@@ -24,8 +25,8 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(600);
 const MOST_BROKEN_CONNECTIONS: u8 = 3;
 
 /// An INCRBY whose connection broke may still be on its way, and make its key anew. So such a key
-/// gets another EXPIRE this much later.
-const LONGEST_STRAY: Duration = Duration::from_secs(30);
+/// gets a second round this much later. So does one whose first round met a failing network.
+const SECOND_ROUND_AFTER: Duration = Duration::from_secs(30);
 
 pub(super) struct Unexpired {
     charge: Charge,
@@ -71,8 +72,8 @@ fn count_dropped(keys: usize) {
 
 /// Keys that fail are retried beside the new ones, which thus never wait for them.
 pub(super) async fn run(instance: Weak<impl Router>, mut queue: mpsc::Receiver<Unexpired>) {
-    let (mut under_way, mut strays) = (FuturesUnordered::new(), FuturesUnordered::new());
-    let (mut room, mut room_for_strays) = (MOST_KEYS, MOST_KEYS);
+    let (mut first_rounds, mut second_rounds) = (FuturesUnordered::new(), FuturesUnordered::new());
+    let (mut room, mut room_for_second) = (MOST_KEYS, MOST_KEYS);
     let instance = &instance;
     loop {
         let mut keys = Vec::new();
@@ -83,28 +84,42 @@ pub(super) async fn run(instance: Weak<impl Router>, mut queue: mpsc::Receiver<U
                     return;
                 }
                 room -= count;
-                under_way.push(async move {
-                    expire(instance, keys.iter().map(|key| key.charge.clone()).collect()).await;
-                    keys
-                });
+                first_rounds.push(async move { (count, first_round(instance, keys).await) });
             }
-            Some(keys) = under_way.next() => {
-                room += keys.len();
-                let may_stray = keys.into_iter().filter(|key| key.may_stray);
-                let charges: Vec<_> = may_stray.map(|key| key.charge).take(room_for_strays).collect();
-                room_for_strays -= charges.len();
+            Some((count, mut charges)) = first_rounds.next() => {
+                room += count;
+                count_dropped(charges.len().saturating_sub(room_for_second));
+                charges.truncate(room_for_second);
+                room_for_second -= charges.len();
                 if !charges.is_empty() {
-                    strays.push(sleep(LONGEST_STRAY).then(|()| expire(instance, charges)));
+                    second_rounds.push(second_round(instance, charges));
                 }
             }
-            Some(count) = strays.next() => room_for_strays += count,
+            Some(count) = second_rounds.next() => room_for_second += count,
         }
     }
 }
 
+/// Returns those that need a second round.
+async fn first_round(instance: &Weak<impl Router>, keys: Vec<Unexpired>) -> Vec<Charge> {
+    let charges = keys.iter().map(|key| key.charge.clone()).collect();
+    let failed = expire(instance, charges).await;
+    let failed: HashSet<_> = failed.iter().map(Charge::key).collect();
+    let is_in_doubt = |key: &Unexpired| key.may_stray || failed.contains(key.charge.key());
+    let in_doubt = keys.into_iter().filter(is_in_doubt);
+    in_doubt.map(|key| key.charge).collect()
+}
+
 /// Returns how many keys it was given.
-async fn expire(instance: &Weak<impl Router>, mut charges: Vec<Charge>) -> usize {
+async fn second_round(instance: &Weak<impl Router>, charges: Vec<Charge>) -> usize {
+    sleep(SECOND_ROUND_AFTER).await;
     let count = charges.len();
+    count_dropped(expire(instance, charges).await.len());
+    count
+}
+
+/// Returns those that it has given up on.
+async fn expire(instance: &Weak<impl Router>, mut charges: Vec<Charge>) -> Vec<Charge> {
     let routing = Routing {
         expire_only: true,
         ..Routing::default()
@@ -134,6 +149,46 @@ async fn expire(instance: &Weak<impl Router>, mut charges: Vec<Charge>) -> usize
         sleep(pause).await;
         pause = LONGEST_PAUSE.min(2 * pause);
     }
-    count_dropped(charges.len());
-    count
+    charges
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{
+        Arc,
+        atomic::{AtomicU8, Ordering::Relaxed},
+    };
+
+    use super::*;
+    use crate::{
+        algorithm::Op,
+        store::{StoreError, node::Node},
+        testing::plain_charge,
+    };
+
+    #[derive(Default)]
+    struct BreakingNetwork {
+        attempts: AtomicU8,
+    }
+
+    impl Router for BreakingNetwork {
+        fn node_for(&self, _: &Charge) -> Result<Arc<Node>, StoreError> {
+            self.attempts.fetch_add(1, Relaxed);
+            Err(StoreError::maybe_counted("the connection broke"))
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_expire_that_meets_broken_connections_gets_one_more_round() {
+        let network = Arc::new(BreakingNetwork::default());
+        let (expire_later, queue) = ExpireLater::new();
+        tokio::spawn(run(Arc::downgrade(&network), queue));
+
+        expire_later.add(&plain_charge("key", 1, Op::Hit(1)), false);
+        expire_later.flush().await;
+        assert_eq!(network.attempts.load(Relaxed), MOST_BROKEN_CONNECTIONS);
+
+        sleep(10 * SECOND_ROUND_AFTER).await;
+        assert_eq!(network.attempts.load(Relaxed), 2 * MOST_BROKEN_CONNECTIONS);
+    }
 }

@@ -211,7 +211,8 @@ impl Redis {
         self.keyspace = context.keyspace;
         // The twin refuses no write, and forbids no command.
         if let (Some(twin), Ok(_), None) = (&mut self.twin, &outcome, refusal) {
-            twin.check_script(source, &command[2..], &context.timed_replies, &outcome);
+            let script = (&digest, &source[..]);
+            twin.check_script(script, &command[2..], &context.timed_replies, &outcome);
         }
         outcome
     }

@@ -3,7 +3,7 @@
 use super::{
     exceptions::{self, Grant},
     history::{Call, Fate, Matched, Record, Reply, UsageSeen},
-    ledger::{Asker, Counted, Event, Ledger, Place, Purpose},
+    ledger::{Asker, Counted, Event, Ledger, Place, Purpose, REFUND_DELAY},
     model::Bound,
     rules::{Charge, Kind, LimitSpec},
     scenario::{Action, Change, OnFailure, Scenario},
@@ -561,11 +561,29 @@ impl Judge<'_> {
             may_be_unread || !is_refused_after(wait, Bound::Least),
             || "it would be refused again after its wait".into(),
         )?;
-        let margin = SECOND + (call.settled.at - call.began.at) + scenario.transit();
+        let margin = SECOND + self.age_of_answers(call) + scenario.transit();
         ensure(
             wait <= margin || is_refused_after(wait - margin, Bound::Most),
             || "it would pass over a second before its wait ends".into(),
         )
+    }
+
+    /// A wait counts from its answer's arrival. For a cached refusal, that was in an earlier call.
+    fn age_of_answers(&self, call: &Call) -> Micros {
+        let may_have_cached = |other: &&Call| {
+            self.ledger.scenario.setup.cache
+                && other.replica == call.replica
+                && other.began < call.began
+                && other.settled.at + REFUND_DELAY > call.began.at
+        };
+        let sources = self
+            .ledger
+            .calls
+            .iter()
+            .filter(may_have_cached)
+            .chain([call]);
+        let took = |call: &Call| call.settled.at - call.began.at;
+        sources.map(took).max().unwrap_or(0)
     }
 }
 

@@ -13,6 +13,8 @@ use crate::model::{Micros, SECOND};
 
 /// A release that comes before its take is remembered for this long.
 const REMEMBER_RELEASE: Micros = 5 * SECOND;
+/// The same for an undo. Only a step of the clock makes a take that late.
+const REMEMBER_UNDO: Micros = 30 * SECOND;
 
 /// A call that may have taken a lease.
 struct Take<'a> {
@@ -142,7 +144,9 @@ impl<'a> Leases<'a> {
     fn may_hold(&self, lease: &Lease, take: &Take, call: &Call) -> bool {
         let clock = &self.scenario.store_clock;
         let has_expired = clock.least_ageing(take.call.span(), call.span()) > take.lease_time;
-        let is_undone = !take.is_kept && take.call.finished < call.began;
+        let may_miss_undo = take.call.fate != Fate::Answered
+            && clock.most_ageing(take.call.began.at, take.call.settled.at) >= REMEMBER_UNDO;
+        let is_undone = !take.is_kept && take.call.finished < call.began && !may_miss_undo;
         let is_released = lease.releases.iter().any(|(release, by)| {
             let lead = clock.most_ageing(release.began.at, take.call.settled.at);
             *by < call.began && (take.call.settled < release.began || lead < REMEMBER_RELEASE)

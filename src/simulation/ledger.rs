@@ -16,7 +16,7 @@ use super::{
 use crate::model::{Micros, SECOND};
 
 /// How long a refund or a reset may take to reach another replica's cache or synced count.
-const REFUND_DELAY: Micros = 5 * SECOND;
+pub const REFUND_DELAY: Micros = 5 * SECOND;
 /// A synced key is exchanged at its interval for this long after its last use.
 const RECENT: Micros = 3 * SECOND;
 /// A replica keeps an unused synced key for a minute.
@@ -162,10 +162,10 @@ impl<'a> Ledger<'a> {
         }
         for event in events {
             let (by, mut counted) = self.arrival(&event);
-            if self.may_expire_under(&event, by) {
+            let dated = self.dating(&event, by);
+            if self.may_expire_under(&event, by) || self.may_be_backdated(&event, dated.from, by) {
                 counted = counted.and(Counted::Perhaps);
             }
-            let dated = self.dating(&event, by);
             let deliveries = self.deliveries.entry(event.subject).or_default();
             deliveries.push(Delivery {
                 event,
@@ -196,6 +196,16 @@ impl<'a> Ledger<'a> {
             && self.deliveries[&event.subject]
                 .iter()
                 .any(may_end_meanwhile)
+    }
+
+    /// A synced hit is sent with its age. A step back meanwhile may put it in an earlier window.
+    fn may_be_backdated(&self, event: &Event, dated: Micros, by: Moment) -> bool {
+        let mut steps_back = self.scenario.store_clock.steps_back(by.at);
+        event.sync_interval.is_some()
+            && event.limit.kind == Kind::FixedWindow
+            && !event.home.plain
+            && matches!(event.change, Change::Hit(_))
+            && steps_back.any(|step| step >= dated)
     }
 
     /// What may have reached the asker's counter before it did.

@@ -234,13 +234,14 @@ impl Part {
             Hold::Served | Hold::Everything => limit.charging == Charging::Served,
         };
         let policy = &self.charge.policy;
+        // A take that has tried again may have had room since its trial.
+        let trial = self.trial.as_ref().filter(|it| !it.is_over() && !is_over);
         let mut hits = 0;
         for (index, (limit, reading)) in policy.limits.iter().zip(&mut answer.readings).enumerate()
         {
             if is_held(limit) {
                 hits = hits.max(std::mem::take(&mut reading.added));
-                let tried = self.trial.as_ref().and_then(|it| it.readings.get(index));
-                if let Some(tried) = tried.filter(|_| !is_over) {
+                if let Some(tried) = trial.and_then(|it| it.readings.get(index)) {
                     *reading = *tried;
                 }
             }
@@ -323,5 +324,30 @@ impl Transaction {
             (None, trial) => trial.map(|it| *it).ok_or_else(StoreError::unanswered),
         };
         parts.into_iter().map(outcome).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{algorithm::Reading, testing::plain_charge};
+
+    #[test]
+    fn a_charge_that_had_room_at_its_second_try_is_not_blamed_when_it_is_given_back() {
+        let mut charge = plain_charge("key", 1, Op::Hit(1));
+        charge.hold = Hold::Everything;
+        let reading = |refuses| Reading {
+            refuses,
+            added: u64::from(!refuses),
+            ..Reading::default()
+        };
+        let mut part = Part::answered(charge, Ok(Answer::from_iter([reading(true)])));
+
+        part.reopen();
+        part.send_as(Commit::Alone);
+        part.record(Ok(Answer::from_iter([reading(false)])));
+
+        assert!(part.cancel(Hold::Everything).is_some());
+        assert!(!part.is_over());
     }
 }

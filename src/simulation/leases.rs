@@ -149,7 +149,13 @@ impl<'a> Leases<'a> {
         let is_undone = !take.is_kept && take.call.finished < call.began && !may_miss_undo;
         let is_released = lease.releases.iter().any(|(release, by)| {
             let lead = clock.most_ageing(release.began.at, take.call.settled.at);
-            *by < call.began && (take.call.settled < release.began || lead < REMEMBER_RELEASE)
+            // A release that finds the lease of another call is not remembered.
+            let mut others = lease
+                .takes
+                .iter()
+                .filter(|it| it.call.began != take.call.began);
+            let is_remembered = lead < REMEMBER_RELEASE && others.all(|it| *by < it.call.began);
+            *by < call.began && (take.call.settled < release.began || is_remembered)
         });
         let is_reset_meanwhile = |(_, reset): &(Subject, &Call)| {
             let span = Span {

@@ -39,6 +39,8 @@ struct Refusal {
     answered: Micros,
     until: Micros,
     checked: Micros,
+    /// When a refused hit was last known to be counted, which lengthens the waits.
+    counted: Option<Micros>,
 }
 
 impl Refusal {
@@ -252,13 +254,21 @@ impl RefusalCache {
         None
     }
 
-    fn insert(&self, Consulted { key, changes, .. }: Consulted, refusal: Refusal) {
+    fn insert(&self, consulted: Consulted, mut refusal: Refusal) {
+        let Consulted { key, changes, .. } = consulted;
         if self.changes_of(key).load(Relaxed) != changes {
             self.remove(key);
             return;
         }
-        if !self.entries.contains_key(&key) {
-            self.kept.fetch_add(1, Relaxed);
+        match self.entries.peek(&key) {
+            None => {
+                self.kept.fetch_add(1, Relaxed);
+            }
+            // The store may have answered this call before it counted that hit.
+            Some(known) if refusal.counted.is_none() && known.counted >= Some(consulted.at) => {
+                return;
+            }
+            Some(known) => refusal.counted = refusal.counted.or(known.counted),
         }
         self.entries.insert(key, refusal);
     }
@@ -316,12 +326,14 @@ fn refusal_of(charge: &Charge, answer: &Answer, consulted: Consulted) -> Option<
     let wait = Some(answer.block())
         .filter(|left| *left > 0)
         .unwrap_or(answer.retry());
+    let answered = charge.clock.steady();
     Some(Refusal {
         policy: charge.policy.clone(),
         hits,
         readings: answer.readings.iter().map(after).collect(),
-        answered: charge.clock.steady(),
+        answered,
         until: consulted.at + wait,
         checked: consulted.at,
+        counted: (!charge.key.is_plain && answer.added() > 0).then_some(answered),
     })
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use proptest::prelude::*;
 
 use super::*;
@@ -244,6 +245,32 @@ async fn no_call_trusts_an_old_refusal_while_another_checks_it() {
     let peek = request(user.hits(0));
     let (first, second) = tokio::join!(here.decide(&peek), here.decide(&peek));
     assert!(!first.unwrap().is_over_limit() && !second.unwrap().is_over_limit());
+}
+
+#[tokio::test]
+async fn the_cache_keeps_no_wait_that_a_counted_refusal_has_overtaken() {
+    let redis = Server::redis();
+    let limit = "unit: minute, requests_per_unit: 6, algorithm: gcra, charge: always";
+    let rules = format!("{{domain: d, descriptors: [{{key: user, rate_limit: {{{limit}}}}}]}}");
+    let builder = Limiter::builder(Rules::from_yaml(&rules).unwrap());
+    let builder = builder.with_clock(FakeClock::new().clock());
+    let config = RedisConfig::single(format!("unix://{}", redis.address()));
+    let limiter = builder.local_cache(1 << 20).redis(config).unwrap().build();
+    let [peek, hits] = [0, 4].map(|hits| {
+        let user = Descriptor::new([("user", "a")]).hits(hits);
+        Request::new("d", [user])
+    });
+    for _ in 0..2 {
+        limiter.decide(&hits).await.unwrap();
+    }
+    // This peek reaches the store before the hits do, and its answer is read after theirs.
+    let mut early = std::pin::pin!(limiter.decide(&peek));
+    assert!(early.as_mut().now_or_never().is_none());
+    limiter.decide(&hits).await.unwrap();
+    let early = early.await.unwrap();
+    let late = limiter.decide(&peek).await.unwrap();
+    let waits = [early, late].map(|it| it.retry_after().unwrap().as_secs());
+    assert_eq!(waits, [20, 60]);
 }
 
 /// Never answers.

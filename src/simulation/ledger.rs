@@ -163,7 +163,10 @@ impl<'a> Ledger<'a> {
         for event in events {
             let (by, mut counted) = self.arrival(&event);
             let dated = self.dating(&event, by);
-            if self.may_expire_under(&event, by) || self.may_be_backdated(&event, dated.from, by) {
+            if self.may_expire_under(&event, by)
+                || self.may_be_backdated(&event, dated.from, by)
+                || self.may_outlive_own_window(&event, by)
+            {
                 counted = counted.and(Counted::Perhaps);
             }
             let deliveries = self.deliveries.entry(event.subject).or_default();
@@ -206,6 +209,21 @@ impl<'a> Ledger<'a> {
             && !event.home.plain
             && matches!(event.change, Change::Hit(_))
             && steps_back.any(|step| step >= dated)
+    }
+
+    /// A synced refund is dropped once its window ends. On a key that is new to its replica, that is
+    /// by the replica's own clock, whose edges may not be the store's.
+    fn may_outlive_own_window(&self, event: &Event, by: Moment) -> bool {
+        let readings = self.scenario.replica_clock.readings(Span {
+            from: self.calls[event.call].began.at,
+            to: by.at,
+        });
+        let window = event.limit.window;
+        event.sync_interval.is_some()
+            && event.limit.kind == Kind::FixedWindow
+            && matches!(event.change, Change::Refund(_))
+            && self.clocks_differ()
+            && window_start(readings.from, window) != window_start(readings.to, window)
     }
 
     /// What may have reached the asker's counter before it did.

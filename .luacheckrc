@@ -1,6 +1,7 @@
 -- Redis runs Lua 5.1 and adds these names.
 std = "lua51"
-read_globals = { "ARGV", "KEYS", "cmsgpack", "redis" }
+globals = { "ARGV" }
+read_globals = { "KEYS", "cmsgpack", "redis", "struct" }
 
 -- The released scripts are kept for tests, to the letter.
 exclude_files = { "src/store/redis/released" }

@@ -59,7 +59,15 @@ impl Answer {
         };
         Self {
             is_trial: commit == Commit::Trial,
-            ..Self::from_iter([reading])
+            ..Self::of_one(reading)
+        }
+    }
+
+    /// The answer of a policy that has one limit.
+    pub fn of_one(reading: Reading) -> Self {
+        Self {
+            readings: SmallVec::from_buf([reading]),
+            ..Self::default()
         }
     }
 

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use super::{Key, StoreError};
 use crate::{
-    algorithm::{Answer, Commit, Counter, Op, Policy, Window},
+    algorithm::{Answer, Commit, Counter, Limit, Op, Policy, Window},
     model::{Clock, Micros},
 };
 
@@ -114,10 +114,15 @@ impl Charge {
 
     /// A plain key names its window, and so needs no `clock`.
     pub(crate) fn apply_at(&self, counter: &mut Counter, clock: impl FnOnce() -> Micros) -> Answer {
-        match self.policy.limits.first().filter(|_| self.key.is_plain) {
+        match self.plain_limit() {
             Some(limit) => counter.apply_plain(limit, self.op, self.commit, self.now),
             None => counter.apply(&self.policy, self.op, self.commit, clock()),
         }
+    }
+
+    /// Its one limit, if its key is plain.
+    pub(crate) fn plain_limit(&self) -> Option<&Limit> {
+        self.policy.limits.first().filter(|_| self.key.is_plain)
     }
 
     /// The window of a charge that one integer counts.

@@ -12,10 +12,15 @@ use super::{
 
 /// A command's error is raised as a table, and one that ends the script becomes its reply.
 const PRELUDE: &str = "
-    local run, pack, unpack = ...
+    local run, pack, unpack, pack_doubles = ...
     collectgarbage('setpause', 400)
     cmsgpack = { pack = pack, unpack = unpack }
+    struct = { pack = pack_doubles }
     redis = {}
+    function redis.pcall(...)
+      local reply, words = run(...)
+      return words and { err = words } or reply
+    end
     function redis.call(...)
       local reply, words = run(...)
       if words then error({ err = words }) end
@@ -82,15 +87,22 @@ impl Interpreter {
                 Err(words) => (LuaValue::Nil, Some(words)),
             })
         })?;
-        let pack = lua.create_function(|lua, value: LuaValue| {
+        let pack = lua.create_function(|lua, values: Variadic<LuaValue>| {
             let mut packed = Vec::new();
-            msgpack::pack(&value, &mut packed);
+            values.iter().for_each(|it| msgpack::pack(it, &mut packed));
             lua.create_string(packed)
         })?;
+        let pack_doubles =
+            lua.create_function(|lua, (form, numbers): (String, Variadic<f64>)| {
+                assert_eq!(form, format!("<{}", "d".repeat(numbers.len())));
+                lua.create_string(Vec::from_iter(
+                    numbers.iter().flat_map(|it| it.to_le_bytes()),
+                ))
+            })?;
         let unpack =
             lua.create_function(|lua, packed: LuaString| msgpack::unpack(lua, &packed.as_bytes()))?;
         Ok(Self {
-            start: lua.load(PRELUDE).call((run, pack, unpack))?,
+            start: lua.load(PRELUDE).call((run, pack, unpack, pack_doubles))?,
             lua,
             scripts: HashMap::new(),
         })

@@ -12,7 +12,7 @@ use crate::testing::Server;
 
 const WITH_GIVEN_TIMES: &str = "local real, given = redis, cjson.decode(table.remove(ARGV))
     local timed = { TIME = true, PTTL = true, EXPIRE = true, PEXPIRE = true }
-    local redis = { call = function(name, ...)
+    local redis = { pcall = real.pcall, call = function(name, ...)
       if timed[name] then return table.remove(given, 1) end
       return real.call(name, ...)
     end }

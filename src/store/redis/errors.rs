@@ -2,7 +2,7 @@
 
 use super::{
     peer::{Peer, Redirect},
-    script::SWEEPING,
+    script_reply::SWEEPING,
 };
 use crate::store::{
     Effect, Scope, StoreError,

@@ -69,7 +69,8 @@ impl KnownExpiries {
 
     /// Notes a hit that had no EXPIRE, and says whether it was right to have none.
     pub fn confirm(&mut self, key: u64, window: Window, increment: Increment) -> bool {
-        if let Some(known) = self.recent.get_mut(&key).or(self.older.get_mut(&key))
+        let recent = self.recent.get_mut(&key);
+        if let Some(known) = recent.or_else(|| self.older.get_mut(&key))
             && known.goes_on(increment)
             && known.until >= narrow(window.end / SECOND)
         {

@@ -17,12 +17,14 @@ mod integers;
 mod known_expiries;
 mod layout;
 mod options;
+mod packed;
 mod peer;
 mod probe;
 mod protocol;
 mod resp;
 mod script;
 mod script_calls;
+mod script_reply;
 #[cfg(test)]
 mod script_tests;
 mod script_text;

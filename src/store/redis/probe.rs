@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::{
     peer::Peer,
     resp::{Commands, Reply},
-    script::ScriptReply,
     script_calls::ScriptCalls,
+    script_reply::ScriptReply,
+    script_text::Script,
 };
 use crate::{
     algorithm::{Algorithm, Limit, Op, Policy},
@@ -17,6 +18,9 @@ use crate::{
         node::{Class, Finding, KEYS_BEHIND_A_PROXY, Remedy, probe_key},
     },
 };
+
+/// The one that runs `scripted_hit`.
+const SCRIPT: Script = Script::SlidingLog;
 
 #[derive(Default)]
 pub(super) struct Probe {
@@ -45,9 +49,9 @@ impl Probe {
             if needs.scripts {
                 let hit = scripted_hit(key);
                 if !self.has_script {
-                    scripts.encode_probe(commands, &hit, true);
+                    scripts.encode_probe(SCRIPT, commands, &hit, true);
                 }
-                scripts.encode_probe(commands, &hit, false);
+                scripts.encode_probe(SCRIPT, commands, &hit, false);
                 commands.start("EXPIRE", 2).bytes(key.as_bytes()).number(0);
             }
         }
@@ -85,7 +89,7 @@ impl Probe {
 fn error_in(reply: &Reply) -> Option<String> {
     match reply.error() {
         Some(words) => Some(words.into()),
-        None => ScriptReply::new(reply.bytes()?)?.key_error(),
+        None => ScriptReply::new(SCRIPT, reply.bytes()?)?.key_error(),
     }
 }
 

@@ -68,11 +68,13 @@ impl<'a> Commands<'a> {
     }
 
     /// Starts a command that `arguments` more calls of `bytes` or `number` will complete.
+    #[inline]
     pub fn start(&mut self, name: &str, arguments: usize) -> &mut Self {
         self.count += 1;
         self.header(b'*', arguments + 1).bytes(name.as_bytes())
     }
 
+    #[inline]
     pub fn bytes(&mut self, argument: &[u8]) -> &mut Self {
         self.header(b'$', argument.len());
         self.out.extend_from_slice(argument);
@@ -81,20 +83,51 @@ impl<'a> Commands<'a> {
     }
 
     pub fn number(&mut self, argument: u64) -> &mut Self {
+        if argument == 1 {
+            // As for most hits.
+            self.out.extend_from_slice(b"$1\r\n1\r\n");
+            return self;
+        }
         self.bytes(itoa::Buffer::new().format(argument).as_bytes())
     }
 
+    /// Most lengths are short, and a copy of known size is much the cheaper.
+    #[inline]
     fn header(&mut self, kind: u8, length: usize) -> &mut Self {
+        let out = &mut *self.out;
+        match length {
+            0..10 => out.extend_from_slice(&[kind, digit(length), b'\r', b'\n']),
+            10..100 => {
+                out.extend_from_slice(&[kind, digit(length / 10), digit(length), b'\r', b'\n']);
+            }
+            _ => self.long_header(kind, length),
+        }
+        self
+    }
+
+    #[cold]
+    fn long_header(&mut self, kind: u8, length: usize) {
         self.out.push(kind);
         self.out
             .extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
         self.out.extend_from_slice(b"\r\n");
-        self
     }
+}
+
+/// The last digit.
+fn digit(number: usize) -> u8 {
+    b'0' + (number % 10) as u8
 }
 
 pub(super) fn parse(input: &[u8]) -> Parsed<Reply> {
     let mut rest = input;
+    // Nearly every reply is an integer, and needs none of the rest.
+    if let Ok((b':', body)) = line(&mut rest)
+        && let Some(number) = integer(body)
+    {
+        return Parsed::Whole(Reply::Integer(number), input.len() - rest.len());
+    }
+    rest = input;
     match reply(&mut rest, 0) {
         Ok(reply) => Parsed::Whole(reply, input.len() - rest.len()),
         Err(stop) => stop,
@@ -142,7 +175,15 @@ fn line<'a>(input: &mut &'a [u8]) -> Result<(u8, &'a [u8]), Parsed<Reply>> {
 }
 
 fn integer(text: &[u8]) -> Option<i64> {
-    str::from_utf8(text).ok()?.parse().ok()
+    let (sign, digits) = match text {
+        [b'-', digits @ ..] => (-1, digits),
+        digits => (1, digits),
+    };
+    let append = |number: i64, byte: &u8| {
+        let digit = i64::from(char::from(*byte).to_digit(10)?);
+        number.checked_mul(10)?.checked_add(sign * digit)
+    };
+    digits.first().and(digits.iter().try_fold(0, append))
 }
 
 #[cfg(test)]
@@ -203,7 +244,12 @@ mod tests {
         }
 
         #[test]
-        fn commands_are_encoded_as_the_redis_crate_does(key: Vec<u8>, amount: u64) {
+        fn any_integer_is_read(number in prop_oneof![any::<i64>(), Just(i64::MIN), -9..9i64]) {
+            prop_assert_eq!(integer(number.to_string().as_bytes()), Some(number));
+        }
+
+        #[test]
+        fn commands_are_encoded_as_the_redis_crate_does(key in prop::collection::vec(any::<u8>(), 0..200), amount in prop_oneof![0..20u64, any::<u64>()]) {
             let mut out = Vec::new();
             Commands::new(&mut out).start("INCRBY", 2).bytes(&key).number(amount);
             let expected = redis::cmd("INCRBY").arg(&key[..]).arg(amount).get_packed_command();

@@ -1,4 +1,4 @@
-//! Packs a batch's scripted keys into calls, and sees to it that the node has the script.
+//! Packs a batch's scripted keys into calls, and sees to it that the node has their scripts.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,7 +10,9 @@ use super::{
     layout::Layout,
     peer::Peer,
     resp::{Commands, Reply},
-    script::{ScriptCall, ScriptReply},
+    script::ScriptCall,
+    script_reply::ScriptReply,
+    script_text::Script,
     slots::slot_of,
 };
 use crate::{
@@ -21,25 +23,28 @@ use crate::{
     telemetry::throttled,
 };
 
-/// Each shard behind a proxy has to be sent the script, and we cannot tell which key goes where.
+/// Each shard behind a proxy has to be sent each script, and we cannot tell which key goes where.
 /// Those that so many calls miss get it with the next attempt.
 const MOST_SOURCES_BEHIND_A_PROXY: usize = 32;
 
-/// What one connection knows of the script.
+/// What one connection knows of the scripts.
 #[derive(Default)]
 pub(super) struct ScriptCalls {
-    /// How many of the next calls carry the script's text, which also loads it. Proxies do not
-    /// pass SCRIPT LOAD on.
-    sources_to_send: usize,
-    /// The same for the calls that have met NOSCRIPT behind a proxy. Any other may be for a shard
-    /// that has the script.
-    sources_to_resend: usize,
+    /// For each script, whether a call has carried its text, which also loads it. The first does,
+    /// or a later call of another script could overtake it while it is sent again.
+    is_sent: [bool; Script::COUNT],
+    /// How many of the calls that have met NOSCRIPT behind a proxy carry the text. Any other may be
+    /// for a shard that has it.
+    sources_to_resend: [usize; Script::COUNT],
+    /// Every call of the present batch carries its text.
+    sends_all_sources: bool,
     /// The node forbids TIME.
     pub own_clock: bool,
     /// The node has refused keys of different slots, though it seemed to be one server.
     is_sharded: bool,
-    /// Accesses that wait to be packed, each with its group. Only those of one group share a call.
-    waiting: Vec<(usize, usize)>,
+    /// Accesses that wait to be packed, each with its group and its script. Only those that have
+    /// both in common share a call.
+    waiting: Vec<(usize, Script, usize)>,
     call: ScriptCall,
 }
 
@@ -47,12 +52,10 @@ impl ScriptCalls {
     /// A reset needs no script, and would overtake the calls before it if they met NOSCRIPT.
     pub fn prepare_for_resets(&mut self, peer: &Peer, batch: &Batch) {
         let is_reset = |access: &Access| access.kind == AccessKind::Delete && access.follows;
-        if batch.accesses.iter().any(is_reset) {
-            let is_call = |access: &&Access| {
-                matches!(access.kind, AccessKind::Script | AccessKind::Transaction(_))
-            };
-            let calls = batch.accesses.iter().filter(is_call).count();
-            self.sources_to_send = if peer.is_one_server() { 1 } else { calls };
+        let has_reset = batch.accesses.iter().any(is_reset);
+        self.sends_all_sources = has_reset && !peer.is_one_server();
+        if has_reset {
+            self.is_sent.fill(false);
         }
     }
 
@@ -66,7 +69,8 @@ impl ScriptCalls {
             ScriptKeys::Slot => slot_of(batch.charge(access).key()),
             ScriptKeys::One | ScriptKeys::Auto => of_its_own,
         };
-        self.waiting.push((group, index));
+        let script = Script::for_key(batch.charges(access));
+        self.waiting.push((group, script, index));
     }
 
     pub fn grouping(&self, peer: &Peer) -> ScriptKeys {
@@ -85,20 +89,22 @@ impl ScriptCalls {
         let mut waiting = std::mem::take(&mut self.waiting);
         waiting.sort_unstable();
         let mut work = 0;
-        for (position, &(group, index)) in waiting.iter().enumerate() {
+        for (position, &(group, script, index)) in waiting.iter().enumerate() {
             let access = &batch.accesses[index];
-            self.call.add_key(batch.charges(access));
+            self.call.add_key(script, batch.charges(access));
             layout.add_access(index);
             work += access.work;
-            let has_room = |&(next_group, next): &(usize, usize)| {
-                next_group == group && work + batch.accesses[next].work <= MOST_SCRIPT_WORK
+            let has_room = |&(next_group, next_script, next): &(usize, Script, usize)| {
+                (next_group, next_script) == (group, script)
+                    && work + batch.accesses[next].work <= MOST_SCRIPT_WORK
             };
             if waiting.get(position + 1).is_some_and(has_room) {
                 continue;
             }
             ask_if_redirected(commands, access);
-            let with_source = self.takes_source(access);
-            self.call.write(commands, with_source, self.own_clock);
+            let with_source = self.takes_source(script, access);
+            self.call
+                .write(script, commands, with_source, self.own_clock);
             layout.end_section(commands.count);
             work = 0;
         }
@@ -107,12 +113,12 @@ impl ScriptCalls {
     }
 
     /// Whether the next call, which ends with this access, is to carry the script's text.
-    pub fn takes_source(&mut self, access: &Access) -> bool {
-        let is_resent = access.alone && self.sources_to_resend > 0;
-        self.sources_to_resend -= usize::from(is_resent);
-        let with_source = is_resent || self.sources_to_send > 0;
-        self.sources_to_send = self.sources_to_send.saturating_sub(1);
-        with_source
+    pub fn takes_source(&mut self, script: Script, access: &Access) -> bool {
+        let resends = &mut self.sources_to_resend[script as usize];
+        let is_resent = access.alone && *resends > 0;
+        *resends -= usize::from(is_resent);
+        let was_sent = std::mem::replace(&mut self.is_sent[script as usize], true);
+        is_resent || !was_sent || self.sends_all_sources
     }
 
     /// Answers the accesses of one call.
@@ -123,10 +129,11 @@ impl ScriptCalls {
         reply: &Reply,
         errors: &mut Errors,
     ) {
+        let script = Script::for_key(batch.charges(&batch.accesses[accesses[0]]));
         if let Reply::Error(words) = reply {
-            return self.refuse_call(batch, accesses, words, errors);
+            return self.refuse_call(script, batch, accesses, words, errors);
         }
-        let mut reply = reply.bytes().and_then(ScriptReply::new);
+        let mut reply = reply.bytes().and_then(|it| ScriptReply::new(script, it));
         for &index in accesses {
             let access = batch.accesses[index];
             if let Some(words) = reply.as_mut().and_then(ScriptReply::key_error) {
@@ -146,6 +153,7 @@ impl ScriptCalls {
 
     pub fn refuse_call(
         &mut self,
+        script: Script,
         batch: &mut Batch,
         accesses: &[usize],
         words: &str,
@@ -160,10 +168,11 @@ impl ScriptCalls {
         let shard_lacks_script = class.remedy == Remedy::LoadScript && !errors.peer.is_one_server();
         match class.remedy {
             Remedy::LoadScript if shard_lacks_script => {
-                let wanted = self.sources_to_resend + accesses.len();
-                self.sources_to_resend = wanted.min(MOST_SOURCES_BEHIND_A_PROXY);
+                let resends = &mut self.sources_to_resend[script as usize];
+                *resends = (*resends + accesses.len()).min(MOST_SOURCES_BEHIND_A_PROXY);
             }
-            Remedy::LoadScript => self.sources_to_send = 1,
+            // A node that has lost one has lost them all.
+            Remedy::LoadScript => self.is_sent.fill(false),
             Remedy::SplitKeys => {
                 throttled!(
                     warn,
@@ -187,7 +196,7 @@ impl ScriptCalls {
         }
     }
 
-    /// Whether an error of a whole call means that TIME is forbidden. It is the script's first
+    /// Whether an error of a whole call means that TIME is forbidden. It is a script's first
     /// command, and the only one whose error is not a key's.
     pub fn learn_of_clock(&mut self, words: &str) -> bool {
         let is_forbidden = Class::of_redis(words).remedy == Remedy::AvoidCommand;
@@ -202,8 +211,15 @@ impl ScriptCalls {
         is_forbidden
     }
 
-    pub fn encode_probe(&mut self, commands: &mut Commands, charge: &Charge, with_source: bool) {
-        self.call.add_key(std::iter::once(charge));
-        self.call.write(commands, with_source, self.own_clock);
+    pub fn encode_probe(
+        &mut self,
+        script: Script,
+        commands: &mut Commands,
+        charge: &Charge,
+        with_source: bool,
+    ) {
+        self.call.add_key(script, std::iter::once(charge));
+        self.call
+            .write(script, commands, with_source, self.own_clock);
     }
 }

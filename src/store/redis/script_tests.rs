@@ -1,4 +1,4 @@
-//! The counting script on a real Redis: against the Rust, and beside the released script.
+//! The counting scripts on a real Redis: against the Rust, and beside the released script.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -13,8 +13,9 @@ use serde_json::json;
 
 use super::{
     resp::Commands,
-    script::{SWEEPING, ScriptCall, ScriptReply},
-    script_text::COUNTING,
+    script::ScriptCall,
+    script_reply::{SWEEPING, ScriptReply, Values},
+    script_text::Script,
 };
 use crate::{
     algorithm::{
@@ -45,18 +46,15 @@ const RELEASED_FORMAT: &str = include_str!("released/stored-v1.txt");
 /// Runs the script at any time that a test chooses.
 pub(crate) struct ScriptRunner {
     connection: Connection,
-    digest: String,
+    digests: BTreeMap<Script, String>,
     expiries: HashMap<Bytes, Micros>,
 }
 
 impl ScriptRunner {
     pub fn new(server: &Server) -> Self {
-        let mut connection = server.client();
-        let source = format!("{NOTE_EXPIRIES}{}", COUNTING.source);
-        let loaded = cmd("SCRIPT").arg("LOAD").arg(source).query(&mut connection);
         Self {
-            connection,
-            digest: loaded.unwrap(),
+            connection: server.client(),
+            digests: BTreeMap::new(),
             expiries: HashMap::new(),
         }
     }
@@ -80,17 +78,20 @@ impl ScriptRunner {
         for (index, charge) in charges.iter().enumerate() {
             by_key.entry(&charge.key.name).or_default().push(index);
         }
+        let of_key = |indexes: &Vec<usize>| Script::for_key(indexes.iter().map(|it| charges[*it]));
+        let common = |one, other| if one == other { one } else { Script::Charges };
+        let script = by_key.values().map(of_key).reduce(common).unwrap();
         let mut call = ScriptCall::default();
         for indexes in by_key.values() {
             let at_clock: Vec<_> = indexes
                 .iter()
                 .map(|index| at(charges[*index], clock))
                 .collect();
-            call.add_key(at_clock.iter());
+            call.add_key(script, at_clock.iter());
         }
-        let reply = self.send(&mut call);
+        let reply = self.send(script, &mut call);
 
-        let mut reply = ScriptReply::new(&reply).unwrap();
+        let mut reply = ScriptReply::new(script, &reply).unwrap();
         let mut answers = vec![Err(String::new()); charges.len()];
         for indexes in by_key.values() {
             let error = reply.key_error();
@@ -104,12 +105,18 @@ impl ScriptRunner {
         answers
     }
 
-    fn send(&mut self, call: &mut ScriptCall) -> Vec<u8> {
+    fn send(&mut self, script: Script, call: &mut ScriptCall) -> Vec<u8> {
+        let digest = self.digests.entry(script).or_insert_with(|| {
+            let mut load = cmd("SCRIPT");
+            load.arg("LOAD")
+                .arg(format!("{NOTE_EXPIRIES}{}", script.text().source));
+            load.query(&mut self.connection).unwrap()
+        });
         let mut bytes = Vec::new();
-        call.write(&mut Commands::new(&mut bytes), false, true);
+        call.write(script, &mut Commands::new(&mut bytes), false, true);
         let parts = redis::parse_redis_value(&bytes).unwrap();
         let mut pipeline = redis::pipe();
-        pipeline.cmd("EVALSHA").arg(&self.digest);
+        pipeline.cmd("EVALSHA").arg(&*digest);
         for part in parts.into_sequence().unwrap().into_iter().skip(2) {
             pipeline.arg(redis::from_redis_value::<Vec<u8>>(part).unwrap());
         }
@@ -222,8 +229,8 @@ impl ScriptRunner {
             .arg(charge.key())
             .arg(json!(values).to_string());
         let reply: Vec<u8> = script.query(&mut self.connection).unwrap();
-        let mut reply = ScriptReply::new(&reply).unwrap();
-        assert_eq!(reply.key_error(), None);
+        let mut reply = Values::of_list(&reply).unwrap();
+        assert_eq!(reply.text(), None);
         let read = |_| {
             let [used, _, _, _, held, block, _] = [(); 7].map(|()| reply.number().unwrap());
             [used, held, block]
@@ -446,12 +453,20 @@ fn one_keys_error_fails_only_that_key() {
         .arg("text")
         .exec(&mut runner.connection)
         .unwrap();
-    let charges = ["a", "b", "c"].map(|key| charge(key, every_algorithm(), Op::Hit(1)));
-    for round in 0..2 {
-        let answers = runner.try_run(&charges.each_ref(), START);
-        assert!(answers[1].as_ref().unwrap_err().contains("WRONGTYPE"));
-        assert_eq!(answers[0].as_ref().unwrap().readings[0].used, round);
-        assert_eq!(answers[2].as_ref().unwrap().readings[0].used, round);
+    // Each algorithm alone has a script of its own.
+    let policies = every_algorithm().map(|limit| vec![limit]).into_iter();
+    for limits in policies.chain([every_algorithm().to_vec()]) {
+        cmd("DEL")
+            .arg(&["a", "c"])
+            .exec(&mut runner.connection)
+            .unwrap();
+        let charges = ["a", "b", "c"].map(|key| charge(key, limits.clone(), Op::Hit(1)));
+        for round in 0..2 {
+            let answers = runner.try_run(&charges.each_ref(), START);
+            assert!(answers[1].as_ref().unwrap_err().contains("WRONGTYPE"));
+            assert_eq!(answers[0].as_ref().unwrap().readings[0].used, round);
+            assert_eq!(answers[2].as_ref().unwrap().readings[0].used, round);
+        }
     }
 }
 

@@ -1,67 +1,173 @@
-//! Puts the Lua files together into the one script that Redis runs.
+//! Puts the Lua files together into the scripts that Redis runs.
+//!
+//! Redis runs a script's whole text on each call, so there are several, and a call takes the
+//! smallest that will do.
 
-use std::{fmt::Write, sync::LazyLock};
+use std::sync::OnceLock;
 
-use regex::{Captures, Regex};
+use foldhash::HashMap;
 
-const MAIN: &str = include_str!("lua/main.lua");
-/// The most used come first, as they are tried in order.
-const MODULES: [(&str, &str); 9] = [
-    ("gcra", include_str!("lua/gcra.lua")),
-    ("sliding_window", include_str!("lua/sliding_window.lua")),
-    ("fixed_window", include_str!("lua/fixed_window.lua")),
-    ("sliding_log", include_str!("lua/sliding_log.lua")),
-    ("step", include_str!("lua/step.lua")),
-    ("transaction", include_str!("lua/transaction.lua")),
-    ("hash", include_str!("lua/hash.lua")),
-    ("block", include_str!("lua/block.lua")),
-    ("leases", include_str!("lua/leases.lua")),
-];
+use crate::{
+    algorithm::{Algorithm, Commit, Op},
+    store::Charge,
+};
 
-pub(super) struct Script {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Script {
+    /// These four are `lua/hits.lua`, each with one algorithm.
+    FixedWindow,
+    SlidingLog,
+    SlidingWindow,
+    Gcra,
+    #[default]
+    Charges,
+    Transactions,
+}
+
+pub(super) struct ScriptText {
     pub source: String,
     pub digest: String,
 }
 
-/// Redis has no `require`, so each file becomes a branch of one function.
-pub(super) static COUNTING: LazyLock<Script> = LazyLock::new(|| {
-    let mut source = String::from("local function module(name, ...)\n");
-    for (name, text) in MODULES {
-        writeln!(source, "if name == '{name}' then\n{}end", compact(text)).ok();
+impl Script {
+    pub const COUNT: usize = Self::Transactions as usize + 1;
+
+    /// The script for the charges on one key.
+    pub fn for_key<'a>(mut charges: impl Iterator<Item = &'a Charge>) -> Self {
+        let is_hit = |charge: &Charge| {
+            matches!(charge.op, Op::Hit(_))
+                && matches!(charge.commit, Commit::Alone | Commit::Trial)
+        };
+        let Some(first) = charges.next().filter(|first| is_hit(first)) else {
+            return Self::Charges;
+        };
+        let are_alike = charges.all(|other| is_hit(other) && other.policy == first.policy);
+        match &first.policy.limits[..] {
+            [only] if are_alike && !first.policy.has_guards() => match only.algorithm {
+                Algorithm::FixedWindow => Self::FixedWindow,
+                Algorithm::SlidingLog => Self::SlidingLog,
+                Algorithm::SlidingWindow { .. } => Self::SlidingWindow,
+                Algorithm::Gcra { .. } => Self::Gcra,
+                Algorithm::InFlight => Self::Charges,
+            },
+            _ => Self::Charges,
+        }
     }
-    source += "end\n";
-    source += &compact(MAIN).replace("local module = ...\n", "");
-    let digest = sha1_smol::Sha1::from(&source).digest().to_string();
-    Script { source, digest }
-});
+
+    pub fn takes_only_hits(self) -> bool {
+        !matches!(self, Self::Charges | Self::Transactions)
+    }
+
+    pub fn text(self) -> &'static ScriptText {
+        static TEXTS: [OnceLock<ScriptText>; Script::COUNT] =
+            [const { OnceLock::new() }; Script::COUNT];
+        TEXTS[self as usize].get_or_init(|| {
+            let by_meter = |meter| [("count", "hits_by_meter"), ("meter", meter)];
+            let source = match self {
+                Self::FixedWindow => link("hits", &by_meter("fixed_window")),
+                Self::SlidingLog => link("hits", &by_meter("sliding_log")),
+                Self::SlidingWindow => link("hits", &by_meter("sliding_window")),
+                Self::Gcra => link("hits", &[("count", "hits_by_gcra")]),
+                Self::Charges => link("charges", &[]),
+                Self::Transactions => link("transactions", &[]),
+            };
+            let digest = sha1_smol::Sha1::from(&source).digest().to_string();
+            ScriptText { source, digest }
+        })
+    }
+}
+
+fn file(name: &str) -> &'static str {
+    match name {
+        "block" => include_str!("lua/block.lua"),
+        "charges" => include_str!("lua/charges.lua"),
+        "clock" => include_str!("lua/clock.lua"),
+        "fixed_window" => include_str!("lua/fixed_window.lua"),
+        "gcra" => include_str!("lua/gcra.lua"),
+        "gcra_meter" => include_str!("lua/gcra_meter.lua"),
+        "hash" => include_str!("lua/hash.lua"),
+        "hits" => include_str!("lua/hits.lua"),
+        "hits_by_gcra" => include_str!("lua/hits_by_gcra.lua"),
+        "hits_by_meter" => include_str!("lua/hits_by_meter.lua"),
+        "integers" => include_str!("lua/integers.lua"),
+        "leases" => include_str!("lua/leases.lua"),
+        "modules" => include_str!("lua/modules.lua"),
+        "own_time" => include_str!("lua/own_time.lua"),
+        "policies" => include_str!("lua/policies.lua"),
+        "sliding_log" => include_str!("lua/sliding_log.lua"),
+        "sliding_window" => include_str!("lua/sliding_window.lua"),
+        "step" => include_str!("lua/step.lua"),
+        "transaction" => include_str!("lua/transaction.lua"),
+        "transactions" => include_str!("lua/transactions.lua"),
+        _ => unreachable!("every script is linked by a test, and none requires `{name}`"),
+    }
+}
+
+fn link(first_file: &str, aliases: &[(&str, &str)]) -> String {
+    let mut linker = Linker {
+        aliases,
+        source: String::new(),
+        exports: HashMap::default(),
+    };
+    let result = linker.include(first_file, None);
+    format!("{}return {result}", linker.source)
+}
+
+/// Redis has no `require`. So a file's text goes before the first line that requires it, and what
+/// its last line returns takes the place of the `require`. An argument after the file's name takes
+/// the place of the `...` on its first line.
+struct Linker<'a> {
+    /// Names that stand for another file in each script.
+    aliases: &'a [(&'a str, &'a str)],
+    source: String,
+    exports: HashMap<String, String>,
+}
+
+impl Linker<'_> {
+    /// Returns the expression that the file returns.
+    fn include(&mut self, name: &str, argument: Option<&str>) -> String {
+        let alias = self.aliases.iter().find(|(alias, _)| *alias == name);
+        let name = alias.map_or(name, |(_, file)| file);
+        if let Some(export) = self.exports.get(name) {
+            return export.clone();
+        }
+        let mut lines = compact(file(name));
+        if let Some((first, argument)) = lines.first_mut().zip(argument) {
+            *first = first.replace("...", argument);
+        }
+        let export = lines.pop().unwrap_or_default().replacen("return ", "", 1);
+        for mut line in lines {
+            if let Some((before, rest)) = line.split_once("require('")
+                && let Some((required, rest)) = rest.split_once('\'')
+                && let Some((arguments, after)) = rest.split_once(')')
+            {
+                let export = self.include(required, arguments.strip_prefix(", "));
+                line = format!("{before}{export}{after}");
+            }
+            self.source += &line;
+            self.source.push('\n');
+        }
+        self.exports.insert(name.into(), export.clone());
+        export
+    }
+}
 
 /// Leaves out comments and indentation, as behind a proxy the whole text may be sent often.
 ///
 /// It also writes each constant's value in its place. Lua has no constants, and the variables that
 /// stand in for them would be allocated anew on every call.
-fn compact(lua: &str) -> String {
-    // A string matches as a whole, and so is never taken for a name.
-    let name = Regex::new(r"'[^']*'|\b[A-Z][A-Z_]+\b").expect("the pattern is valid");
-    let mut constants = Vec::new();
-    let mut compacted = String::new();
+fn compact(lua: &str) -> Vec<String> {
+    let mut constants = HashMap::default();
+    let mut lines = Vec::new();
     for line in lua.lines() {
+        let code = line.trim_start();
         if let Some(defined) = constants_in(line) {
             constants.extend(defined);
-            continue;
+        } else if !code.is_empty() && !code.starts_with("--") {
+            lines.push(with_values(code, &constants));
         }
-        let code = line.trim_start();
-        if code.is_empty() || code.starts_with("--") {
-            continue;
-        }
-        compacted += &name.replace_all(code, |found: &Captures| {
-            match constants.iter().find(|(name, _)| *name == &found[0]) {
-                Some((_, value)) => format!("({value})"),
-                None => found[0].to_owned(),
-            }
-        });
-        compacted.push('\n');
     }
-    compacted
+    lines
 }
 
 /// The names and values of a line such as `local FIRST, LAST = 1, 2`, at the top level of a file.
@@ -69,4 +175,38 @@ fn constants_in(line: &str) -> Option<impl Iterator<Item = (&str, &str)>> {
     let (names, values) = line.strip_prefix("local ")?.split_once(" = ")?;
     let are_constants = names.starts_with(|first: char| first.is_ascii_uppercase());
     are_constants.then(|| names.split(", ").zip(values.split(", ")))
+}
+
+fn with_values(code: &str, constants: &HashMap<&str, &str>) -> String {
+    let ends_a_name = |c: char| !c.is_ascii_alphanumeric() && c != '_';
+    let (mut replaced, mut is_in_string) = (String::new(), false);
+    for piece in code.split_inclusive(ends_a_name) {
+        let name = piece.trim_end_matches(ends_a_name);
+        match constants.get(name).filter(|_| !is_in_string) {
+            Some(value) => replaced += &format!("({value}){}", &piece[name.len()..]),
+            None => replaced += piece,
+        }
+        is_in_string ^= piece.ends_with('\'');
+    }
+    replaced
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_constant_is_replaced_in_code_but_not_in_a_string_or_a_longer_name() {
+        let lua = "local TIME, DAY = 1, 2 ^ 3\n  -- DAY\n  call('TIME DAY', x[TIME], DAYS, DAY)";
+        assert_eq!(compact(lua), ["call('TIME DAY', x[(1)], DAYS, (2 ^ 3))"]);
+    }
+
+    #[test]
+    fn the_script_for_hits_holds_no_other_algorithm_and_no_leases() {
+        let source = &Script::Gcra.text().source;
+        assert!(source.contains("repaid_in_rest"));
+        for word in ["present_window", "folded", "slices", "lease", "block"] {
+            assert!(!source.contains(word), "{word}");
+        }
+    }
 }

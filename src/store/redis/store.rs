@@ -112,6 +112,12 @@ impl Router for Redis {
         self.instance_for(charge).node_for(charge)
     }
 
+    fn only_node(&self) -> Option<Arc<Node>> {
+        let routes = self.main.routes.load();
+        let is_one = self.per_second.is_none() && routes.owners.is_none();
+        routes.nodes.first().filter(|_| is_one).cloned()
+    }
+
     fn node_at(&self, charge: &Charge, address: &Address) -> Result<Arc<Node>, StoreError> {
         Instance::node_at(self.instance_for(charge), address)
     }

@@ -1,4 +1,4 @@
-//! Sends a batch's transactions in calls of the script, where the node allows that.
+//! Sends a batch's transactions in calls of their script, where the node allows that.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -8,8 +8,10 @@ use super::{
     layout::Layout,
     peer::Peer,
     resp::{self, Commands, Reply},
-    script::{SWEEPING, ScriptCall},
+    script::ScriptCall,
     script_calls::ScriptCalls,
+    script_reply::SWEEPING,
+    script_text::Script,
     transactions::{Expiry, TransactionReply, Transactions},
 };
 use crate::{
@@ -68,7 +70,8 @@ impl TransactionCalls {
             self.transactions
                 .add(&mut self.call, Terms::default(), charges, expiry);
             self.transactions.close(&mut self.call);
-            self.call.write(&mut commands, with_source, false);
+            self.call
+                .write(Script::Transactions, &mut commands, with_source, false);
         }
         commands.start("EXPIRE", 2).bytes(hits[0].key()).number(0);
 
@@ -135,8 +138,13 @@ impl TransactionCalls {
             return;
         };
         self.transactions.close(&mut self.call);
-        let with_source = scripts.takes_source(&batch.accesses[last]);
-        self.call.write(commands, with_source, scripts.own_clock);
+        let with_source = scripts.takes_source(Script::Transactions, &batch.accesses[last]);
+        self.call.write(
+            Script::Transactions,
+            commands,
+            with_source,
+            scripts.own_clock,
+        );
         self.waiting
             .drain(..)
             .for_each(|index| layout.add_access(index));
@@ -217,7 +225,7 @@ fn refuse_call(
         && !scripts.learn_of_clock(words)
         && (class.scope == Scope::Key || forbids_transactions(class));
     if !declines {
-        return scripts.refuse_call(batch, accesses, words, errors);
+        return scripts.refuse_call(Script::Transactions, batch, accesses, words, errors);
     }
     if forbids_transactions(class) {
         errors.peer.shared.takes_transactions.store(false, Relaxed);

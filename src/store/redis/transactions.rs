@@ -1,13 +1,12 @@
-//! Packs whole requests into a call of the script, and reads its reply. `lua/transaction.lua`
-//! describes both.
+//! Packs whole requests into a call of `lua/transactions.lua`, and reads its reply.
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use super::script::{Packed, ScriptCall, ScriptReply};
+use super::{packed::Packed, script::ScriptCall, script_reply::Values};
 use crate::{
-    algorithm::{Answer, Commit, add},
-    store::{Charge, Hold, Terms},
+    algorithm::{Answer, Commit, Op, add},
+    store::{Charge, Hold, Terms, Votes},
 };
 
 /// A larger sum is not added before it is known to be due, as Lua could not take it off exactly.
@@ -21,15 +20,31 @@ pub(super) struct Expiry {
     pub known_count: u64,
 }
 
+/// What the script needs to open a key.
+enum Opening {
+    Integer {
+        /// What the requests add to it if all are served.
+        expected: u64,
+        lowest_limit: u64,
+        expiry: Expiry,
+    },
+    Hash {
+        /// One with leases, if any of its charges has one.
+        policy: u64,
+        op: Op,
+    },
+}
+
 /// Its buffers are reused from call to call.
 #[derive(Default)]
 pub(super) struct Transactions {
-    /// The place of each key among those of the call.
-    places: HashMap<Bytes, usize>,
-    /// For each key that is an integer, what the requests add to it if all are served.
-    integers: Vec<Option<(u64, Expiry)>>,
-    packed: Packed,
-    count: u64,
+    /// The index of each key among those of the call.
+    indexes: HashMap<Bytes, usize>,
+    openings: Vec<Opening>,
+    requests: Packed,
+    /// These two are for the request that is being added.
+    terms: Packed,
+    hits: Packed,
 }
 
 impl Transactions {
@@ -37,80 +52,128 @@ impl Transactions {
     pub fn add<'a>(
         &mut self,
         call: &mut ScriptCall,
-        terms: Terms,
-        charges: impl Iterator<Item = (u64, &'a Charge)> + Clone,
+        Terms { votes, may_retry }: Terms,
+        charges: impl Iterator<Item = (u64, &'a Charge)>,
         mut expiry_of: impl FnMut(u64, &Charge) -> Expiry,
     ) {
-        let Terms { votes, may_retry } = terms;
-        self.count += 1;
-        self.packed
-            .number(charges.clone().count() as u64)
-            .flag(votes.has_refusal);
-        self.packed
-            .flag(votes.has_quota)
-            .flag(votes.has_quota_with_room)
-            .flag(may_retry);
+        let Votes {
+            has_refusal,
+            has_quota,
+            has_quota_with_room,
+        } = votes;
+        self.terms.flag(has_refusal).flag(has_quota);
+        self.terms.flag(has_quota_with_room).flag(may_retry);
+        let (mut size, mut are_hits, mut votes_with_room) = (0, true, votes);
         for (hash, charge) in charges {
-            let place = self.place_of(call, charge);
-            let policy = match charge.policy.limits.first().filter(|_| charge.key.is_plain) {
+            let hits = charge.op.addend(Commit::Served);
+            let (opening, policy) = match charge.plain_limit() {
                 Some(limit) => {
-                    self.expect(place, charge, expiry_of(hash, charge));
-                    limit.capacity()
+                    let opening = Opening::Integer {
+                        expected: hits,
+                        lowest_limit: limit.capacity(),
+                        expiry: expiry_of(hash, charge),
+                    };
+                    (opening, limit.capacity())
                 }
-                None => call.policy_number(charge),
+                None => {
+                    let (policy, op) = (call.policy_number(charge), charge.op);
+                    (Opening::Hash { policy, op }, policy)
+                }
             };
+            let index = self.open(call, charge, opening);
+            self.hits.number(index as u64 + 1).number(hits);
+
             let hold = match charge.hold {
                 Hold::Nothing => 0,
                 Hold::Served => 1,
                 Hold::Everything => 2,
             };
-            self.packed
-                .number(place as u64 + 1)
-                .flag(charge.role.quota)
-                .flag(charge.role.shadow);
-            self.packed.number(hold).number(policy).op(charge);
+            self.terms.flag(charge.role.quota).flag(charge.role.shadow);
+            self.terms.number(hold).number(policy).op(charge);
+
+            size += 1;
+            are_hits &= matches!(charge.op, Op::Hit(_));
+            votes_with_room = votes_with_room.with(charge.role, false);
         }
+        self.requests.number(size);
+        self.requests.flag(are_hits && !votes_with_room.refuse());
+        self.requests.text(&[self.terms.bytes()]);
+        self.requests.append(&mut self.hits);
+        self.terms.clear();
     }
 
-    fn place_of(&mut self, call: &mut ScriptCall, charge: &Charge) -> usize {
-        *self
-            .places
-            .entry(charge.key.name.clone())
-            .or_insert_with(|| {
-                call.keys.push(charge.key.name.clone());
-                self.integers.push(None);
-                call.keys.len() - 1
-            })
-    }
-
-    fn expect(&mut self, place: usize, charge: &Charge, own: Expiry) {
-        let (sum, expiry) = self.integers[place].get_or_insert((0, own));
-        *sum = add(*sum, charge.op.addend(Commit::Served));
-        expiry.seconds = expiry.seconds.max(own.seconds);
-        expiry.known_count = expiry.known_count.min(own.known_count);
+    /// Returns the key's index.
+    fn open(&mut self, call: &mut ScriptCall, charge: &Charge, own: Opening) -> usize {
+        let name = &charge.key.name;
+        let index = *self.indexes.entry(name.clone()).or_insert(call.keys.len());
+        match self.openings.get_mut(index) {
+            Some(earlier) => earlier.join(own, charge.policy.leasing.is_some()),
+            None => {
+                call.keys.push(name.clone());
+                self.openings.push(own);
+            }
+        }
+        index
     }
 
     /// Moves all into the call, and leaves this empty for the next.
     pub fn close(&mut self, call: &mut ScriptCall) {
-        let packed = &mut call.packed_keys;
-        for integer in self.integers.drain(..) {
-            match integer {
-                Some((sum, expiry)) => {
-                    packed.number(if sum > MOST_EXPECTED { 0 } else { sum });
-                    packed.number(expiry.seconds).number(expiry.known_count)
+        let packed = &mut call.charges;
+        for opening in self.openings.drain(..) {
+            match opening {
+                Opening::Integer {
+                    expected,
+                    lowest_limit,
+                    expiry,
+                } => packed
+                    .number(if expected > MOST_EXPECTED {
+                        0
+                    } else {
+                        expected
+                    })
+                    .number(lowest_limit)
+                    .number(expiry.known_count)
+                    .number(expiry.seconds),
+                Opening::Hash { policy, op } => {
+                    packed.flag(false).number(policy).detail(op).flag(false)
                 }
-                None => packed.flag(false).flag(false).flag(false),
             };
         }
-        packed.append(&mut self.packed);
-        call.transactions = std::mem::take(&mut self.count);
-        self.places.clear();
+        packed.append(&mut self.requests);
+        self.indexes.clear();
+    }
+}
+
+impl Opening {
+    /// Takes in a later charge on the same key.
+    fn join(&mut self, later: Self, has_leases: bool) {
+        match (self, later) {
+            (
+                Self::Integer {
+                    expected,
+                    lowest_limit,
+                    expiry,
+                },
+                Self::Integer {
+                    expected: hits,
+                    lowest_limit: limit,
+                    expiry: own,
+                },
+            ) => {
+                *expected = add(*expected, hits);
+                *lowest_limit = limit.min(*lowest_limit);
+                expiry.seconds = expiry.seconds.max(own.seconds);
+                expiry.known_count = expiry.known_count.min(own.known_count);
+            }
+            (earlier, later) if has_leases => *earlier = later,
+            _ => {}
+        }
     }
 }
 
 /// Reads a reply in the order of its call. `None` means a garbled one.
 pub(super) struct TransactionReply<'a> {
-    reply: ScriptReply<'a>,
+    values: Values<'a>,
     /// Redis's words for each key that has failed.
     errors: HashMap<Bytes, String>,
 }
@@ -118,28 +181,19 @@ pub(super) struct TransactionReply<'a> {
 impl<'a> TransactionReply<'a> {
     /// `charges` are all those of the call.
     pub fn new<'c>(bytes: &'a [u8], charges: impl Iterator<Item = &'c Charge>) -> Option<Self> {
-        let mut reply = ScriptReply::new(bytes)?;
-        // Each key has false or a text, and a number follows the last.
-        let mut of_keys = Vec::new();
-        while let Some(error) = reply
-            .key_error()
-            .map(Some)
-            .or_else(|| reply.flag().map(|_| None))
-        {
-            of_keys.push(error);
-        }
+        let mut values = Values::of_list(bytes)?;
         let mut errors = HashMap::default();
-        if of_keys.iter().any(Option::is_some) {
-            let mut seen = foldhash::HashSet::default();
-            let keys = charges
-                .map(|it| it.key.name.clone())
-                .filter(|key| seen.insert(key.clone()));
-            errors.extend(
-                keys.zip(of_keys)
-                    .filter_map(|(key, error)| Some((key, error?))),
-            );
+        let failures = values.list_length()? / 2;
+        if failures > 0 {
+            let mut seen = HashSet::default();
+            let names = charges.map(|charge| &charge.key.name);
+            let keys = Vec::from_iter(names.filter(|name| seen.insert(*name)));
+            for _ in 0..failures {
+                let key = *keys.get(values.number()?.checked_sub(1)? as usize)?;
+                errors.insert(key.clone(), values.text()?);
+            }
         }
-        Some(Self { reply, errors })
+        Some(Self { values, errors })
     }
 
     pub fn error_of(&self, charge: &Charge) -> Option<&str> {
@@ -148,14 +202,14 @@ impl<'a> TransactionReply<'a> {
 
     /// The inner `None` is for a charge that was not run.
     pub fn answer(&mut self, charge: &Charge) -> Option<Option<Answer>> {
-        let commit = match self.reply.number()? {
-            0 => return Some(None),
-            1 => Commit::Trial,
-            _ => Commit::Served,
+        let commit = match self.values.flag() {
+            Some(false) => return Some(None),
+            Some(true) => Commit::Trial,
+            None => Commit::Served,
         };
         let mut answer = match charge.key.is_plain {
-            true => charge.counted(self.reply.number()?, commit),
-            false => self.reply.answer(charge)?,
+            true => charge.counted(self.values.number()?, commit),
+            false => self.values.answer(charge)?,
         };
         answer.is_trial = commit == Commit::Trial;
         Some(Some(answer))

@@ -1,89 +1,116 @@
 -- The hash behind one key. Its fields hold MessagePack. What is set is written by `save`, all at
 -- once, so a key that fails on the way is left as it was.
 
-local call, pack, decode = redis.call, cmsgpack.pack, cmsgpack.unpack
 -- Lua can pass only so many arguments. This is even, so that a field stays with its value.
 local MOST_ARGUMENTS = 2000
 -- Dead fields are deleted bit by bit: so many by one script, and a few more for each step.
 local SWEPT_BY_SCRIPT, SWEPT_BY_STEP = 1000, 32
+-- How MessagePack starts a short list.
+local EMPTY_LIST, LIST_OF_FIFTEEN = 0x90, 0x9f
 
-local hash = {}
--- What has been read of the present key, and which of its fields have been set or deleted since.
-local view
+-- The present key, the fields that are known of it, and the names of those that have changed.
+local key, values, changed
 local sweeps = SWEPT_BY_SCRIPT
+local written = {}
 
--- Starts on a key, with one read of the fields that are sure to be needed.
-function hash.open(key, fields)
-  local stored, values = call('HMGET', key, unpack(fields)), {}
-  for index = 1, #fields do
-    values[fields[index]] = stored[index] and decode(stored[index])
-  end
-  view = { key = key, values = values, changed = {}, is_changed = {} }
-  return view
-end
-
--- Goes back to a key that has been opened.
-function hash.use(opened)
-  view = opened
-end
-
--- False for a field that does not exist.
-function hash.get(field)
-  local value = view.values[field]
-  if value == nil then
-    value = call('HGET', view.key, field)
-    value = value and decode(value)
-    view.values[field] = value
-  end
-  return value
-end
-
--- False deletes the field.
-function hash.set(field, value)
-  view.values[field] = value
-  if not view.is_changed[field] then
-    view.is_changed[field] = true
-    view.changed[#view.changed + 1] = field
-  end
-end
-
-function hash.delete(field)
-  hash.set(field, false)
-end
-
-function hash.allow_sweeps()
+local function allow_sweeps()
   if sweeps < SWEPT_BY_STEP then
     sweeps = SWEPT_BY_STEP
   end
 end
 
-function hash.may_sweep()
+local function may_sweep()
   sweeps = sweeps - 1
   return sweeps >= 0
 end
 
-local function call_in_parts(command, arguments)
-  for first = 1, #arguments, MOST_ARGUMENTS do
-    call(command, view.key, unpack(arguments, first, math.min(first + MOST_ARGUMENTS - 1, #arguments)))
+-- Goes back to a key, with what `open` has returned for it.
+local function use(opened_key, its_values, its_changed)
+  key, values, changed = opened_key, its_values, its_changed
+end
+
+local function open(new_key)
+  allow_sweeps()
+  -- The nils reserve room, which is far cheaper than to grow a table field by field.
+  key, values, changed = new_key, { a = nil, b = nil, c = nil, d = nil, e = nil }, { a = nil, b = nil, c = nil }
+  return values, changed
+end
+
+local function decode(packed)
+  local header = packed:byte()
+  if header >= EMPTY_LIST and header <= LIST_OF_FIFTEEN then
+    -- This makes the table at its full size, where the library would grow it item by item.
+    return { cmsgpack.unpack(packed:sub(2)) }
+  end
+  return cmsgpack.unpack(packed)
+end
+
+-- Reads several fields with one command, as they are stored. `learn` takes one in.
+local function fetch(...)
+  return redis.call('HMGET', key, ...)
+end
+
+local function learn(field, packed)
+  if values[field] == nil then
+    values[field] = packed and decode(packed)
   end
 end
 
-function hash.save()
-  local written, count, gone = {}, 0, nil
-  for _, field in ipairs(view.changed) do
-    local value = view.values[field]
-    if value then
-      written[count + 1], written[count + 2], count = field, pack(value), count + 2
+-- False for a field that does not exist.
+local function get(field)
+  local value = values[field]
+  if value == nil then
+    learn(field, redis.call('HGET', key, field))
+    return values[field]
+  end
+  return value
+end
+
+local function set(field, value)
+  values[field], changed[field] = value, true
+end
+
+local function delete(field)
+  set(field, false)
+end
+
+local function call_in_parts(command, arguments, count)
+  for first = 1, count, MOST_ARGUMENTS do
+    local last = first + MOST_ARGUMENTS - 1
+    redis.call(command, key, unpack(arguments, first, last < count and last or count))
+  end
+end
+
+local function save(own_time)
+  local count, gone = 2, nil
+  written[1], written[2] = 't', own_time
+  for field in next, changed do
+    if values[field] then
+      written[count + 1], written[count + 2], count = field, cmsgpack.pack(values[field]), count + 2
     else
       gone = gone or {}
       gone[#gone + 1] = field
     end
   end
   -- The write comes first, as it is the one that a full Redis refuses.
-  call_in_parts('HSET', written)
+  call_in_parts('HSET', written, count)
   if gone then
-    call_in_parts('HDEL', gone)
+    call_in_parts('HDEL', gone, #gone)
   end
 end
+
+local hash = {
+  allow_sweeps = allow_sweeps,
+  may_sweep = may_sweep,
+  use = use,
+  open = open,
+  fetch = fetch,
+  learn = learn,
+  decode = decode,
+  get = get,
+  set = set,
+  delete = delete,
+  save = save,
+}
 
 return hash

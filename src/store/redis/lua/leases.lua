@@ -9,7 +9,7 @@
 -- `Q<n>`   the id and the time of the nth such release.
 -- `U<call>` and `V<n>` are the same for undos.
 
-local hash = (...).hash
+local hash = require('hash')
 
 local COUNT, HELD, QUEUES, OLDEST_RELEASE, NEXT_RELEASE = 1, 2, 3, 4, 5
 local OLDEST_UNDO, NEXT_UNDO, UNREPORTED = 6, 7, 8
@@ -23,23 +23,22 @@ local REMEMBER_RELEASE, REMEMBER_UNDO, LINGER = 5e6, 30e6, 600e6
 local releases = { by_id = 'R', by_number = 'Q', oldest = OLDEST_RELEASE, next = NEXT_RELEASE }
 local undos = { by_id = 'U', by_number = 'V', oldest = OLDEST_UNDO, next = NEXT_UNDO }
 
+local get, set = hash.get, hash.set
 local leases = {}
 local state
 
-local function lease_of(id)
-  return hash.get('L' .. id)
-end
-
 local function link(id, side, neighbour)
-  local lease = lease_of(id)
+  local field = 'L' .. id
+  local lease = get(field)
   lease[side] = neighbour
-  hash.set('L' .. id, lease)
+  set(field, lease)
 end
 
 local function queue_for(lease_time)
-  for position, queue in ipairs(state[QUEUES]) do
-    if queue[LEASE_TIME] == lease_time then
-      return queue, position
+  local queues = state[QUEUES]
+  for position = 1, #queues do
+    if queues[position][LEASE_TIME] == lease_time then
+      return queues[position], position
     end
   end
 end
@@ -64,13 +63,13 @@ local function remove(id, lease)
 end
 
 local function remembered_at(list, number)
-  return unpack(hash.get(list.by_number .. number))
+  return unpack(get(list.by_number .. number))
 end
 
 local function forget_oldest(list)
   local id, remembered_until = remembered_at(list, state[list.oldest])
   -- The same id may have been remembered again since.
-  if hash.get(list.by_id .. id) == remembered_until then
+  if get(list.by_id .. id) == remembered_until then
     hash.delete(list.by_id .. id)
   end
   hash.delete(list.by_number .. state[list.oldest])
@@ -81,8 +80,12 @@ local function is_empty(list)
   return state[list.oldest] == state[list.next]
 end
 
+local function remembers_any()
+  return state[OLDEST_RELEASE] < state[NEXT_RELEASE] or state[OLDEST_UNDO] < state[NEXT_UNDO]
+end
+
 local function remembers(list, id, now)
-  return not is_empty(list) and (hash.get(list.by_id .. id) or 0) > now
+  return not is_empty(list) and (get(list.by_id .. id) or 0) > now
 end
 
 local function remember(list, id, now, length)
@@ -91,8 +94,8 @@ local function remember(list, id, now, length)
   elseif state[list.next] - state[list.oldest] >= MOST_REMEMBERED then
     forget_oldest(list)
   end
-  hash.set(list.by_id .. id, now + length)
-  hash.set(list.by_number .. state[list.next], { id, now + length })
+  set(list.by_id .. id, now + length)
+  set(list.by_number .. state[list.next], { id, now + length })
   state[list.next] = state[list.next] + 1
 end
 
@@ -106,48 +109,62 @@ local function until_forgotten(list, now)
   return is_empty(list) and 0 or select(2, remembered_at(list, state[list.next] - 1)) - now
 end
 
--- Whether it has removed all the leases that have expired. Very many take several calls.
+-- Reads both ends of a queue. A lease is added at its tail, but of its head the first item will do.
+local function has_expired(queue, now)
+  local tail = 'L' .. queue[TAIL]
+  local stored = hash.fetch('L' .. queue[HEAD], tail)
+  hash.learn(tail, stored[2])
+  return cmsgpack.unpack(stored[1]:sub(2)) <= now
+end
+
+local function sweep_queue(queue, now)
+  while queue[HEAD] ~= NONE and get('L' .. queue[HEAD])[EXPIRES] <= now do
+    if not hash.may_sweep() then
+      return false
+    end
+    remove(queue[HEAD], get('L' .. queue[HEAD]))
+    state[UNREPORTED] = state[UNREPORTED] + 1
+  end
+  return true
+end
+
+-- Whether it has removed all the leases that have expired. Very many take several calls. It must
+-- come before any change to the key's leases.
 function leases.sweep(now)
-  state = hash.get('L') or { 0, 0, {}, 0, 0, 0, 0, 0 }
+  state = get('L') or { 0, 0, {}, 0, 0, 0, 0, 0 }
   if not state[UNREPORTED] then
     state[OLDEST_UNDO], state[NEXT_UNDO], state[UNREPORTED] = 0, 0, 0
   end
-  hash.set('L', state)
+  set('L', state)
   for position = #state[QUEUES], 1, -1 do
     local queue = state[QUEUES][position]
-    while queue[HEAD] ~= NONE and lease_of(queue[HEAD])[EXPIRES] <= now do
-      if not hash.may_sweep() then
-        return false
-      end
-      remove(queue[HEAD], lease_of(queue[HEAD]))
-      state[UNREPORTED] = state[UNREPORTED] + 1
+    if has_expired(queue, now) and not sweep_queue(queue, now) then
+      return false
     end
   end
-  forget_old(releases, now)
-  forget_old(undos, now)
+  if remembers_any() then
+    forget_old(releases, now)
+    forget_old(undos, now)
+  end
   return true
 end
 
 -- Turns to the leases of the present key, which has been swept. Returns how many have expired.
 function leases.open()
-  state = hash.get('L')
+  state = get('L')
   local expired = state[UNREPORTED]
   state[UNREPORTED] = 0
   return expired
 end
 
--- What one lease holds of a limit, or false if there is no such lease.
-function leases.share_of(limit, id)
-  local lease = lease_of(id)
-  return lease and (limit.meter and lease[HITS] or 1)
-end
-
-function leases.held_of(limit)
-  return state[limit.meter and HELD or COUNT]
-end
-
-function leases.is_full()
-  return state[COUNT] >= MOST_LEASES
+-- The places and the hits that are held, by all the leases but `own_id`. Then whether that one
+-- exists, and whether the key can hold no more.
+function leases.held(own_id)
+  local own, is_full = own_id and get('L' .. own_id), state[COUNT] >= MOST_LEASES
+  if own then
+    return state[COUNT] - 1, state[HELD] - own[HITS], true, is_full
+  end
+  return state[COUNT], state[HELD], false, is_full
 end
 
 local function take_again(id, lease, call)
@@ -158,14 +175,16 @@ local function take_again(id, lease, call)
     lease[CALL] = NO_CALL
   end
   lease[REPEATS] = repeats
-  hash.set('L' .. id, lease)
+  set('L' .. id, lease)
 end
 
 function leases.take(id, hits, call, now, lease_time)
-  if remembers(releases, id, now) or remembers(undos, call, now) then
+  local field = 'L' .. id
+  local held = get(field)
+  if remembers_any() and (remembers(releases, id, now) or remembers(undos, call, now)) then
     return
-  elseif lease_of(id) then
-    return take_again(id, lease_of(id), call)
+  elseif held then
+    return take_again(id, held, call)
   end
   local queue = queue_for(lease_time)
   if queue then
@@ -175,13 +194,13 @@ function leases.take(id, hits, call, now, lease_time)
     table.insert(state[QUEUES], queue)
   end
   hits = math.min(hits, CEILING - state[HELD])
-  hash.set('L' .. id, { now + lease_time, hits, call, lease_time, queue[TAIL], NONE })
+  set(field, { now + lease_time, hits, call, lease_time, queue[TAIL], NONE })
   queue[TAIL] = id
   state[COUNT], state[HELD] = state[COUNT] + 1, state[HELD] + hits
 end
 
 function leases.release(id, now)
-  local lease = lease_of(id)
+  local lease = get('L' .. id)
   if lease then
     remove(id, lease)
   else
@@ -196,7 +215,7 @@ local function drop_call(id, lease, call)
     remove(id, lease)
     return true
   end
-  hash.set('L' .. id, lease)
+  set('L' .. id, lease)
   if lease[CALL] == call then
     lease[CALL] = table.remove(repeats)
     return true
@@ -210,25 +229,23 @@ local function drop_call(id, lease, call)
 end
 
 function leases.undo(id, call, now)
-  local lease = lease_of(id)
+  local lease = get('L' .. id)
   if not (lease and drop_call(id, lease, call)) then
     remember(undos, call, now, REMEMBER_UNDO)
   end
 end
 
-function leases.until_last_expiry(now)
-  local latest = now
-  for _, queue in ipairs(state[QUEUES]) do
-    latest = math.max(latest, lease_of(queue[TAIL])[EXPIRES])
+-- The time until the last lease expires, and how much longer the leases need their key.
+function leases.waits(now)
+  if state[COUNT] == 0 then
+    return 0, math.max(until_forgotten(releases, now), until_forgotten(undos, now), 0)
   end
-  return latest - now
-end
-
-function leases.life(now)
-  if state[COUNT] > 0 then
-    return leases.until_last_expiry(now) + LINGER
+  local queues, latest = state[QUEUES], now
+  for position = 1, #queues do
+    local expires = get('L' .. queues[position][TAIL])[EXPIRES]
+    latest = expires > latest and expires or latest
   end
-  return math.max(until_forgotten(releases, now), until_forgotten(undos, now), 0)
+  return latest - now, latest - now + LINGER
 end
 
 return leases

@@ -3,10 +3,9 @@
 -- Each entry is a field of its own, `l60:7`, which holds its time, its hits, and the running sum
 -- of the hits before it. The sums let a search halve a long log, where a walk would hold Redis up.
 
-local script = ...
-script.hash = script.hash or script.module('hash', script)
-local hash = script.hash
+local hash = require('hash')
 
+local FIELD, WINDOW, REQUESTS = 1, 2, 3
 -- The entries are those from FIRST up to, but not including, LAST. Version 1 knows only the first
 -- three values, so it leaves the copies of them behind when it changes the log. The entries that
 -- it may have touched, which are those before SUMMED, have no sum that can be trusted.
@@ -18,12 +17,9 @@ local TIME, HITS, SUM_BEFORE = 1, 2, 3
 local CEILING, FOLDS_PER_WINDOW = 2 ^ 53, 12
 -- Most searches end within a few entries.
 local WALKED = 4
-local floor, min = math.floor, math.min
-
-local sliding_log = {}
 
 local function field_of(limit, index)
-  return limit.field .. ':' .. index
+  return limit[FIELD] .. ':' .. index
 end
 
 local function entry_at(limit, index)
@@ -38,7 +34,7 @@ local function halve(limit, state, low, from_low, is_found)
   local are_all_ones = state[TOTAL] == state[LAST] - state[FIRST]
   local high = state[LAST]
   while low < high do
-    local middle = floor((low + high) / 2)
+    local middle = math.floor((low + high) / 2)
     local entry = entry_at(limit, middle)
     local after = state[LAST] - middle - 1
     if not are_all_ones then
@@ -83,21 +79,9 @@ local function sweep(limit, state)
   end
 end
 
-function sliding_log.open(key, limit)
-  hash.allow_sweeps()
-  hash.open(key, { 't', limit.field })
-  return hash.get('t'), hash.get(limit.field)
-end
-
-function sliding_log.save(limit, own_time, state)
-  hash.set(limit.field, state)
-  hash.set('t', own_time)
-  hash.save()
-end
-
-function sliding_log.advance(limit, state, time)
+local function advance(limit, state, now)
   if not state then
-    return { 0, 0, 0, 0, 0, 0, 0, 0, 0, time.now }
+    return { 0, 0, 0, 0, 0, 0, 0, 0, 0, now }
   end
   local is_untouched = state[FIRST_COPY] == state[FIRST]
     and state[LAST_COPY] == state[LAST]
@@ -108,7 +92,7 @@ function sliding_log.advance(limit, state, time)
     state[OLDEST] = 0
   end
 
-  local gone_by, folded = time.now - limit.window, state[FOLDED]
+  local gone_by, folded = now - limit[WINDOW], state[FOLDED]
   while folded and folded[1] and folded[1][TIME] <= gone_by do
     table.remove(folded, 1)
   end
@@ -116,23 +100,23 @@ function sliding_log.advance(limit, state, time)
     state[FIRST], state[TOTAL] = search(limit, state, function(at)
       return at > gone_by
     end)
-    state[OLDEST] = state[TOTAL] > 0 and entry_at(limit, state[FIRST])[TIME] or time.now
+    state[OLDEST] = state[TOTAL] > 0 and entry_at(limit, state[FIRST])[TIME] or now
     copy_extent(state)
   end
   sweep(limit, state)
   return state
 end
 
-function sliding_log.used(_, state)
-  local used, folded = state[TOTAL], state[FOLDED]
+local function used(_, state)
+  local sum, folded = state[TOTAL], state[FOLDED]
   for index = 1, folded and #folded or 0 do
-    used = min(used + folded[index][HITS], CEILING)
+    sum = math.min(sum + folded[index][HITS], CEILING)
   end
-  return used
+  return sum
 end
 
 local function fold_before_adding(limit, state, added)
-  local length, needed = floor(limit.window / FOLDS_PER_WINDOW), limit.requests - added
+  local length, needed = math.floor(limit[WINDOW] / FOLDS_PER_WINDOW), limit[REQUESTS] - added
   local function start_of_fold(at)
     return at - math.fmod(at, length)
   end
@@ -147,7 +131,7 @@ local function fold_before_adding(limit, state, added)
     local folded = state[FOLDED] or {}
     local fold = { entry_at(limit, kept - 1)[TIME], state[TOTAL] - kept_hits }
     if #folded > 0 and start_of_fold(folded[#folded][TIME]) == start then
-      fold[HITS] = min(fold[HITS] + table.remove(folded)[HITS], CEILING)
+      fold[HITS] = math.min(fold[HITS] + table.remove(folded)[HITS], CEILING)
     end
     folded[#folded + 1] = fold
     state[FIRST], state[TOTAL], state[FOLDED] = kept, kept_hits, folded
@@ -160,8 +144,8 @@ local function take(limit, index, amount)
   hash.set(field_of(limit, index), entry)
 end
 
-function sliding_log.charge(limit, state, time, hits)
-  if state[TOTAL] > limit.requests - hits then
+local function charge(limit, state, hits, _, now)
+  if state[TOTAL] > limit[REQUESTS] - hits then
     fold_before_adding(limit, state, hits)
     sweep(limit, state)
   end
@@ -173,7 +157,7 @@ function sliding_log.charge(limit, state, time, hits)
   if hits > CEILING - state[SUM] then
     state[SUMMED], state[SUM] = state[LAST], 0
   end
-  hash.set(field_of(limit, state[LAST]), { time.now, hits, state[SUM] })
+  hash.set(field_of(limit, state[LAST]), { now, hits, state[SUM] })
   state[LAST], state[TOTAL], state[SUM] = state[LAST] + 1, state[TOTAL] + hits, state[SUM] + hits
   copy_extent(state)
 end
@@ -205,15 +189,15 @@ local function refund_entries(limit, state, amount)
   copy_extent(state)
 end
 
-function sliding_log.refund(limit, state, amount)
-  local from_entries = min(amount, state[TOTAL])
+local function refund(limit, state, amount)
+  local from_entries = math.min(amount, state[TOTAL])
   if from_entries > 0 then
     refund_entries(limit, state, from_entries)
   end
   local left, folded = amount - from_entries, state[FOLDED] or {}
   while left > 0 and #folded > 0 do
     local newest = folded[#folded]
-    local taken = min(left, newest[HITS])
+    local taken = math.min(left, newest[HITS])
     newest[HITS], left = newest[HITS] - taken, left - taken
     if newest[HITS] == 0 then
       table.remove(folded)
@@ -221,13 +205,11 @@ function sliding_log.refund(limit, state, amount)
   end
 end
 
-function sliding_log.give_back(limit, state, _, hits)
-  sliding_log.refund(limit, state, hits)
-end
-
-function sliding_log.wait(limit, state, time, target)
+local function wait(limit, state, target, now)
   local last_to_go
-  if state[TOTAL] <= target then
+  if target < 0 then
+    return limit[WINDOW]
+  elseif state[TOTAL] <= target then
     local room, folded = target - state[TOTAL], state[FOLDED] or {}
     for index = #folded, 1, -1 do
       if folded[index][HITS] > room then
@@ -244,7 +226,8 @@ function sliding_log.wait(limit, state, time, target)
     end)
     last_to_go = entry_at(limit, index)
   end
-  return last_to_go and last_to_go[TIME] + limit.window - time.now or 0
+  return last_to_go and last_to_go[TIME] + limit[WINDOW] - now or 0
 end
 
-return sliding_log
+-- Hits are given back as they are refunded.
+return advance, used, charge, wait, refund, refund, hash

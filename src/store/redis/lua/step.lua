@@ -1,250 +1,245 @@
 -- One operation on one key: every limit is read, and then every limit is charged. It mirrors
--- src/algorithm/step.rs, and adds its answer to the reply.
+-- src/algorithm/step.rs.
+--
+-- An answer is the key's time and, for each limit: what was in use, what was added, whether it
+-- refuses, the reset and the retry. With leases, each limit also has what is held, and with blocks
+-- its block. With leases, the answer ends with the number of leases that have expired.
 
-local script, tick, renew = ...
+local tick, renew = require('own_time')
+local hash = require('hash')
 
+local FIELD, WINDOW, CAPACITY, CHARGING = 1, 2, 4, 7
+local ALWAYS, IF_SERVED = 1, 3
 local HIT, UP_TO, TAKE, RELEASE, UNDO = 1, 2, 3, 4, 5
 local REFUND, GIVE_BACK, LATE, SNAPSHOT = 6, 7, 8, 9
 local ALONE, TRIAL, REFUSED, UNSERVED, SERVED = 1, 2, 3, 4, 5
 local CEILING, UNTIL_A_RELEASE = 2 ^ 53, 1e6
 
-local function module(name)
-  script[name] = script[name] or script.module(name, script)
-  return script[name]
-end
-
--- The script has the key's `now` and `clock`.
-local time, hash = script, module('hash')
-local get, set = hash.get, hash.set
-local step = {}
-
--- Starts on a key, with one read of the fields that a policy is sure to need.
-function step.open(key, policy)
-  if not policy.fields then
-    policy.fields = { 't', policy.lease_time and 'L' or nil }
-    for _, limit in ipairs(policy) do
-      if limit.meter then
-        table.insert(policy.fields, limit.field)
-      end
-      if limit.blocks then
-        table.insert(policy.fields, 'b' .. limit.field)
-      end
-    end
-  end
-  local view = hash.open(key, policy.fields)
-  local stored_time = get('t')
-  local own_time, expiry_clock = tick(key, stored_time)
-  return {
-    view = view,
-    is_stored = stored_time,
-    own_time = own_time,
-    expiry_clock = expiry_clock,
-    now = time.now,
-    clock = time.clock,
-    spare = stored_time and policy[1].window / 16 or 0,
-    -- How much longer the key is needed.
-    life = 0,
-  }
-end
+-- The present key's counter, with its own time and its clock.
+local present, now, clock
 
 local function turn_to(counter)
-  hash.use(counter.view)
-  time.now, time.clock = counter.now, counter.clock
+  hash.use(counter.key, counter.values, counter.changed)
+  present, now, clock = counter, counter.now, counter.now - counter.skew
 end
 
-function step.save(counter)
+-- Starts on a key, with one read of the fields that its first charge is sure to need. It fills in
+-- `counter`, which may be one that has been saved.
+local function open(counter, key, policy, detail, given_clock, is_replicas_clock)
+  local values, changed = hash.open(key)
+  present = counter
+  local fields = policy.fields
+  fields[policy.field_count + 1] = type(detail) == 'string' and 'L' .. detail or nil
+  local stored = redis.call('HMGET', key, 't', unpack(fields))
+  for index = 1, #fields do
+    values[fields[index]] = stored[index + 1] and hash.decode(stored[index + 1])
+  end
+  local skew, expires, expiry_clock
+  now, skew, expires, expiry_clock = tick(key, stored[1], given_clock, is_replicas_clock)
+  clock = now - skew
+  counter.key, counter.values, counter.changed = key, values, changed
+  counter.now, counter.skew, counter.expires, counter.expiry_clock = now, skew, expires, expiry_clock
+  -- `life` is how much longer the key is needed.
+  counter.spare, counter.life, counter.is_swept = stored[1] and policy.spare, 0, false
+end
+
+local function save(counter)
   -- A peek at an unused key leaves nothing behind.
-  if not counter.is_stored and counter.life == 0 then
+  if not counter.spare and counter.life == 0 then
     return
+  elseif counter ~= present then
+    turn_to(counter)
   end
-  turn_to(counter)
-  local expiry = renew(counter.own_time, counter.expiry_clock, counter.life, counter.spare)
-  set('t', counter.own_time)
-  hash.save()
+  local own_time, expiry =
+    renew(now, counter.skew, counter.expires, counter.expiry_clock, counter.life, counter.spare or 0)
+  hash.save(own_time)
   if expiry then
-    redis.call('PEXPIRE', counter.view.key, expiry)
+    redis.call('PEXPIRE', counter.key, expiry)
   end
 end
 
--- Whether the key is rid of its expired leases. Until it is, it can take no charge on leases.
-function step.sweep(counter, policy)
-  if policy.lease_time and not counter.is_swept then
+-- Until a key is rid of its expired leases, it can take no charge on leases.
+local function sweep(counter, policy)
+  if not policy.leases or counter.is_swept then
+    return
+  elseif counter ~= present then
     turn_to(counter)
     hash.allow_sweeps()
-    counter.is_swept = module('leases').sweep(time.now)
-    return counter.is_swept
   end
-  return true
+  counter.is_swept = policy.leases.sweep(now)
+  if not counter.is_swept then
+    save(counter)
+    error('SWEEPING', 0)
+  end
 end
 
-local function append(value)
-  script.replied = script.replied + 1
-  script.reply[script.replied] = value
-end
-
--- Returns whether a block is in force, or the key can hold no more leases.
-local function read(limit, leases, op, amount, detail)
+-- Notes what is `used` of a limit, and what is `asked` of it. Returns whether a block is in force.
+local function read(limit, op, amount, detail)
   local meter = limit.meter
-  limit.used, limit.held, limit.asked = 0, 0, op == TAKE and 1
   if meter then
-    local state = meter.advance(limit, get(limit.field), time)
+    local stored = hash.get(limit[FIELD])
+    local state = meter.advance(limit, stored, now, clock)
     if op == REFUND then
       meter.refund(limit, state, amount)
-    elseif op == GIVE_BACK and time.now < detail + limit.window then
-      meter.give_back(limit, state, time, amount, math.max(time.now - detail, 0))
+    elseif op == GIVE_BACK and now < detail + limit[WINDOW] then
+      meter.give_back(limit, state, amount, math.max(now - detail, 0), now, clock)
     end
-    limit.state, limit.used = state, meter.used(limit, state)
+    limit.state, limit.is_stored, limit.used = state, stored, meter.used(limit, state, now)
     limit.asked = (op == HIT or op == TAKE) and amount or op == UP_TO and math.min(amount, 1)
-  end
-
-  local is_barred = false
-  if limit.blocks then
-    module('block').advance(limit, time.now)
-    is_barred = limit.asked and module('block').left(limit, time.now) > 0
-  end
-  if leases then
-    local own = op == TAKE and leases.share_of(limit, detail[1])
-    limit.held = leases.held_of(limit) - (own or 0)
-    limit.used = math.min(limit.used + limit.held, CEILING)
-    -- A take whose lease is held already is admitted.
-    if own then
-      limit.refuses = false
-      return false
-    end
-    is_barred = is_barred or op == TAKE and leases.is_full()
-  end
-  limit.refuses = is_barred or limit.asked and limit.used + limit.asked > limit.capacity
-  return is_barred
-end
-
--- Whether a hit counts on a limit.
-local function counts(limit, leases, commit, fits, is_barred)
-  if commit == TRIAL then
-    return false
-  elseif leases then
-    -- On a rule with leases, a hit is the cost of work that has been done.
-    return true
-  elseif limit.charging == 'always' then
-    return not is_barred
-  elseif commit == REFUSED or commit == UNSERVED and limit.charging == 'served' then
-    return false
-  end
-  return fits
-end
-
--- The time until a limit's hits have aged enough to leave room for what was asked.
-local function wait_for_hits(limit, used)
-  local meter, room = limit.meter, limit.capacity - limit.asked
-  if room < 0 then
-    -- It is too large ever to pass.
-    return limit.algorithm == 'fixed_window' and meter.wait(limit, limit.state, time) or limit.window
-  end
-  return used > room and meter.wait(limit, limit.state, time, room) or 0
-end
-
--- Returns the limit's reset, its retry, its block, and how much longer it needs the key.
-local function waits(limit, leases, op)
-  local meter, used, retry, block, life = limit.meter, 0, 0, 0, 0
-  local reset
-  if meter then
-    used, reset = meter.used(limit, limit.state), meter.wait(limit, limit.state, time, 0)
-    retry = limit.asked and wait_for_hits(limit, used) or 0
-    life = used > 0 and reset or 0
   else
-    reset = leases.until_last_expiry(time.now)
+    limit.used, limit.asked = 0, op == TAKE and 1
   end
-  if leases and limit.asked then
-    local has_shares = limit.held > 0 or not meter
-    local lacks_room = used + limit.held + limit.asked > limit.capacity
-    if has_shares and lacks_room or op == TAKE and leases.is_full() then
-      retry = math.max(retry, UNTIL_A_RELEASE)
-    end
-  end
-  if limit.blocks then
-    block = module('block').left(limit, time.now)
-    retry = limit.asked and math.max(retry, block) or retry
-    life = math.max(life, module('block').life(limit, time.now))
-  end
-  return reset, retry, block, life
-end
-
-local function reply_with_snapshot(policy)
-  append(time.now)
-  append(time.now - time.clock)
-  for _, limit in ipairs(policy) do
-    for _, number in ipairs(limit.state) do
-      append(number)
-    end
+  if limit.block then
+    limit.block.advance(limit, now)
+    return limit.asked and limit.block.left(limit, now) > 0
   end
 end
 
--- `detail` is a late hit's age, the time of hits to give back, or a lease's id and call. Returns
--- whether every limit has room. Each limit keeps whether it `refuses`, and what was `added`.
-function step.apply(counter, policy, op, commit, amount, detail)
-  turn_to(counter)
-  hash.allow_sweeps()
-  local leases = policy.lease_time and module('leases')
-  local expired = leases and leases.open()
-  if op == RELEASE then
-    leases.release(detail[1], time.now)
-  elseif op == UNDO then
-    leases.undo(detail[1], detail[2], time.now)
+-- Reads every limit. Returns whether all have room, and whether a block is in force or the key can
+-- hold no more leases.
+local function read_all(policy, op, amount, detail)
+  local places, hits, is_held, is_full = 0, 0, false, false
+  if policy.leases then
+    places, hits, is_held, is_full = policy.leases.held(op == TAKE and detail)
   end
-
-  local fits, is_barred, is_guarded = true, false, leases
+  local fits, is_barred = true, false
   for position = 1, #policy do
     local limit = policy[position]
-    is_barred = read(limit, leases, op, amount, detail) or is_barred
-    fits, is_guarded = fits and not limit.refuses, is_guarded or limit.blocks
+    local is_limit_barred = read(limit, op, amount, detail) or op == TAKE and is_full
+    local held = limit.meter and hits or places
+    local used = limit.used + held < CEILING and limit.used + held or CEILING
+    local refuses = is_limit_barred or limit.asked and used + limit.asked > limit[CAPACITY]
+    -- A take whose lease is held already is admitted.
+    if is_held then
+      refuses, is_limit_barred = false, false
+    end
+    limit.metered, limit.used, limit.held, limit.refuses = limit.used, used, held, refuses
+    fits, is_barred = fits and not refuses, is_barred or is_limit_barred
+  end
+  return fits, is_barred, is_full
+end
+
+-- What an operation other than a take adds to a limit that has a meter.
+local function addend(policy, limit, op, commit, amount, fits, is_barred)
+  local counts = fits
+  if commit == TRIAL then
+    counts = false
+  elseif policy.leases then
+    -- On a rule with leases, a hit is the cost of work that has been done.
+    counts = true
+  elseif limit[CHARGING] == ALWAYS then
+    counts = not is_barred
+  elseif commit == REFUSED or commit == UNSERVED and limit[CHARGING] == IF_SERVED then
+    counts = false
   end
 
+  if op == LATE or op == HIT and counts then
+    return amount
+  elseif op == UP_TO and counts then
+    return math.min(amount, math.max(limit[CAPACITY] - limit.used, 0))
+  end
+  return 0
+end
+
+-- Returns the limit's reset, its retry and its block, once it has been charged.
+local function waits(limit, asked, is_full)
+  local meter, used, reset, retry, block = limit.meter, limit.metered, 0, 0, 0
+  local room = asked and limit[CAPACITY] - asked
+  if meter then
+    reset = meter.wait(limit, limit.state, 0, now, clock)
+    retry = asked and used > room and meter.wait(limit, limit.state, room, now, clock) or 0
+    if used > 0 and reset > present.life then
+      present.life = reset
+    end
+  end
+  if asked and (is_full or (limit.held > 0 or not meter) and used + limit.held > room) then
+    retry = math.max(retry, UNTIL_A_RELEASE)
+  end
+  if limit.block then
+    block = limit.block.left(limit, now)
+    retry = asked and math.max(retry, block) or retry
+    present.life = math.max(present.life, limit.block.life(limit, now))
+  end
+  return reset, retry, block
+end
+
+local function reply_with_snapshot(policy, reply, at)
+  reply[at + 1], reply[at + 2], at = now, now - clock, at + 2
+  for _, limit in ipairs(policy) do
+    for _, number in ipairs(limit.state) do
+      reply[at + 1], at = number, at + 1
+    end
+  end
+  return at
+end
+
+-- Puts the answer in `reply`, after the place `at`. Returns its last place, and whether every limit
+-- has room. Each limit keeps whether it `refuses`, what is `held`, and what was `added`.
+--
+-- `detail` is a late hit's age, the time of hits to give back, or a lease's id.
+local function apply(counter, policy, reply, at, op, commit, amount, detail, call)
+  if counter ~= present then
+    turn_to(counter)
+  end
+  hash.allow_sweeps()
+  local leases = policy.leases
+  local expired = leases and leases.open() or 0
+  if op == RELEASE then
+    leases.release(detail, now)
+  elseif op == UNDO then
+    leases.undo(detail, call, now)
+  end
+
+  local fits, is_barred, is_full = read_all(policy, op, amount, detail)
   local takes = op == TAKE and fits and (commit == ALONE or commit == SERVED)
   if takes then
-    leases.take(detail[1], amount, detail[2], time.now, policy.lease_time)
+    leases.take(detail, amount, call, now, policy.lease_time)
   end
-  append(time.now)
-  for position = 1, #policy do
-    local limit, added = policy[position], 0
-    if limit.blocks and limit.refuses and not is_barred and (commit == ALONE or commit == REFUSED) then
-      module('block').start(limit, time.now)
-    end
-    if takes then
-      added = limit.asked
-    elseif limit.meter then
-      if op == LATE or op == HIT and counts(limit, leases, commit, fits, is_barred) then
-        added = amount
-      elseif op == UP_TO and counts(limit, leases, commit, fits, is_barred) then
-        added = math.min(amount, math.max(limit.capacity - limit.used, 0))
-      end
-      if added > 0 then
-        limit.meter.charge(limit, limit.state, time, added, op == LATE and detail or 0)
-      end
-    end
-    if limit.meter then
-      set(limit.field, limit.state)
-    end
-    -- The retry of a take that fits finds its own lease.
-    limit.added, limit.asked = added, not (op == TAKE and fits) and limit.asked
+  local until_last_expiry, life = 0, 0
+  if leases then
+    until_last_expiry, life = leases.waits(now)
+  end
+  counter.life = life > counter.life and life or counter.life
 
-    local reset, retry, block, life = waits(limit, leases, op)
-    local reply, at = script.reply, script.replied
-    reply[at + 1], reply[at + 2], reply[at + 3] = limit.used, added, limit.refuses
-    reply[at + 4], reply[at + 5], script.replied = reset, retry, at + 5
-    if is_guarded then
-      reply[at + 6], reply[at + 7], script.replied = limit.held, block, at + 7
+  reply[at + 1], at = now, at + 1
+  for position = 1, #policy do
+    local limit = policy[position]
+    local meter, added = limit.meter, takes and limit.asked or 0
+    if limit.block and limit.refuses and not is_barred and (commit == ALONE or commit == REFUSED) then
+      limit.block.start(limit, now)
     end
-    counter.life = math.max(counter.life, life)
-  end
-  if is_guarded then
-    append(expired or 0)
+    if meter and op ~= TAKE then
+      added = addend(policy, limit, op, commit, amount, fits, is_barred)
+      if added > 0 then
+        meter.charge(limit, limit.state, added, op == LATE and detail or 0, now, clock)
+        limit.metered = meter.used(limit, limit.state, now)
+      end
+    end
+    -- An empty state is as good as none.
+    if meter and (limit.is_stored or limit.metered > 0) then
+      hash.set(limit[FIELD], limit.state)
+    end
+
+    -- The retry of a take that fits finds its own lease.
+    local reset, retry, block = waits(limit, not (op == TAKE and fits) and limit.asked, op == TAKE and is_full)
+    limit.added, reply[at + 1], reply[at + 2], reply[at + 3] = added, limit.used, added, limit.refuses
+    reply[at + 4], reply[at + 5], at = meter and reset or until_last_expiry, retry, at + 5
+    if leases then
+      reply[at + 1], at = limit.held, at + 1
+    end
+    if policy.has_blocks then
+      reply[at + 1], at = block, at + 1
+    end
   end
   if leases then
-    counter.life = math.max(counter.life, leases.life(time.now))
+    reply[at + 1], at = expired, at + 1
   end
   if op == SNAPSHOT then
-    reply_with_snapshot(policy)
+    at = reply_with_snapshot(policy, reply, at)
   end
-  return fits
+  return at, fits
 end
+
+local step = { open = open, sweep = sweep, apply = apply, save = save }
 
 return step

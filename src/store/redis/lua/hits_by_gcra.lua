@@ -1,0 +1,50 @@
+-- The hits on one key, for hits.lua, under GCRA. It does what hits_by_meter.lua would, with the limit
+-- and the state in variables. Their tables would be a fifth of all that a call on one key costs.
+
+local ALWAYS = 1
+-- How MessagePack starts the state's list, without an excess and with one.
+local LIST_OF_FOUR, LIST_OF_SIX = '\148', '\150'
+
+-- `hits` and `is_trial` are those of the first charge. Most keys have no other.
+local function count(key, given_clock, is_replicas_clock, field, window, requests, burst, _, most_debt, charging, _,
+                     hits, is_trial, ...)
+  local tick, renew = require('own_time')
+  local repay, borrow, wait_until = require('gcra')
+
+  local stored = redis.call('HMGET', key, 't', field)
+  local now, skew, expires, expiry_clock = tick(key, stored[1], given_clock, is_replicas_clock)
+  local debt, anchor, repaid, rate, excess, cap = 0, now, 0, requests, nil, nil
+  if stored[2] then
+    debt, anchor, repaid, rate, excess, cap = repay(window, requests, most_debt, now, cmsgpack.unpack(stored[2]:sub(2)))
+  end
+
+  local later_charges, answers, answer, reset = ... and { ... }, ... and {}, nil, nil
+  for place = 1, later_charges and #later_charges + 1 or 1, 2 do
+    local used, refuses = debt, debt + hits > burst
+    local added = not is_trial and (not refuses or charging == ALWAYS) and hits or 0
+    if added > 0 then
+      debt, excess, cap = borrow(requests, most_debt, added, debt, excess, cap)
+      reset = nil
+    end
+    reset = reset or wait_until(window, 0, now, debt, anchor, repaid, rate)
+    local retry = debt + hits > burst and wait_until(window, burst - hits, now, debt, anchor, repaid, rate) or 0
+    answer = struct.pack('<dddddd', now, used, added, refuses and 1 or 0, reset, retry)
+    if later_charges then
+      answers[#answers + 1], hits, is_trial = answer, later_charges[place], later_charges[place + 1]
+    end
+  end
+
+  -- A peek at an unused key leaves nothing behind.
+  if stored[1] or reset > 0 then
+    local own_time, expiry = renew(now, skew, expires, expiry_clock, reset, stored[1] and window / 16 or 0)
+    local state = cmsgpack.pack(debt, anchor, repaid, rate)
+    state = excess and LIST_OF_SIX .. state .. cmsgpack.pack(excess, cap) or LIST_OF_FOUR .. state
+    redis.call('HSET', key, 't', own_time, field, state)
+    if expiry then
+      redis.call('PEXPIRE', key, expiry)
+    end
+  end
+  return answers and table.concat(answers) or answer
+end
+
+return count

@@ -2,7 +2,7 @@
 
 use std::{collections::hash_map, sync::Arc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashMapExt, HashSet};
 
 use super::{
     Action, Diagnostics, LoadOptions, Matcher, NodeId, RuleNode, Rules,
@@ -12,6 +12,7 @@ use super::{
     secret, spec,
     tree::{Spellings, joined},
 };
+use crate::algorithm::Policy;
 
 /// Gathers each domain's `keys`. The files of a merged domain must agree on a key.
 pub(super) fn keys(specs: &[spec::Key], diagnostics: &mut Diagnostics) -> KeysByDomain {
@@ -53,10 +54,13 @@ pub(super) fn domains(
             rules.secret_keys.entry(key).secret = true;
         }
     }
+    let count = domains.iter().map(|it| 1 + count_all(&it.rules)).sum();
+    rules.nodes.reserve_exact(count);
     let mut compiler = Compiler {
         rules,
         keys,
-        siblings: HashMap::default(),
+        siblings: HashMap::with_capacity(count),
+        policies: HashSet::default(),
         document: 0,
         options,
         diagnostics,
@@ -67,6 +71,10 @@ pub(super) fn domains(
         compiler.add_all(root, domain.rules);
     }
     compiler.rules
+}
+
+fn count_all(rules: &[spec::Rule]) -> usize {
+    rules.iter().map(|it| 1 + count_all(&it.children)).sum()
 }
 
 /// The matcher for a rule's value as it is stated, or `None` after an error.
@@ -126,7 +134,8 @@ struct Compiler<'a> {
     rules: Rules,
     keys: KeysByDomain,
     /// By parent, key and stated value.
-    siblings: HashMap<(NodeId, String, String), Sibling>,
+    siblings: HashMap<(NodeId, Box<str>, Box<str>), Sibling>,
+    policies: HashSet<Arc<Policy>>,
     /// Counts the documents, from 1.
     document: usize,
     options: &'a LoadOptions,
@@ -220,7 +229,7 @@ impl Compiler<'_> {
         let id = self.next_id();
         let document = self.document;
         let mut is_duplicate = false;
-        let identity = (parent, rule.key.clone(), rule.value.clone());
+        let identity = (parent, node.key.clone(), rule.value.as_str().into());
         match self.siblings.entry(identity) {
             hash_map::Entry::Vacant(vacant) => {
                 vacant.insert(Sibling { id, document });
@@ -278,9 +287,20 @@ impl Compiler<'_> {
         }
     }
 
+    /// A large file has few limits that differ, and so needs few copies.
+    fn share(&mut self, policy: &mut Arc<Policy>) {
+        match self.policies.get(policy) {
+            Some(equal) => *policy = equal.clone(),
+            None => _ = self.policies.insert(policy.clone()),
+        }
+    }
+
     /// Gives a node the rule's limits and flags.
     fn apply(&mut self, id: NodeId, rule: &mut spec::Rule) {
-        let action = limits::action(rule, self.options, self.diagnostics);
+        let mut action = limits::action(rule, self.options, self.diagnostics);
+        if let Action::Limit(policy) = &mut action {
+            self.share(policy);
+        }
         lint::idle_fields(rule, self.diagnostics);
         self.rules.has_resizable |= rule.flags.resizable;
         self.rules.has_leases |= rule.lease_key.is_some();
@@ -310,5 +330,6 @@ impl Compiler<'_> {
         for limit in &mut rule.limits {
             node.replaces.append(&mut limit.replaces);
         }
+        self.rules.has_replaces |= !node.replaces.is_empty();
     }
 }

@@ -156,6 +156,7 @@ pub struct Rules {
     /// Whether any domain has `keys`.
     pub(super) has_keys: bool,
     pub(super) has_leases: bool,
+    pub(crate) has_replaces: bool,
     /// Without a `resizable` rule, a descriptor that brings its own limit needs no walk.
     pub(crate) has_resizable: bool,
     /// The keys that are secret in any domain. A request with a mistyped domain holds them too.

@@ -233,7 +233,7 @@ fn change_limits<'y>(reader: &mut Reader, node: &'y Yaml<'y>, limits: &mut Vec<s
             blank.name = first.name;
             blank.replaces = first.replaces;
         }
-        limits.push(blank);
+        *limits = vec![blank];
     }
     for limit in limits {
         limit.place = place.clone();

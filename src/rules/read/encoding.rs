@@ -21,7 +21,8 @@ pub(super) fn decode(bytes: &[u8]) -> Text<'_> {
 }
 
 fn utf8(bytes: &[u8]) -> Text<'_> {
-    let content = String::from_utf8_lossy(bytes);
+    // The strict check is many times as fast.
+    let content = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
     Text {
         lossy: matches!(content, Cow::Owned(_)),
         content,

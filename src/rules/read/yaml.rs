@@ -82,8 +82,11 @@ impl<'a> Yaml<'a> {
                 });
             }
         }
-        own.splice(..0, merged);
-        Some(own)
+        if merged.is_empty() {
+            return Some(own);
+        }
+        merged.append(&mut own);
+        Some(merged)
     }
 
     /// The value of a mapping's field.
@@ -124,19 +127,21 @@ struct Extent {
 }
 
 /// A list or a mapping that has not ended yet.
-struct Open<'a> {
+struct Open {
     at: Position,
     is_map: bool,
     anchor: usize,
-    items: Vec<Yaml<'a>>,
+    /// Where its items start among the builder's.
+    first_item: usize,
     weight_before: usize,
     tallest_item: usize,
 }
 
 #[derive(Default)]
 struct TreeBuilder<'a> {
-    documents: Vec<Yaml<'a>>,
-    open: Vec<Open<'a>>,
+    /// The documents, and then the items of all that is open.
+    items: Vec<Yaml<'a>>,
+    open: Vec<Open>,
     anchors: HashMap<usize, (Yaml<'a>, Extent)>,
     weight: usize,
 }
@@ -219,7 +224,7 @@ impl<'a> TreeBuilder<'a> {
             at,
             is_map,
             anchor,
-            items: Vec::new(),
+            first_item: self.items.len(),
             weight_before,
             tallest_item: 0,
         });
@@ -228,10 +233,11 @@ impl<'a> TreeBuilder<'a> {
 
     fn end(&mut self) {
         let Some(open) = self.open.pop() else { return };
+        let items = self.items.drain(open.first_item..).collect();
         let value = if open.is_map {
-            Value::Map(open.items.into())
+            Value::Map(items)
         } else {
-            Value::List(open.items.into())
+            Value::List(items)
         };
         let size = Extent {
             weight: self.weight - open.weight_before,
@@ -245,13 +251,10 @@ impl<'a> TreeBuilder<'a> {
         if anchor != 0 {
             self.anchors.insert(anchor, (node.clone(), size));
         }
-        match self.open.last_mut() {
-            Some(parent) => {
-                parent.tallest_item = parent.tallest_item.max(size.height);
-                parent.items.push(node);
-            }
-            None => self.documents.push(node),
+        if let Some(parent) = self.open.last_mut() {
+            parent.tallest_item = parent.tallest_item.max(size.height);
         }
+        self.items.push(node);
     }
 }
 
@@ -269,7 +272,7 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, SyntaxError
         let taken = builder.take(event, at, text.lossy);
         taken.map_err(|problem| problem.at(at))?;
     }
-    Ok(builder.documents)
+    Ok(builder.items)
 }
 
 /// As YAML 1.1 spells it.
@@ -290,13 +293,16 @@ pub(super) fn integer(text: &str) -> Option<i128> {
     if !unsigned.starts_with(|c: char| c.is_ascii_digit()) {
         return None;
     }
-    let digits = unsigned.replace('_', "");
+    let digits = match unsigned.contains('_') {
+        true => Cow::Owned(unsigned.replace('_', "")),
+        false => Cow::Borrowed(unsigned),
+    };
     let (radix, digits) = match digits.split_at_checked(2) {
         Some(("0x" | "0X", rest)) => (16, rest),
         Some(("0o" | "0O", rest)) => (8, rest),
         Some(("0b" | "0B", rest)) => (2, rest),
-        _ if digits.starts_with('0') => (8, digits.as_str()),
-        _ => (10, digits.as_str()),
+        _ if digits.starts_with('0') => (8, &*digits),
+        _ => (10, &*digits),
     };
     let magnitude = u64::from_str_radix(digits, radix).ok()?;
     Some(sign * i128::from(magnitude))

@@ -15,6 +15,7 @@ RUN ./build-binary toolchain "${TARGETARCH}"
 
 # The dependencies have a layer of their own, which an edit to src/ leaves cached.
 COPY Cargo.toml Cargo.lock build.rs ./
+COPY .cargo .cargo
 COPY proto proto
 RUN ./build-binary dependencies "${TARGETARCH}" "${PROFILE}"
 

@@ -61,6 +61,7 @@ impl Hash for Calendar {
 
 impl Calendar {
     /// `None` for a unit shorter than a day, or a time past the calendar's end.
+    #[inline(never)]
     pub(super) fn window(&self, now: Micros, unit: Unit, multiplier: u32) -> Option<Window> {
         let instant = Timestamp::from_microsecond(now.try_into().ok()?).ok()?;
         let today = self.zone.to_datetime(instant).date();

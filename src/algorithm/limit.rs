@@ -130,6 +130,7 @@ impl Limit {
     }
 
     /// The fixed window that holds `now`.
+    #[inline]
     pub fn window_at(&self, now: Micros) -> Window {
         let calendar = self.calendar.as_ref();
         let by_calendar = calendar.and_then(|it| it.window(now, self.unit, self.multiplier));

@@ -289,11 +289,11 @@ impl Call {
             let charge = self.rows[*place].charge();
             charge.is_some_and(|charge| matches!(charge.op, Op::Release(_)))
         };
-        let places = 0..self.rows.len();
-        let releases = places.clone().filter(is_release);
-        releases
-            .chain(places.filter(|place| !is_release(place)))
-            .collect()
+        let mut places = Places::from_iter(0..self.rows.len());
+        if places.iter().any(is_release) {
+            places.sort_by_key(|place| !is_release(place));
+        }
+        places
     }
 
     /// The store may do more with these than try them.

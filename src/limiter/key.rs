@@ -89,9 +89,11 @@ impl<'a> KeyWriter<'a> {
         };
 
         if self.buffer.capacity() == 0 {
-            self.buffer.reserve(BUFFER_BYTES);
+            self.buffer = BytesMut::with_capacity(BUFFER_BYTES);
         }
-        self.buffer.put_slice(self.options.key_prefix.as_bytes());
+        if !self.options.key_prefix.is_empty() {
+            self.buffer.put_slice(self.options.key_prefix.as_bytes());
+        }
         if plain_limit.is_none() {
             self.buffer.put_slice(b"hg1|");
         }
@@ -157,20 +159,24 @@ impl<'a> KeyWriter<'a> {
         self.put(&value, syntax, syntax.after_value);
     }
 
+    #[inline(always)]
     fn put(&mut self, text: &str, syntax: Syntax, end: u8) {
-        if syntax.specials.is_empty() {
-            self.buffer.put_slice(text.as_bytes());
-        } else {
-            for byte in text.bytes() {
-                if syntax.specials.contains(&byte) {
-                    let escape = percent_encoding::percent_encode_byte(byte);
-                    self.buffer.put_slice(escape.as_bytes());
-                } else {
-                    self.buffer.put_u8(byte);
-                }
-            }
+        match syntax.specials {
+            [] => self.buffer.put_slice(text.as_bytes()),
+            specials => self.put_escaped(text.as_bytes(), specials),
         }
         self.buffer.put_u8(end);
+    }
+
+    fn put_escaped(&mut self, mut text: &[u8], specials: &[u8]) {
+        let is_special = |byte: &u8| !byte.is_ascii_alphanumeric() && specials.contains(byte);
+        while let Some(at) = text.iter().position(is_special) {
+            self.buffer.put_slice(&text[..at]);
+            let escape = percent_encoding::percent_encode_byte(text[at]);
+            self.buffer.put_slice(escape.as_bytes());
+            text = &text[at + 1..];
+        }
+        self.buffer.put_slice(text);
     }
 
     fn put_number(&mut self, number: u64) {

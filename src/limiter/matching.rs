@@ -114,6 +114,9 @@ impl<'a> Replaced<'a> {
 
     /// What is left of a policy, if anything.
     pub fn leave(&self, policy: Arc<Policy>) -> Option<Arc<Policy>> {
+        if self.0.is_empty() {
+            return Some(policy);
+        }
         let is_kept = |limit: &&Limit| {
             let name = limit.name.as_deref();
             name.is_none_or(|name| self.0.binary_search(&name).is_err())

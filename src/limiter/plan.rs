@@ -52,7 +52,7 @@ pub(crate) struct Plan<'r> {
 impl Plan<'_> {
     /// Whether a ban refuses the request, whatever the store may say.
     pub fn is_banned(&self) -> bool {
-        row::refuse(&self.rows)
+        self.rows.iter().any(|row| row.exception.is_some()) && row::refuse(&self.rows)
     }
 }
 
@@ -105,10 +105,10 @@ impl Planner<'_> {
         let row_of = |descriptor| self.find(root, descriptor, now);
         let mut rows: Vec<_> = request.descriptors.iter().map(row_of).collect();
         let replaced = match purpose {
-            Purpose::Decide | Purpose::Explain => {
+            Purpose::Decide | Purpose::Explain if rules.has_replaces => {
                 Replaced::by(rules, rows.iter().map(|it| &it.found))
             }
-            Purpose::Usage => Replaced::default(),
+            _ => Replaced::default(),
         };
 
         let mut charger = Charger {

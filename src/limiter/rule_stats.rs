@@ -143,7 +143,7 @@ pub(super) fn add_hits(series: &Series, limited: &Limited, near_limit_ratio: f32
     // Places in flight are not the hits that these stats count, so none are near the limit.
     let is_in_hits = !shown.limit.is_in_flight();
     let limit = shown.limit.capacity();
-    let near = ((limit as f32 * near_limit_ratio).floor() as u64).min(limit);
+    let near = ((limit as f32 * near_limit_ratio) as u64).min(limit);
     let is_held_back =
         limited.row.source == Source::Peek || (!limited.is_over && shown.reading.added == 0);
     let after = shown.reading.used + if is_held_back { 0 } else { addend };

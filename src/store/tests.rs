@@ -13,7 +13,9 @@ use super::{
     *,
 };
 use crate::{
-    algorithm::{Algorithm, Answer, CEILING, Charging, Counter, Limit, Op, Policy},
+    algorithm::{
+        Algorithm, Answer, CEILING, Charging, Commit, Counter, Limit, Op, Policy, Reading,
+    },
     model::{Clock, Micros, SECOND, TimeSource, Unit},
     testing::{Server, plain_charge, scripted_key, seeded},
 };
@@ -174,6 +176,42 @@ fn a_scripted_batch_reads_what_one_by_one_would_however_its_keys_are_packed() {
             prop_assert_eq!(fixture.send(requests), expected);
         });
     }
+}
+
+/// Some keys of a call have room for all its hits and some have not, and requests use both.
+#[test]
+fn a_batch_of_whole_requests_is_decided_as_one_by_one_in_memory() {
+    let [memory, redis, _] = Fixture::all();
+    redis.used("connect", Op::PEEK);
+    let op = prop_oneof![8 => (0..3u64).prop_map(Op::Hit), 1 => (1..3u64).prop_map(Op::Refund)];
+    let charge = (0..5u64, op, 0..8u8);
+    let request = (prop::collection::vec(charge, 1..4), 0..10u8);
+    proptest!(seeded(100), |(requests in prop::collection::vec(request, 1..25))| {
+        let (case, now) = (fastrand::u64(..), Clock::System.now());
+        let charge = |&(key, op, role): &(u64, Op, u8)| {
+            let mut charge = plain_charge(&format!("{case}_{key}"), 3 + key.pow(3), op);
+            charge.role = Role { quota: role == 0, shadow: role == 1 };
+            (charge.now, charge.hold, charge.commit) = (now, Hold::Everything, Commit::Trial);
+            charge
+        };
+        let decide_on = |fixture: &Fixture| {
+            let decide = |(charges, votes): &(Vec<_>, u8)| {
+                let votes = Votes { has_refusal: *votes == 0, has_quota: *votes == 1, ..Votes::default() };
+                let transaction = Transaction {
+                    charges: charges.iter().map(charge).collect(),
+                    terms: Terms { votes, may_retry: false },
+                };
+                gather(fixture.store.clone().transact(transaction).ok().unwrap(), charges.len())
+            };
+            let outcomes = fixture.runtime.block_on(async { join_all(requests.iter().map(decide)).await });
+            // Beside a refund of its own request, the count that a refusal shows may differ.
+            let seen = |it: Reading| (it.added, (!it.refuses).then_some(it.used));
+            let readings = outcomes.into_iter().flatten().map(|it| seen(it.unwrap().readings[0]));
+            let peeks = (0..5).map(|key| charge(&(key, Op::PEEK, 2))).collect();
+            (Vec::from_iter(readings), fixture.send(vec![peeks]))
+        };
+        prop_assert_eq!(decide_on(&redis), decide_on(&memory));
+    });
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub(crate) struct HeaderOptions {
     pub in_request: bool,
 }
 
-fn code(over_limit: bool) -> i32 {
+pub(super) fn code(over_limit: bool) -> i32 {
     if over_limit {
         Code::OverLimit
     } else {
@@ -41,18 +41,25 @@ fn saturated(count: u64) -> u32 {
 }
 
 pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
+    RateLimitResponse {
+        overall_code: code(decision.over_limit),
+        statuses: decision.statuses.iter().map(status).collect(),
+        ..extras(decision, options)
+    }
+}
+
+/// All of a response but its code and its statuses.
+pub(super) fn extras(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
     let headline = decision.headline.and_then(|at| decision.statuses.get(at));
     let headers = |is_wanted: fn(&HeaderOptions) -> bool| match (options, headline) {
         (Some(options), Some(status)) if is_wanted(options) => headers(options, status),
         _ => Vec::new(),
     };
     RateLimitResponse {
-        overall_code: code(decision.over_limit),
-        statuses: decision.statuses.iter().map(status).collect(),
         response_headers_to_add: headers(|options| options.in_response),
         request_headers_to_add: headers(|options| options.in_request),
-        raw_body: Vec::new(),
         dynamic_metadata: decision.metadata.map(protobuf::to_struct),
+        ..RateLimitResponse::default()
     }
 }
 
@@ -71,7 +78,7 @@ fn headers(options: &HeaderOptions, status: &Status) -> Vec<HeaderValue> {
         .collect()
 }
 
-fn status(status: &Status) -> DescriptorStatus {
+pub(super) fn status(status: &Status) -> DescriptorStatus {
     let current_limit = status.limit.as_ref().map(|limit| RateLimit {
         requests_per_unit: saturated(limit.requests),
         // A limit on places in flight has no window, so its unit is UNKNOWN.

@@ -32,6 +32,11 @@ const REDIRECT_PAUSE: Duration = Duration::from_millis(5);
 pub(in crate::store) trait Router: Send + Sync + 'static {
     fn node_for(&self, charge: &Charge) -> Result<Arc<Node>, StoreError>;
 
+    /// The node that holds every key, if that is known. It saves asking for each.
+    fn only_node(&self) -> Option<Arc<Node>> {
+        None
+    }
+
     fn node_at(&self, _charge: &Charge, address: &Address) -> Result<Arc<Node>, StoreError> {
         Err(StoreError::not_counted(format!("redirected to {address}")))
     }
@@ -44,9 +49,15 @@ pub(in crate::store) fn send(
     charges: Vec<Charge>,
     routing: Routing,
 ) -> Outcomes {
-    let mut sending = Sending::new(router);
-    sending.dispatch(Envelope::all(charges, routing));
-    sending.boxed()
+    let (mut sending, envelopes) = (
+        Box::new(Sending::new(router)),
+        Envelope::all(charges, routing),
+    );
+    match sending.router.only_node() {
+        Some(node) => sending.submit(node, envelopes),
+        None => sending.dispatch(envelopes),
+    }
+    Box::into_pin(sending)
 }
 
 /// Queues a transaction for the node that has all its keys.
@@ -106,10 +117,7 @@ impl<R: Router> Sending<R> {
             };
             nodes.retain(|other| address(other) != address(&node));
             match node {
-                Some(node) => {
-                    self.submit(&node, own);
-                    self.nodes.push(node);
-                }
+                Some(node) => self.submit(node, own),
                 None => self.awaited.push(Either::Right(async { Ok(own) }.boxed())),
             }
         }
@@ -129,7 +137,7 @@ impl<R: Router> Sending<R> {
     }
 
     /// A large request is split by key, so that the charges on one key stay together.
-    fn submit(&mut self, node: &Node, envelopes: Vec<Envelope>) {
+    fn submit(&mut self, node: Arc<Node>, envelopes: Vec<Envelope>) {
         let count = envelopes.len() / SLICE;
         let mut submit = |envelopes| {
             let (mut job, reply) = Job::new(envelopes);
@@ -138,25 +146,28 @@ impl<R: Router> Sending<R> {
             self.awaited.push(Either::Left(reply));
         };
         if count <= 1 {
-            return submit(envelopes);
+            submit(envelopes);
+        } else {
+            let mut slices = Vec::from_iter((0..count).map(|_| Vec::new()));
+            for envelope in envelopes {
+                slices[crc32fast::hash(envelope.charge.key()) as usize % count].push(envelope);
+            }
+            slices.retain(|slice| !slice.is_empty());
+            slices.into_iter().for_each(submit);
         }
-        let mut slices = Vec::from_iter((0..count).map(|_| Vec::new()));
-        for envelope in envelopes {
-            slices[crc32fast::hash(envelope.charge.key()) as usize % count].push(envelope);
-        }
-        slices
-            .into_iter()
-            .filter(|slice| !slice.is_empty())
-            .for_each(submit);
+        self.nodes.push(node);
     }
 
     fn follow_redirects(&mut self, envelopes: &mut Vec<Envelope>) {
-        let is_redirected =
-            |it: &mut Envelope| matches!(it.answer, Some(Err(Miss::Redirected { .. })));
-        let mut redirected: Vec<_> = envelopes.extract_if(.., is_redirected).collect();
-        let Some(routing) = redirected.first().map(|first| first.routing) else {
+        let is_redirected = |it: &Envelope| matches!(it.answer, Some(Err(Miss::Redirected { .. })));
+        let Some(routing) = envelopes
+            .iter()
+            .find(|it| is_redirected(it))
+            .map(|it| it.routing)
+        else {
             return;
         };
+        let mut redirected: Vec<_> = envelopes.extract_if(.., |it| is_redirected(it)).collect();
         let must_pause = routing.redirects > 0 && !routing.has_paused;
         for envelope in &mut redirected {
             envelope.routing.has_paused = must_pause;

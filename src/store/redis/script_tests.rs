@@ -74,13 +74,25 @@ impl ScriptRunner {
     }
 
     fn try_run(&mut self, charges: &[&Charge], clock: Micros) -> Vec<Result<Answer, String>> {
+        self.try_run_by(None, charges, clock)
+    }
+
+    /// By default, with the smallest script that will do for all the keys.
+    fn try_run_by(
+        &mut self,
+        script: Option<Script>,
+        charges: &[&Charge],
+        clock: Micros,
+    ) -> Vec<Result<Answer, String>> {
         let mut by_key = BTreeMap::<&Bytes, Vec<usize>>::new();
         for (index, charge) in charges.iter().enumerate() {
             by_key.entry(&charge.key.name).or_default().push(index);
         }
         let of_key = |indexes: &Vec<usize>| Script::for_key(indexes.iter().map(|it| charges[*it]));
         let common = |one, other| if one == other { one } else { Script::Charges };
-        let script = by_key.values().map(of_key).reduce(common).unwrap();
+        let script = script
+            .or(by_key.values().map(of_key).reduce(common))
+            .unwrap();
         let mut call = ScriptCall::default();
         for indexes in by_key.values() {
             let at_clock: Vec<_> = indexes
@@ -359,6 +371,36 @@ fn lua_and_rust_give_the_same_readings() {
             }
         });
     }
+}
+
+#[test]
+fn the_scripts_for_hits_answer_and_store_what_the_general_one_does() {
+    let server = Server::redis();
+    let runner = std::cell::RefCell::new(ScriptRunner::new(&server));
+    let limit = any_limit(Unit::Minute, (0..12u64).boxed());
+    let hits = prop::collection::vec((0..15u64, prop::bool::weighted(0.2)), 0..4);
+    let steps = prop::collection::vec((pauses(Unit::Minute), hits, 0..30u64), 1..30);
+    proptest!(seeded(200), |(mut limit in limit, steps in steps)| {
+        let runner = &mut *runner.borrow_mut();
+        runner.flush();
+        let mut now = START;
+        for (pause, hits, new_size) in steps {
+            now += pause;
+            if new_size < 4 {
+                limit = limit.resized(3 * new_size);
+            }
+            let [small, general] = [("small", None), ("general", Some(Script::Charges))].map(|(key, script)| {
+                let charges = Vec::from_iter([(1, false)].iter().chain(&hits).map(|(hits, is_trial)| {
+                    let hit = charge(key, [limit.clone()], Op::Hit(*hits));
+                    if *is_trial { hit.into_trial() } else { hit }
+                }));
+                assert!(Script::for_key(charges.iter()).takes_only_hits());
+                let answers = runner.try_run_by(script, &Vec::from_iter(&charges), now);
+                (answers, runner.stored(key), runner.take_expiry(key.as_bytes()))
+            });
+            prop_assert_eq!(small, general);
+        }
+    });
 }
 
 /// As during a rolling update, and after a rollback. Only refused hits that count are left out:

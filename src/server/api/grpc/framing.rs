@@ -4,14 +4,14 @@ use std::{
     borrow::Cow,
     future::poll_fn,
     io::Read,
+    sync::LazyLock,
     task::{Context, Poll, Waker},
     time::Duration,
 };
 
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use h2::{RecvStream, SendStream, server::SendResponse};
-use http::{HeaderMap, HeaderName, HeaderValue, header};
-use prost::Message;
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::{
     model::request::MAX_REQUEST_BYTES,
@@ -21,9 +21,11 @@ use crate::{
     },
 };
 
-pub(super) const TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
-const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
+
+/// Those of a reply. A copy costs half of what it does to build them.
+static HEADERS: LazyLock<HeaderMap> = LazyLock::new(|| only("content-type", "application/grpc"));
+static TRAILERS: LazyLock<HeaderMap> = LazyLock::new(|| only("grpc-status", "0"));
 
 /// A flag for compression, and the message's length.
 const PREFIX_BYTES: usize = 5;
@@ -32,8 +34,24 @@ const STREAM_BYTES: usize = 2 << 10;
 /// A longer reply counts against the budget until the client has read it.
 const LONGEST_UNCOUNTED_REPLY: usize = 1 << 10;
 
-/// The value of `grpc-timeout`: digits, and a letter for the unit.
-pub(super) fn parse_timeout(value: &HeaderValue) -> Option<Duration> {
+fn only(name: &'static str, value: &'static str) -> HeaderMap {
+    let header = (
+        HeaderName::from_static(name),
+        HeaderValue::from_static(value),
+    );
+    HeaderMap::from_iter([header])
+}
+
+/// A call has so few headers that a search costs less than to hash the name.
+pub(super) fn timeout_of(headers: &HeaderMap) -> Option<Duration> {
+    let (_, value) = headers
+        .iter()
+        .find(|(name, _)| name.as_str() == "grpc-timeout")?;
+    parse_timeout(value)
+}
+
+/// Digits, and a letter for the unit.
+fn parse_timeout(value: &HeaderValue) -> Option<Duration> {
     let (unit, digits) = value.as_bytes().split_last()?;
     let count = u64::from(str::from_utf8(digits).ok()?.parse::<u32>().ok()?);
     match unit {
@@ -121,13 +139,13 @@ pub(super) fn unframe(framed: &[u8]) -> Result<Cow<'_, [u8]>, Failure> {
     }
 }
 
-pub(super) fn frame(message: &impl Message) -> Bytes {
-    let length = message.encoded_len();
-    let mut framed = Vec::with_capacity(PREFIX_BYTES + length);
-    framed.put_u8(0);
-    framed.put_u32(length as u32);
-    // A vector has room for anything.
-    message.encode(&mut framed).ok();
+/// `write` adds the message, which should take about `usual_length` bytes.
+pub(super) fn frame(usual_length: usize, write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
+    let mut framed = Vec::with_capacity(PREFIX_BYTES + usual_length);
+    framed.extend_from_slice(&[0; PREFIX_BYTES]);
+    write(&mut framed);
+    let length = (framed.len() - PREFIX_BYTES) as u32;
+    framed[1..PREFIX_BYTES].copy_from_slice(&length.to_be_bytes());
     framed.into()
 }
 
@@ -158,15 +176,13 @@ pub(super) async fn reply(
         Err(failure) => return fail(respond, &failure),
     };
     let mut head = http::Response::new(());
-    let grpc = const { HeaderValue::from_static("application/grpc") };
-    head.headers_mut().insert(header::CONTENT_TYPE, grpc);
+    *head.headers_mut() = HEADERS.clone();
     let mut stream = respond.send_response(head, false)?;
     match held {
         None => stream.send_data(framed, false)?,
         Some(_) => Box::pin(send_as_it_is_read(&mut stream, framed)).await?,
     }
-    let status = (STATUS, const { HeaderValue::from_static("0") });
-    stream.send_trailers(HeaderMap::from_iter([status]))
+    stream.send_trailers(TRAILERS.clone())
 }
 
 pub(super) async fn send_as_it_is_read(
@@ -219,7 +235,7 @@ mod tests {
 
     #[test]
     fn a_message_is_whole_only_at_its_stated_length() {
-        let framed = frame(&"text".to_owned());
+        let framed = frame(0, |out| out.extend(b"text"));
         assert!((0..framed.len()).all(|length| !is_whole(&framed[..length]).unwrap()));
         assert!(is_whole(&framed).unwrap());
         assert!(is_whole(&[&framed[..], &[0]].concat()).is_err());

@@ -5,6 +5,8 @@ mod authority;
 mod framing;
 mod hot;
 mod others;
+mod request;
+mod response;
 mod unserved;
 
 use std::{
@@ -18,7 +20,6 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{StreamExt, future::Either, stream::FuturesUnordered};
-use h2::{RecvStream, server::SendResponse};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -163,8 +164,25 @@ impl Grpc {
                     respond.send_response(rejection, true).ok();
                     continue;
                 }
+                if request.uri().path() != SHOULD_RATE_LIMIT {
+                    let call = others::serve(self.others.clone(), request, respond, &budget);
+                    calls.push(Either::Right(Box::pin(call)));
+                    continue;
+                }
                 let is_busy = calls.len() >= BUSY_CALLS;
-                calls.push(self.call(request, respond, &budget, is_busy));
+                let idle_worker = if is_busy { self.workers.idle() } else { None };
+                let arrival = self
+                    .service
+                    .begin(request.headers(), framing::timeout_of(request.headers()));
+                let call = hot::serve(
+                    &self.service,
+                    arrival,
+                    request.into_body(),
+                    respond,
+                    &budget,
+                    idle_worker,
+                );
+                calls.push(Either::Left(call));
             }
             let has_work = !calls.is_empty();
             if calls.len() > before {
@@ -196,32 +214,6 @@ impl Grpc {
             () = drain => {}
             () = sleep_or_never(grace) => {}
             () = slot.evicted(EVICTION_GRACE) => {}
-        }
-    }
-
-    fn call<'a>(
-        &'a self,
-        request: http::Request<RecvStream>,
-        respond: SendResponse<Bytes>,
-        budget: &'a Budget,
-        is_busy: bool,
-    ) -> impl Future<Output = ()> + 'a {
-        if request.uri().path() == SHOULD_RATE_LIMIT {
-            let idle_worker = if is_busy { self.workers.idle() } else { None };
-            Either::Left(hot::serve(
-                &self.service,
-                request,
-                respond,
-                budget,
-                idle_worker,
-            ))
-        } else {
-            Either::Right(Box::pin(others::serve(
-                self.others.clone(),
-                request,
-                respond,
-                budget,
-            )))
         }
     }
 }

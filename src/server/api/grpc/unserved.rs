@@ -30,7 +30,8 @@ pub(super) fn rejection<B>(request: &Request<B>) -> Option<Response<()>> {
 }
 
 fn has_grpc_content<B>(request: &Request<B>) -> bool {
-    let Some(content_type) = request.headers().get(header::CONTENT_TYPE) else {
+    let mut headers = request.headers().iter();
+    let Some((_, content_type)) = headers.find(|(name, _)| **name == header::CONTENT_TYPE) else {
         return false;
     };
     let subtype = content_type.as_bytes().strip_prefix(b"application/grpc");

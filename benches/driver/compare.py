@@ -34,7 +34,7 @@ def _contenders(rig: Rig, scenario: Scenario, peers: Peers) -> dict[str, servers
     if scenario.on_both_cores:
         # It has one thread.
         del found[EMPTY]
-    if peers.released and not scenario.lease_holders:
+    if peers.released:
         found[RELEASED] = servers.compatible(peers.released)
     if scenario.needs_headgate:
         return found
@@ -56,6 +56,9 @@ def report(rig: Rig, names: list[str], peers: Peers) -> float:
         table = rig.in_turns(
             {server: partial(rig.cost, start, SCENARIOS[name]) for server, start in contenders.items()}
         )
+        for server, binary in {HEADGATE: rig.headgate, RELEASED: peers.released}.items():
+            if SCENARIOS[name].counts_instructions and binary and server in table:
+                table[server]["instructions"] = rig.instructions(binary, SCENARIOS[name])
         results |= {(name, server): figures for server, figures in table.items()}
         for server in contenders:
             cells = [number(table.get(server, {}).get(column)) for column in COLUMNS]

@@ -1,6 +1,9 @@
 """Takes measurements, each on fresh processes."""
 
 import json
+import os
+import re
+import signal
 import statistics
 import subprocess
 import time
@@ -12,13 +15,15 @@ from typing import TypeVar
 from driver.machine import cpu_microseconds, peak_bytes, resident_bytes
 from driver.scenarios import Scenario
 from driver.scratch import scratch
-from driver.servers import Starter, start_envoy, start_redis
+from driver.servers import Starter, compatible, start_envoy, start_redis
 from harness.waiting import DAY, clear_window_edge, eventually
 
 Figures = dict[str, float]
 Name = TypeVar("Name")
 
 _SECONDS_PER_LOAD = 60
+# The calls of the two runs under callgrind, beyond each key's first.
+_FEW_COUNTED, _MANY_COUNTED = 5_000, 20_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Rig:
         with scratch() as box:
             redis, address = start_redis(box, scenario, self.generator)
             server = start(box, scenario, address)
+            start_ms = cpu_microseconds(server.pid) / 1000
             port, check = server.http_port if scenario.protocol == "json" else server.grpc_port, server.check
             if scenario.protocol == "envoy":
                 port, check = start_envoy(box, scenario, server, self.generator), "verdict"
@@ -67,7 +73,30 @@ class Rig:
         wrong = warm_up["wrong"] + run["wrong"] + abs(warm_up["admitted"] + run["admitted"] - due)
         if scenario.in_memory or not server.decides:
             del figures["redis_us"], figures["commands"]
-        return run | figures | {"wrong": wrong}
+        return run | figures | {"start_ms": start_ms, "wrong": wrong}
+
+    def instructions(self, binary: Path, scenario: Scenario) -> float:
+        """The server's own, for each decision. The difference of two runs leaves out its start."""
+        scenario = scenario.scaled(self.scale)
+        few, many = (max(1, round(calls * self.scale)) for calls in (_FEW_COUNTED, _MANY_COUNTED))
+        totals = [self._instructions_in(binary, replace(scenario, requests=scenario.keys + n)) for n in (few, many)]
+        return (totals[1] - totals[0]) / max(1, many - few)
+
+    def _instructions_in(self, binary: Path, scenario: Scenario) -> int:
+        with scratch() as box:
+            _, address = start_redis(box, scenario, self.generator)
+            counts = box.file("callgrind.out", "")
+            start = compatible("valgrind", "--tool=callgrind", "--vgdb=no", f"--callgrind-out-file={counts}", binary)
+            server = start(box, scenario, address)
+            if self._send(server.grpc_port, server.check, scenario)["wrong"]:
+                raise SystemExit(f"{binary} failed calls under callgrind.")
+            os.kill(server.pid, signal.SIGTERM)
+
+            def totals() -> list[str]:
+                return re.findall(r"^totals: (\d+)\n", counts.read_text(), re.MULTILINE)
+
+            eventually(totals, "callgrind to write its counts")
+            return int(totals()[0])
 
     def footprint(self, start: Starter, scenario: Scenario) -> Figures:
         """How much the server and Redis grow for each key."""

@@ -32,6 +32,7 @@ class Scenario:
     round_trip_ms: int = 0  # Added to Redis's.
     per_second: int | None = None  # Otherwise as fast as the replies come.
     lease_holders: int = 0  # Each key is then a lease, which one of so many clients takes.
+    counts_instructions: bool = False
 
     @property
     def limit(self) -> int:
@@ -77,15 +78,19 @@ def _leased(holders: int) -> Scenario:
     return Scenario(requests=30_000, warm_up=500, keys=30_000, lease_holders=holders, limits=({"charge": "always"},))
 
 
+_THREE = ("user", "path", "org")
+_FAR = Scenario(requests=3_000, warm_up=600, round_trip_ms=FAR_MS, per_second=600)
+
 SCENARIOS = {
-    "spread": Scenario(),
+    "spread": Scenario(counts_instructions=True),
     "hot": Scenario(keys=1, runs_out=True),
-    "three": Scenario(names=("user", "path", "org")),
+    "three": Scenario(names=_THREE, counts_instructions=True),
     "quiet": Scenario(requests=5_000, warm_up=5_000, connections=1, streams=1),
     "memory": Scenario(in_memory=True),
     "two-cores": Scenario(on_both_cores=True),
-    "far": Scenario(requests=3_000, warm_up=600, round_trip_ms=FAR_MS, per_second=600),
-    "stop": Scenario(names=("user", "path", "org"), stop_increment=True),
+    "far": _FAR,
+    "stop": Scenario(names=_THREE, stop_increment=True),
+    "far-stop": replace(_FAR, names=_THREE, stop_increment=True),
     "gcra": _scripted("gcra", burst=1_000),
     "sliding_window": _scripted("sliding_window"),
     "sliding_log": _scripted("sliding_log"),

@@ -60,13 +60,13 @@ def empty_handler(generator: Path) -> Starter:
     return lambda box, _scenario, _redis: _start_empty(box, [*ON_SERVER_CORE, generator])
 
 
-def compatible(binary: Path) -> Starter:
+def compatible(*command: str | Path) -> Starter:
     """Any Headgate or the reference, which take the same settings and rules."""
 
     def start(box: Sandbox, scenario: Scenario, redis: str) -> Running:
         env = {} if scenario.in_memory else redis_env(redis, "cluster" if scenario.in_cluster else None)
         env["STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT"] = str(scenario.stop_increment)
-        server = Server(box, env, scenario.rule_file(), [*_pinned(scenario), binary]).start()
+        server = Server(box, env, scenario.rule_file(), [*_pinned(scenario), *command]).start()
         check = "statuses" if scenario.refills else "counts"
         return Running(server.process.pid, server.grpc_port, server.http_port, check)
 

@@ -19,6 +19,7 @@ from harness.waiting import settled
 GCRA = rule_file(limited(limit("gcra", 3)))
 # The call that congests a relay is for users, and needs the many replies of fixed windows.
 TEAMS = rule_file(limited(limit("gcra", 3), key="team"), limited(limit("fixed_window")))
+SCRIPTS = 6
 USERS = [f"user{number}" for number in range(40)]
 
 
@@ -69,11 +70,27 @@ def test_a_server_that_refuses_keys_of_different_slots_gets_them_one_by_one(box)
     assert server.log_lines("sharded")
 
 
-def test_a_large_request_is_many_small_calls_and_sends_the_script_once(box, redis):
+def test_a_large_request_is_many_small_calls_and_sends_each_script_once(box, redis):
     server = Server(box, redis.env, GCRA).start()
 
     assert scripts_for(server, [f"user{number}" for number in range(2000)], redis) >= 10
-    assert scripts_run(redis, commands=["eval"]) == 1
+    assert scripts_run(redis, commands=["eval"]) == SCRIPTS
+
+
+@pytest.mark.parametrize("name", ["redis", "cluster", "twemproxy", "envoy-proxy"])
+def test_a_requests_charges_keep_their_order_on_a_node_that_has_only_seen_refunds(box, name):
+    hit = descriptor(user="alice")
+    refund = hit | {"hitsAddend": "400", "isNegativeHits": True}
+    with running_backend(name) as backend:
+        for node in backend.nodes:
+            node.client.script_flush()
+        server = Server(box, backend.env, rule_file(limited(limit("gcra", 400)))).start()
+        assert server.client.outcome(request(refund)) == OK
+
+        # Too many for one call of a script.
+        assert server.client.outcome(request(*[hit] * 400, refund)) == OK
+
+        assert [status.remaining for status in statuses(server.client, request(hit))] == [399]
 
 
 def in_one_batch(box, redis, users, env=None):

@@ -234,6 +234,13 @@ fn a_batch_across_the_edge_of_a_long_window_counts_in_both() {
 }
 
 #[test]
+fn a_request_with_no_charge_ends_at_once() {
+    for fixture in Fixture::all() {
+        assert!(fixture.send(vec![Vec::new()]).is_empty());
+    }
+}
+
+#[test]
 fn counts_saturate_and_fail_no_neighbour() {
     for fixture in Fixture::all() {
         // Enough to pass 2^64, had they been added up.

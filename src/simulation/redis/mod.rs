@@ -134,8 +134,11 @@ impl Redis {
 
     /// The port of the node that runs a command which was sent to `port`.
     fn route(&self, port: u16, is_asking: bool, keys: &[Bytes]) -> Result<u16, String> {
-        let slot = slot_of(&keys[0]);
-        let shard = self.shards[shard_of(&keys[0])];
+        let Some(first) = keys.first() else {
+            assert!(self.deployment != Deployment::Proxy, "a proxy needs a key");
+            return Ok(port);
+        };
+        let (slot, shard) = (slot_of(first), self.shards[shard_of(first)]);
         match (self.deployment, shard.moving_to) {
             (Deployment::Proxy, _) => {
                 assert_eq!(keys.len(), 1, "a proxy sends a script to its first key");

@@ -54,8 +54,8 @@ pub(in crate::store) fn send(
         Envelope::all(charges, routing),
     );
     match sending.router.only_node() {
-        Some(node) => sending.submit(node, envelopes),
-        None => sending.dispatch(envelopes),
+        Some(node) if !envelopes.is_empty() => sending.submit(node, envelopes),
+        _ => sending.dispatch(envelopes),
     }
     Box::into_pin(sending)
 }

@@ -49,9 +49,9 @@ impl Probe {
             if needs.scripts {
                 let hit = scripted_hit(key);
                 if !self.has_script {
-                    scripts.encode_probe(SCRIPT, commands, &hit, true);
+                    scripts.encode_probe(peer, SCRIPT, commands, &hit, true);
                 }
-                scripts.encode_probe(SCRIPT, commands, &hit, false);
+                scripts.encode_probe(peer, SCRIPT, commands, &hit, false);
                 commands.start("EXPIRE", 2).bytes(key.as_bytes()).number(0);
             }
         }

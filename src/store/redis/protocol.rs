@@ -19,6 +19,7 @@ use super::{
     probe::Probe,
     resp::{self, Commands, Reply},
     script_calls::ScriptCalls,
+    script_text::Script,
     transaction_calls::{self, TransactionCalls},
 };
 use crate::{
@@ -123,7 +124,7 @@ impl Protocol for RedisProtocol {
 
     fn encode(&mut self, batch: &mut Batch, layout: &mut Layout, out: &mut Vec<u8>) -> usize {
         self.hash_long_keys(batch);
-        self.scripts.prepare_for_resets(&self.peer, batch);
+        self.scripts.prepare(&self.peer, batch);
         let mut integers = Integers {
             peer: &self.peer,
             known: &mut self.peer.shared.known_expiries.lock(),
@@ -137,12 +138,12 @@ impl Protocol for RedisProtocol {
             let is_transaction = matches!(access.kind, AccessKind::Transaction(_));
             // What waits for others to join it must not be overtaken on its keys.
             if access.follows && (is_transaction || !batch.charge(&access).key.is_plain) {
-                scripts.flush(&mut commands, batch, layout);
+                scripts.flush(peer, &mut commands, batch, layout);
             }
             if (access.follows && !is_transaction)
                 || (is_transaction && !transactions.has_room_for(&access))
             {
-                transactions.flush(&mut commands, scripts, batch, layout);
+                transactions.flush(peer, &mut commands, scripts, batch, layout);
             }
             match access.kind {
                 AccessKind::Script => scripts.add(peer, batch, index),
@@ -155,12 +156,12 @@ impl Protocol for RedisProtocol {
                 _ => {
                     integers.encode(&mut commands, &access, batch.charge(&access));
                     layout.add_access(index);
-                    layout.end_section(commands.count);
+                    layout.end_section(commands.count, None);
                 }
             }
         }
-        scripts.flush(&mut commands, batch, layout);
-        transactions.flush(&mut commands, scripts, batch, layout);
+        scripts.flush(peer, &mut commands, batch, layout);
+        transactions.flush(peer, &mut commands, scripts, batch, layout);
         commands.count
     }
 
@@ -182,13 +183,11 @@ impl Protocol for RedisProtocol {
             let Section {
                 accesses,
                 commands,
+                script,
                 replies,
             } = section;
-            match (access.kind, replies.get(commands - 1)) {
-                (AccessKind::Script, Some(reply)) => {
-                    self.scripts.interpret(batch, accesses, reply, &mut errors)
-                }
-                (AccessKind::Transaction(_), Some(reply)) => {
+            match (script, replies.get(commands - 1)) {
+                (Some(Script::Transactions), Some(reply)) => {
                     transaction_calls::interpret(
                         batch,
                         accesses,
@@ -198,8 +197,12 @@ impl Protocol for RedisProtocol {
                         &mut errors,
                     );
                 }
-                (AccessKind::Script | AccessKind::Transaction(_), None) => {}
-                _ => integers.interpret(batch, &access, commands, replies, &mut errors),
+                (Some(script), Some(reply)) => {
+                    self.scripts
+                        .interpret(script, batch, accesses, reply, &mut errors)
+                }
+                (Some(_), None) => {}
+                (None, _) => integers.interpret(batch, &access, commands, replies, &mut errors),
             }
         }
         self.suspects_shard |= errors.suspects_shard;

@@ -2,6 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use foldhash::{HashMap, HashSet};
+
 use super::{
     ScriptKeys,
     errors::Errors,
@@ -30,14 +32,16 @@ const MOST_SOURCES_BEHIND_A_PROXY: usize = 32;
 /// What one connection knows of the scripts.
 #[derive(Default)]
 pub(super) struct ScriptCalls {
-    /// For each script, whether a call has carried its text, which also loads it. The first does,
-    /// or a later call of another script could overtake it while it is sent again.
-    is_sent: [bool; Script::COUNT],
-    /// How many of the calls that have met NOSCRIPT behind a proxy carry the text. Any other may be
-    /// for a shard that has it.
+    /// The scripts have been sent to a node that is one server. They go all together: if it had
+    /// only some, a key's later charge could overtake one that has met NOSCRIPT.
+    are_loaded: bool,
+    /// How many of the calls that have met NOSCRIPT behind a proxy carry their script's text, which
+    /// also loads it. Any other may be for a shard that has it.
     sources_to_resend: [usize; Script::COUNT],
     /// Every call of the present batch carries its text.
     sends_all_sources: bool,
+    /// The hashes of the batch's keys whose accesses differ in their scripts. All get the general one.
+    mixed_keys: HashSet<u64>,
     /// The node forbids TIME.
     pub own_clock: bool,
     /// The node has refused keys of different slots, though it seemed to be one server.
@@ -49,13 +53,29 @@ pub(super) struct ScriptCalls {
 }
 
 impl ScriptCalls {
-    /// A reset needs no script, and would overtake the calls before it if they met NOSCRIPT.
-    pub fn prepare_for_resets(&mut self, peer: &Peer, batch: &Batch) {
-        let is_reset = |access: &Access| access.kind == AccessKind::Delete && access.follows;
-        let has_reset = batch.accesses.iter().any(is_reset);
-        self.sends_all_sources = has_reset && !peer.is_one_server();
-        if has_reset {
-            self.is_sent.fill(false);
+    /// Sees to it that no access of the batch overtakes one on its key that meets NOSCRIPT.
+    pub fn prepare(&mut self, peer: &Peer, batch: &Batch) {
+        self.mixed_keys.clear();
+        self.sends_all_sources = false;
+        if !batch.accesses.iter().any(|access| access.follows) {
+            return;
+        }
+        let mut scripts = HashMap::default();
+        for access in &batch.accesses {
+            match access.kind {
+                // A reset needs no script.
+                AccessKind::Delete if access.follows => {
+                    self.are_loaded = false;
+                    self.sends_all_sources = !peer.is_one_server();
+                }
+                AccessKind::Script => {
+                    let script = Script::for_key(batch.charges(access));
+                    if *scripts.entry(access.hash).or_insert(script) != script {
+                        self.mixed_keys.insert(access.hash);
+                    }
+                }
+                _ => {}
+            }
         }
     }
 
@@ -69,7 +89,10 @@ impl ScriptCalls {
             ScriptKeys::Slot => slot_of(batch.charge(access).key()),
             ScriptKeys::One | ScriptKeys::Auto => of_its_own,
         };
-        let script = Script::for_key(batch.charges(access));
+        let script = match self.mixed_keys.contains(&access.hash) {
+            true => Script::Charges,
+            false => Script::for_key(batch.charges(access)),
+        };
         self.waiting.push((group, script, index));
     }
 
@@ -85,7 +108,13 @@ impl ScriptCalls {
     }
 
     /// Writes the calls for the waiting accesses, which are all on different keys.
-    pub fn flush(&mut self, commands: &mut Commands, batch: &Batch, layout: &mut Layout) {
+    pub fn flush(
+        &mut self,
+        peer: &Peer,
+        commands: &mut Commands,
+        batch: &Batch,
+        layout: &mut Layout,
+    ) {
         let mut waiting = std::mem::take(&mut self.waiting);
         waiting.sort_unstable();
         let mut work = 0;
@@ -101,11 +130,12 @@ impl ScriptCalls {
             if waiting.get(position + 1).is_some_and(has_room) {
                 continue;
             }
+            self.load_if_needed(peer, commands);
             ask_if_redirected(commands, access);
             let with_source = self.takes_source(script, access);
             self.call
                 .write(script, commands, with_source, self.own_clock);
-            layout.end_section(commands.count);
+            layout.end_section(commands.count, Some(script));
             work = 0;
         }
         waiting.clear();
@@ -117,19 +147,28 @@ impl ScriptCalls {
         let resends = &mut self.sources_to_resend[script as usize];
         let is_resent = access.alone && *resends > 0;
         *resends -= usize::from(is_resent);
-        let was_sent = std::mem::replace(&mut self.is_sent[script as usize], true);
-        is_resent || !was_sent || self.sends_all_sources
+        is_resent || self.sends_all_sources
+    }
+
+    /// It uses EVAL, so that the user needs no right to SCRIPT LOAD.
+    pub fn load_if_needed(&mut self, peer: &Peer, commands: &mut Commands) {
+        if peer.is_one_server() && !std::mem::replace(&mut self.are_loaded, true) {
+            for script in Script::ALL {
+                let source = script.text().source.as_bytes();
+                commands.start("EVAL", 2).bytes(source).number(0);
+            }
+        }
     }
 
     /// Answers the accesses of one call.
     pub fn interpret(
         &mut self,
+        script: Script,
         batch: &mut Batch,
         accesses: &[usize],
         reply: &Reply,
         errors: &mut Errors,
     ) {
-        let script = Script::for_key(batch.charges(&batch.accesses[accesses[0]]));
         if let Reply::Error(words) = reply {
             return self.refuse_call(script, batch, accesses, words, errors);
         }
@@ -171,8 +210,7 @@ impl ScriptCalls {
                 let resends = &mut self.sources_to_resend[script as usize];
                 *resends = (*resends + accesses.len()).min(MOST_SOURCES_BEHIND_A_PROXY);
             }
-            // A node that has lost one has lost them all.
-            Remedy::LoadScript => self.is_sent.fill(false),
+            Remedy::LoadScript => self.are_loaded = false,
             Remedy::SplitKeys => {
                 throttled!(
                     warn,
@@ -205,7 +243,7 @@ impl ScriptCalls {
             throttled!(
                 warn,
                 "Redis does not let scripts use TIME, so they get this replica's clock; \
-                 keep the replicas' clocks in access. Redis answered: {words}"
+                 keep the replicas' clocks in step. Redis answered: {words}"
             );
         }
         is_forbidden
@@ -213,11 +251,16 @@ impl ScriptCalls {
 
     pub fn encode_probe(
         &mut self,
+        peer: &Peer,
         script: Script,
         commands: &mut Commands,
         charge: &Charge,
         with_source: bool,
     ) {
+        if with_source {
+            self.are_loaded = false;
+            self.load_if_needed(peer, commands);
+        }
         self.call.add_key(script, std::iter::once(charge));
         self.call
             .write(script, commands, with_source, self.own_clock);

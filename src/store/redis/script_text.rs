@@ -12,14 +12,13 @@ use crate::{
     store::Charge,
 };
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Script {
     /// These four are `lua/hits.lua`, each with one algorithm.
     FixedWindow,
     SlidingLog,
     SlidingWindow,
     Gcra,
-    #[default]
     Charges,
     Transactions,
 }
@@ -30,7 +29,15 @@ pub(super) struct ScriptText {
 }
 
 impl Script {
-    pub const COUNT: usize = Self::Transactions as usize + 1;
+    pub const COUNT: usize = 6;
+    pub const ALL: [Self; Self::COUNT] = [
+        Self::FixedWindow,
+        Self::SlidingLog,
+        Self::SlidingWindow,
+        Self::Gcra,
+        Self::Charges,
+        Self::Transactions,
+    ];
 
     /// The script for the charges on one key.
     pub fn for_key<'a>(mut charges: impl Iterator<Item = &'a Charge>) -> Self {
@@ -106,7 +113,8 @@ fn file(name: &str) -> &'static str {
 fn link(first_file: &str, aliases: &[(&str, &str)]) -> String {
     let mut linker = Linker {
         aliases,
-        source: String::new(),
+        // A call with no key only loads the script.
+        source: "if not KEYS[1] then return 0 end\n".into(),
         exports: HashMap::default(),
     };
     let result = linker.include(first_file, None);
@@ -135,7 +143,9 @@ impl Linker<'_> {
         if let Some((first, argument)) = lines.first_mut().zip(argument) {
             *first = first.replace("...", argument);
         }
-        let export = lines.pop().unwrap_or_default().replacen("return ", "", 1);
+        let last_line = lines.pop().unwrap_or_default();
+        debug_assert!(last_line.starts_with("return "), "{name}: {last_line}");
+        let export = last_line.replacen("return ", "", 1);
         for mut line in lines {
             if let Some((before, rest)) = line.split_once("require('")
                 && let Some((required, rest)) = rest.split_once('\'')
@@ -174,6 +184,8 @@ fn compact(lua: &str) -> Vec<String> {
 fn constants_in(line: &str) -> Option<impl Iterator<Item = (&str, &str)>> {
     let (names, values) = line.strip_prefix("local ")?.split_once(" = ")?;
     let are_constants = names.starts_with(|first: char| first.is_ascii_uppercase());
+    let count = |list: &str| list.split(", ").count();
+    debug_assert!(!are_constants || (count(names) == count(values) && !values.contains("--")));
     are_constants.then(|| names.split(", ").zip(values.split(", ")))
 }
 

@@ -129,6 +129,7 @@ impl TransactionCalls {
 
     pub fn flush(
         &mut self,
+        peer: &Peer,
         commands: &mut Commands,
         scripts: &mut ScriptCalls,
         batch: &Batch,
@@ -138,6 +139,7 @@ impl TransactionCalls {
             return;
         };
         self.transactions.close(&mut self.call);
+        scripts.load_if_needed(peer, commands);
         let with_source = scripts.takes_source(Script::Transactions, &batch.accesses[last]);
         self.call.write(
             Script::Transactions,
@@ -148,7 +150,7 @@ impl TransactionCalls {
         self.waiting
             .drain(..)
             .for_each(|index| layout.add_access(index));
-        layout.end_section(commands.count);
+        layout.end_section(commands.count, Some(Script::Transactions));
         self.work = 0;
     }
 }

@@ -89,11 +89,11 @@ impl<'a> Fields<'a> {
 
     fn merge_into(&mut self, message: &mut impl Message) -> Result<(), Malformed> {
         let merged = message.merge(self.bytes()?);
-        merged.map_err(|_| Malformed("a descriptor's `limit` or `hits_addend` cannot be read"))
+        merged.map_err(|_| Malformed("`limit` or `hits_addend` cannot be read"))
     }
 
     fn skip(&mut self) -> Result<(), Malformed> {
-        let malformed = || Malformed("an unknown field cannot be read");
+        let malformed = || Malformed("a field has no valid number, wire type or length");
         let key = u32::try_from(self.key).ok().filter(|key| key >> 3 > 0);
         let number = key.ok_or_else(malformed)? >> 3;
         let wire_type = WireType::try_from(self.key & 7).map_err(|_| malformed())?;
@@ -115,7 +115,10 @@ pub(super) fn decode(message: &[u8]) -> Result<Request, Failure> {
                 request.domain = str::from_utf8(fields.bytes()?).map_err(not_text)?.into();
             }
             2 => {
-                let descriptor = descriptor(fields.bytes()?)?;
+                let index = request.descriptors.len();
+                let descriptor = descriptor(fields.bytes()?).map_err(|Malformed(cause)| {
+                    Failure::malformed(format!("in descriptors[{index}], {cause}"))
+                })?;
                 size_check.count_descriptor(descriptor.entries.len())?;
                 request.descriptors.push(descriptor);
             }

@@ -5,9 +5,10 @@ local ALWAYS = 1
 -- How MessagePack starts the state's list, without an excess and with one.
 local LIST_OF_FOUR, LIST_OF_SIX = '\148', '\150'
 
--- `hits` and `is_trial` are those of the first charge. Most keys have no other.
-local function count(key, given_clock, is_replicas_clock, field, window, requests, burst, _, most_debt, charging, _,
-                     hits, is_trial, ...)
+-- It takes the limit's values, as policies.lua lists them, and then the first charge. Most keys have
+-- no other.
+local function count(key, given_clock, is_replicas_clock, field, window, requests, capacity, _, most_debt, charging,
+                     _, hits, is_trial, ...)
   local tick, renew = require('own_time')
   local repay, borrow, wait_until = require('gcra')
 
@@ -20,14 +21,14 @@ local function count(key, given_clock, is_replicas_clock, field, window, request
 
   local later_charges, answers, answer, reset = ... and { ... }, ... and {}, nil, nil
   for place = 1, later_charges and #later_charges + 1 or 1, 2 do
-    local used, refuses = debt, debt + hits > burst
+    local used, refuses = debt, debt + hits > capacity
     local added = not is_trial and (not refuses or charging == ALWAYS) and hits or 0
     if added > 0 then
       debt, excess, cap = borrow(requests, most_debt, added, debt, excess, cap)
       reset = nil
     end
     reset = reset or wait_until(window, 0, now, debt, anchor, repaid, rate)
-    local retry = debt + hits > burst and wait_until(window, burst - hits, now, debt, anchor, repaid, rate) or 0
+    local retry = debt + hits > capacity and wait_until(window, capacity - hits, now, debt, anchor, repaid, rate) or 0
     answer = struct.pack('<dddddd', now, used, added, refuses and 1 or 0, reset, retry)
     if later_charges then
       answers[#answers + 1], hits, is_trial = answer, later_charges[place], later_charges[place + 1]

@@ -1,6 +1,6 @@
 -- Builds the algorithms, the blocks and the leases on demand, so that a rule pays only for its own.
 
--- The modules share it, so it must stand outside them.
+-- A file's text goes where it is first required, so this puts it where all the modules can see it.
 local _ = require('hash')
 
 local function meter(advance, used, charge, wait, refund, give_back)

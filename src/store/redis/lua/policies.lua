@@ -1,5 +1,10 @@
 -- Reads a call's policies: their number, and for each its `lease_time` or false, its number of
 -- limits, and their values.
+--
+-- A limit is a list: (1) its field in the hash, (2) its window in microseconds, (3) its requests,
+-- (4) its capacity, (5) its slices, (6) the most debt under GCRA, (7) its charging, (8) a calendar's
+-- edges or false, (9) its algorithm or false, and (10) its blocks or false. hits.lua gets the first
+-- eight. packed.rs writes them.
 
 local module = require('modules')
 

@@ -2,7 +2,7 @@
 --
 -- A request's terms are MessagePack values: its three votes, and whether it may retry. Then for each
 -- charge: whether it is a quota and a shadow, its hold, its policy's number or an integer's limit,
--- and the five values of its operation.
+-- and the five values of its operation, whose commit is decided here.
 
 local CHARGING = 7
 local ALWAYS, IF_SERVED = 1, 3
@@ -11,6 +11,7 @@ local ALONE, TRIAL, REFUSED, UNSERVED = 1, 2, 3, 4
 local HOLDS_NOTHING, HOLDS_SERVED = 0, 1
 local UNANSWERED, TRIED, APPLIED = 0, 1, 2
 local HAS_REFUSAL, HAS_QUOTA, HAS_QUOTA_WITH_ROOM, MAY_RETRY = 1, 2, 3, 4
+local IS_QUOTA, IS_SHADOW, HOLD, POLICY_OR_LIMIT, OP, AMOUNT, DETAIL, CALL = 1, 2, 3, 4, 5, 7, 8, 9
 local TERMS_PER_CHARGE, VALUES_PER_CHARGE = 9, 2
 local REFUSES, RETRY = 3, 5
 local CEILING = 2 ^ 53
@@ -176,10 +177,11 @@ local function read_parts(arguments, first, last)
     size = size + 1
     local part, key = parts[size] or {}, arguments[place]
     parts[size], part.key, part.counter = part, key, keys.counters[key] or false
-    part.is_quota, part.is_shadow, part.hold = terms[at + 1], terms[at + 2], terms[at + 3]
-    part.limit = keys.counts[key] and terms[at + 4] or false
-    part.policy = part.counter and keys.policies[terms[at + 4]]
-    part.op, part.amount, part.detail, part.call = terms[at + 5], terms[at + 7], terms[at + 8], terms[at + 9]
+    part.is_quota, part.is_shadow, part.hold = terms[at + IS_QUOTA], terms[at + IS_SHADOW], terms[at + HOLD]
+    part.limit = keys.counts[key] and terms[at + POLICY_OR_LIMIT] or false
+    part.policy = part.counter and keys.policies[terms[at + POLICY_OR_LIMIT]]
+    part.op, part.amount = terms[at + OP], terms[at + AMOUNT]
+    part.detail, part.call = terms[at + DETAIL], terms[at + CALL]
     part.status, part.answer, part.is_over, part.lacks_more = UNANSWERED, false, false, false
     is_ready, at = is_ready and keys.failures[key] ~= 'SWEEPING', at + TERMS_PER_CHARGE
   end

@@ -90,8 +90,10 @@ fn file(name: &str) -> &'static str {
         "charges" => include_str!("lua/charges.lua"),
         "clock" => include_str!("lua/clock.lua"),
         "fixed_window" => include_str!("lua/fixed_window.lua"),
-        "gcra" => include_str!("lua/gcra.lua"),
+        "gcra_borrow" => include_str!("lua/gcra_borrow.lua"),
         "gcra_meter" => include_str!("lua/gcra_meter.lua"),
+        "gcra_repay" => include_str!("lua/gcra_repay.lua"),
+        "gcra_wait" => include_str!("lua/gcra_wait.lua"),
         "hash" => include_str!("lua/hash.lua"),
         "hits" => include_str!("lua/hits.lua"),
         "hits_by_gcra" => include_str!("lua/hits_by_gcra.lua"),
@@ -99,11 +101,12 @@ fn file(name: &str) -> &'static str {
         "integers" => include_str!("lua/integers.lua"),
         "leases" => include_str!("lua/leases.lua"),
         "modules" => include_str!("lua/modules.lua"),
-        "own_time" => include_str!("lua/own_time.lua"),
         "policies" => include_str!("lua/policies.lua"),
+        "renew" => include_str!("lua/renew.lua"),
         "sliding_log" => include_str!("lua/sliding_log.lua"),
         "sliding_window" => include_str!("lua/sliding_window.lua"),
         "step" => include_str!("lua/step.lua"),
+        "tick" => include_str!("lua/tick.lua"),
         "transaction" => include_str!("lua/transaction.lua"),
         "transactions" => include_str!("lua/transactions.lua"),
         _ => unreachable!("every script is linked by a test, and none requires `{name}`"),
@@ -122,8 +125,11 @@ fn link(first_file: &str, aliases: &[(&str, &str)]) -> String {
 }
 
 /// Redis has no `require`. So a file's text goes before the first line that requires it, and what
-/// its last line returns takes the place of the `require`. An argument after the file's name takes
-/// the place of the `...` on its first line.
+/// its last line returns takes the place of the `require`.
+///
+/// A file that takes arguments is a function written in place, which saves its making and its call.
+/// They take the place of the `...` on its first line. It can be required once in each script, and
+/// its variables stay in scope.
 struct Linker<'a> {
     /// Names that stand for another file in each script.
     aliases: &'a [(&'a str, &'a str)],
@@ -133,15 +139,16 @@ struct Linker<'a> {
 
 impl Linker<'_> {
     /// Returns the expression that the file returns.
-    fn include(&mut self, name: &str, argument: Option<&str>) -> String {
+    fn include(&mut self, name: &str, arguments: Option<&str>) -> String {
         let alias = self.aliases.iter().find(|(alias, _)| *alias == name);
         let name = alias.map_or(name, |(_, file)| file);
         if let Some(export) = self.exports.get(name) {
+            debug_assert!(arguments.is_none(), "{name} is required twice");
             return export.clone();
         }
         let mut lines = compact(file(name));
-        if let Some((first, argument)) = lines.first_mut().zip(argument) {
-            *first = first.replace("...", argument);
+        if let Some((first, arguments)) = lines.first_mut().zip(arguments) {
+            *first = first.replace("...", arguments);
         }
         let last_line = lines.pop().unwrap_or_default();
         debug_assert!(last_line.starts_with("return "), "{name}: {last_line}");
@@ -154,12 +161,20 @@ impl Linker<'_> {
                 let export = self.include(required, arguments.strip_prefix(", "));
                 line = format!("{before}{export}{after}");
             }
-            self.source += &line;
-            self.source.push('\n');
+            if !is_self_assignment(&line) {
+                self.source += &line;
+                self.source.push('\n');
+            }
         }
         self.exports.insert(name.into(), export.clone());
         export
     }
+}
+
+/// Such as `local a, b = a, b`, which a `require` leaves where both sides use the same names.
+fn is_self_assignment(line: &str) -> bool {
+    let sides = line.trim_start_matches("local ").split_once(" = ");
+    sides.is_some_and(|(names, values)| names == values)
 }
 
 /// Leaves out comments and indentation, as behind a proxy the whole text may be sent often.
@@ -168,13 +183,17 @@ impl Linker<'_> {
 /// stand in for them would be allocated anew on every call.
 fn compact(lua: &str) -> Vec<String> {
     let mut constants = HashMap::default();
-    let mut lines = Vec::new();
+    let mut lines = Vec::<String>::new();
     for line in lua.lines() {
         let code = line.trim_start();
         if let Some(defined) = constants_in(line) {
             constants.extend(defined);
         } else if !code.is_empty() && !code.starts_with("--") {
-            lines.push(with_values(code, &constants));
+            let code = with_values(code, &constants);
+            match lines.last_mut().filter(|last| last.ends_with(" =")) {
+                Some(unfinished) => *unfinished += &format!(" {code}"),
+                None => lines.push(code),
+            }
         }
     }
     lines

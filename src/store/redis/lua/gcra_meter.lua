@@ -1,23 +1,29 @@
 -- GCRA with its state in a list, as the other algorithms have theirs.
 
-local repay, borrow, wait_until = require('gcra')
+local wait_until = require('gcra_wait')
 
 local WINDOW, REQUESTS, MOST_DEBT = 2, 3, 6
 local DEBT, ANCHOR, REPAID, RATE, EXCESS, CAP = 1, 2, 3, 4, 5, 6
 
 local function advance(limit, state, now)
+  local window, requests, most_debt = limit[WINDOW], limit[REQUESTS], limit[MOST_DEBT]
   if not state then
-    return { 0, now, 0, limit[REQUESTS] }
+    return { 0, now, 0, requests }
   end
-  return { repay(limit[WINDOW], limit[REQUESTS], limit[MOST_DEBT], now, unpack(state)) }
+  local debt, anchor, repaid, rate, excess, cap = unpack(state)
+  debt, anchor, repaid, rate, excess, cap =
+    require('gcra_repay', window, requests, most_debt, now, debt, anchor, repaid, rate, excess, cap)
+  return excess and { debt, anchor, repaid, rate, excess, cap } or { debt, anchor, repaid, rate }
 end
 
 local function used(_, state)
   return state[DEBT]
 end
 
-local function charge(limit, state, hits)
-  local debt, excess, cap = borrow(limit[REQUESTS], limit[MOST_DEBT], hits, state[DEBT], state[EXCESS], state[CAP])
+local function charge(limit, state, added)
+  local requests, most_debt = limit[REQUESTS], limit[MOST_DEBT]
+  local debt, excess, cap = state[DEBT], state[EXCESS], state[CAP]
+  debt, excess, cap = require('gcra_borrow', requests, most_debt, added, debt, excess, cap)
   state[DEBT] = debt
   if excess then
     state[EXCESS], state[CAP] = excess, cap

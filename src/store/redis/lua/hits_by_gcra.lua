@@ -9,14 +9,16 @@ local LIST_OF_FOUR, LIST_OF_SIX = '\148', '\150'
 -- no other.
 local function count(key, given_clock, is_replicas_clock, field, window, requests, capacity, _, most_debt, charging,
                      _, hits, is_trial, ...)
-  local tick, renew = require('own_time')
-  local repay, borrow, wait_until = require('gcra')
+  local wait_until = require('gcra_wait')
 
   local stored = redis.call('HMGET', key, 't', field)
-  local now, skew, expires, expiry_clock = tick(key, stored[1], given_clock, is_replicas_clock)
+  local stored_time = stored[1]
+  local now, skew, expires, expiry_clock = require('tick', key, stored_time, given_clock, is_replicas_clock)
   local debt, anchor, repaid, rate, excess, cap = 0, now, 0, requests, nil, nil
   if stored[2] then
-    debt, anchor, repaid, rate, excess, cap = repay(window, requests, most_debt, now, cmsgpack.unpack(stored[2]:sub(2)))
+    debt, anchor, repaid, rate, excess, cap = cmsgpack.unpack(stored[2]:sub(2))
+    debt, anchor, repaid, rate, excess, cap =
+      require('gcra_repay', window, requests, most_debt, now, debt, anchor, repaid, rate, excess, cap)
   end
 
   local later_charges, answers, answer, reset = ... and { ... }, ... and {}, nil, nil
@@ -24,7 +26,7 @@ local function count(key, given_clock, is_replicas_clock, field, window, request
     local used, refuses = debt, debt + hits > capacity
     local added = not is_trial and (not refuses or charging == ALWAYS) and hits or 0
     if added > 0 then
-      debt, excess, cap = borrow(requests, most_debt, added, debt, excess, cap)
+      debt, excess, cap = require('gcra_borrow', requests, most_debt, added, debt, excess, cap)
       reset = nil
     end
     reset = reset or wait_until(window, 0, now, debt, anchor, repaid, rate)
@@ -36,8 +38,9 @@ local function count(key, given_clock, is_replicas_clock, field, window, request
   end
 
   -- A peek at an unused key leaves nothing behind.
-  if stored[1] or reset > 0 then
-    local own_time, expiry = renew(now, skew, expires, expiry_clock, reset, stored[1] and window / 16 or 0)
+  local life, spare = reset, stored_time and window / 16 or 0
+  if stored_time or life > 0 then
+    local own_time, expiry = require('renew', now, skew, expires, expiry_clock, life, spare)
     local state = cmsgpack.pack(debt, anchor, repaid, rate)
     state = excess and LIST_OF_SIX .. state .. cmsgpack.pack(excess, cap) or LIST_OF_FOUR .. state
     redis.call('HSET', key, 't', own_time, field, state)

@@ -1,6 +1,5 @@
 -- The hits on one key, for hits.lua, under whichever algorithm is the `meter`.
 
-local tick, renew = require('own_time')
 local advance, used_of, charge, wait, _, _, hash = require('meter')
 
 local FIELD, WINDOW, CAPACITY, CHARGING, FIRST_CHARGE = 1, 2, 4, 7, 9
@@ -9,7 +8,8 @@ local ALWAYS = 1
 local function count(key, given_clock, is_replicas_clock, ...)
   local limit = { ... }
   local stored = redis.call('HMGET', key, 't', limit[FIELD])
-  local now, skew, expires, expiry_clock = tick(key, stored[1], given_clock, is_replicas_clock)
+  local stored_time = stored[1]
+  local now, skew, expires, expiry_clock = require('tick', key, stored_time, given_clock, is_replicas_clock)
   local clock, capacity = now - skew, limit[CAPACITY]
   -- A meter that has more than one field brings the means to read and write them.
   if hash then
@@ -33,10 +33,10 @@ local function count(key, given_clock, is_replicas_clock, ...)
     answers[answered] = struct.pack('<dddddd', now, used_before, added, refuses and 1 or 0, reset, retry)
   end
 
-  local life = used > 0 and reset or 0
+  local life, spare = used > 0 and reset or 0, stored_time and limit[WINDOW] / 16 or 0
   -- A peek at an unused key leaves nothing behind.
-  if stored[1] or life > 0 then
-    local own_time, expiry = renew(now, skew, expires, expiry_clock, life, stored[1] and limit[WINDOW] / 16 or 0)
+  if stored_time or life > 0 then
+    local own_time, expiry = require('renew', now, skew, expires, expiry_clock, life, spare)
     if hash then
       hash.set(limit[FIELD], state)
       hash.save(own_time)

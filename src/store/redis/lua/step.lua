@@ -5,7 +5,6 @@
 -- refuses, the reset and the retry. With leases, each limit also has what is held, and with blocks
 -- its block. With leases, the answer ends with the number of leases that have expired.
 
-local tick, renew = require('own_time')
 local hash = require('hash')
 
 local FIELD, WINDOW, CAPACITY, CHARGING = 1, 2, 4, 7
@@ -21,6 +20,10 @@ local present, now, clock
 local function turn_to(counter)
   hash.use(counter.key, counter.values, counter.changed)
   present, now, clock = counter, counter.now, counter.now - counter.skew
+end
+
+local function tick(key, stored_time, given_clock, is_replicas_clock)
+  return require('tick', key, stored_time, given_clock, is_replicas_clock)
 end
 
 -- Starts on a key, with one read of the fields that its first charge is sure to need. It fills in
@@ -50,8 +53,9 @@ local function save(counter)
   elseif counter ~= present then
     turn_to(counter)
   end
-  local own_time, expiry =
-    renew(now, counter.skew, counter.expires, counter.expiry_clock, counter.life, counter.spare or 0)
+  local skew, expires, expiry_clock = counter.skew, counter.expires, counter.expiry_clock
+  local life, spare = counter.life, counter.spare or 0
+  local own_time, expiry = require('renew', now, skew, expires, expiry_clock, life, spare)
   hash.save(own_time)
   if expiry then
     redis.call('PEXPIRE', counter.key, expiry)

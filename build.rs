@@ -22,7 +22,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         descriptors.encode_to_vec(),
     )?;
 
-    // Envoy puts a header's bytes in an entry as they came, UTF-8 or not, and prost would refuse the whole request.
+    // Envoy puts a header's bytes in an entry as they came, UTF-8 or not.
     let messages = descriptors
         .file
         .iter_mut()

@@ -2,30 +2,26 @@
 
 local CEILING = 2 ^ 53
 
--- Most requests are served, so adding their hits at once saves a read. Returns the count before
--- that, what the key holds now, and whether the hits were added. Or else nil, and an error.
-local function open_integer(key, expected)
-  -- Redis is slow to turn a number into text.
-  local stored = expected > 0 and redis.pcall('INCRBY', key, expected == 1 and '1' or expected)
-  local is_added = type(stored) == 'number'
-  if not is_added then
+-- Returns a key's count before `expected` was added, and what it holds. `total` is the reply to that
+-- addition, if any. If it has not taken place, the key is read. An error comes third.
+local function count_before(key, expected, total)
+  if type(total) ~= 'number' then
     local text = redis.pcall('GET', key)
     if type(text) == 'table' then
-      return nil, text
+      return nil, nil, text
     end
-    expected, stored = 0, tonumber(text or 0)
-    if not stored then
-      return nil, 'ERR value is not an integer or out of range'
+    expected, total = 0, tonumber(text or 0)
+    if not total then
+      return nil, nil, 'ERR value is not an integer or out of range'
     end
   end
-  local before = stored - expected
-  return before < 0 and 0 or before < CEILING and before or CEILING, stored, is_added
+  return math.min(math.max(total - expected, 0), CEILING), total
 end
 
 -- Brings a key from what it holds to its `count`, and sees to it that it lasts for `seconds`, if
 -- that is given.
-local function save_integer(key, before, stored, count, seconds)
-  if count == 0 and before == 0 then
+local function save_integer(key, first_count, stored, count, seconds)
+  if count == 0 and first_count == 0 then
     -- This deletes it, and needs no permission for DEL.
     return redis.call('EXPIRE', key, 0)
   end
@@ -42,4 +38,4 @@ local function save_integer(key, before, stored, count, seconds)
   end
 end
 
-return open_integer, save_integer
+return count_before, save_integer

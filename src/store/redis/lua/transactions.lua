@@ -15,7 +15,7 @@
 --          its index and its error. A charge that was not run is false, and one that was only tried
 --          starts with true. An answer is as in step.lua, or for an integer what was in use.
 
-local open_integer, save_integer = require('integers')
+local count_before, save_integer = require('integers')
 
 local EXPECTED, LOWEST_LIMIT, KNOWN_COUNT, SECONDS, VALUES_PER_KEY = 1, 2, 3, 4, 4
 local POLICY, DETAIL = 2, 3
@@ -47,20 +47,31 @@ local function attempt(index, ...)
   end
 end
 
--- What each integer counted before, what it holds, and whether all of the hits on it would fit.
--- That is nil if they have not been added.
-local befores, stored, has_room = {}, {}, {}
+-- What each integer holds, and whether all of the hits on it would fit.
+local stored, has_room = {}, {}
+-- The first count of those that may lack their expiry, and of those that have only been read.
+local unexpired, unwritten = {}, {}
+
 local at = 0
 for index = 1, #KEYS do
   local expected = arguments[at + EXPECTED]
   if expected then
-    local before, held, is_added = open_integer(KEYS[index], expected)
-    if not before then
-      failures[index] = held
-    elseif is_added then
-      has_room[index] = before + expected <= arguments[at + LOWEST_LIMIT]
+    -- Most requests are served, so adding their hits at once saves a read. What is not due comes off.
+    -- Redis is slow to turn a number into text.
+    local total = expected > 0 and redis.pcall('INCRBY', KEYS[index], expected == 1 and '1' or expected)
+    local count
+    if type(total) == 'number' and expected <= total and total <= arguments[at + LOWEST_LIMIT] then
+      count, stored[index], has_room[index] = total - expected, total, true
+    else
+      count, stored[index], failures[index] = count_before(KEYS[index], expected, total)
+      unwritten[index] = type(total) ~= 'number' and count
     end
-    befores[index], counts[index], stored[index] = before, before, held
+    -- A count that has fallen may belong to a new key.
+    local known_count = arguments[at + KNOWN_COUNT]
+    if count and (known_count == 0 or count < known_count) then
+      unexpired[index] = count
+    end
+    counts[index] = count
   else
     attempt(index, open_hash, index, keys.policies[arguments[at + POLICY]], arguments[at + DETAIL])
   end
@@ -95,20 +106,19 @@ while arguments[at + 1] do
 end
 
 for index = 1, #KEYS do
-  local before, count = befores[index], counts[index]
-  if count and (has_room[index] ~= nil or count ~= before) then
-    -- A count that has fallen may belong to a new key.
-    local known_count = arguments[(index - 1) * VALUES_PER_KEY + KNOWN_COUNT]
-    local seconds = (known_count == 0 or before < known_count) and arguments[(index - 1) * VALUES_PER_KEY + SECONDS]
-    if seconds or count ~= stored[index] then
-      attempt(index, save_integer, KEYS[index], before, stored[index], count, seconds)
+  local count, first_count = counts[index], unexpired[index]
+  if not count then
+    if not failures[index] then
+      attempt(index, keys.step.save, keys.counters[index])
     end
-  elseif not count and not failures[index] then
-    attempt(index, keys.step.save, keys.counters[index])
+  elseif (count ~= stored[index] or first_count) and count ~= unwritten[index] then
+    local seconds = first_count and arguments[(index - 1) * VALUES_PER_KEY + SECONDS]
+    attempt(index, save_integer, KEYS[index], first_count, stored[index], count, seconds)
   end
-  if failures[index] then
+  local failure = failures[index]
+  if failure then
     table.insert(reply[1], index)
-    table.insert(reply[1], type(failures[index]) == 'table' and failures[index].err or tostring(failures[index]))
+    table.insert(reply[1], type(failure) == 'table' and failure.err or tostring(failure))
   end
 end
 return cmsgpack.pack(reply)

@@ -54,8 +54,8 @@ pub(in crate::store) fn send(
         Envelope::all(charges, routing),
     );
     match sending.router.only_node() {
-        Some(node) if !envelopes.is_empty() => sending.submit(node, envelopes),
-        _ => sending.dispatch(envelopes),
+        Some(node) => sending.submit(node, envelopes),
+        None => sending.dispatch(envelopes),
     }
     Box::into_pin(sending)
 }
@@ -139,7 +139,11 @@ impl<R: Router> Sending<R> {
     /// A large request is split by key, so that the charges on one key stay together.
     fn submit(&mut self, node: Arc<Node>, envelopes: Vec<Envelope>) {
         let count = envelopes.len() / SLICE;
-        let mut submit = |envelopes| {
+        let mut submit = |envelopes: Vec<Envelope>| {
+            // A node never answers an empty job.
+            if envelopes.is_empty() {
+                return;
+            }
             let (mut job, reply) = Job::new(envelopes);
             job.is_slice = count > 1;
             node.submit(job);
@@ -152,7 +156,6 @@ impl<R: Router> Sending<R> {
             for envelope in envelopes {
                 slices[crc32fast::hash(envelope.charge.key()) as usize % count].push(envelope);
             }
-            slices.retain(|slice| !slice.is_empty());
             slices.into_iter().for_each(submit);
         }
         self.nodes.push(node);

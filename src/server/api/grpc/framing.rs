@@ -23,7 +23,7 @@ use crate::{
 
 const ACCEPT_ENCODING: HeaderName = HeaderName::from_static("grpc-accept-encoding");
 
-/// Those of a reply. A copy costs half of what it does to build them.
+/// Those of a reply. A copy costs less than to build them.
 static HEADERS: LazyLock<HeaderMap> = LazyLock::new(|| only("content-type", "application/grpc"));
 static TRAILERS: LazyLock<HeaderMap> = LazyLock::new(|| only("grpc-status", "0"));
 

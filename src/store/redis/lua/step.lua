@@ -77,7 +77,7 @@ local function sweep(counter, policy)
   end
 end
 
--- Notes what is `used` of a limit, and what is `asked` of it. Returns whether a block is in force.
+-- Notes what a limit has `metered`, and what is `asked` of it. Returns whether a block is in force.
 local function read(limit, op, amount, detail)
   local meter = limit.meter
   if meter then
@@ -88,10 +88,10 @@ local function read(limit, op, amount, detail)
     elseif op == GIVE_BACK and now < detail + limit[WINDOW] then
       meter.give_back(limit, state, amount, math.max(now - detail, 0), now, clock)
     end
-    limit.state, limit.is_stored, limit.used = state, stored, meter.used(limit, state, now)
+    limit.state, limit.is_stored, limit.metered = state, stored, meter.used(limit, state, now)
     limit.asked = (op == HIT or op == TAKE) and amount or op == UP_TO and math.min(amount, 1)
   else
-    limit.used, limit.asked = 0, op == TAKE and 1
+    limit.metered, limit.asked = 0, op == TAKE and 1
   end
   if limit.block then
     limit.block.advance(limit, now)
@@ -111,13 +111,13 @@ local function read_all(policy, op, amount, detail)
     local limit = policy[position]
     local is_limit_barred = read(limit, op, amount, detail) or op == TAKE and is_full
     local held = limit.meter and hits or places
-    local used = limit.used + held < CEILING and limit.used + held or CEILING
+    local used = limit.metered + held < CEILING and limit.metered + held or CEILING
     local refuses = is_limit_barred or limit.asked and used + limit.asked > limit[CAPACITY]
     -- A take whose lease is held already is admitted.
     if is_held then
       refuses, is_limit_barred = false, false
     end
-    limit.metered, limit.used, limit.held, limit.refuses = limit.used, used, held, refuses
+    limit.used, limit.held, limit.refuses = used, held, refuses
     fits, is_barred = fits and not refuses, is_barred or is_limit_barred
   end
   return fits, is_barred, is_full

@@ -2,12 +2,13 @@ image:
   # Required. A released chart names its own image here.
   repository: ""
   # By default, the chart's appVersion. A repository that ends in @sha256:… needs none.
+  # Quote a tag that looks like a number: YAML turns 1.10 into 1.1.
   tag: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
 # The name of the Deployment and the Service. By default RELEASE-headgate, or the release's name
-# if that holds "headgate".
+# if that holds "headgate". A name that would start with a digit becomes headgate-RELEASE.
 fullnameOverride: ""
 
 # Ignored under autoscaling.
@@ -64,7 +65,8 @@ shutdown:
   timeoutSeconds: 10
 
 # Any other variable of Headgate's. With CONFIG_TYPE set to HTTP or GRPC_XDS_SOTW, no rule files are
-# mounted.
+# mounted. The ports are fixed, and HOST and GRPC_HOST must cover the pod's address. With DEBUG_HOST
+# on loopback, only `kubectl port-forward` reaches the debug port, and Prometheus cannot scrape it.
 env:
   # A Service balances connections, not calls. Renewing them gives new replicas their share.
   GRPC_MAX_CONNECTION_AGE: 5m
@@ -82,8 +84,25 @@ service:
   grpcPort: 8081
   httpPort: 8080
   # Gives each pod's address in DNS, so that Envoy's STRICT_DNS balances calls itself.
+  # Kubernetes cannot change this in place. So a change after installing leaves the Service as it
+  # is, and adds NAME-headless or NAME-virtual. Helm's notes give the address.
   headless: false
   annotations: {}
+
+# Limits who may call the pods, if the cluster's network plugin enforces policies. The kubelet's
+# probes and `kubectl port-forward` still work. Each list holds peers in Kubernetes's own form:
+#   - namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: gateways}}
+#     podSelector: {matchLabels: {app: envoy}}
+# A podSelector alone means this namespace. Proxies on the host's network need an ipBlock.
+networkPolicy:
+  enabled: false
+  # Who may call the gRPC port. Required.
+  proxies: []
+  # Who may call the HTTP port, where /json counts hits too. By default, nobody.
+  httpClients: []
+  # Who may call the debug port, and that of USE_PROMETHEUS. By default anybody, so that Prometheus
+  # goes on scraping. It shows the rules and the stats, and changes nothing without the admin token.
+  monitoring: []
 
 # No CPU limit: a throttled replica misses Envoy's timeout.
 resources:
@@ -100,6 +119,8 @@ disruptionBudget:
   enabled: true
   maxUnavailable: 1
 
+# Turning this on keeps the pods that are running. When it is turned off, the autoscaler may stay
+# until the next upgrade, held at `replicas`. Helm's notes then say so.
 autoscaling:
   enabled: false
   minReplicas: 2

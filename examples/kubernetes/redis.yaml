@@ -10,6 +10,13 @@ spec:
     metadata:
       labels: {app.kubernetes.io/name: headgate-redis}
     spec:
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        # The image starts as root unless told otherwise. These are its user and group `redis`.
+        runAsUser: 999
+        runAsGroup: 1000
+        seccompProfile: {type: RuntimeDefault}
       containers:
         - name: redis
           image: redis:7-alpine
@@ -18,6 +25,10 @@ spec:
             - {name: redis, containerPort: 6379}
           readinessProbe:
             tcpSocket: {port: redis}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
 ---
 apiVersion: v1
 kind: Service

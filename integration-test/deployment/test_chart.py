@@ -6,36 +6,17 @@ import tomllib
 import pytest
 import yaml
 
-from harness.chart import CHART, Release, helm, values_flags
+from harness.chart import CHART, EVERYTHING, EXAMPLE_REDIS, Release, helm, values_flags
 from harness.paths import EXAMPLES, PROJECT, PYTHON_TOOLS
 from harness.process import run
 
 MONITORED = {"serviceMonitor": {"enabled": True}, "alerts": {"enabled": True}}
 OVER_XDS = {"rules": None, "admin": {"existingSecret": ""}, "env": {"CONFIG_TYPE": "GRPC_XDS_SOTW"}}
-EVERYTHING = yaml.safe_load("""
-image: {tag: edge, pullPolicy: Always}
-imagePullSecrets: [{name: registry}]
-redis:
-  auth: {existingSecret: login}
-  tls: {enabled: true, existingSecret: certificates, clientCertificate: true}
-extraEnv: [{name: REDIS_SENTINEL_AUTH, valueFrom: {secretKeyRef: {name: login, key: sentinel}}}]
-extraVolumes: [{name: mapping, configMap: {name: mapping}}]
-extraVolumeMounts: [{name: mapping, mountPath: /mapping}]
-service: {headless: true, annotations: {team: edge}}
-probes: {readiness: {failureThreshold: 1}}
-disruptionBudget: {maxUnavailable: 25%}
-autoscaling: {enabled: true, minReplicas: 4}
-serviceMonitor: {enabled: true, labels: {release: prometheus}}
-alerts: {enabled: true, labels: {release: prometheus}}
-podAnnotations: {team: edge}
-podLabels: {team: edge, app.kubernetes.io/name: other}
-serviceAccountName: limiter
-priorityClassName: critical
-nodeSelector: {pool: edge}
-tolerations: [{key: edge, operator: Exists}]
-affinity: {podAntiAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: zone}]}}
-topologySpreadConstraints: [{topologyKey: zone, maxSkew: 1, whenUnsatisfiable: DoNotSchedule}]
-""")
+PROXIES = [{"podSelector": {"matchLabels": {"app": "envoy"}}}]
+
+
+def guarded(**lists):
+    return {"networkPolicy": {"enabled": True, "proxies": PROXIES, **lists}}
 
 
 @pytest.mark.parametrize("values", [{}, EVERYTHING], ids=["example", "everything"])
@@ -47,7 +28,7 @@ def test_helm_lints_it(box, values):
 
 @pytest.mark.parametrize("version", ["1.30", "1.37"])
 def test_what_it_renders_fits_the_schemas_of_kubernetes(box, version):
-    objects = list(yaml.safe_load_all((EXAMPLES / "kubernetes/redis.yaml").read_text()))
+    objects = list(yaml.safe_load_all(EXAMPLE_REDIS.read_text()))
     for values in ({}, OVER_XDS, EVERYTHING):
         objects += [each for each in Release(box, values).objects if "coreos.com" not in each["apiVersion"]]
     file = box.file("objects.yaml", yaml.safe_dump_all(objects))
@@ -65,7 +46,7 @@ def test_its_version_is_the_crates():
     assert (chart["version"], chart["appVersion"]) == (version, version)
 
 
-@pytest.mark.parametrize("name", ["headgate", "a" * 53])
+@pytest.mark.parametrize("name", ["headgate", "a" * 53, "1" * 53])
 def test_the_objects_and_the_image_agree_on_names_labels_and_ports(box, name):
     release = Release(box, EVERYTHING, name)
     labels = release.deployment["spec"]["template"]["metadata"]["labels"]
@@ -79,7 +60,7 @@ def test_the_objects_and_the_image_agree_on_names_labels_and_ports(box, name):
     assert f"EXPOSE {' '.join(map(str, ports.values()))}" in (PROJECT / "Dockerfile").read_text()
 
 
-def test_the_autoscaler_owns_the_number_of_replicas(box):
+def test_with_no_cluster_to_ask_the_number_of_replicas_is_left_to_the_autoscaler(box):
     release = Release(box, EVERYTHING)
     [autoscaler] = release.all("HorizontalPodAutoscaler")
 
@@ -110,6 +91,59 @@ def test_another_source_of_rules_is_not_overridden_by_files(box):
 
     assert "args" not in release.container
     assert release.all("ConfigMap") == []
+
+
+@pytest.mark.parametrize(("flag", "tag"), [("--set", "7"), ("--set", "1.10"), ("--set-json", "20260101")])
+def test_a_numeric_tag_keeps_its_digits(box, flag, tag):
+    result = helm(box, "template", CHART, *values_flags(box, {}), flag, f"image.tag={tag}")
+
+    assert f'/headgate:{tag}"' in result.stdout, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("values", "protocol"),
+    [
+        ({"env": {"GRPC_SERVER_USE_TLS": "false"}}, "kubernetes.io/h2c"),
+        ({"env": {"GRPC_SERVER_USE_TLS": True}}, "https"),
+        ({"env": {"GRPC_SERVER_USE_TLS": False}, "extraEnv": [{"name": "GRPC_SERVER_USE_TLS", "value": 1}]}, "https"),
+        ({"extraEnv": [{"name": "GRPC_SERVER_USE_TLS", "valueFrom": {"configMapKeyRef": {"key": "tls"}}}]}, None),
+    ],
+)
+def test_the_service_claims_only_the_protocol_that_the_port_speaks(box, values, protocol):
+    [service] = Release(box, values).all("Service")
+
+    assert service["spec"]["ports"][0].get("appProtocol") == protocol
+
+
+def test_hosts_that_cover_the_pods_address_are_accepted(box):
+    own_address = {"name": "GRPC_HOST", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}
+    release = Release(box, MONITORED | {"env": {"HOST": "::", "DEBUG_HOST": "0.0.0.0"}, "extraEnv": [own_address]})
+
+    assert release.container["livenessProbe"]["httpGet"]["port"] == "debug"
+    assert own_address in release.container["env"]
+
+
+@pytest.mark.parametrize(
+    ("values", "callers"),
+    [
+        (guarded(), {8081: PROXIES, 6070: "anybody"}),
+        (guarded(httpClients=PROXIES, monitoring=PROXIES), {8081: PROXIES, 8080: PROXIES, 6070: PROXIES}),
+        (guarded() | {"env": {"DEBUG_HOST": "127.0.0.1", "USE_PROMETHEUS": True}}, {8081: PROXIES, 9090: "anybody"}),
+    ],
+)
+def test_the_network_policy_opens_each_port_to_its_callers(box, values, callers):
+    release = Release(box, values)
+    [policy] = [each["spec"] for each in release.all("NetworkPolicy")]
+
+    assert {
+        port["port"]: rule.get("from", "anybody") for rule in policy["ingress"] for port in rule["ports"]
+    } == callers
+    assert policy["podSelector"] == release.deployment["spec"]["selector"]
+    assert policy["policyTypes"] == ["Ingress"]
+
+
+def test_there_is_no_network_policy_by_default(box):
+    assert Release(box, {}).all("NetworkPolicy") == []
 
 
 def test_the_service_monitor_finds_the_debug_port(box):
@@ -149,6 +183,23 @@ def test_the_alerts_are_the_examples_narrowed_to_the_release(box):
         ({"shutdown": {"delaySeconds": "5s"}}, "delaySeconds"),
         ({"rules": {".hidden.yaml": "domain: a"}}, ".hidden.yaml"),
         ({"env": {"PORT": 9000}}, "PORT"),
+        ({"extraEnv": [{"name": "GRPC_PORT", "value": "9000"}]}, "GRPC_PORT"),
+        ({"env": {"HOST": "127.0.0.1"}}, "probes call the pod's address"),
+        ({"extraEnv": [{"name": "GRPC_HOST", "value": "localhost"}]}, "proxies call the pod's address"),
+        ({"env": {"GRPC_HOST": "127.0.0.1.example"}}, "GRPC_HOST must be"),
+        ({"env": {"GRPC_UDS": "@limits"}}, "closes the gRPC port"),
+        ({"env": {"DEBUG_HOST": "headgate"}}, "an address of its own"),
+        (MONITORED | {"env": {"DEBUG_HOST": "::1"}}, "keeps on loopback"),
+        ({"env": {"USE_PROMETHEUS": True, "PROMETHEUS_ADDR": ":6070"}}, "a port of its own"),
+        ({"image": {"tag": 1.10}}, "Quote it"),
+        ({"image": {"tag": 2.0}}, "Quote it"),
+        ({"podLabels": {"version": 1.10}}, "podLabels/version"),
+        ({"podLabels": {"team": "two words"}}, "podLabels/team"),
+        ({"probes": {"liveness": {"successThreshold": 2}}}, "successThreshold"),
+        ({"networkPolicy": {"enabled": True}}, "networkPolicy.proxies"),
+        (guarded(proxies=[{}]), "proxies/0"),
+        (guarded(proxies=[{"podSelector": {"app": "envoy"}}]), "'app' not allowed"),
+        (guarded(monitoring=[{"podSelector": {}, "ipBlock": {"cidr": "127.0.0.0/8"}}]), "monitoring/0"),
         ({"image": {"repository": ""}}, "image.repository"),
         ({"redis": {"url": ""}}, "redis.url"),
         ({"backend": "memory"}, "replicas=1"),

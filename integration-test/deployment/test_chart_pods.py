@@ -12,6 +12,7 @@ from harness.client import OK, OVER_LIMIT
 from harness.redis import Redis
 from harness.waiting import eventually, settled
 
+PROBES = ["startup", "readiness", "liveness"]
 USER_LIMIT = 10
 ENFORCED = [OK] * USER_LIMIT + [OVER_LIMIT]
 IN_MEMORY = {"backend": "memory", "replicas": 1}
@@ -46,9 +47,32 @@ def pod(box, redis):
 def test_a_pod_starts_without_a_warning_and_passes_its_probes(box, redis, backend):
     pod = start(box, on(redis) if backend == "redis" else IN_MEMORY)
 
-    assert all(map(pod.passes, ["startup", "readiness", "liveness"]))
+    assert all(map(pod.passes, PROBES))
     pod.server.wait_for_log("is serving")
     assert {json.loads(line)["level"] for line in pod.server.process.output().splitlines()} == {"info"}
+
+
+def test_a_pod_whose_debug_port_is_on_loopback_is_neither_probed_nor_scraped_there(box):
+    pod = start(box, IN_MEMORY | {"env": {"DEBUG_HOST": "127.0.0.1"}})
+
+    assert all(map(pod.passes, PROBES))
+    assert "debug" not in json.dumps([pod.release.container[f"{probe}Probe"] for probe in PROBES])
+    assert pod.release.deployment["spec"]["template"]["metadata"]["annotations"] == {}
+
+
+def test_a_pod_with_mutual_tls_on_grpc_passes_its_probes(box, authority):
+    identity = authority.issue()
+    files = {"GRPC_SERVER_TLS_CERT": identity.certificate, "GRPC_SERVER_TLS_KEY": identity.key}
+    files["GRPC_CLIENT_TLS_CACERT"] = authority.certificate
+    values = {
+        "env": {"GRPC_SERVER_USE_TLS": True} | {name: f"/tls/{name}" for name in files},
+        "extraVolumes": [{"name": "tls", "secret": {"secretName": "tls"}}],
+        "extraVolumeMounts": [{"name": "tls", "mountPath": "/tls"}],
+    }
+    pod = start(box, IN_MEMORY | values, {"tls": {name: path.read_text() for name, path in files.items()}})
+
+    assert all(map(pod.passes, PROBES))
+    assert pod.server.connect(authority.channel_credentials(authority.issue())).hit("alice", "edge") == OK
 
 
 def test_two_pods_share_the_limit(box, redis, pod):

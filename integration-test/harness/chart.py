@@ -7,6 +7,7 @@ from pathlib import Path
 import yaml
 
 from harness.paths import BINARY, EXAMPLES, PROJECT, linked_tool
+from harness.ports import listening
 from harness.process import run
 from harness.sandbox import Sandbox
 from harness.server import Server
@@ -15,6 +16,37 @@ from harness.web import Json, status_of
 
 CHART = PROJECT / "deploy/headgate"
 EXAMPLE_VALUES = EXAMPLES / "kubernetes/values.yaml"
+EXAMPLE_REDIS = EXAMPLES / "kubernetes/redis.yaml"
+
+EVERYTHING: Json = yaml.safe_load("""
+image: {tag: edge, pullPolicy: Always}
+imagePullSecrets: [{name: registry}]
+redis:
+  auth: {existingSecret: login}
+  tls: {enabled: true, existingSecret: certificates, clientCertificate: true}
+extraEnv: [{name: REDIS_SENTINEL_AUTH, valueFrom: {secretKeyRef: {name: login, key: sentinel}}}]
+extraVolumes: [{name: mapping, configMap: {name: mapping}}]
+extraVolumeMounts: [{name: mapping, mountPath: /mapping}]
+service: {headless: true, annotations: {team: edge}}
+networkPolicy:
+  enabled: true
+  proxies: [{podSelector: {matchLabels: {app: envoy}}}, {ipBlock: {cidr: 127.1.0.0/16, except: [127.1.2.0/24]}}]
+  httpClients: [{podSelector: {matchExpressions: [{key: app, operator: In, values: [shop]}]}}]
+  monitoring: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
+probes: {readiness: {failureThreshold: 1}}
+disruptionBudget: {maxUnavailable: 25%}
+autoscaling: {enabled: true, minReplicas: 4}
+serviceMonitor: {enabled: true, labels: {release: prometheus}}
+alerts: {enabled: true, labels: {release: prometheus}}
+podAnnotations: {team: edge}
+podLabels: {team: edge, app.kubernetes.io/name: other}
+serviceAccountName: limiter
+priorityClassName: critical
+nodeSelector: {pool: edge}
+tolerations: [{key: edge, operator: Exists}]
+affinity: {podAntiAffinity: {requiredDuringSchedulingIgnoredDuringExecution: [{topologyKey: zone, labelSelector: {}}]}}
+topologySpreadConstraints: [{topologyKey: zone, maxSkew: 1, whenUnsatisfiable: DoNotSchedule, labelSelector: {}}]
+""")
 
 # Secrets and ConfigMaps by name, each with its files.
 Volumes = Mapping[str, Mapping[str, str]]
@@ -72,7 +104,8 @@ class Pod:
 
     def passes(self, probe: str) -> bool:
         container = self.release.container
-        action = container[f"{probe}Probe"]["httpGet"]
+        check = container[f"{probe}Probe"]
+        action = check.get("httpGet") or check["tcpSocket"]
         [number] = [port["containerPort"] for port in container["ports"] if port["name"] == action["port"]]
         port = {8080: self.server.http_port, 6070: self.server.debug_port}[number]
-        return status_of(port, action["path"]) == 200
+        return status_of(port, action["path"]) == 200 if "httpGet" in check else listening(port)

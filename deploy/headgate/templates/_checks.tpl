@@ -17,6 +17,30 @@
     {{- fail (printf "the chart sets %s, as the pod's probes and grace period depend on it. Use `service` or `shutdown`" .) -}}
   {{- end -}}
 {{- end -}}
+{{- range $name, $callers := dict "HOST" "the kubelet's probes" "GRPC_HOST" "the proxies" -}}
+  {{- if has (include "headgate.listens" (list $ $name)) (list "loopback" "elsewhere") -}}
+    {{- fail (printf "%s must be 0.0.0.0 or ::, as %s call the pod's address. `networkPolicy` limits who may call" $name $callers) -}}
+  {{- end -}}
+{{- end -}}
+{{- if include "headgate.variable" (list . "GRPC_UDS") -}}
+  {{- fail "GRPC_UDS closes the gRPC port, which the Service leads the proxies to" -}}
+{{- end -}}
+{{- if eq (include "headgate.listens" (list . "DEBUG_HOST")) "elsewhere" -}}
+  {{- fail "DEBUG_HOST must be 0.0.0.0, :: or a loopback address, as each pod has an address of its own" -}}
+{{- end -}}
+{{- if and $values.serviceMonitor.enabled (include "headgate.debugIsPrivate" .) -}}
+  {{- fail "serviceMonitor scrapes the debug port, which DEBUG_HOST keeps on loopback. Use networkPolicy.monitoring instead" -}}
+{{- end -}}
+{{- if has (include "headgate.prometheusPort" .) (list "8080" "8081" "6070") -}}
+  {{- fail "PROMETHEUS_ADDR needs a port of its own: 8080, 8081 and 6070 are taken" -}}
+{{- end -}}
+{{- /* YAML has already made 1.1 of 1.10, 1 of 1.0 and 7 of 007. A large whole number is a date or a build. */ -}}
+{{- $tag := $values.image.tag -}}
+{{- if kindIs "float64" $tag -}}
+  {{- if not (regexMatch `^\d{3,15}$` (toJson $tag)) -}}
+    {{- fail (printf "image.tag was read as the number %v, which may not be what you wrote. Quote it, or use --set-string" $tag) -}}
+  {{- end -}}
+{{- end -}}
 {{- if not $values.image.repository -}}
   {{- fail "image.repository is required: name the image that you built and pushed" -}}
 {{- end -}}

@@ -4,7 +4,20 @@
 {{- if not (contains "headgate" $name) -}}
   {{- $name = printf "%s-headgate" $name -}}
 {{- end -}}
-{{- .Values.fullnameOverride | default $name | trunc 55 | trimSuffix "-" -}}
+{{- /* A Service's name must start with a letter. */ -}}
+{{- if regexMatch `^\d` $name -}}
+  {{- $name = printf "headgate-%s" (trimSuffix "-headgate" $name) -}}
+{{- end -}}
+{{- .Values.fullnameOverride | default $name | trunc 55 | trimAll "-" -}}
+{{- end -}}
+
+{{- define "headgate.image" -}}
+{{- $image := .Values.image -}}
+{{- if contains "@" $image.repository -}}
+  {{- $image.repository -}}
+{{- else -}}
+  {{- $image.repository }}:{{ include "headgate.text" $image.tag | default .Chart.AppVersion -}}
+{{- end -}}
 {{- end -}}
 
 {{- define "headgate.selector" -}}

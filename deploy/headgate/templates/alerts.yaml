@@ -21,9 +21,9 @@
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
-  name: {{ include "headgate.name" . }}
+  name: {{ include "headgate.name" . | quote }}
   namespace: {{ .Release.Namespace | quote }}
-  labels: {{- merge (include "headgate.labels" . | fromYaml) .Values.alerts.labels | toYaml | nindent 4 }}
+  labels: {{- merge (include "headgate.labels" . | fromYaml) .Values.alerts.labels | include "headgate.textMap" | nindent 4 }}
 spec:
   groups: {{- toYaml $groups | nindent 4 }}
 {{- end }}

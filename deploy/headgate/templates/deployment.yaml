@@ -5,17 +5,21 @@
   {{- $_ := set $env $name $value }}
 {{- end }}
 {{- range .Values.extraEnv }}
-  {{- $_ := unset $env .name }}
+  {{- $_ := unset $env (toString .name) }}
 {{- end }}
+{{- $replicas := include "headgate.replicas" . }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: {{ include "headgate.name" . }}
+  name: {{ include "headgate.name" . | quote }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "headgate.labels" . | nindent 4 }}
+  {{- if and .Values.autoscaling.enabled $replicas }}
+  annotations: {headgate/states-replicas: "true"}
+  {{- end }}
 spec:
-  {{- if not .Values.autoscaling.enabled }}
-  replicas: {{ int .Values.replicas }}
+  {{- with $replicas }}
+  replicas: {{ . }}
   {{- end }}
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
@@ -23,9 +27,9 @@ spec:
     matchLabels: {{- include "headgate.selector" . | nindent 6 }}
   template:
     metadata:
-      labels: {{- merge (include "headgate.labels" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
-      {{- $annotations := deepCopy (.Values.podAnnotations | default dict) }}
-      {{- if not .Values.serviceMonitor.enabled }}
+      labels: {{- merge (include "headgate.labels" . | fromYaml) (.Values.podLabels | default dict) | include "headgate.textMap" | nindent 8 }}
+      {{- $annotations := include "headgate.textMap" .Values.podAnnotations | fromYaml }}
+      {{- if not (or .Values.serviceMonitor.enabled (include "headgate.debugIsPrivate" .)) }}
         {{- $_ := merge $annotations (dict "prometheus.io/scrape" "true" "prometheus.io/port" "6070") }}
       {{- end }}
       annotations: {{- toYaml $annotations | nindent 8 }}
@@ -35,15 +39,18 @@ spec:
       automountServiceAccountToken: false
       {{- /* A Service named `redis` or `grpc` would otherwise set REDIS_PORT or GRPC_PORT. */}}
       enableServiceLinks: false
-      securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
-      {{- range $field := list "imagePullSecrets" "serviceAccountName" "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+      securityContext: {{- include "headgate.manifest" .Values.podSecurityContext | nindent 8 }}
+      {{- range $field := list "imagePullSecrets" "serviceAccountName" "priorityClassName" "tolerations" "affinity" }}
       {{- with get $.Values $field }}
-      {{ $field }}: {{- toYaml . | nindent 8 }}
+      {{ $field }}: {{- include "headgate.manifest" . | nindent 8 }}
       {{- end }}
+      {{- end }}
+      {{- with .Values.nodeSelector }}
+      nodeSelector: {{- include "headgate.textMap" . | nindent 8 }}
       {{- end }}
       topologySpreadConstraints:
         {{- with .Values.topologySpreadConstraints }}
-        {{- toYaml . | nindent 8 }}
+        {{- include "headgate.manifest" . | nindent 8 }}
         {{- else }}
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1
@@ -53,11 +60,7 @@ spec:
         {{- end }}
       containers:
         - name: headgate
-          {{- if contains "@" .Values.image.repository }}
-          image: {{ .Values.image.repository | quote }}
-          {{- else }}
-          image: {{ printf "%s:%s" .Values.image.repository (.Values.image.tag | default .Chart.AppVersion) | quote }}
-          {{- end }}
+          image: {{ include "headgate.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           {{- if $volumes.rules }}
           args: [--config, /etc/headgate/rules]
@@ -66,12 +69,11 @@ spec:
             {{- range $name, $value := $env }}
             {{- if not (kindIs "invalid" $value) }}
             - name: {{ $name | quote }}
-              {{- /* Through JSON, as Helm would print a million as 1e+06. */}}
-              value: {{ ternary $value (toJson $value) (kindIs "string" $value) | quote }}
+              value: {{ include "headgate.text" $value | quote }}
             {{- end }}
             {{- end }}
             {{- with .Values.extraEnv }}
-            {{- toYaml . | nindent 12 }}
+            {{- include "headgate.manifest" . | nindent 12 }}
             {{- end }}
           ports:
             - {name: http, containerPort: 8080}
@@ -79,6 +81,10 @@ spec:
             - {name: debug, containerPort: 6070}
           {{- /* Only readiness asks /healthcheck, which fails for want of rules or a store. A restart would bring neither. */}}
           {{- $answers := dict "httpGet" (dict "path" "/" "port" "debug") }}
+          {{- /* The kubelet calls the pod's address, where the debug port may not be listening. */}}
+          {{- if ne (include "headgate.listens" (list . "DEBUG_HOST")) "everywhere" }}
+            {{- $answers = dict "tcpSocket" (dict "port" "http") }}
+          {{- end }}
           {{- $isHealthy := dict "httpGet" (dict "path" "/healthcheck" "port" "http") }}
           startupProbe: {{- merge (dict) $answers .Values.probes.startup | toYaml | nindent 12 }}
           livenessProbe: {{- merge (dict) $answers .Values.probes.liveness | toYaml | nindent 12 }}
@@ -92,7 +98,7 @@ spec:
             - {name: {{ $name }}, mountPath: /etc/headgate/{{ $name }}, readOnly: true}
             {{- end }}
             {{- with .Values.extraVolumeMounts }}
-            {{- toYaml . | nindent 12 }}
+            {{- include "headgate.manifest" . | nindent 12 }}
             {{- end }}
           {{- end }}
       {{- if or $volumes .Values.extraVolumes }}
@@ -102,6 +108,6 @@ spec:
           {{- toYaml $source | nindent 10 }}
         {{- end }}
         {{- with .Values.extraVolumes }}
-        {{- toYaml . | nindent 8 }}
+        {{- include "headgate.manifest" . | nindent 8 }}
         {{- end }}
       {{- end }}

@@ -2,7 +2,7 @@
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
-  name: {{ include "headgate.name" . }}
+  name: {{ include "headgate.name" . | quote }}
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "headgate.labels" . | nindent 4 }}
 spec:

@@ -16,9 +16,9 @@ spec:
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
-  name: {{ include "headgate.name" . }}
+  name: {{ include "headgate.name" . | quote }}
   namespace: {{ .Release.Namespace | quote }}
-  labels: {{- merge (include "headgate.labels" . | fromYaml) .Values.serviceMonitor.labels | toYaml | nindent 4 }}
+  labels: {{- merge (include "headgate.labels" . | fromYaml) .Values.serviceMonitor.labels | include "headgate.textMap" | nindent 4 }}
 spec:
   jobLabel: app.kubernetes.io/name
   selector:

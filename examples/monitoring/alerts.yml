@@ -2,12 +2,13 @@
 groups:
   - name: headgate
     rules:
+      # When every pod is gone, so are the targets, and `up` has no series to be 0.
       - alert: HeadgateDown
-        expr: up{job="headgate"} == 0
+        expr: up{job="headgate"} == 0 or absent(up{job="headgate"})
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot be scraped"
+          summary: "{{ with $labels.instance }}{{ . }} cannot be scraped{{ else }}No replica is left to scrape{{ end }}"
           description: If no replica answers, Envoy's failure_mode_deny decides every request.
 
       - alert: HeadgateStoreDown

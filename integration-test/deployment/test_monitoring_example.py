@@ -4,9 +4,11 @@ import json
 import math
 import re
 
+import pytest
 import yaml
 
 from harness.certificates import replace_file
+from harness.chart import Release
 from harness.load import concurrently, in_background
 from harness.paths import EXAMPLES, PROJECT
 from harness.ports import LOOPBACK
@@ -33,6 +35,11 @@ def series_behind(variable):
     """Grafana's `label_values(metric{…}, label)`, as a query for the series that have that label."""
     metric, matchers, label = re.fullmatch(r"label_values\((\w+)(?:\{(.*)\})?, (\w+)\)", variable).groups("")
     return f'{metric}{{{label}!="",{matchers}}}'
+
+
+def promtool_test(box, rules, test):
+    suite = box.file("suite.yml", yaml.safe_dump({"rule_files": [str(rules)], "tests": [test]}))
+    return run(["promtool", "test", "rules", suite])
 
 
 def test_every_panel_and_variable_of_the_dashboard_has_data(box, redis):
@@ -80,9 +87,45 @@ def test_an_alert_waits_and_then_names_its_replica(box):
             {"alertname": "HeadgateRulesStale", "eval_time": "7m", "exp_alerts": [firing]},
         ],
     }
-    suite = box.file("suite.yml", yaml.safe_dump({"rule_files": [str(ALERTS_FILE)], "tests": [test]}))
 
-    result = run(["promtool", "test", "rules", suite])
+    result = promtool_test(box, ALERTS_FILE, test)
+
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize("source", ["file", "chart"])
+def test_an_alert_fires_when_one_replica_is_down_and_when_every_replica_is_gone(box, source):
+    rules, scope, others = ALERTS_FILE, {"job": "headgate"}, {"job": "other"}
+    if source == "chart":
+        values = {"serviceMonitor": {"enabled": True}, "alerts": {"enabled": True}}
+        [rendered] = Release(box, values).all("PrometheusRule")
+        rules = box.file("alerts.yml", yaml.safe_dump(rendered["spec"]))
+        scope |= {"namespace": "limits", "service": "headgate-metrics"}
+        others = scope | {"service": "second-headgate-metrics"}
+
+    def up(labels, values):
+        return {"series": "up{" + ",".join(f'{name}="{text}"' for name, text in labels.items()) + "}", "values": values}
+
+    def firing(labels, summary):
+        annotations = ALERTS["HeadgateDown"]["annotations"] | {"summary": summary}
+        return [{"exp_labels": labels | {"severity": "critical"}, "exp_annotations": annotations}]
+
+    replica = scope | {"instance": "a:6070"}
+    expected = {
+        "4m": [],
+        "9m": firing(replica, "a:6070 cannot be scraped"),
+        "16m": [],
+        "18m": firing(scope, "No replica is left to scrape"),
+    }
+    test = {
+        "interval": "1m",
+        "input_series": [up(replica, "1+0x4 0+0x4 1+0x4 stale"), up(others, "1+0x20")],
+        "alert_rule_test": [
+            {"alertname": "HeadgateDown", "eval_time": time, "exp_alerts": alerts} for time, alerts in expected.items()
+        ],
+    }
+
+    result = promtool_test(box, rules, test)
 
     assert result.returncode == 0, result.stdout + result.stderr
 

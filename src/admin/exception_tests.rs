@@ -52,7 +52,7 @@ impl Bench {
         let clock = FakeClock::new();
         let builder = Limiter::builder(rules(rule, keys)).with_clock(clock.clock());
         let limiter = Arc::new(builder.local_cache(1 << 16).stop_increment(true).build());
-        let registry = Registry::start(limiter.clone(), Storage::Memory);
+        let registry = Registry::new(limiter.clone(), Storage::Memory);
         Self {
             clock,
             limiter,
@@ -63,7 +63,7 @@ impl Bench {
     /// No sizes make the client exempt.
     async fn set(&self, descriptor: &str, sizes: &str) -> Listed {
         let set = self.registry.set(&request(descriptor), &order(sizes)).await;
-        set.unwrap().remove(0)
+        set.unwrap().remove(0).exception
     }
 
     async fn refusal(&self, descriptor: &str, sizes: &str) -> String {
@@ -501,4 +501,240 @@ async fn usage_leaves_the_rate_of_a_client_that_is_exempt() {
     bench.clock.advance(30 * SECOND);
     bench.set("user=a", "20").await;
     assert_eq!(bench.room("user=a").await, 10);
+}
+
+#[tokio::test]
+async fn an_edit_that_may_change_whom_it_covers_is_a_problem_until_it_is_set_again() {
+    let shared = |pattern| format!("value: '{pattern}', share_threshold: true, {TWO_A_DAY}");
+    let (narrow, wide) = (shared("a-*"), shared("a*"));
+    let apart = format!("value: 'a-*', {TWO_A_DAY}");
+    let shadow = format!("shadow_mode: true, {TWO_A_DAY}");
+    let prefix = |length| format!("user: {{ipv6_prefix: {length}}}");
+    let plain = (TWO_A_DAY, "");
+    for (before, client, after, problem) in [
+        (
+            (TWO_A_DAY, &*prefix(48)),
+            "2001:db8:1::5",
+            (TWO_A_DAY, &*prefix(64)),
+            "its /48 network",
+        ),
+        (
+            (TWO_A_DAY, &*prefix(64)),
+            "2001:db8:1::/64",
+            (TWO_A_DAY, &*prefix(48)),
+            "its /48 network",
+        ),
+        (
+            (TWO_A_DAY, &*prefix(64)),
+            "2001:db8:1::5",
+            plain,
+            "its very text",
+        ),
+        (
+            plain,
+            "ann",
+            (TWO_A_DAY, "user: {lowercase: true}"),
+            "`lowercase`",
+        ),
+        ((&narrow, ""), "a-1", (&wide, ""), "another pattern"),
+        ((&narrow, ""), "a-1", (&apart, ""), "now for one client"),
+        (plain, "ann", (&shadow, ""), "`shadow_mode`"),
+    ] {
+        let (bench, client) = (Bench::new(before.0, before.1), format!("user={client}"));
+        assert_eq!(bench.set(&client, "0").await.problem, None);
+        bench.limiter.set_rules(rules(after.0, after.1));
+        let found = bench.list().await.remove(0).problem.unwrap();
+        assert!(found.contains(problem), "{found}");
+        bench.set(&client, "0").await;
+        assert!(matches!(&bench.list().await[..], [only] if only.problem.is_none()));
+    }
+}
+
+#[tokio::test]
+async fn an_edit_that_ends_it_is_a_problem_and_one_that_leaves_it_alone_is_none() {
+    let beside =
+        format!("rate_limit: {{unit: day, requests_per_unit: 7}}}}, {{key: b, {TWO_A_DAY}");
+    for (edited, keys, problem) in [
+        (
+            &*format!("value: other, {TWO_A_DAY}"),
+            "",
+            Some("reaches no rule"),
+        ),
+        (
+            TWO_A_DAY,
+            "user: {ipv4_prefix: 32}",
+            Some("a counter for each /32"),
+        ),
+        (TWO_A_DAY, "user: {ipv4_prefix: 24, ipv6_prefix: 64}", None),
+        (TWO_A_DAY, "user: {ipv4_prefix: 24, secret: true}", None),
+        (&beside, "user: {ipv4_prefix: 24}", None),
+    ] {
+        let bench = Bench::new(TWO_A_DAY, "user: {ipv4_prefix: 24}");
+        bench.set("user=10.1.2.0/24", "0").await;
+        bench.limiter.set_rules(rules(edited, keys));
+        match (bench.list().await.remove(0).problem, problem) {
+            (Some(found), Some(problem)) => assert!(found.contains(problem), "{found}"),
+            (found, problem) => assert_eq!(found.as_deref(), problem),
+        }
+    }
+}
+
+#[tokio::test]
+async fn those_of_version_2_are_watched_from_when_they_are_read() {
+    let bench = Bench::new(TWO_A_DAY, "");
+    let stored = |(user, set_at): (&str, u64)| {
+        let entries = vec![("user".into(), user.into())];
+        let exception = Exception {
+            domain: "d".into(),
+            entries,
+            set_at,
+            ..Exception::default()
+        };
+        (user.into(), Arc::new(exception))
+    };
+    bench
+        .limiter
+        .set_exceptions([("Ann", 1), ("ann", 2)].map(stored).into_iter().collect());
+    assert!(bench.list().await.iter().all(|it| it.problem.is_none()));
+
+    bench
+        .limiter
+        .set_rules(rules(TWO_A_DAY, "user: {lowercase: true}"));
+    let mut problems = Vec::from_iter(bench.list().await.into_iter().flat_map(|it| it.problem));
+    problems.sort();
+    assert!(problems[0].contains("`lowercase`") && problems[1].contains("a newer exception"));
+}
+
+/// Each route has the given rules, as Envoy Gateway names them.
+fn gateway_rules(routes: &[&str], sizes: &[u64]) -> Rules {
+    let rule = |(number, size)| {
+        format!(
+            "{{key: rule-{number}-match-0, rate_limit: {{unit: day, requests_per_unit: {size}}}}}"
+        )
+    };
+    let below = Vec::from_iter(sizes.iter().enumerate().map(rule)).join(", ");
+    let route = |name: &&str| format!("{{key: {name}, value: {name}, descriptors: [{below}]}}");
+    let routes = Vec::from_iter(routes.iter().map(route)).join(", ");
+    Rules::from_yaml(&format!("{{domain: d, descriptors: [{routes}]}}")).unwrap()
+}
+
+#[tokio::test]
+async fn renumbering_leaves_it_in_force_with_a_problem() {
+    const OWN: &str = "shop/api/rule/0/match/0/example_com";
+    let client = format!("{OWN}={OWN},rule-0-match-0=k");
+    for (routes, sizes, is_in_doubt) in [
+        (&[OWN][..], &[3, 3, 5][..], true),
+        (&[OWN], &[5, 3], true),
+        (&[OWN, "shop/api/rule/1/match/0/example_com"], &[3, 5], true),
+        (&[OWN, "shop/api/rule/0/match/1/example_com"], &[3, 5], true),
+        (
+            &["shop/api/rule/0/match/0/example_org", OWN],
+            &[3, 5],
+            false,
+        ),
+        (
+            &["shop/web/rule/1/match/0/example_com", OWN],
+            &[3, 5],
+            false,
+        ),
+    ] {
+        let bench = Bench::new(TWO_A_DAY, "");
+        bench.limiter.set_rules(gateway_rules(&[OWN], &[3, 5]));
+        bench.set(&client, "0").await;
+        bench.limiter.set_rules(gateway_rules(routes, sizes));
+        assert_eq!(bench.room(&client).await, 0);
+        assert_eq!(
+            bench.list().await[0].problem.is_some(),
+            is_in_doubt,
+            "{routes:?} {sizes:?}"
+        );
+        assert_eq!(bench.set(&client, "0").await.problem, None);
+    }
+}
+
+/// A later version must find the same origin under the same rules, or all would be in doubt.
+#[test]
+fn an_origin_is_pinned() {
+    let route = "shop/api/rule/0/match/0/example_com";
+    let numbered = gateway_rules(&[route], &[3, 5]);
+    let grouped = rules(
+        &format!("shadow_mode: true, {TWO_A_DAY}"),
+        "user: {ipv4_prefix: 24, lowercase: true}",
+    );
+    for (rules, client, stored) in [
+        (
+            numbered,
+            &*format!("{route}={route},rule-0-match-0=k"),
+            r#"{"has_rule":true,"numbering":3017967192}"#,
+        ),
+        (
+            grouped,
+            "user=10.1.2.3",
+            r#"{"has_rule":true,"shadow_mode":true,"grouping":[{"prefix":24,"lowercase":true}]}"#,
+        ),
+    ] {
+        let resolved = order("0").resolve(&rules, "d", &client.parse().unwrap(), 0);
+        let origin = &resolved.unwrap().exception.origin;
+        assert_eq!(serde_json::to_string(origin).unwrap(), stored);
+    }
+}
+
+#[tokio::test]
+async fn setting_one_says_what_it_replaces_and_whether_the_client_is_still_refused() {
+    let bench = Bench::new(TWO_A_DAY, "");
+    let spend = Request::new("d", [Descriptor::new([("user", "a")]).hits(13)]);
+    bench.limiter.decide(&spend).await.unwrap();
+    bench.set("user=a", "500").await;
+    let timed = Order {
+        lifetime: Some(Duration::from_secs(60)),
+        ..order("8")
+    };
+    let mut granted = bench
+        .registry
+        .set(&request("user=a"), &timed)
+        .await
+        .unwrap();
+    add_counts(&bench.limiter, &request("user=a"), &mut granted).await;
+    assert_eq!(
+        (&*granted[0].replaced[0].limit, granted[0].limits[0].used),
+        ("500/day", 13)
+    );
+    let warnings = &granted[0].warnings;
+    assert!(warnings[0].contains("not the 500/day") && warnings[1].contains("13 are counted"));
+}
+
+#[tokio::test]
+async fn a_value_that_looks_like_a_pattern_is_a_warning_unless_it_names_a_counter() {
+    let shared = format!("value: 'team-*', share_threshold: true, {TWO_A_DAY}");
+    for (rule, keys, value, is_warned) in [
+        (TWO_A_DAY, "", "team-*", true),
+        (TWO_A_DAY, "user: {secret: true}", "team-*", true),
+        (TWO_A_DAY, "", "10.1.0.0/16", true),
+        (TWO_A_DAY, "", "/orders/{id}", true),
+        (TWO_A_DAY, "", "^bot-.*", true),
+        (TWO_A_DAY, "user: {ipv4_prefix: 16}", "10.1.0.0/16", false),
+        (&shared, "", "team-*", false),
+        (TWO_A_DAY, "", "ann@example.com", false),
+    ] {
+        let (bench, client) = (Bench::new(rule, keys), request(&format!("user={value}")));
+        let warnings = bench
+            .registry
+            .set(&client, &order("0"))
+            .await
+            .unwrap()
+            .remove(0)
+            .warnings;
+        assert_eq!(warnings.len(), usize::from(is_warned), "{value}");
+        let deadline = tokio::time::Instant::now() + Duration::from_secs(1);
+        let usages = usage(&bench.limiter, &client, CounterAction::Read, deadline).await;
+        assert_eq!(usages.unwrap()[0].warnings, warnings);
+    }
+}
+
+#[test]
+fn a_size_with_a_sign_is_refused_with_the_reason() {
+    for size in ["+10000/month", "+5", "-5", " +5"] {
+        let error = size.parse::<Size>().unwrap_err().to_string();
+        assert!(error.contains("write the new total"), "{error}");
+    }
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::{
     limiter::{Match, Options, Planner, Purpose, Row},
-    model::{Clock, Descriptor, Request},
+    model::{Clock, Descriptor, Request, text::on_one_line},
     rules::{NodeId, Rules},
 };
 
@@ -126,7 +126,7 @@ impl Explainer<'_> {
         let root = self.rules.node(root);
         let entries = descriptor.entries.iter();
         entries
-            .filter_map(|it| root.describe_key(&it.key))
+            .filter_map(|it| root.describe_key(&it.key, &it.value))
             .collect()
     }
 
@@ -193,7 +193,8 @@ impl fmt::Display for Explanation {
             if index > 0 {
                 writeln!(f)?;
             }
-            writeln!(f, "{} in domain {}", explained.descriptor, self.domain)?;
+            let heading = format!("{} in domain {}", explained.descriptor, self.domain);
+            writeln!(f, "{}", on_one_line(&heading))?;
             write!(f, "{explained}")?;
         }
         Ok(())
@@ -202,7 +203,9 @@ impl fmt::Display for Explanation {
 
 impl fmt::Display for Explained {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut line = |label: &str, text: &dyn fmt::Display| writeln!(f, "  {label:<13}{text}");
+        let mut line = |label: &str, text: &dyn fmt::Display| {
+            writeln!(f, "  {label:<13}{}", on_one_line(&text.to_string()))
+        };
         for options in &self.keys {
             line("keys", options)?;
         }

@@ -3,13 +3,19 @@
 #[cfg(test)]
 mod exception_tests;
 mod explain;
+mod follower;
+mod granted;
 mod order;
 mod registry;
+mod rules;
 mod unmatched;
 mod usage;
 
 pub(crate) use explain::explain;
+pub(crate) use follower::Follower;
+pub(crate) use granted::{Granted, add_counts};
 pub(crate) use order::{ExceptionError, Order};
 pub(crate) use registry::{Listing, Registry, Storage};
+pub(crate) use rules::RulesInForce;
 pub(crate) use unmatched::{ListedRule, UnmatchedReport, unmatched_report};
 pub(crate) use usage::{CounterAction, LimitUsage, Usage, refused_clients, usage};

@@ -3,9 +3,10 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use crate::{
-    limiter::exceptions::{Client, Exception, NoEffect, Resolved, Size, Target},
+    limiter::exceptions::{Client, Exception, NoEffect, Origin, Resolved, Size, Target},
     model::{Descriptor, Error, Micros},
     rules::Rules,
+    store::redis::TableError,
 };
 
 /// Every replica holds them all, and reads them again after each change.
@@ -35,11 +36,6 @@ pub(crate) enum ExceptionError {
          pass --without-rule"
     )]
     NoRule { descriptor: String, reasons: String },
-    #[error(
-        "`{key}` has a counter for each /{length} network, and an exception covers one counter; \
-         for a wider range, add a rule with `match: cidr`"
-    )]
-    WiderNetwork { key: String, length: u8 },
     #[error("{descriptor}: {cause}")]
     NoEffect { descriptor: String, cause: NoEffect },
     #[error("`{0}` and `{1}` name the same limit; keep one of the two")]
@@ -67,6 +63,12 @@ pub(crate) enum ExceptionError {
     Unconfirmed(String),
 }
 
+impl From<TableError> for ExceptionError {
+    fn from(cause: TableError) -> Self {
+        Self::Unread(cause.to_string())
+    }
+}
+
 fn check_length(what: &'static str, length: usize, most: usize) -> Result<(), ExceptionError> {
     if length > most {
         return Err(ExceptionError::TooLong { what, length, most });
@@ -74,29 +76,10 @@ fn check_length(what: &'static str, length: usize, most: usize) -> Result<(), Ex
     Ok(())
 }
 
-/// `stated` is the operator's own descriptor, as a hash does not show a network's length.
-fn check_networks(
-    rules: &Rules,
-    client: &Client,
-    stated: &Descriptor,
-) -> Result<(), ExceptionError> {
-    if client.is_shared {
-        return Ok(());
-    }
-    for entry in &stated.entries {
-        let options = rules.key_options(&client.domain, &entry.key);
-        if let Some(length) = options.prefix_dividing(&entry.value) {
-            let key = entry.key.clone();
-            return Err(ExceptionError::WiderNetwork { key, length });
-        }
-    }
-    Ok(())
-}
-
 fn secret_options(rules: &Rules, client: &Client) -> BTreeMap<String, String> {
     let mut by_key = BTreeMap::new();
     for entry in &client.prepared.entries {
-        let options = rules.key_options(&client.domain, &entry.key);
+        let options = rules.key_options(&client.domain, entry);
         if options.secret {
             by_key.insert(entry.key.clone(), options.to_string());
         }
@@ -115,14 +98,22 @@ impl Order {
     ) -> Result<Resolved, ExceptionError> {
         let client = Client::of(rules, domain, descriptor.clone());
         self.check_rule(rules, &client)?;
-        check_networks(rules, &client, descriptor)?;
+        // The operator's own text is needed, as a hash does not show a network's length.
+        if let Some((key, length)) = client.wider_network(rules, &descriptor.entries) {
+            return Err(ExceptionError::NoEffect {
+                descriptor: client.counted,
+                cause: NoEffect::WiderNetwork(key, length),
+            });
+        }
         self.check_sizes(&client)?;
         self.check_lengths(&client)?;
 
         let entries = client.prepared.entries.iter().cloned();
+        let entries = Vec::from_iter(entries.map(|entry| (entry.key, entry.value)));
         let exception = Exception {
             domain: domain.to_owned(),
-            entries: entries.map(|entry| (entry.key, entry.value)).collect(),
+            origin: Some(Origin::of(rules, &entries, &client)),
+            entries,
             hashed_under: secret_options(rules, &client),
             sizes: self.sizes_for(&client),
             shared: client.is_shared,
@@ -130,7 +121,7 @@ impl Order {
             set_at: now,
             expires_at: self.lifetime.map(|it| now + it.as_micros() as Micros),
         };
-        let resolved = Resolved::new(rules, Arc::new(exception));
+        let resolved = Resolved::new(rules, Arc::new(exception), None);
         match &resolved.policy {
             Ok(_) => Ok(resolved),
             Err(cause) => Err(ExceptionError::NoEffect {

@@ -1,34 +1,32 @@
-//! Sets, lists and removes exceptions, and keeps a replica's copy equal to their table in Redis.
+//! Sets, lists and removes exceptions, in this replica's copy and in their table in Redis.
 
 use std::{sync::Arc, time::Duration};
 
+use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio::{
-    sync::{Mutex, MutexGuard, watch},
-    time::{Instant, sleep, timeout, timeout_at},
+    sync::{Mutex, MutexGuard},
+    time::{Instant, timeout, timeout_at},
 };
 
-use super::{ExceptionError, Order, order::MAX_EXCEPTIONS};
+use super::{
+    granted::Granted,
+    order::{ExceptionError, MAX_EXCEPTIONS, Order},
+};
 use crate::{
     limiter::{
-        Active, FailureMode, Limiter,
-        exceptions::{Client, Exception, Listed, Resolved, Table},
+        Active, Limiter,
+        exceptions::{Client, Exception, Index, Listed, Resolved, Table},
     },
-    model::{Error, Micros, Request},
+    model::{Descriptor, Error, Micros, Request},
     store::{
         health::Pool,
-        redis::{Edit, ExceptionTable},
+        redis::{Edit, ExceptionTable, TableError},
     },
     telemetry::throttled,
 };
 
-/// A change must reach every replica within 2 s, even if one read fails.
-const POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// While health waits for the first read.
-const STARTUP_INTERVAL: Duration = Duration::from_millis(100);
-/// After this many failed reads of a Redis that works, the replica serves without exceptions.
-const STARTUP_ATTEMPTS: u32 = 3;
 const LIST_TIMEOUT: Duration = Duration::from_secs(2);
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 const NO_ANSWER: &str = "no answer in time";
@@ -39,133 +37,127 @@ pub(crate) enum Storage {
     Memcached,
 }
 
-/// How far the first read has come.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Startup {
-    Reading,
-    /// Redis could not be reached at all.
-    Failed,
-    Over,
-}
-
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Listing {
-    pub exceptions: Vec<Listed>,
+pub(crate) struct Listing<T = Listed> {
+    pub exceptions: Vec<T>,
     /// Why the list may be out of date.
     pub stale: Option<String>,
 }
 
+impl<T> Listing<T> {
+    pub fn of(exceptions: Vec<T>) -> Self {
+        Self {
+            exceptions,
+            stale: None,
+        }
+    }
+}
+
+/// An exception, and the name that it is stored under.
+type Named = (Arc<str>, Arc<Resolved>);
+
 /// One step from a table to the next.
 #[derive(Default)]
 struct Change {
-    removed: Vec<(Arc<str>, Arc<Resolved>)>,
-    added: Vec<Arc<Resolved>>,
+    /// For each descriptor, the exceptions that it had.
+    removed: Vec<Vec<Named>>,
+    /// For each descriptor, if they are being set: its exception, and the warnings about it.
+    added: Vec<(Arc<Resolved>, Vec<String>)>,
+}
+
+/// One domain's live exceptions, by each of the ways in which an operator may name them.
+#[derive(Default)]
+struct Lookup<'i> {
+    by_id: HashMap<&'i [u8], Vec<Named>>,
+    by_listed_text: HashMap<&'i str, Vec<Named>>,
+}
+
+impl<'i> Lookup<'i> {
+    fn new(index: &'i Index, domain: &str, now: Micros) -> Self {
+        let mut lookup = Self::default();
+        for (name, resolved) in &index.by_name {
+            let (client, named) = (&resolved.client, (name.clone(), resolved.clone()));
+            if !resolved.exception.is_live(now) || client.domain != domain {
+                continue;
+            }
+            for id in client.ids() {
+                lookup.by_id.entry(id).or_default().push(named.clone());
+            }
+            let same_text = lookup.by_listed_text.entry(&client.counted);
+            same_text.or_default().push(named);
+        }
+        lookup
+    }
+
+    fn of_client(&self, client: &Client) -> Vec<Named> {
+        let found = client.ids().filter_map(|id| self.by_id.get(&**id));
+        let mut found = Vec::from_iter(found.flatten().cloned());
+        found.sort_by(|one, other| one.0.cmp(&other.0));
+        found.dedup_by(|one, other| one.0 == other.0);
+        found
+    }
+
+    /// A list shows a pattern's text, which need not lead to the pattern's rule.
+    fn listed_as(&self, descriptor: &Descriptor, client: &Client) -> Option<Vec<Named>> {
+        let as_typed = self.by_listed_text.get(&*descriptor.to_string());
+        let in_unknown_domain = || {
+            self.by_listed_text
+                .get(&*client.counted)
+                .filter(|_| client.id.is_none())
+        };
+        as_typed.or_else(in_unknown_domain).cloned()
+    }
 }
 
 pub(crate) struct Registry {
-    limiter: Arc<Limiter>,
+    pub(super) limiter: Arc<Limiter>,
     /// Held through each read and change, so that an older table never replaces a newer one.
     storage: Mutex<Storage>,
-    pool: Option<Arc<Pool>>,
-    startup: watch::Sender<Startup>,
+    pub(super) pool: Option<Arc<Pool>>,
 }
 
 impl Registry {
-    /// It follows Redis on the current runtime.
-    pub fn start(limiter: Arc<Limiter>, storage: Storage) -> Arc<Self> {
+    pub fn new(limiter: Arc<Limiter>, storage: Storage) -> Arc<Self> {
         let pool = match &storage {
             Storage::Redis(table) => Some(table.pool()),
             Storage::Memory | Storage::Memcached => None,
         };
-        let startup = pool.as_ref().map_or(Startup::Over, |_| Startup::Reading);
-        let registry = Arc::new(Self {
+        Arc::new(Self {
             limiter,
             storage: Mutex::new(storage),
             pool,
-            startup: watch::Sender::new(startup),
-        });
-        tokio::spawn(registry.clone().follow());
-        registry
+        })
     }
 
-    /// Whether the replica has yet to read them, from a Redis that is not known to be away.
-    pub fn is_awaited(&self) -> bool {
-        match *self.startup.borrow() {
-            Startup::Reading => true,
-            // With a failure mode, the replica has been healthy since, and must stay so.
-            Startup::Failed => {
-                self.limiter.failure_mode() == FailureMode::Error && self.has_reached_redis()
-            }
-            Startup::Over => false,
+    /// Reads the table if it has changed.
+    pub(super) async fn refresh(&self) -> Result<(), ExceptionError> {
+        Ok(self.read(&mut *self.storage.lock().await).await?)
+    }
+
+    /// The same, and returns whether there is one. If not, it keeps no connection.
+    pub(super) async fn look(&self) -> Result<bool, TableError> {
+        let mut storage = self.storage.lock().await;
+        let read = self.read(&mut storage).await;
+        let Storage::Redis(redis) = &mut *storage else {
+            return Ok(false);
+        };
+        if redis.is_missing() {
+            redis.hang_up();
         }
+        read.map(|()| !redis.is_missing())
     }
 
-    /// Resolves when the first read has ended, well or not.
-    pub async fn first_read(&self) {
-        let mut startup = self.startup.subscribe();
-        _ = startup.wait_for(|state| *state != Startup::Reading).await;
-    }
-
-    fn has_reached_redis(&self) -> bool {
-        self.pool.as_ref().is_some_and(|pool| pool.has_worked())
-    }
-
-    async fn follow(self: Arc<Self>) {
-        let mut attempts = 0;
-        let mut was_failing = false;
-        let mut reported_until = self.limiter.clock.now();
-        loop {
-            attempts = STARTUP_ATTEMPTS.min(attempts + u32::from(self.has_reached_redis()));
-            let read = self.refresh(&mut *self.storage.lock().await).await;
-            match (&read, was_failing) {
-                (Err(error), false) => tracing::warn!("{error}; those last read stay in force"),
-                (Ok(()), true) => tracing::warn!("the exceptions can be read again"),
-                _ => {}
-            }
-            was_failing = read.is_err();
-            let was_over = *self.startup.borrow() == Startup::Over;
-            if was_over || read.is_ok() || attempts == STARTUP_ATTEMPTS {
-                self.startup.send_replace(Startup::Over);
-            } else if !self.has_reached_redis() {
-                self.startup.send_replace(Startup::Failed);
-            }
-            reported_until = self.report(reported_until);
-            let pause = if self.is_awaited() {
-                STARTUP_INTERVAL
-            } else {
-                POLL_INTERVAL
-            };
-            sleep(pause).await;
-        }
-    }
-
-    /// Logs the exceptions that have expired after `since`, and returns the present time.
-    fn report(&self, since: Micros) -> Micros {
-        let now = self.limiter.clock.now();
-        let mut live = 0_u32;
-        for (_, resolved) in self.active().iter().flat_map(|active| all_of(active)) {
-            if resolved.exception.is_live(now) {
-                live += 1;
-            } else if resolved.exception.is_live(since) {
-                log(&resolved.listed(now), "an exception has expired");
-            }
-        }
-        metrics::gauge!("headgate_exceptions").set(live);
-        now
-    }
-
-    async fn refresh(&self, storage: &mut Storage) -> Result<(), ExceptionError> {
+    async fn read(&self, storage: &mut Storage) -> Result<(), TableError> {
         let Storage::Redis(redis) = storage else {
             return Ok(());
         };
-        let read = redis.read_if_changed().await;
-        let Some(rows) = read.map_err(|cause| ExceptionError::Unread(cause.to_string()))? else {
+        let Some(rows) = redis.read_if_changed().await? else {
             return Ok(());
         };
         let known = self.limiter.exception_table();
         let mut table = Table::default();
-        for (name, text) in rows.into_iter().take(MAX_EXCEPTIONS) {
-            let Ok(exception) = serde_json::from_str::<Exception>(&text) else {
+        for (name, text) in rows {
+            let Ok(exception) = serde_json::from_slice::<Exception>(&text) else {
                 throttled!(warn, "an exception in Redis is malformed, and is ignored");
                 continue;
             };
@@ -187,12 +179,16 @@ impl Registry {
         self.limiter.active.load_full().ok_or(Error::NoRules)
     }
 
+    pub(super) fn index(&self) -> Arc<Index> {
+        self.active().map(|it| index_of(&it)).unwrap_or_default()
+    }
+
     async fn open(&self) -> Result<MutexGuard<'_, Storage>, ExceptionError> {
         let mut storage = self.storage.lock().await;
         if matches!(*storage, Storage::Memcached) {
             return Err(ExceptionError::Memcached);
         }
-        self.refresh(&mut storage).await?;
+        self.read(&mut storage).await?;
         Ok(storage)
     }
 
@@ -205,12 +201,12 @@ impl Registry {
             Err(_) => Some(ExceptionError::Unread(NO_ANSWER.into())),
         };
         let now = self.limiter.clock.now();
-        let mut exceptions = Vec::new();
-        for (_, resolved) in all_of(&*self.active()?) {
-            if resolved.exception.is_live(now) {
-                exceptions.push(resolved.listed(now));
-            }
-        }
+        let index = index_of(&*self.active()?);
+        let live = index
+            .by_name
+            .values()
+            .filter(|it| it.exception.is_live(now));
+        let mut exceptions = Vec::from_iter(live.map(|it| index.listed(it, now)));
         exceptions.sort_by(|a, b| (&a.domain, &a.descriptor).cmp(&(&b.domain, &b.descriptor)));
         let stale = stale.map(|error| error.to_string());
         Ok(Listing { exceptions, stale })
@@ -221,67 +217,61 @@ impl Registry {
         &self,
         request: &Request,
         order: &Order,
-    ) -> Result<Vec<Listed>, ExceptionError> {
+    ) -> Result<Vec<Granted>, ExceptionError> {
         request.check()?;
         let plan = |active: &Active, now| {
+            let (rules, index) = (&active.rules, index_of(active));
+            let lookup = Lookup::new(&index, &request.domain, now);
             let mut change = Change::default();
             for descriptor in &request.descriptors {
-                let resolved = order.resolve(&active.rules, &request.domain, descriptor, now)?;
-                change.added.push(Arc::new(resolved));
+                let resolved = order.resolve(rules, &request.domain, descriptor, now)?;
+                let trail = &resolved.client.found.trail;
+                let warnings = rules.taken_as_text(&request.domain, &descriptor.entries, trail);
+                change.removed.push(lookup.of_client(&resolved.client));
+                change.added.push((Arc::new(resolved), warnings));
             }
-            let ids = change.added.iter().flat_map(|added| added.client.ids());
-            let ids: foldhash::HashSet<_> = ids.collect();
-            let mut replaced = all_of(active);
-            replaced.retain(|(_, old)| old.client.ids().any(|id| ids.contains(id)));
-            change.removed = replaced;
             Ok(change)
         };
         let change = self.change(plan).await?;
-        Ok(self.announce(change.added.iter(), "an operator set an exception"))
+        let now = self.limiter.clock.now();
+        let mut granted = Vec::new();
+        for ((added, warnings), replaced) in change.added.into_iter().zip(change.removed) {
+            let listed = added.listed(now);
+            log(&listed, "an operator set an exception");
+            let replaced = replaced.iter().map(|(_, old)| old.listed(now)).collect();
+            let is_counted = !added.is_ban() && !added.is_exempt();
+            granted.push(Granted::new(listed, is_counted, replaced, warnings));
+        }
+        Ok(granted)
     }
 
     pub async fn remove(&self, request: &Request) -> Result<Vec<Listed>, ExceptionError> {
         request.check()?;
         let plan = |active: &Active, now| {
-            let mut live = all_of(active);
-            live.retain(|(_, it)| it.exception.is_live(now) && it.client.domain == request.domain);
+            let index = index_of(active);
+            let lookup = Lookup::new(&index, &request.domain, now);
             let mut change = Change::default();
             for descriptor in &request.descriptors {
                 let client = Client::of(&active.rules, &request.domain, descriptor.clone());
-                let before = change.removed.len();
-                let own = live.iter().filter(|(_, it)| it.client.is_same_as(&client));
-                change.removed.extend(own.cloned());
-                if change.removed.len() == before {
-                    // A list shows a pattern's text, which need not lead to the pattern's rule.
-                    let text = descriptor.to_string();
-                    let listed = live.iter().filter(|(_, it)| it.client.counted == text);
-                    change.removed.extend(listed.cloned());
-                }
-                if change.removed.len() == before {
+                let own = Some(lookup.of_client(&client)).filter(|own| !own.is_empty());
+                let Some(own) = own.or_else(|| lookup.listed_as(descriptor, &client)) else {
                     return Err(ExceptionError::NotFound {
                         domain: client.domain,
                         descriptor: client.counted,
                     });
-                }
+                };
+                change.removed.push(own);
             }
             Ok(change)
         };
         let change = self.change(plan).await?;
-        let removed = change.removed.iter().map(|(_, resolved)| resolved);
-        Ok(self.announce(removed, "an operator removed an exception"))
-    }
-
-    fn announce<'a>(
-        &self,
-        changed: impl Iterator<Item = &'a Arc<Resolved>>,
-        event: &str,
-    ) -> Vec<Listed> {
         let now = self.limiter.clock.now();
-        let listed: Vec<_> = changed.map(|resolved| resolved.listed(now)).collect();
+        let removed = change.removed.iter().flatten();
+        let listed = Vec::from_iter(removed.map(|(_, resolved)| resolved.listed(now)));
         for exception in &listed {
-            log(exception, event);
+            log(exception, "an operator removed an exception");
         }
-        listed
+        Ok(listed)
     }
 
     /// Plans again whenever another replica has changed the table first.
@@ -314,11 +304,18 @@ impl Registry {
         for (name, _) in table.extract_if(|_, exception| !exception.is_live(now)) {
             edit.removed.push(name.to_string());
         }
-        for (name, _) in &change.removed {
-            table.remove(name);
-            edit.removed.push(name.to_string());
+        for (name, _) in change.removed.iter().flatten() {
+            if table.remove(name).is_some() {
+                edit.removed.push(name.to_string());
+            }
         }
-        for added in &change.added {
+        // Two of the descriptors may be one client.
+        let mut clients = HashSet::default();
+        for (added, _) in change
+            .added
+            .iter()
+            .filter(|it| clients.insert(&it.0.client.id))
+        {
             let client = (&added.exception.domain, &added.exception.entries);
             let digest = Sha256::digest(serde_json::json!(client).to_string());
             let name = crate::model::hex::encode(&digest[..16]);
@@ -333,13 +330,11 @@ impl Registry {
     }
 }
 
-fn all_of(active: &Active) -> Vec<(Arc<str>, Arc<Resolved>)> {
-    let index = active.exceptions.load_full();
-    let named = index.iter().flat_map(|index| &index.by_name);
-    named.map(|(name, it)| (name.clone(), it.clone())).collect()
+fn index_of(active: &Active) -> Arc<Index> {
+    active.exceptions.load_full().unwrap_or_default()
 }
 
-fn log(exception: &Listed, event: &str) {
+pub(super) fn log(exception: &Listed, event: &str) {
     tracing::warn!(
         domain = exception.domain,
         descriptor = exception.descriptor,

@@ -13,6 +13,9 @@ use crate::{
     store::{Charge, Outcome},
 };
 
+/// Each miss is explained by a search of its level, which a long request must not multiply.
+const MOST_MISSES_EXPLAINED: usize = 20;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CounterAction {
     Read,
@@ -33,9 +36,11 @@ pub(crate) struct Usage {
     pub exception: Option<Listed>,
     /// Why there is no counter.
     pub reasons: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LimitUsage {
     pub limit: String,
     pub used: u64,
@@ -70,23 +75,27 @@ pub(crate) async fn usage(
     deadline: Instant,
 ) -> Result<Vec<Usage>, Error> {
     let (active, plan) = limiter.plan(request, Purpose::Usage)?;
-    let (rules, request) = (&active.rules, &*plan.request);
+    let (rules, stated, request) = (&active.rules, request, &*plan.request);
     let peeks: Vec<_> = plan
         .rows
         .iter()
         .filter_map(|row| peek_at(rules, row))
         .collect();
-    let count = peeks.len();
-    let mut charges = peeks.clone();
-    if action == CounterAction::Reset {
-        charges.extend(peeks.iter().map(|peek| peek.with_op(Op::Reset)));
-        charges.extend(peeks);
-    }
-    let sent = timeout_at(deadline, limiter.send_directly(charges)).await;
-    let mut outcomes = sent.map_err(|_| Error::Store("the store did not answer in time".into()))?;
-    let after = outcomes.split_off(outcomes.len() - count);
+    // A proxy with several connections to a shard keeps no order, so each step awaits the last.
+    let steps = async {
+        let (mut before, mut resets) = (Vec::new(), Vec::new());
+        if action == CounterAction::Reset {
+            before = limiter.send_directly(peeks.clone()).await;
+            let charges = peeks.iter().map(|peek| peek.with_op(Op::Reset));
+            resets = limiter.send_directly(charges.collect()).await;
+        }
+        (before, resets, limiter.send_directly(peeks).await)
+    };
+    let (before, resets, after) = timeout_at(deadline, steps)
+        .await
+        .map_err(|_| Error::Store("the store did not answer in time".into()))?;
     // A counter that cannot be read must still be reset, so the peeks before a reset may fail.
-    let mut needed = outcomes.iter().skip(count).chain(&after);
+    let mut needed = resets.iter().chain(&after);
     if let Some(error) = needed.find_map(|outcome| outcome.as_ref().err()) {
         return Err(Error::Store(error.to_string()));
     }
@@ -99,9 +108,9 @@ pub(crate) async fn usage(
         clients.forget(rules, &request.domain, &counted);
     }
 
-    let (mut before, mut after) = (outcomes.iter(), after.iter().flatten());
-    let mut usages = Vec::new();
-    for (descriptor, row) in rows() {
+    let (mut before, mut after) = (before.iter(), after.iter().flatten());
+    let (mut usages, mut misses) = (Vec::new(), 0);
+    for ((descriptor, row), stated) in rows().zip(&stated.descriptors) {
         let found = &row.found;
         let mut usage = Usage {
             descriptor: descriptor.to_string(),
@@ -114,6 +123,7 @@ pub(crate) async fn usage(
                 .as_ref()
                 .map(|it| it.listed(limiter.clock.now())),
             reasons: Vec::new(),
+            warnings: rules.taken_as_text(&request.domain, &stated.entries, &found.trail),
         };
         if let Some(charge) = row.charge()
             && let Some(answer) = after.next()
@@ -122,8 +132,11 @@ pub(crate) async fn usage(
             usage.limits = limits_of(&charge.policy, answer, before.next());
         } else if found.unlimited {
             usage.reasons = vec!["the rule is unlimited, and counts nothing".into()];
-        } else {
+        } else if misses < MOST_MISSES_EXPLAINED {
+            misses += 1;
             usage.reasons = rules.why_no_limit(&request.domain, &descriptor.entries);
+        } else {
+            usage.reasons = vec!["it reaches no limit; ask for it alone to see why".into()];
         }
         if found.unlimited {
             usage.limits.clear();

@@ -47,13 +47,11 @@ impl Limiter {
         self.reporter.unmatched.add_domains(&rules);
         let totals = rules.nodes().map(|_| Default::default()).collect();
         let table = self.exceptions.lock();
-        let index = Index::build(&rules, &table, None);
-        if let Some(index) = &index {
-            index.warn_of_problems(self.clock.now());
-        }
-        let previous = self.active.load().as_ref().map_or(0, |it| it.generation);
+        let old = self.active.load_full();
+        let old_index = old.as_ref().and_then(|it| it.exceptions.load_full());
+        let index = Index::of_rules(&rules, &table, old_index.as_deref());
         self.active.store(Some(Arc::new(Active {
-            generation: previous + 1,
+            generation: old.map_or(0, |it| it.generation) + 1,
             rules,
             totals,
             exceptions: ArcSwapOption::new(index),
@@ -219,7 +217,7 @@ impl Limiter {
         let mut current = self.exceptions.lock();
         if let Some(active) = self.active.load_full() {
             let previous = active.exceptions.load_full();
-            let index = Index::build(&active.rules, &table, previous.as_deref());
+            let index = Index::of_table(&active.rules, &table, previous.as_deref());
             active.exceptions.store(index);
         }
         *current = table;

@@ -9,6 +9,7 @@ use super::{
     verdict::{Limited, Verdict},
 };
 use crate::{
+    algorithm::{Charging, Op},
     model::{Clock, Micros, SECOND},
     telemetry::{RuleStat, Stats, throttled},
 };
@@ -99,7 +100,12 @@ fn record_stats(verdict: &Verdict, limited: &Limited, active: &Active, stats: &S
     let totals = limited.row.found.rule.map(|id| active.totals(id));
     match (totals, limited.shown) {
         (Some(totals), Some(_)) => {
-            totals.count_verdict(limited.is_over, verdict.is_shadow(limited))
+            totals.count_verdict(limited.is_over, verdict.is_shadow(limited));
+            if limited.charge.op == Op::PEEK {
+                totals.note_peek();
+            } else if limited.is_over && is_dropped(limited) && totals.note_dropped_charge() {
+                warn_of_dropped_charges(verdict, limited);
+            }
         }
         (Some(totals), None) => totals.note_reached(),
         (None, _) => {}
@@ -115,4 +121,26 @@ fn record_stats(verdict: &Verdict, limited: &Limited, active: &Active, stats: &S
     };
     let series = namer.series(totals, limited.descriptor, &limited.row.found);
     rule_stats::add_hits(&series, limited, verdict.options.near_limit_ratio);
+}
+
+/// Whether a refused hit has left its limit with room for the next peek.
+fn is_dropped(limited: &Limited) -> bool {
+    let counts_less = limited.shown.is_some_and(|shown| {
+        shown.limit.charging != Charging::Always
+            && shown.limit.requests > 0
+            && shown.reading.block == 0
+    });
+    counts_less
+        && matches!(limited.charge.op, Op::Hit(_))
+        && limited.charge.policy.leasing.is_none()
+}
+
+fn warn_of_dropped_charges(verdict: &Verdict, limited: &Limited) {
+    let rule = limited.row.found.rule.map(|id| verdict.rules.label(id));
+    tracing::warn!(
+        "`{}` in the domain `{}` is peeked at, and has dropped a charge that did not fit. If the \
+         peek is what admits a request, as with tokens, none is ever refused: set `charge: always`",
+        rule.unwrap_or_default(),
+        verdict.request.domain
+    );
 }

@@ -27,6 +27,8 @@ pub(crate) struct RuleTotals {
     shadowed: AtomicU64,
     /// Set where the rule may give no verdict: it is replaced, or the store failed.
     reached: AtomicBool,
+    was_peeked_at: AtomicBool,
+    has_dropped_a_charge: AtomicBool,
 }
 
 impl RuleTotals {
@@ -40,6 +42,15 @@ impl RuleTotals {
 
     pub(super) fn note_reached(&self) {
         self.reached.store(true, Relaxed);
+    }
+
+    pub(super) fn note_peek(&self) {
+        self.was_peeked_at.store(true, Relaxed);
+    }
+
+    /// Whether this is the first charge to be dropped on a rule that is peeked at.
+    pub(super) fn note_dropped_charge(&self) -> bool {
+        self.was_peeked_at.load(Relaxed) && !self.has_dropped_a_charge.swap(true, Relaxed)
     }
 
     pub(super) fn count_verdict(&self, over: bool, shadow: bool) {

@@ -1,12 +1,12 @@
-//! Durations in Go's notation, which the reference's settings use.
+//! Durations in Go's notation, which the reference's settings use, and in days.
 
 use std::{fmt, time::Duration};
 
 use crate::model::{Micros, SECOND};
 
-pub(crate) const ACCEPTED: &str = "a duration such as 0, 150us, 250ms, 10s or 1h30m";
+pub(crate) const ACCEPTED: &str = "a duration such as 0, 150us, 250ms, 10s, 1h30m or 7d";
 
-const UNITS: [(&str, u64); 8] = [
+const UNITS: [(&str, u64); 9] = [
     ("ns", 1),
     ("us", 1_000),
     ("µs", 1_000),
@@ -15,6 +15,7 @@ const UNITS: [(&str, u64); 8] = [
     ("s", 1_000_000_000),
     ("m", 60_000_000_000),
     ("h", 3_600_000_000_000),
+    ("d", 86_400_000_000_000),
 ];
 
 /// Go's bound, about 292 years. It also keeps sums of instants and durations from overflowing.
@@ -26,6 +27,7 @@ pub(crate) struct Compact(pub Micros);
 impl fmt::Display for Compact {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [
+            ("d", 86_400 * SECOND),
             ("h", 3_600 * SECOND),
             ("m", 60 * SECOND),
             ("s", SECOND),
@@ -71,13 +73,14 @@ mod tests {
     use crate::testing::seeded;
 
     #[test]
-    fn reads_gos_forms() {
+    fn reads_gos_forms_and_days() {
         for (text, micros) in [
             ("0", 0),
             ("150us", 150),
             ("0.2ms", 200),
             (".5s", 500_000),
             ("1h30m", 5_400_000_000),
+            ("1d12h", 129_600_000_000),
         ] {
             assert_eq!(parse(text), Some(Duration::from_micros(micros)), "{text}");
         }
@@ -86,7 +89,7 @@ mod tests {
             "5",
             "s",
             "-1s",
-            "1d",
+            "1w",
             "1 s",
             "1..2s",
             "1s5",
@@ -100,7 +103,7 @@ mod tests {
         #![proptest_config(seeded(2_000))]
 
         #[test]
-        fn fuzz_any_text_gives_nothing_or_a_usable_duration(text in "[0-9.+nuµmshx-]{0,30}") {
+        fn fuzz_any_text_gives_nothing_or_a_usable_duration(text in "[0-9.+nuµmshdx-]{0,30}") {
             prop_assert!(parse(&text).is_none_or(|duration| std::time::Instant::now().checked_add(duration).is_some()));
         }
     }

@@ -10,8 +10,8 @@ use regex::Regex;
 #[error("{0}")]
 pub(crate) struct InvalidRegex(String);
 
-impl From<regex::Error> for InvalidRegex {
-    fn from(error: regex::Error) -> Self {
+impl InvalidRegex {
+    pub fn new(error: impl std::fmt::Display) -> Self {
         // The lines before the last draw the rewritten pattern, which nobody wrote.
         let text = error.to_string();
         let reason = text.lines().last().unwrap_or_default();
@@ -22,7 +22,8 @@ impl From<regex::Error> for InvalidRegex {
 /// A pattern that is not Go's is taken as Rust's.
 pub(crate) fn compile(pattern: &str) -> Result<Regex, InvalidRegex> {
     let as_rust = |error| Regex::new(pattern).map_err(|_| error);
-    Ok(Regex::new(&translate(pattern)).or_else(as_rust)?)
+    let compiled = Regex::new(&translate(pattern)).or_else(as_rust);
+    compiled.map_err(InvalidRegex::new)
 }
 
 /// The same pattern in the syntax of the `regex` crate.

@@ -8,6 +8,7 @@ pub(crate) mod go_regex;
 pub(crate) mod hex;
 pub(crate) mod request;
 pub(crate) mod secret;
+pub(crate) mod text;
 mod unit;
 
 #[cfg(test)]

@@ -5,10 +5,10 @@ use std::{collections::hash_map, sync::Arc};
 use foldhash::{HashMap, HashMapExt, HashSet};
 
 use super::{
-    Action, Diagnostics, LoadOptions, Matcher, NodeId, RuleNode, Rules,
-    keys::{DomainKeys, KeyOptions, KeysByDomain},
+    Action, Diagnostics, LoadOptions, Matcher, NodeId, Place, RuleNode, Rules,
+    keys::{DomainKeys, KeyOptions, KeysByDomain, MOST_WILDCARDS},
     limits, lint,
-    matcher::{Matching, PatternError},
+    matcher::{Matching, PatternError, regexes::Regexes},
     secret, spec,
     tree::{Spellings, joined},
 };
@@ -43,16 +43,15 @@ pub(super) fn domains(
     domains: Vec<spec::Domain>,
     keys: KeysByDomain,
     options: &LoadOptions,
+    regexes: Regexes,
     diagnostics: &mut Diagnostics,
 ) -> Rules {
     let mut rules = Rules {
         has_keys: !keys.is_empty(),
         ..Rules::default()
     };
-    for (key, options) in keys.values().flat_map(DomainKeys::iter) {
-        if options.secret {
-            rules.secret_keys.entry(key).secret = true;
-        }
+    for name in keys.values().flat_map(DomainKeys::secrets) {
+        rules.secret_keys.entry(name).secret = true;
     }
     let count = domains.iter().map(|it| 1 + count_all(&it.rules)).sum();
     rules.nodes.reserve_exact(count);
@@ -63,6 +62,7 @@ pub(super) fn domains(
         policies: HashSet::default(),
         document: 0,
         options,
+        regexes,
         diagnostics,
     };
     for domain in domains {
@@ -81,12 +81,19 @@ fn count_all(rules: &[spec::Rule]) -> usize {
 pub(super) fn stated_matcher(
     rule: &spec::Rule,
     keys: Option<&DomainKeys>,
+    regexes: &mut Regexes,
     diagnostics: &mut Diagnostics,
 ) -> Option<Matcher> {
-    let matcher = match Matcher::new(rule.matching, &rule.key, &rule.value, false) {
+    let is_secret = || keys.is_some_and(|keys| keys.hides(&rule.key, &rule.value));
+    let matcher = match Matcher::new(rule.matching, &rule.key, &rule.value, false, regexes) {
         Ok(matcher) => matcher,
-        Err(error) if error.quotes_value() && keys.is_some_and(|keys| keys.hides(&rule.key)) => {
+        Err(error) if error.quotes_value() && is_secret() => {
             diagnostics.error(&rule.place, PatternError::Hidden);
+            return None;
+        }
+        Err(error @ PatternError::TooManyRegexes) => {
+            // Every later regex meets it too, and none is more at fault than the others.
+            diagnostics.error(&Place::whole(rule.place.file.clone()), error);
             return None;
         }
         Err(error) => {
@@ -122,8 +129,8 @@ pub(super) fn shown_value(rule: &spec::Rule, keys: Option<&DomainKeys>) -> Strin
     let Some(keys) = keys else {
         return rule.value.clone();
     };
-    let normalized = normalized_value(rule, keys.get(&rule.key));
-    if keys.hides(&rule.key) {
+    let normalized = normalized_value(rule, keys.get(&rule.key, &rule.value));
+    if keys.hides(&rule.key, &rule.value) {
         secret::hide(&normalized)
     } else {
         normalized
@@ -139,6 +146,7 @@ struct Compiler<'a> {
     /// Counts the documents, from 1.
     document: usize,
     options: &'a LoadOptions,
+    regexes: Regexes,
     diagnostics: &'a mut Diagnostics,
 }
 
@@ -170,6 +178,10 @@ impl Compiler<'_> {
         }
         let id = self.next_id();
         let keys = self.keys.get(&domain.name).cloned().map(Arc::new);
+        if keys.as_ref().is_some_and(|it| it.has_too_many_wildcards()) {
+            let message = format!("`keys` has more than the limit of {MOST_WILDCARDS} wildcards");
+            self.diagnostics.error(&domain.place, message);
+        }
         let root = RuleNode::new(&domain.place, &domain.name, keys);
         self.rules.domains.entry(root.key.clone()).or_insert(id);
         self.rules.nodes.push(root);
@@ -180,6 +192,9 @@ impl Compiler<'_> {
         for mut rule in rules {
             let id = self.node_for(parent, &rule);
             self.apply(id, &mut rule);
+            self.rules
+                .numberings
+                .extend(rule.numbering.map(|it| (id, it)));
             if rule.flags.share_threshold {
                 self.index_shared(parent, id);
             }
@@ -193,7 +208,8 @@ impl Compiler<'_> {
         let mut node = RuleNode::new(&rule.place, &rule.key, keys);
         node.parent = Some(parent);
         node.value = shown_value(rule, node.keys.as_deref()).into();
-        let Some(stated) = stated_matcher(rule, node.keys.as_deref(), self.diagnostics) else {
+        let (keys, regexes) = (node.keys.as_deref(), &mut self.regexes);
+        let Some(stated) = stated_matcher(rule, keys, regexes, self.diagnostics) else {
             return node;
         };
         node.matcher = stated;
@@ -203,10 +219,15 @@ impl Compiler<'_> {
         }
 
         // `keys` may come from an overlay, so what it breaks is never more than a warning.
-        let options = node.key_options(&rule.key);
+        let options = node.key_options(&rule.key, &rule.value);
         let mut normalized = normalized_value(rule, options);
-        match Matcher::new(rule.matching, &rule.key, &normalized, options.lowercase) {
+        let (any_case, regexes) = (options.lowercase, &mut self.regexes);
+        match Matcher::new(rule.matching, &rule.key, &normalized, any_case, regexes) {
             Ok(matcher) => node.matcher = matcher,
+            Err(error @ PatternError::TooManyRegexes) => {
+                self.diagnostics
+                    .error(&Place::whole(rule.place.file.clone()), error);
+            }
             Err(_) => {
                 let message =
                     format!("the value is used as written: it is not valid with {options}");
@@ -302,6 +323,7 @@ impl Compiler<'_> {
             self.share(policy);
         }
         lint::idle_fields(rule, self.diagnostics);
+        lint::mismatched_limits(rule, &action, self.diagnostics);
         self.rules.has_resizable |= rule.flags.resizable;
         self.rules.has_leases |= rule.lease_key.is_some();
         let node = &mut self.rules.nodes[id.0];

@@ -38,7 +38,7 @@ impl RuleNode {
         if self.flags.share_threshold {
             return self.pattern(entry);
         }
-        let options = self.key_options(&entry.key);
+        let options = self.key_options(&entry.key, &entry.value);
         if options.secret {
             // It is the hash of the canonical value.
             return entry.value.as_str().into();
@@ -52,7 +52,7 @@ impl RuleNode {
     }
 
     /// The one text for all the values that count as this one.
-    pub(super) fn canonical<'v>(&self, value: &'v str, options: KeyOptions) -> Cow<'v, str> {
+    pub fn canonical<'v>(&self, value: &'v str, options: KeyOptions) -> Cow<'v, str> {
         match self.matcher {
             Matcher::Exact => value.into(),
             Matcher::Path => path::without_query(value).into(),
@@ -65,7 +65,7 @@ impl RuleNode {
 impl Rules {
     /// The value that an entry is counted under when its limit is an override.
     pub(crate) fn counted_without_rule<'a>(&self, domain: &str, entry: &'a Entry) -> Cow<'a, str> {
-        self.key_options(domain, &entry.key).network(&entry.value)
+        self.key_options(domain, entry).network(&entry.value)
     }
 
     /// A prepared descriptor as its counter names the client: by its network, say, or with no port.
@@ -91,7 +91,8 @@ impl Rules {
     /// The canonical value, unless a command that was given it would reach another rule.
     fn spelling_for<'e>(&self, rule: NodeId, entry: &'e Entry) -> Cow<'e, str> {
         let node = self.node(rule);
-        let canonical = node.canonical(&entry.value, node.key_options(&entry.key));
+        let options = node.key_options(&entry.key, &entry.value);
+        let canonical = node.canonical(&entry.value, options);
         let reached = || self.step(node.parent?, &entry.key, &canonical);
         if canonical == entry.value || reached() == Some(rule) {
             canonical
@@ -122,7 +123,7 @@ impl Rules {
         if counted != entry.value {
             let owner = self.step(parent, &entry.key, counted);
             // Several patterns can each take a part of one network.
-            if node.key_options(&entry.key).has_prefix() && owner != Some(*id) {
+            if node.key_options(&entry.key, &entry.value).has_prefix() && owner != Some(*id) {
                 return true;
             }
             if let Some(owner) = owner.filter(|owner| owner != id)
@@ -173,7 +174,7 @@ impl Rules {
     /// The rules below `parent` that can count some spelling of a value under this text.
     fn counting_apart(&self, parent: NodeId, key: &str, text: &str) -> Vec<NodeId> {
         let parent_node = self.node(parent);
-        let options = parent_node.key_options(key);
+        let options = parent_node.key_options(key, text);
         let mut rules = Vec::new();
         if let Some(level) = &parent_node.level {
             rules.extend(level.find_respelling(key, text));

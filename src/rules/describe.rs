@@ -44,8 +44,8 @@ impl RuleNode {
     }
 
     /// How its domain reads a key, as in "`email` is read with lowercase". `None` if plainly.
-    pub fn describe_key(&self, key: &str) -> Option<String> {
-        let options = self.key_options(key).to_string();
+    pub fn describe_key(&self, key: &str, value: &str) -> Option<String> {
+        let options = self.key_options(key, value).to_string();
         (!options.is_empty()).then(|| format!("`{key}` is read with {options}"))
     }
 }
@@ -62,7 +62,7 @@ impl Rules {
     pub(crate) fn describe(&self, id: NodeId) -> String {
         let mut parts = vec![self.node(id).describe()];
         for node in &self.lineage(id)[1..] {
-            parts.extend(node.describe_key(&node.key));
+            parts.extend(node.describe_key(&node.key, node.stated_value()));
         }
         parts.join("; ")
     }

@@ -4,6 +4,8 @@ use std::{collections::BTreeSet, fmt, sync::Arc};
 
 use serde::Serialize;
 
+use crate::model::text;
+
 /// How many errors, and how many warnings, one load reports. The rest are only counted.
 const MOST_REPORTED: usize = 1_000;
 /// Messages quote the input, which can be of any length.
@@ -62,7 +64,7 @@ impl Diagnostic {
                 shown.push('…');
                 break;
             }
-            if c.is_control() || (c.is_whitespace() && c != ' ') {
+            if text::is_unprintable(c) || (c.is_whitespace() && c != ' ') {
                 shown.extend(c.escape_default());
             } else {
                 shown.push(c);
@@ -77,7 +79,8 @@ impl Diagnostic {
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.place, self.message)
+        let place = text::on_one_line(&self.place.to_string());
+        write!(f, "{place}: {}", self.message)
     }
 }
 
@@ -115,11 +118,40 @@ impl Bounded {
 pub(crate) struct Diagnostics {
     errors: Bounded,
     warnings: Bounded,
+    /// The errors that quote stray text, each with its form that does not.
+    discreet: Vec<(Diagnostic, Diagnostic)>,
 }
 
 impl Diagnostics {
     pub fn error(&mut self, place: &Place, message: impl fmt::Display) {
         self.errors.add(place, message);
+    }
+
+    /// For text that stands where none belongs, and so may be a value that has lost its place.
+    /// `message` is given the words that stand for it.
+    pub(super) fn stray_text(
+        &mut self,
+        place: &Place,
+        text: &str,
+        message: impl Fn(&str) -> String,
+    ) {
+        let quoting = message(&format!("`{text}`"));
+        let kept = self.errors.kept.len();
+        self.error(place, &quoting);
+        if self.errors.kept.len() > kept {
+            let discreet = Diagnostic::new(place, message("(not shown, as it may be a secret)"));
+            self.discreet
+                .push((Diagnostic::new(place, quoting), discreet));
+        }
+    }
+
+    /// Which keys are secret is known only once all has been read.
+    pub(super) fn hide_stray_text(&mut self) {
+        for (quoting, discreet) in std::mem::take(&mut self.discreet) {
+            if self.errors.kept.remove(&quoting) {
+                self.errors.kept.insert(discreet);
+            }
+        }
     }
 
     pub fn warn(&mut self, place: &Place, message: impl fmt::Display) {

@@ -35,6 +35,8 @@ pub(crate) struct LoadOptions {
     pub pedantic: bool,
     /// Also take the rule files out of Kubernetes ConfigMaps.
     pub reads_manifests: bool,
+    /// The rules in force have a secret key. A broken edit may have lost the line that says so.
+    pub had_secrets: bool,
     /// Where `overlay` is read from.
     pub overlay_path: Option<PathBuf>,
     pub overlay: Option<Arc<Overlay>>,

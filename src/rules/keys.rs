@@ -1,6 +1,6 @@
 //! A domain's `keys`: how the values of each key are read.
 
-use std::{borrow::Cow, fmt};
+use std::{borrow::Cow, fmt, net::IpAddr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -24,6 +24,18 @@ impl KeyOptions {
         self.ipv4_prefix.is_some() || self.ipv6_prefix.is_some()
     }
 
+    /// These options, and those of `other` that these do not set.
+    fn or(self, other: Self) -> Self {
+        Self {
+            ipv4_prefix: self.ipv4_prefix.or(other.ipv4_prefix),
+            ipv6_prefix: self.ipv6_prefix.or(other.ipv6_prefix),
+            lowercase: self.lowercase || other.lowercase,
+            uppercase: self.uppercase || other.uppercase,
+            normalize_path: self.normalize_path || other.normalize_path,
+            secret: self.secret || other.secret,
+        }
+    }
+
     /// The spelling of a value that is matched. Normalizing it again changes nothing.
     pub fn normalize(self, value: &str) -> Cow<'_, str> {
         let mut value = Cow::Borrowed(value);
@@ -40,6 +52,14 @@ impl KeyOptions {
                 lower
             }
             .into();
+        }
+        if self.normalize_path
+            && let Cow::Owned(mut escaped) = path::escape(&value)
+        {
+            if self.lowercase {
+                escaped.make_ascii_lowercase();
+            }
+            value = escaped.into();
         }
         if self.uppercase && value.contains(|c: char| c.is_ascii_lowercase()) {
             value = value.to_ascii_uppercase().into();
@@ -66,11 +86,13 @@ impl KeyOptions {
         let Some(network) = address::parse(value) else {
             return value.into();
         };
-        let length = self
-            .prefix_for(network)
-            .unwrap_or(u8::MAX)
-            .max(range_length);
-        address::spell(address::widen(network, length)).into()
+        let (network, least_length) = match address::translated(network) {
+            Some(client) if self.has_prefix() => (IpAddr::V4(client).into(), 0),
+            _ if address::is_locally_translated(network) => (network, u8::MAX),
+            _ => (network, range_length),
+        };
+        let length = self.prefix_for(network).unwrap_or(u8::MAX);
+        address::spell(address::widen(network, length.max(least_length))).into()
     }
 
     /// The prefix length, if the value is a network that holds several of that length.
@@ -113,44 +135,79 @@ impl fmt::Display for KeyOptions {
     }
 }
 
+/// Each entry of a call is compared with all of a domain's wildcards.
+pub(super) const MOST_WILDCARDS: usize = 256;
+
 /// The options of one domain's keys.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct DomainKeys {
     options: HashMap<Box<str>, KeyOptions>,
+    /// The names that hold a `*`, in the order in which they were stated.
+    wildcards: Vec<Box<str>>,
 }
 
 /// By the name of their domain.
 pub(super) type KeysByDomain = HashMap<String, DomainKeys>;
 
+/// Envoy Gateway names a route, or a header that has matched, by an entry whose value is its key.
+/// That holds nothing of a client's, and its dashboard selects by it.
+pub(super) fn is_marker(key: &str, value: &str) -> bool {
+    key == value
+}
+
 impl DomainKeys {
-    pub fn get(&self, key: &str) -> KeyOptions {
-        self.options.get(key).copied().unwrap_or_default()
-    }
-
-    pub(super) fn entry(&mut self, key: &str) -> &mut KeyOptions {
-        self.options.entry(key.into()).or_default()
-    }
-
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, KeyOptions)> {
-        self.options.iter().map(|(key, options)| (&**key, *options))
-    }
-
-    /// The keys that a rule's key, which may hold a `*`, stands for. They are in order.
-    pub(super) fn matching(&self, rule_key: &str) -> Vec<(&str, KeyOptions)> {
-        let mut matching: Vec<_> = self
-            .iter()
-            .filter(|(key, _)| glob::matches(rule_key, key))
-            .collect();
-        matching.sort_unstable_by_key(|(key, _)| *key);
-        matching
-    }
-
-    /// Whether the value of a rule with this key may be a secret.
-    pub(super) fn hides(&self, rule_key: &str) -> bool {
-        if !rule_key.contains('*') {
-            return self.get(rule_key).secret;
+    /// How an entry is read, or a rule's own value. Wildcards pass a marker by.
+    pub fn get(&self, key: &str, value: &str) -> KeyOptions {
+        let mut options = self.named(key);
+        for wildcard in self.wildcards() {
+            if glob::matches(wildcard, key) && !is_marker(key, value) {
+                options = options.or(self.named(wildcard));
+            }
         }
-        let matching = self.matching(rule_key);
-        matching.iter().any(|(_, options)| options.secret)
+        options
+    }
+
+    fn named(&self, name: &str) -> KeyOptions {
+        self.options.get(name).copied().unwrap_or_default()
+    }
+
+    fn wildcards(&self) -> impl Iterator<Item = &str> {
+        self.wildcards
+            .iter()
+            .take(MOST_WILDCARDS)
+            .map(AsRef::as_ref)
+    }
+
+    pub(super) fn has_too_many_wildcards(&self) -> bool {
+        self.wildcards.len() > MOST_WILDCARDS
+    }
+
+    pub(super) fn entry(&mut self, name: &str) -> &mut KeyOptions {
+        if name.contains('*') && !self.options.contains_key(name) {
+            self.wildcards.push(name.into());
+        }
+        self.options.entry(name.into()).or_default()
+    }
+
+    /// The names of the keys that are secret.
+    pub(super) fn secrets(&self) -> impl Iterator<Item = &str> {
+        let secrets = self.options.iter().filter(|(_, options)| options.secret);
+        secrets.map(|(name, _)| &**name)
+    }
+
+    /// The ways in which a rule reads its entries: several, if its key holds a `*`. They are in order.
+    pub(super) fn of_rule(&self, key: &str, value: &str) -> Vec<KeyOptions> {
+        if !key.contains('*') || is_marker(key, value) {
+            return vec![self.get(key, value)];
+        }
+        let names = self.options.keys().filter(|it| glob::overlap(key, it));
+        let mut names = Vec::from_iter(names);
+        names.sort_unstable();
+        names.into_iter().map(|name| self.named(name)).collect()
+    }
+
+    /// Whether a rule's value, or a value that it takes, may be a secret.
+    pub(super) fn hides(&self, key: &str, value: &str) -> bool {
+        self.of_rule(key, value).iter().any(|it| it.secret)
     }
 }

@@ -184,7 +184,7 @@ fn limit(
         unit,
         multiplier,
         algorithm,
-        charging: spec.charging.unwrap_or(algorithm.default_charging()),
+        charging: spec.charging(),
         name: name(spec),
         calendar: calendar(spec, unit, diagnostics),
         blocks: blocks(spec, options, diagnostics),
@@ -330,7 +330,7 @@ fn blocks(
         error("`block_for` takes at most 16 lengths");
     }
     if !spec.blocks.iter().all(|it| BLOCK_LENGTHS.contains(it)) {
-        error("each length in `block_for` must be from 1ms to 8760h");
+        error("each length in `block_for` must be from 1ms to 365d");
     }
     if spec.sync_interval.is_some() {
         error("a block must hold on every replica at once; remove `sync_interval` or `block_for`");
@@ -365,7 +365,7 @@ fn leasing(
     };
     let time = rule.lease_time.unwrap_or(DEFAULT_LEASE_TIME);
     if !LEASE_TIMES.contains(&time) {
-        diagnostics.error(place, "`lease_time` must be from 1ms to 720h");
+        diagnostics.error(place, "`lease_time` must be from 1ms to 30d");
     }
     if options.simple_counts_only {
         let message = "memcached cannot hold leases, as it keeps only integers; use Redis";

@@ -1,6 +1,19 @@
 //! The steps from a source's text to compiled rules.
 
-use super::{File, LoadOptions, RuleError, Rules, compile, lint, overlay, read, spec::Draft};
+use super::{
+    File, LoadOptions, RuleError, Rules, compile, keys::DomainKeys, lint,
+    matcher::regexes::Regexes, numbering, overlay, read, spec::Draft,
+};
+
+impl Draft {
+    pub(crate) fn from_files(files: &[File], options: &LoadOptions) -> Self {
+        let mut draft = Self::default();
+        for file in files {
+            read::file(file, options, &mut draft);
+        }
+        draft
+    }
+}
 
 impl Rules {
     /// Loads rules from the text of a rule file, which may hold several documents.
@@ -16,34 +29,33 @@ impl Rules {
     }
 
     pub(crate) fn from_files(files: &[File], options: LoadOptions) -> Result<Self, RuleError> {
-        let mut draft = Draft::default();
-        for file in files {
-            read::file(file, &options, &mut draft);
-        }
-        Self::from_draft(draft, options)
+        Self::from_draft(Draft::from_files(files, &options), &options)
     }
 
-    /// The same source's rules under another overlay. `None` if no overlay was expected.
-    pub(crate) fn reloaded(&self, options: LoadOptions) -> Option<Result<Self, RuleError>> {
-        let draft = self.draft.clone()?;
-        Some(Self::from_draft(draft, options))
-    }
-
-    pub(crate) fn from_draft(mut draft: Draft, options: LoadOptions) -> Result<Self, RuleError> {
-        let original = options.overlay_path.is_some().then(|| draft.clone());
+    pub(crate) fn from_draft(mut draft: Draft, options: &LoadOptions) -> Result<Self, RuleError> {
         lint::unused_keys(&mut draft);
+        for domain in &mut draft.domains {
+            numbering::note(&mut domain.rules);
+        }
         let mut keys = compile::keys(&draft.keys, &mut draft.diagnostics);
+        let mut regexes = Regexes::default();
         if let Some(overlay) = &options.overlay {
-            overlay::apply(overlay, &mut draft, &mut keys, &options);
+            overlay::apply(overlay, &mut draft, &mut keys, options, &mut regexes);
         }
 
         let mut diagnostics = draft.diagnostics;
-        let mut rules = compile::domains(draft.domains, keys, &options, &mut diagnostics);
-        lint::check(&rules, &options, &mut diagnostics);
+        if options.had_secrets || keys.values().flat_map(DomainKeys::secrets).next().is_some() {
+            diagnostics.hide_stray_text();
+        }
+        let mut rules = compile::domains(draft.domains, keys, options, regexes, &mut diagnostics);
+        lint::check(&rules, options, &mut diagnostics);
         rules.warnings = diagnostics.finish()?;
         rules.per_second_store = options.per_second_store;
         rules.calendar_months = options.calendar_months;
-        rules.draft = original;
         Ok(rules)
+    }
+
+    pub(crate) fn has_secrets(&self) -> bool {
+        self.secret_keys.secrets().next().is_some()
     }
 }

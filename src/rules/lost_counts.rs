@@ -24,6 +24,8 @@ enum Cause {
     Calendar,
     #[error("`keys` now reads a value on its path in another way")]
     Keys,
+    #[error("only for {0} clients, as `keys` now counts them by another prefix")]
+    Prefix(&'static str),
 }
 
 impl Rules {
@@ -125,7 +127,7 @@ fn entry_change(node: &RuleNode, old: &RuleNode) -> Option<Cause> {
     }
     let has_one_text = node.flags.share_threshold || matches!(node.matcher, Matcher::Exact);
     if !has_one_text && value_options(node) != value_options(old) {
-        return Some(Cause::Keys);
+        return Some(options_change(&value_options(node), &value_options(old)));
     }
     // The hash of a secret is followed by a tag, which is made from the rule's pattern.
     let stores_value = has_one_text || node.is_secret();
@@ -139,12 +141,36 @@ fn entry_change(node: &RuleNode, old: &RuleNode) -> Option<Cause> {
     }
 }
 
+fn options_change(new: &[KeyOptions], old: &[KeyOptions]) -> Cause {
+    if new.len() > 1 || old.len() > 1 {
+        return Cause::Keys;
+    }
+    let [new, old] = [new, old].map(|it| whole_by_default(it.first().copied().unwrap_or_default()));
+    let ipv4_prefix = old.ipv4_prefix;
+    let ipv6_prefix = old.ipv6_prefix;
+    if old == new {
+        Cause::Keys
+    } else if old == (KeyOptions { ipv6_prefix, ..new }) {
+        Cause::Prefix("IPv6")
+    } else if old == (KeyOptions { ipv4_prefix, ..new }) {
+        Cause::Prefix("IPv4")
+    } else {
+        Cause::Keys
+    }
+}
+
+fn whole_by_default(mut options: KeyOptions) -> KeyOptions {
+    options.ipv4_prefix.get_or_insert(32);
+    options.ipv6_prefix.get_or_insert(128);
+    options
+}
+
 /// The options that bear on the values which a pattern or a bare key counts apart.
-fn value_options(node: &RuleNode) -> Vec<(&str, KeyOptions)> {
+fn value_options(node: &RuleNode) -> Vec<KeyOptions> {
     let Some(keys) = &node.keys else {
         return Vec::new();
     };
-    let mut found = keys.matching(&node.key);
+    let mut found = keys.of_rule(&node.key, node.stated_value());
     if let Matcher::Cidr(range) = node.matcher {
         // A range counts addresses of one family, and never more widely than itself.
         let effective = |prefix: Option<u8>| {
@@ -152,7 +178,7 @@ fn value_options(node: &RuleNode) -> Vec<(&str, KeyOptions)> {
             (length < range.max_prefix_len()).then_some(length)
         };
         let is_ipv4 = range.addr().is_ipv4();
-        for (_, options) in &mut found {
+        for options in &mut found {
             *options = KeyOptions {
                 ipv4_prefix: effective(options.ipv4_prefix.filter(|_| is_ipv4)),
                 ipv6_prefix: effective(options.ipv6_prefix.filter(|_| !is_ipv4)),
@@ -161,10 +187,9 @@ fn value_options(node: &RuleNode) -> Vec<(&str, KeyOptions)> {
             };
         }
     }
-    found.retain(|(_, options)| *options != KeyOptions::default());
-    for (_, options) in found.iter_mut().filter(|(_, options)| options.has_prefix()) {
-        options.ipv4_prefix.get_or_insert(32);
-        options.ipv6_prefix.get_or_insert(128);
+    found.retain(|options| *options != KeyOptions::default());
+    for options in found.iter_mut().filter(|options| options.has_prefix()) {
+        *options = whole_by_default(*options);
     }
     found
 }

@@ -1,7 +1,8 @@
 //! Parses, validates and compiles rules, and matches descriptors against them.
 //!
 //! `read` turns text into a `spec`, and xDS yields specs too. An `overlay` may then change them.
-//! `compile` checks them and builds the `tree`, which requests `walk`.
+//! `compile` checks them and builds the `tree`, which requests `walk`. `write` turns specs back
+//! into text.
 
 mod compile;
 mod counted;
@@ -12,10 +13,12 @@ mod keys;
 mod level;
 mod limits;
 mod lint;
+mod literal;
 mod load;
 mod lost_counts;
 mod matcher;
 mod miss;
+mod numbering;
 mod overlay;
 mod prepare;
 mod read;
@@ -25,6 +28,7 @@ pub(crate) mod spec;
 mod tests;
 mod tree;
 mod walk;
+mod write;
 
 pub(crate) use counted::KeyForm;
 pub use diagnostic::RuleError;
@@ -32,7 +36,9 @@ pub(crate) use diagnostic::{Diagnostic, Diagnostics, Place, nearest};
 pub(crate) use input::{File, LOADER_STACK_BYTES, LoadOptions, MAX_DEPTH, MAX_FILE_BYTES, Overlay};
 pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;
+pub(crate) use numbering::Numbering;
 pub(crate) use read::schema::schema;
 pub use tree::Rules;
 pub(crate) use tree::{Action, RuleNode};
 pub(crate) use walk::Trail;
+pub(crate) use write::Written;

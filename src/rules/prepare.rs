@@ -5,8 +5,9 @@
 use std::borrow::Cow;
 
 use super::{
-    NodeId, Rules,
+    Matcher, NodeId, Rules,
     keys::{DomainKeys, KeyOptions},
+    matcher::address,
     secret,
 };
 use crate::model::{Entry, LeaseId, Request};
@@ -66,21 +67,25 @@ impl Rules {
         root: Option<NodeId>,
         entries: &[Entry],
     ) -> Vec<(usize, String)> {
-        // A hash depends on the rule that the value reaches, so the walk goes as far as the last.
-        let last_secret = entries.iter().rposition(|each| keys.get(&each.key).secret);
+        // These depend on the rule that the value reaches, so the walk goes as far as the last.
+        let needs_its_level = |entry: &Entry| {
+            let options = keys.get(&entry.key, &entry.value);
+            options.secret || (options.has_prefix() && entry.value.contains(':'))
+        };
+        let last_walked = entries.iter().rposition(needs_its_level);
         let mut changes = Vec::new();
         let mut parent = root;
         for (position, entry) in entries.iter().enumerate() {
-            let options = keys.get(&entry.key);
+            let options = keys.get(&entry.key, &entry.value);
             let value = if !options.secret {
-                options.normalize(&entry.value)
+                self.matched(parent, entry, options)
             } else if sender == Sender::Operator && secret::is_hash(&entry.value) {
                 entry.value.as_str().into()
             } else {
-                let clear = options.normalize(&entry.value);
+                let clear = self.matched(parent, entry, options);
                 self.hash(parent, &entry.key, &clear, options).into()
             };
-            if last_secret.is_some_and(|last| position < last) {
+            if last_walked.is_some_and(|last| position < last) {
                 parent = parent.and_then(|parent| self.step(parent, &entry.key, &value));
             }
             if value != entry.value {
@@ -88,6 +93,37 @@ impl Rules {
             }
         }
         changes
+    }
+
+    /// The spelling that is matched. Under a prefix, a translated client is its IPv4 address, unless
+    /// the rules have more to say about its IPv6 address.
+    fn matched<'e>(
+        &self,
+        parent: Option<NodeId>,
+        entry: &'e Entry,
+        options: KeyOptions,
+    ) -> Cow<'e, str> {
+        let value = options.normalize(&entry.value);
+        let may_be_translated = options.has_prefix() && value.contains(':');
+        let network = may_be_translated.then(|| address::parse(&value)).flatten();
+        let Some(client) = network.and_then(address::translated) else {
+            return value;
+        };
+        let client = client.to_string();
+        let matcher_for = |value: &str| {
+            let shown = options.secret.then(|| secret::hash(value));
+            let shown = shown.as_deref().unwrap_or(value);
+            let rule = self.step_by_secret(parent?, &entry.key, value, shown)?;
+            Some(&self.node(rule).matcher).filter(|it| !matches!(it, Matcher::Any))
+        };
+        let stays = match matcher_for(&value) {
+            None => false,
+            Some(Matcher::Cidr(range)) if range.prefix_len() < address::MAPPED_PREFIX => {
+                matcher_for(&client).is_none()
+            }
+            Some(_) => true,
+        };
+        if stays { value } else { client.into() }
     }
 
     /// The hash of what a secret value is counted under. It leads to the same rule as the value.

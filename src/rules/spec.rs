@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 use serde_json::{Map, Value};
 
-use super::{Diagnostics, Place, keys::KeyOptions, matcher::Matching};
+use super::{Diagnostics, Place, keys::KeyOptions, matcher::Matching, numbering::Numbering};
 use crate::{
     algorithm::{Algorithm, Charging, StartsOn},
     model::Unit,
@@ -54,6 +54,8 @@ pub(crate) struct Rule {
     pub children: Vec<Rule>,
     /// The overlay's items that have changed it.
     pub overlaid_by: Vec<Place>,
+    /// For a topmost rule that is named by its position.
+    pub numbering: Option<Numbering>,
 }
 
 impl Rule {
@@ -85,6 +87,15 @@ pub(crate) enum Stated<T> {
     Absent,
     Invalid,
     Valid(T),
+}
+
+impl<T> Stated<T> {
+    pub fn valid(self) -> Option<T> {
+        match self {
+            Self::Valid(value) => Some(value),
+            Self::Absent | Self::Invalid => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -141,11 +152,13 @@ impl Limit {
         }
     }
 
+    /// What `charge` states, or else the algorithm's default.
+    pub(super) fn charging(&self) -> Charging {
+        self.charging.unwrap_or(self.algorithm.default_charging())
+    }
+
     /// An absent count is 0, as in the reference.
     pub(super) fn requests(&self) -> u64 {
-        match self.requests {
-            Stated::Valid(requests) => requests,
-            Stated::Absent | Stated::Invalid => 0,
-        }
+        self.requests.valid().unwrap_or(0)
     }
 }

@@ -1,6 +1,6 @@
 //! Compiled rules: a tree for each domain.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use foldhash::HashMap;
 use serde_json::{Map, Value};
@@ -9,10 +9,14 @@ use super::{
     Diagnostic, Matcher, Place,
     keys::{DomainKeys, KeyOptions},
     level::{Level, NodeId},
+    numbering::Numbering,
     secret,
-    spec::{Draft, Flags},
+    spec::Flags,
 };
-use crate::algorithm::{Leasing, Policy};
+use crate::{
+    algorithm::{Leasing, Policy},
+    model::Entry,
+};
 
 #[derive(Debug, Default)]
 pub(crate) enum Action {
@@ -89,21 +93,27 @@ impl RuleNode {
         }
     }
 
-    /// How its domain reads the values of a key.
-    pub fn key_options(&self, key: &str) -> KeyOptions {
+    /// How its domain reads an entry.
+    pub fn key_options(&self, key: &str, value: &str) -> KeyOptions {
         match &self.keys {
-            Some(keys) => keys.get(key),
+            Some(keys) => keys.get(key, value),
             None => KeyOptions::default(),
         }
     }
 
     pub(super) fn is_secret(&self) -> bool {
-        self.keys.as_ref().is_some_and(|keys| keys.hides(&self.key))
+        let hides = |keys: &Arc<DomainKeys>| keys.hides(&self.key, self.stated_value());
+        self.keys.as_ref().is_some_and(hides)
     }
 
     /// What follows the hash of a secret value that this rule's pattern took.
     pub(super) fn tag(&self) -> String {
         secret::tag(&self.label())
+    }
+
+    /// Stands for its value as the source has it, whether or not that is a secret.
+    pub fn value_digest(&self) -> String {
+        secret::tag(self.stated_value())
     }
 
     pub fn policy(&self) -> Option<&Arc<Policy>> {
@@ -164,8 +174,8 @@ pub struct Rules {
     pub(super) per_second_store: bool,
     /// For the limits that requests and exceptions bring.
     pub(crate) calendar_months: bool,
-    /// What the source stated, kept for the next edit of the overlay.
-    pub(super) draft: Option<Draft>,
+    /// For the topmost rules that are named by their position.
+    pub(super) numberings: HashMap<NodeId, Numbering>,
     pub(crate) warnings: Vec<Diagnostic>,
 }
 
@@ -193,10 +203,28 @@ impl Rules {
         self.domains.get(name).copied()
     }
 
-    /// How a domain reads the values of a key. An unknown domain reads them plainly.
-    pub(crate) fn key_options(&self, domain: &str, key: &str) -> KeyOptions {
+    /// How a domain reads an entry. An unknown domain reads it plainly.
+    pub(crate) fn key_options(&self, domain: &str, entry: &Entry) -> KeyOptions {
         let root = self.domain(domain).map(|root| self.node(root));
-        root.map_or_else(KeyOptions::default, |root| root.key_options(key))
+        let options = root.map(|root| root.key_options(&entry.key, &entry.value));
+        options.unwrap_or_default()
+    }
+
+    /// The names of the keys that have become secret since `old`, in any domain.
+    pub(crate) fn secrets_since(&self, old: &Self) -> BTreeSet<String> {
+        let mut names = BTreeSet::new();
+        for root in self.domains.values().map(|root| self.node(*root)) {
+            let old_root = old.domain(&root.key).map(|root| old.node(root));
+            let was_secret = |name| old_root.is_some_and(|it| it.key_options(name, "").secret);
+            let secrets = root.keys.iter().flat_map(|keys| keys.secrets());
+            names.extend(secrets.filter(|name| !was_secret(name)).map(str::to_owned));
+        }
+        names
+    }
+
+    /// What gives the names on a trail their meaning, if they are positions.
+    pub(crate) fn numbering_on(&self, trail: &[NodeId]) -> Option<Numbering> {
+        trail.iter().find_map(|id| self.numberings.get(id)).copied()
     }
 
     pub(crate) fn domain_names(&self) -> impl ExactSizeIterator<Item = &str> {

@@ -2,7 +2,11 @@
 
 use smallvec::SmallVec;
 
-use super::{Matcher, NodeId, RuleNode, Rules, matcher::glob, secret};
+use super::{
+    Matcher, NodeId, RuleNode, Rules,
+    matcher::{address, glob, templates::Templates},
+    secret,
+};
 use crate::model::Entry;
 
 /// The rules that a walk passed, one for each entry that matched.
@@ -14,6 +18,21 @@ impl RuleNode {
         match &self.matcher {
             Matcher::Regex(regex) => regex.is_match(value),
             _ => self.wildcard_fits(key, value),
+        }
+    }
+
+    /// Whether its pattern would take another rule's value, if that rule were not there.
+    pub(super) fn takes_value_of(&self, other: &Self) -> bool {
+        let value = other.matched_value();
+        match &self.matcher {
+            Matcher::Exact => false,
+            Matcher::Cidr(range) => address::parse(value).is_some_and(|it| range.contains(&it)),
+            Matcher::Path => {
+                let mut templates = Templates::default();
+                templates.insert(self.matched_value(), ());
+                templates.find(value).is_some()
+            }
+            _ => self.fits(&other.key, value),
         }
     }
 
@@ -29,7 +48,7 @@ impl RuleNode {
             return glob::matches(pattern, value);
         }
         // Which options apply to the value under a wildcard key is known only now.
-        glob::matches(&self.key_options(key).normalize(pattern), value)
+        glob::matches(&self.key_options(key, value).normalize(pattern), value)
     }
 }
 
@@ -52,7 +71,7 @@ impl Rules {
     pub(super) fn step(&self, parent: NodeId, key: &str, value: &str) -> Option<NodeId> {
         let parent = self.node(parent);
         let level = parent.level.as_ref()?;
-        if !parent.key_options(key).secret {
+        if !parent.key_options(key, value).secret {
             return level.find(key, value, value, |id| self.node(id).fits(key, value));
         }
         let Some(tag) = secret::tag_of(value) else {

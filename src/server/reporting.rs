@@ -10,7 +10,7 @@ use crate::{
     server::settings::StatsSettings,
     telemetry::{
         SeriesTable, Stats,
-        prometheus::{Exposition, Mapping},
+        prometheus::{Exposition, Mapping, bucket_bounds},
         statsd,
     },
 };
@@ -28,7 +28,7 @@ impl Reporting {
     pub fn start(settings: StatsSettings) -> Result<Self> {
         let mapping = settings.mapping.unwrap_or_else(|| Mapping::standard(false));
         let rules = settings.max_series.map(SeriesTable::new);
-        let stats = Arc::new(Stats::new(rules, |timer| mapping.bucket_bounds(timer)));
+        let stats = Arc::new(Stats::new(rules, |timer| bucket_bounds(&mapping, timer)));
         let installed = Exposition::install(mapping, &settings.extra_tags);
         let exposition = Arc::new(installed.context("cannot record metrics")?);
         let stop = CancellationToken::new();

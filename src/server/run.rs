@@ -1,6 +1,7 @@
 //! Puts the parts together, serves until told to stop, and drains.
 //!
 //! The main thread accepts connections, follows the rules and serves the debug port. Workers decide.
+//! The admin thread answers operators, and follows the exceptions.
 
 use std::{
     io::Write,
@@ -13,14 +14,14 @@ use tokio::time::{sleep, timeout};
 
 use super::{ports::Ports, reporting::Reporting, signals::Signals, stores};
 use crate::{
-    admin::Registry,
+    admin::{Follower, Registry},
     limiter::{Builder, RefusalLog, Reporter},
     rules::LOADER_STACK_BYTES,
     server::{
         api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
         settings::{Settings, StoreChoice},
         source::Publisher,
-        workers::Workers,
+        workers::{Workers, start_thread},
     },
     store::health::Pool,
     telemetry::{
@@ -31,8 +32,6 @@ use crate::{
 
 /// For unsent hits, and again for stats.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long the gRPC port stays shut for the first read of the exceptions.
-const EXCEPTIONS_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Serves until a signal comes. `shares_ports` sets SO_REUSEPORT.
 pub(crate) fn run(settings: Settings, shares_ports: bool) -> Result<()> {
@@ -78,7 +77,12 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         let builder = Builder::new(None).options(deciding);
         stores::start(builder.reporting(reporting.stats.clone(), reporter), &store)
     };
-    let exceptions = has_admin.then(|| Registry::start(limiter.clone(), storage));
+    let admin_thread = start_thread("admin".into()).context("cannot start")?;
+    let registry = Registry::new(limiter.clone(), storage);
+    let exceptions = serving.follows_exceptions.then(|| {
+        let _current = admin_thread.enter();
+        Follower::start(registry.clone(), has_admin)
+    });
     let redis = match &store.backend {
         StoreChoice::Redis(redis) => Some(redis),
         StoreChoice::Memory | StoreChoice::Memcached(_) => None,
@@ -110,6 +114,8 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         exposition: reporting.exposition.clone(),
         store_description: store.backend.describe(),
         admin_token: serving.admin_token,
+        exceptions: registry,
+        admin_thread,
         started: Instant::now(),
         history: Default::default(),
     });
@@ -143,7 +149,7 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
             publisher.first_rules().await;
         }
         if let Some(exceptions) = &exceptions {
-            _ = timeout(EXCEPTIONS_TIMEOUT, exceptions.first_read()).await;
+            exceptions.first_read().await;
         }
         let grpc = ports.open_grpc(&serving.grpc, grpc).await?;
         let reload = publisher.latest();

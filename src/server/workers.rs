@@ -10,6 +10,21 @@ use std::{
 
 use tokio::runtime::{Builder, Handle};
 
+use crate::rules::LOADER_STACK_BYTES;
+
+/// A runtime on a thread of its own, which runs until the process ends.
+pub(super) fn start_thread(name: String) -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread()
+        .enable_all()
+        .thread_stack_size(LOADER_STACK_BYTES)
+        .build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name(name)
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
 struct Worker {
     runtime: Handle,
     /// The gRPC connections that it serves.
@@ -29,15 +44,10 @@ impl Workers {
         let count =
             count.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         let start = |index| {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
-            let worker = Worker {
-                runtime: runtime.handle().clone(),
+            Ok(Worker {
+                runtime: start_thread(format!("worker-{index}"))?,
                 connections: AtomicUsize::new(0),
-            };
-            std::thread::Builder::new()
-                .name(format!("worker-{index}"))
-                .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-            Ok(worker)
+            })
         };
         Ok(Arc::new(Self {
             workers: (0..count).map(start).collect::<io::Result<_>>()?,

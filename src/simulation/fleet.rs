@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     Decision, Descriptor, FailureMode, Limiter, Request, Rules, Unit,
-    admin::{self, CounterAction, Registry, Storage},
+    admin::{self, CounterAction, Follower, Registry, Storage},
     limiter::Purpose,
     model::{Clock, Micros, Override, SECOND, TimeSource},
     net::Address,
@@ -171,7 +171,11 @@ impl Fleet {
         let limiter = Arc::new(builder.build());
         let has_exceptions = !self.scenario.edits.is_empty();
         Replica {
-            exceptions: has_exceptions.then(|| Registry::start(limiter.clone(), storage)),
+            exceptions: has_exceptions.then(|| {
+                let registry = Registry::new(limiter.clone(), storage);
+                Follower::start(registry.clone(), true);
+                registry
+            }),
             limiter,
             version: AtomicUsize::new(0),
         }
@@ -256,10 +260,13 @@ impl Fleet {
                 let request = Request::new("d", [Descriptor::new([entry(edit.subject)])]);
                 let registry = replica.exceptions.as_ref().unwrap();
                 let changed = match edit.grant {
-                    Some(grant) => registry.set(&request, &grant.order(*number)).await,
-                    None => registry.remove(&request).await,
+                    Some(grant) => registry
+                        .set(&request, &grant.order(*number))
+                        .await
+                        .map(drop),
+                    None => registry.remove(&request).await.map(drop),
                 };
-                changed.map_or(Reply::Failed, |_| Reply::Done)
+                changed.map_or(Reply::Failed, |()| Reply::Done)
             }
             Action::Load(_) => unreachable!("a load is no call"),
         }

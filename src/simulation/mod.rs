@@ -15,7 +15,7 @@ mod leases;
 mod ledger;
 mod model;
 mod network;
-mod redis;
+pub(crate) mod redis;
 mod remains;
 mod rules;
 mod scenario;

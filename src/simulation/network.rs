@@ -22,6 +22,8 @@ use crate::{
 
 pub const MAIN_HOST: &str = "redis";
 pub const PER_SECOND_HOST: &str = "per-second";
+/// It is slower, as it runs in another process.
+const SEEDS_FOR_ONE_ON_LUA_54: u64 = 11;
 const BUFFER_BYTES: usize = 1 << 20;
 
 pub struct Network {
@@ -36,6 +38,7 @@ impl Network {
     pub fn start(scenario: Arc<Scenario>, timeline: Timeline, twin: Option<&Server>) -> Arc<Self> {
         let server = |database| {
             let mut redis = Redis::new(scenario.setup.deployment, scenario.setup.rights);
+            redis.has_lua_54 = scenario.seed.is_multiple_of(SEEDS_FOR_ONE_ON_LUA_54);
             if let Some(twin) = twin {
                 redis.set_twin(twin, database);
             }
@@ -205,8 +208,17 @@ impl Connection {
         }
         self.unparsed.extend_from_slice(bytes);
         let mut replies = Bytes::new();
-        while let Some(command) = take_command(&mut self.unparsed) {
-            match self.run(&command, fault, now) {
+        let commands = Vec::from_iter(std::iter::from_fn(|| take_command(&mut self.unparsed)));
+        let mut run_early = None;
+        for (index, command) in commands.iter().enumerate() {
+            let outcome = run_early.take().unwrap_or_else(|| {
+                let overtaking = commands
+                    .get(index + 1)
+                    .filter(|it| self.may_overtake(it, command));
+                run_early = overtaking.map(|next| self.run(next, fault, now));
+                self.run(command, fault, now)
+            });
+            match outcome {
                 Ok(reply) => encode(&reply, &mut replies),
                 Err(words) => replies.extend(format!("-{words}\r\n").bytes()),
             }
@@ -215,6 +227,13 @@ impl Connection {
             replies.truncate(self.rng.usize(..=replies.len()));
         }
         (replies, is_cut)
+    }
+
+    /// A proxy with several connections to a shard may run a counter's EXPIRE before its INCRBY.
+    fn may_overtake(&mut self, next: &[Bytes], command: &[Bytes]) -> bool {
+        self.network.scenario.setup.deployment == Deployment::Proxy
+            && (&command[0][..], &next[0][..]) == (b"INCRBY", b"EXPIRE")
+            && self.rng.u8(..4) == 0
     }
 
     fn run(&mut self, command: &[Bytes], fault: Option<FaultKind>, now: Micros) -> Outcome {

@@ -11,6 +11,7 @@ use tracing::{
 use tracing_subscriber::{Layer, filter::Targets, layer::Context, prelude::*};
 
 use super::REFUSAL_LOG_TARGET;
+use crate::model::text::{on_one_line, printable_json};
 
 /// Lines wait here for the writing thread, so a blocked pipe never blocks a call. Further ones are
 /// dropped.
@@ -113,20 +114,7 @@ fn json_line(level: &str, fields: EventFields) -> String {
     for (name, value) in fields.others {
         object.insert(name.into(), value);
     }
-    format!("{}\n", Value::Object(object))
-}
-
-/// Escapes what could start a new line, or drive a terminal.
-pub(crate) fn on_one_line(text: &str) -> String {
-    let mut line = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
-            line.extend(c.escape_default())
-        } else {
-            line.push(c)
-        }
-    }
-    line
+    printable_json(Value::Object(object).to_string()) + "\n"
 }
 
 #[derive(Default)]

@@ -1,6 +1,7 @@
 //! The values that a stat can have, and what each sink has had of them.
 
 use std::{
+    collections::BTreeSet,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
@@ -75,16 +76,20 @@ fn millis(nanos: &AtomicU64) -> f64 {
     nanos.load(Relaxed) as f64 / NANOS_PER_MILLI
 }
 
+fn nanos(millis: f64) -> u64 {
+    (millis * NANOS_PER_MILLI).round() as u64
+}
+
 fn zeros(count: usize) -> Box<[AtomicU64]> {
     (0..count).map(|_| AtomicU64::new(0)).collect()
 }
 
 impl Timer {
     pub(super) fn new(bounds_in_millis: &[f64]) -> Self {
-        let nanos = |millis: &f64| (millis * NANOS_PER_MILLI).round() as u64;
+        let bounds: BTreeSet<_> = bounds_in_millis.iter().copied().map(nanos).collect();
         Self {
-            bounds: bounds_in_millis.iter().map(nanos).collect(),
-            buckets: zeros(bounds_in_millis.len() + 1),
+            buckets: zeros(bounds.len() + 1),
+            bounds: Vec::from_iter(bounds),
             sum: AtomicU64::new(0),
             count: AtomicU64::new(0),
             latest: zeros(KEPT_SAMPLES),
@@ -113,16 +118,17 @@ impl Timer {
         millis(&self.sum)
     }
 
-    /// The calls within each bound, and then all calls. They come from one pass over the buckets,
-    /// so they agree with each other while calls are being recorded.
-    pub(super) fn cumulative_buckets(&self) -> Vec<u64> {
+    /// The calls within each of some of its bounds, and then all calls. They come from one pass over
+    /// the buckets, so they agree with each other while calls are being recorded.
+    pub(super) fn cumulative_buckets(&self, bounds_in_millis: &[f64]) -> Vec<u64> {
         let mut counts = Vec::with_capacity(self.buckets.len());
         let mut total = 0;
         for bucket in &self.buckets {
             total += bucket.load(Relaxed);
             counts.push(total);
         }
-        counts
+        let within = |millis: &f64| counts[self.bounds.partition_point(|it| *it < nanos(*millis))];
+        bounds_in_millis.iter().map(within).chain([total]).collect()
     }
 
     /// Up to `most` of the samples before the `end`th, in milliseconds.

@@ -2,6 +2,7 @@
 
 use std::{
     borrow::Cow,
+    collections::BTreeSet,
     sync::{
         Arc, LazyLock,
         atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
@@ -168,6 +169,26 @@ impl SeriesTable {
             .iter()
             .map(|entry| entry.value().clone())
             .collect()
+    }
+
+    /// Removes the series that may name a value of one of these keys, which may hold a `*`. Those
+    /// of the rules in force are held, and stay.
+    pub fn forget_values_of(&self, keys: &BTreeSet<String>) {
+        // Of a wildcard, the longest piece will do. Dots may have become underscores.
+        let plain = |text: &str| sanitized(text).replace('.', "_");
+        let longest_piece = |key: &String| key.split('*').max_by_key(|it| it.len()).map(plain);
+        let pieces = Vec::from_iter(keys.iter().filter_map(longest_piece));
+        for series in self.snapshot() {
+            let path = plain(&series.path);
+            if !pieces.iter().any(|piece| path.contains(piece)) {
+                continue;
+            }
+            // The table and this loop hold it.
+            let is_unused = |_: &_, series: &Arc<Series>| Arc::strong_count(series) == 2;
+            if self.series.remove_if(&series.path, is_unused).is_some() && series.is_capped {
+                self.capped.fetch_sub(1, Relaxed);
+            }
+        }
     }
 
     /// Removes, and returns, the series that nobody holds and that were idle since the last sweep.

@@ -26,7 +26,7 @@ fn counted<'a>(
             (Some(id), _) => rules.node(*id).counted_value(entry),
             (None, Some(root)) => rules
                 .node(root)
-                .key_options(&entry.key)
+                .key_options(&entry.key, &entry.value)
                 .network(&entry.value),
             (None, None) => entry.value.as_str().into(),
         };
@@ -64,7 +64,7 @@ pub(crate) fn secret_id(
     let mut id = ClientId::from_slice(&root.0.to_le_bytes());
     let mut has_secret = false;
     for (position, (key, value)) in counted(rules, Some(root), found, entries).enumerate() {
-        let options = rules.node(root).key_options(key);
+        let options = rules.node(root).key_options(key, &entries[position].value);
         if !options.secret {
             push_entry(&mut id, key, &value);
             continue;
@@ -105,7 +105,7 @@ impl Client {
         let found = root.map_or_else(Match::default, |root| Match::by_rule(rules, root, entries));
         let shares = |id: &NodeId| rules.node(*id).flags.share_threshold;
         let is_shared = found.rule.is_some() && found.trail.iter().any(shares);
-        let is_secret = |entry: &Entry| rules.key_options(domain, &entry.key).secret;
+        let is_secret = |entry: &Entry| rules.key_options(domain, entry).secret;
         // The hash of a shared pattern leads to no rule, so no command could take it back.
         let counted = if is_shared && entries.iter().any(is_secret) {
             prepared.to_string()
@@ -126,11 +126,25 @@ impl Client {
         }
     }
 
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        match self.id {
-            Some(_) => self.ids().any(|id| other.ids().any(|others| others == id)),
-            None => other.id.is_none() && self.counted == other.counted,
-        }
+    /// Whether some rule is sure to take a secret whose pattern has gone, if no other pattern does.
+    pub fn has_a_rule_in_reserve(&self, rules: &Rules) -> bool {
+        let mut entries = self.prepared.entries.clone();
+        let unmatched = entries.get_mut(self.found.trail.len());
+        let Some(lost) = unmatched.filter(|_| self.has_lost_pattern) else {
+            return false;
+        };
+        lost.value = secret::without_tag(&lost.value).to_owned();
+        let root = rules.domain(&self.domain);
+        root.is_some_and(|root| Match::by_rule(rules, root, &entries).rule.is_some())
+    }
+
+    /// The key and the prefix length, if a value is a network that holds several counters.
+    pub fn wider_network(&self, rules: &Rules, entries: &[Entry]) -> Option<(String, u8)> {
+        let mut entries = entries.iter().filter(|_| !self.is_shared);
+        entries.find_map(|entry| {
+            let options = rules.key_options(&self.domain, entry);
+            Some((entry.key.clone(), options.prefix_dividing(&entry.value)?))
+        })
     }
 
     pub fn ids(&self) -> impl Iterator<Item = &Arc<[u8]>> {

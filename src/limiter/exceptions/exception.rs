@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
+use super::origin::Origin;
 use crate::{
     algorithm::Limit,
     model::{Micros, Unit},
@@ -18,6 +19,9 @@ pub(crate) struct Exception {
     /// The options of each secret key, when its value was hashed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub hashed_under: BTreeMap<String, String>,
+    /// `None` if version 0.1 has set it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
     /// Empty for a client that is exempt.
     pub sizes: Vec<Size>,
     /// Whether it was meant for all who share a counter under `share_threshold`.
@@ -53,12 +57,19 @@ pub(crate) enum Target {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "`{0}` is not a limit; write a whole number up to {most}, as in 500, 500/minute or \
-     500/10seconds",
-    most = Limit::MAX_REQUESTS
-)]
-pub(crate) struct BadSize(String);
+pub(crate) enum BadSize {
+    #[error(
+        "`{0}` is not a limit; write a whole number up to {most}, as in 500, 500/minute or \
+         500/10seconds",
+        most = Limit::MAX_REQUESTS
+    )]
+    Malformed(String),
+    #[error(
+        "`{0}` has a sign, but an exception sets the whole limit and adds nothing to it; \
+         write the new total"
+    )]
+    Signed(String),
+}
 
 impl Target {
     pub fn of(limit: &Limit) -> Self {
@@ -106,9 +117,12 @@ impl FromStr for Size {
     type Err = BadSize;
 
     fn from_str(text: &str) -> Result<Self, BadSize> {
+        if text.trim_start().starts_with(['+', '-']) {
+            return Err(BadSize::Signed(text.into()));
+        }
         let (number, target) = match text.split_once('/') {
             None => (text, Target::Every),
-            Some((_, "")) => return Err(BadSize(text.into())),
+            Some((_, "")) => return Err(BadSize::Malformed(text.into())),
             Some((number, "in_flight")) => (number, Target::InFlight),
             Some((number, rest)) => {
                 let window = Target::read_window(rest);
@@ -117,7 +131,7 @@ impl FromStr for Size {
         };
         match number.parse() {
             Ok(requests @ 0..=Limit::MAX_REQUESTS) => Ok(Self { requests, target }),
-            _ => Err(BadSize(text.into())),
+            _ => Err(BadSize::Malformed(text.into())),
         }
     }
 }

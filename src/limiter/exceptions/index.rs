@@ -5,9 +5,9 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::{
-    Resolved, Table,
-    client::{ClientId, client_id, secret_id},
-    resolve::follows_secret,
+    Exception, Resolved, Table,
+    client::{client_id, secret_id},
+    resolve::{Listed, follows_secret},
 };
 use crate::{
     limiter::matching::Match,
@@ -15,6 +15,9 @@ use crate::{
     rules::{NodeId, Rules},
     telemetry::throttled,
 };
+
+const OUTRANKED: &str = "it has no effect: its client now shares a counter with one that has a newer \
+    exception; set the one that is meant again";
 
 /// Exceptions by a client's id, the newest first. An edit of `keys` can make one client of several.
 #[derive(Default)]
@@ -27,8 +30,8 @@ impl ByClient {
         exceptions.sort_by_key(|each| std::cmp::Reverse(each.exception.set_at));
     }
 
-    fn live(&self, id: &ClientId, now: Micros) -> Option<&Arc<Resolved>> {
-        let mut exceptions = self.0.get(&id[..])?.iter();
+    fn live(&self, id: &[u8], now: Micros) -> Option<&Arc<Resolved>> {
+        let mut exceptions = self.0.get(id)?.iter();
         exceptions.find(|each| each.exception.is_live(now))
     }
 }
@@ -45,19 +48,35 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// `previous` is an index for the same rules, whose work is reused.
-    pub fn build(rules: &Rules, table: &Table, previous: Option<&Self>) -> Option<Arc<Self>> {
+    /// For a new table. `previous` is an index for the same rules, whose work is reused.
+    pub fn of_table(rules: &Rules, table: &Table, previous: Option<&Self>) -> Option<Arc<Self>> {
+        Self::build(table, previous, |exception, known| match known {
+            Some(known) => known.clone(),
+            None => Arc::new(Resolved::new(rules, exception.clone(), None)),
+        })
+    }
+
+    /// For new rules. `previous` is an index for the old ones.
+    pub fn of_rules(rules: &Rules, table: &Table, previous: Option<&Self>) -> Option<Arc<Self>> {
+        Self::build(table, previous, |exception, known| {
+            let earlier = known.map(AsRef::as_ref);
+            Arc::new(Resolved::new(rules, exception.clone(), earlier))
+        })
+    }
+
+    fn build(
+        table: &Table,
+        previous: Option<&Self>,
+        resolve: impl Fn(&Arc<Exception>, Option<&Arc<Resolved>>) -> Arc<Resolved>,
+    ) -> Option<Arc<Self>> {
         if table.is_empty() {
             return None;
         }
         let mut index = Self::default();
         for (name, exception) in table {
             let known = previous.and_then(|previous| previous.by_name.get(name));
-            let resolved = match known.filter(|it| Arc::ptr_eq(&it.exception, exception)) {
-                Some(known) => known.clone(),
-                None => Arc::new(Resolved::new(rules, exception.clone())),
-            };
-            index.add(name.clone(), resolved);
+            let known = known.filter(|it| Arc::ptr_eq(&it.exception, exception));
+            index.add(name.clone(), resolve(exception, known));
         }
         Some(Arc::new(index))
     }
@@ -76,16 +95,23 @@ impl Index {
         self.by_name.insert(name, resolved);
     }
 
-    /// An edit of the rules must not end a ban unnoticed.
-    pub fn warn_of_problems(&self, now: Micros) {
-        let live = self.by_name.values().filter(|it| it.exception.is_live(now));
-        let count = live.filter(|it| it.problem().is_some()).count();
-        if count > 0 {
-            tracing::warn!(
-                "exceptions that may have no effect under these rules: {count}; \
-                 `headgate exception list` says why"
-            );
+    /// Whether an edit has made one client of two, and the other's exception holds.
+    fn is_outranked(&self, resolved: &Arc<Resolved>, now: Micros) -> bool {
+        let id = resolved.client.id.as_ref();
+        let in_force = id.and_then(|id| self.by_client.live(id, now));
+        in_force.is_some_and(|it| resolved.policy.is_ok() && !Arc::ptr_eq(it, resolved))
+    }
+
+    pub fn has_problem(&self, resolved: &Arc<Resolved>, now: Micros) -> bool {
+        resolved.has_problem() || self.is_outranked(resolved, now)
+    }
+
+    pub fn listed(&self, resolved: &Arc<Resolved>, now: Micros) -> Listed {
+        let mut listed = resolved.listed(now);
+        if self.is_outranked(resolved, now) {
+            listed.problem = Some(OUTRANKED.into());
         }
+        listed
     }
 
     /// `by_rule` is the match of the entries alone.

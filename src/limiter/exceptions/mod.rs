@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `exception` | Its stored form. Reads `500/minute` |
 //! | `client` | Says which descriptors are one client |
+//! | `origin` | Remembers what it meant when it was set, to tell when an edit puts it in doubt |
 //! | `resolve` | Says what an exception means under one set of rules |
 //! | `index` | Finds a descriptor's exception during a call, with no I/O |
 //!
@@ -12,6 +13,7 @@
 mod client;
 mod exception;
 mod index;
+mod origin;
 mod resolve;
 
 pub(crate) use exception::{Exception, Size, Table};
@@ -21,5 +23,6 @@ pub(crate) use resolve::Resolved;
 pub(crate) use {
     client::Client,
     exception::Target,
+    origin::Origin,
     resolve::{Listed, NoEffect},
 };

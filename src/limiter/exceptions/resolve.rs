@@ -4,7 +4,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Exception, Size, client::Client, exception::Target};
+use super::{
+    Exception, Size,
+    client::Client,
+    exception::Target,
+    origin::{Doubt, Origin},
+};
 use crate::{
     algorithm::{Answer, Leasing, Limit, Policy, Reading},
     model::{Descriptor, Entry, Micros, SECOND, Unit},
@@ -25,6 +30,11 @@ pub(crate) enum NoEffect {
     NoWindow(u64),
     #[error("its counter is now shared with other clients, under `share_threshold`")]
     NowShared,
+    #[error(
+        "`{0}` has a counter for each /{1} network, and an exception covers one counter; \
+         for a wider range, add a rule with `match: cidr`"
+    )]
+    WiderNetwork(String, u8),
 }
 
 /// The ways to give this many requests to one of a policy's limits.
@@ -84,12 +94,10 @@ pub(crate) struct Resolved {
     rule: Option<String>,
     /// `None` for an exemption, and for a size that takes its window from the request.
     pub(crate) policy: Result<Option<Arc<Policy>>, NoEffect>,
-    /// An edit may have given its client another hash. It still applies if not.
-    is_in_doubt: bool,
+    /// The exception's own, or else what this replica first saw of it.
+    origin: Option<Origin>,
+    doubt: Option<Doubt>,
 }
-
-const IN_DOUBT: &str = "the rules for its secret have changed, so its hash may match nobody; \
-    remove it, and set it again";
 
 /// An exception, as an operator is shown it. Times are in seconds since the Unix epoch.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -104,36 +112,67 @@ pub(crate) struct Listed {
     pub set_at: u64,
     pub expires_at: Option<u64>,
     pub expires_in_seconds: Option<u64>,
-    /// Why it has no effect under the rules in force, or may have none.
+    /// Why it has no effect under the rules in force, or may not have the one that was meant.
     pub problem: Option<String>,
 }
 
 impl Resolved {
-    pub(crate) fn new(rules: &Rules, exception: Arc<Exception>) -> Self {
+    /// `earlier` is the same exception under earlier rules.
+    pub(crate) fn new(rules: &Rules, exception: Arc<Exception>, earlier: Option<&Self>) -> Self {
         let descriptor = Descriptor::new(exception.entries.iter().cloned());
-        Self::naming(rules, exception, descriptor)
+        let mut resolved = Self::naming(rules, exception, descriptor);
+        let known = resolved.exception.origin.as_ref();
+        let known = known.or(earlier.and_then(|it| it.origin.as_ref())).cloned();
+        resolved.origin = known.or_else(|| resolved.presumed_origin(rules));
+        resolved.doubt = resolved.find_doubt(rules);
+        resolved
+    }
+
+    /// Under a rule, a size gets that rule's window. So only one without is sure to have had no rule.
+    fn presumed_origin(&self, rules: &Rules) -> Option<Origin> {
+        self.client.id.as_ref()?;
+        let lacks_a_window = |size: &Size| size.target == Target::Every && size.requests > 0;
+        let mut origin = Origin::of(rules, &self.exception.entries, &self.client);
+        origin.has_rule |= !self.exception.sizes.iter().any(lacks_a_window);
+        Some(origin)
+    }
+
+    fn find_doubt(&self, rules: &Rules) -> Option<Doubt> {
+        let (exception, client) = (&self.exception, &self.client);
+        let root = rules.node(rules.domain(&exception.domain)?);
+        let mut hashed_under = exception.hashed_under.iter();
+        if hashed_under.any(|(key, then)| root.key_options(key, "").to_string() != *then)
+            || (client.has_lost_pattern && !follows_secret(exception, client))
+        {
+            return Some(Doubt::Hash);
+        }
+        if exception.shared && client.found.rule.is_some() && !client.is_shared {
+            return Some(Doubt::NoLongerShared);
+        }
+        self.origin
+            .as_ref()?
+            .doubt(rules, &exception.entries, client)
     }
 
     /// The same exception, with its secrets as a call of its client has them now.
     pub(crate) fn with_secrets_of(&self, rules: &Rules, root: NodeId, call: &[Entry]) -> Self {
         let mut descriptor = self.client.prepared.clone();
         for (entry, sent) in descriptor.entries.iter_mut().zip(call) {
-            if rules.node(root).key_options(&entry.key).secret {
+            if rules.node(root).key_options(&sent.key, &sent.value).secret {
                 entry.value.clone_from(&sent.value);
             }
         }
-        Self::naming(rules, self.exception.clone(), descriptor)
+        Self {
+            doubt: self.doubt.clone(),
+            ..Self::naming(rules, self.exception.clone(), descriptor)
+        }
     }
 
     fn naming(rules: &Rules, exception: Arc<Exception>, descriptor: Descriptor) -> Self {
         let client = Client::of(rules, &exception.domain, descriptor);
-        let is_hashed_otherwise = rules.domain(&exception.domain).is_some_and(|root| {
-            let mut hashed_under = exception.hashed_under.iter();
-            hashed_under.any(|(key, then)| rules.node(root).key_options(key).to_string() != *then)
-        });
         Self {
-            is_in_doubt: is_hashed_otherwise
-                || (client.has_lost_pattern && !follows_secret(&exception, &client)),
+            origin: None,
+            doubt: None,
             policy: policy_of(rules, &exception, &client).map(|policy| policy.map(Arc::new)),
             rule: client.found.rule.map(|id| rules.label(id)),
             exception,
@@ -177,12 +216,18 @@ impl Resolved {
         Some(self.exception.expires_at?.saturating_sub(now))
     }
 
-    pub(crate) fn problem(&self) -> Option<String> {
-        if self.is_in_doubt {
-            return Some(IN_DOUBT.into());
+    pub(super) fn has_problem(&self) -> bool {
+        self.doubt.is_some() || self.policy.is_err()
+    }
+
+    fn problem(&self) -> Option<String> {
+        match (&self.doubt, &self.policy) {
+            (Some(doubt @ (Doubt::Hash | Doubt::NoRule)), _) | (Some(doubt), Ok(_)) => {
+                Some(doubt.to_string())
+            }
+            (_, Err(cause)) => Some(format!("it has no effect: {cause}")),
+            (None, Ok(_)) => None,
         }
-        let cause = self.policy.as_ref().err()?;
-        Some(format!("it has no effect: {cause}"))
     }
 
     pub fn listed(&self, now: Micros) -> Listed {
@@ -228,6 +273,9 @@ fn policy_of(
     }
     if client.is_shared && !exception.shared {
         return Err(NoEffect::NowShared);
+    }
+    if let Some((key, length)) = client.wider_network(rules, &client.prepared.entries) {
+        return Err(NoEffect::WiderNetwork(key, length));
     }
     if client.has_lost_pattern && follows_secret(exception, client) {
         // Only a call can tell which rule it has now.

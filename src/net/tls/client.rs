@@ -88,8 +88,35 @@ fn build(options: &ClientTlsOptions) -> Result<ClientConfig, TlsError> {
     Ok(config)
 }
 
-/// The usual checks, with two things that Go allows: skipping the name alone, and needing no chain
-/// for a certificate that is itself trusted.
+/// rustls takes no wildcard above a single label, and Envoy Gateway issues `*.NAMESPACE`.
+#[cfg(feature = "server")]
+fn has_wildcard_for(leaf: &CertificateDer<'_>, name: &ServerName<'_>) -> bool {
+    let ServerName::DnsName(name) = name else {
+        return false;
+    };
+    let Some((_, parent)) = name.as_ref().split_once('.') else {
+        return false;
+    };
+    let Ok((_, certificate)) = x509_parser::parse_x509_certificate(leaf) else {
+        return false;
+    };
+    let names = certificate.subject_alternative_name().ok().flatten();
+    let mut names = names.iter().flat_map(|it| &it.value.general_names);
+    names.any(|stated| match stated {
+        x509_parser::extensions::GeneralName::DNSName(stated) => stated
+            .strip_prefix("*.")
+            .is_some_and(|rest| rest.eq_ignore_ascii_case(parent)),
+        _ => false,
+    })
+}
+
+#[cfg(not(feature = "server"))]
+fn has_wildcard_for(_: &CertificateDer<'_>, _: &ServerName<'_>) -> bool {
+    false
+}
+
+/// The usual checks, with three things that Go allows: any wildcard, skipping the name alone, and
+/// needing no chain for a certificate that is itself trusted.
 #[derive(Debug)]
 struct ServerVerifier {
     trust: Trust,
@@ -116,7 +143,7 @@ impl ServerCertVerifier for ServerVerifier {
                 self.algorithms.all,
             )?;
         }
-        if !self.skip_name_check {
+        if !self.skip_name_check && !has_wildcard_for(leaf, name) {
             verify_server_name(&parsed, name)?;
         }
         Ok(ServerCertVerified::assertion())

@@ -1,15 +1,19 @@
 //! Warnings about rules that load, but cannot work as they are written.
 
+mod counting;
+mod notes;
 mod syntax;
 
 use std::collections::BTreeSet;
 
+pub(super) use counting::mismatched_limits;
 use foldhash::HashMap;
 pub(super) use syntax::{Lookalike, mistaken_syntax};
 
 use super::{
     Diagnostics, LoadOptions, Matcher, NodeId, RuleNode, Rules,
     diagnostic::suggestion,
+    keys::is_marker,
     matcher::glob,
     read::fields::RULE_FIELDS,
     spec::{self, Draft},
@@ -31,6 +35,7 @@ pub(super) fn check(rules: &Rules, options: &LoadOptions, diagnostics: &mut Diag
         idle_value_to_metric(node, diagnostics);
     }
     unknown_replaces(rules, diagnostics);
+    counting::missing_lease_keys(rules, diagnostics);
     shadow_quotas(rules, options, diagnostics);
 }
 
@@ -99,7 +104,7 @@ fn is_pattern(node: &RuleNode) -> bool {
 
 /// Envoy Gateway sends a route's name as key and value, `*` and all, which is an exact match.
 fn is_route_name(node: &RuleNode) -> bool {
-    *node.key == *node.stated_value()
+    is_marker(&node.key, node.stated_value())
 }
 
 /// Whether `earlier` takes every entry that `later` would.
@@ -203,7 +208,13 @@ pub(super) struct RuleKeys<'r> {
 }
 
 impl<'r> RuleKeys<'r> {
-    pub fn add(&mut self, rules: &'r [spec::Rule]) {
+    pub fn of(rules: &'r [spec::Rule]) -> Self {
+        let mut keys = Self::default();
+        keys.add(rules);
+        keys
+    }
+
+    fn add(&mut self, rules: &'r [spec::Rule]) {
         for rule in rules {
             if rule.key.contains('*') {
                 self.wildcards.insert(&rule.key);
@@ -214,13 +225,22 @@ impl<'r> RuleKeys<'r> {
         }
     }
 
+    /// With no rules at all, every limit comes with its request.
+    fn is_empty(&self) -> bool {
+        self.exact.is_empty() && self.wildcards.is_empty()
+    }
+
+    /// Whether a name in `keys` stands for any of them.
+    pub fn has(&self, name: &str) -> bool {
+        let overlaps = |key: &&str| glob::overlap(key, name);
+        self.exact.contains(name)
+            || self.wildcards.iter().any(overlaps)
+            || (name.contains('*') && self.exact.iter().any(overlaps))
+    }
+
     /// A warning, if `keys` names this key and no rule has it.
     pub fn warning_for(&self, key: &str) -> Option<String> {
-        // With no rules at all, every limit comes with its request.
-        let has_no_rules = self.exact.is_empty() && self.wildcards.is_empty();
-        let is_used =
-            self.exact.contains(key) || self.wildcards.iter().any(|rule| glob::matches(rule, key));
-        if has_no_rules || is_used {
+        if self.is_empty() || self.has(key) {
             return None;
         }
         let hint = suggestion(key, self.exact.iter().copied().take(NAMES_COMPARED));

@@ -114,14 +114,36 @@ pub(in crate::rules) fn mistaken_syntax(
         diagnostics.warn(&rule.place, format!("`{}` {problem}", node.label()));
     }
 
-    let loses_query = node.key_options(&rule.key).normalize_path
-        && rule.matching != Matching::Regex
-        && rule.value.contains('?');
-    if loses_query {
-        diagnostics.warn(
-            &rule.place,
-            "`normalize_path` drops the query of this value, so the rule matches any query",
-        );
+    if node.key_options(&rule.key, &rule.value).normalize_path
+        && let Some(problem) = once_normalized(rule)
+    {
+        diagnostics.warn(&rule.place, format!("`normalize_path` {problem}"));
+    }
+}
+
+/// How a rule comes to take other values than it names.
+fn once_normalized(rule: &spec::Rule) -> Option<&'static str> {
+    let value = &rule.value;
+    if rule.matching == Matching::Regex {
+        let problem = "percent-encodes what is not ASCII, so this regex misses it; \
+            write it as a browser sends it, such as `%C3%BC` for `ü`";
+        return (!value.is_ascii()).then_some(problem);
+    }
+    let is_wildcard = rule.matching == Matching::Wildcard && value.contains('*');
+    let is_pattern = is_wildcard || rule.matching == Matching::Path;
+    if value.contains(['?', '#']) {
+        Some("drops the query of this value, so the rule matches any query")
+    } else if value.contains(';') {
+        Some(
+            "drops what follows a `;` in a segment, so the rule also matches the paths without it; \
+             to match parameters, send the path under a second key that is not normalized",
+        )
+    } else if is_pattern && value.split('/').any(|segment| segment == "..") {
+        Some("resolves the `..` in this pattern, and what it matches changes; leave the `..` out")
+    } else if is_wildcard && value.ends_with("*/") {
+        Some("drops the trailing slash, so the rule also matches the paths without one; remove it")
+    } else {
+        None
     }
 }
 

@@ -1,11 +1,11 @@
 //! IP addresses and networks, in any of their spellings.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
 /// How many bits of an IPv4-mapped IPv6 address come before the IPv4 address.
-const MAPPED_PREFIX: u8 = 96;
+pub(in crate::rules) const MAPPED_PREFIX: u8 = 96;
 
 /// A rule's range, or one address.
 pub(in crate::rules) fn parse_range(text: &str) -> Option<IpNet> {
@@ -50,6 +50,28 @@ fn unmapped(network: IpNet) -> IpNet {
         Some(length) if address.is_ipv4() => IpNet::new(address, length).unwrap_or(network),
         _ => network,
     }
+}
+
+/// The IPv4 client behind an IPv6 address that a translator or a tunnel has given it. All the
+/// clients of one of those share a network.
+pub(in crate::rules) fn translated(network: IpNet) -> Option<Ipv4Addr> {
+    let IpNet::V6(network) = network else {
+        return None;
+    };
+    let last_bits = network.addr().to_bits() as u32;
+    match network.addr().segments() {
+        _ if network.prefix_len() < network.max_prefix_len() => None,
+        // NAT64 (RFC 6052), and SIIT (RFC 2765).
+        [0x64, 0xff9b, 0, 0, 0, 0, ..] | [0, 0, 0, 0, 0xffff, 0, ..] => Some(last_bits.into()),
+        // Teredo (RFC 4380) inverts it.
+        [0x2001, 0, server, ..] if server != 0 => Some((!last_bits).into()),
+        _ => None,
+    }
+}
+
+/// Whether it is from a site's own NAT64 (RFC 8215), which may put the IPv4 address anywhere.
+pub(in crate::rules) fn is_locally_translated(network: IpNet) -> bool {
+    matches!(network, IpNet::V6(it) if matches!(it.addr().segments(), [0x64, 0xff9b, 1, ..]))
 }
 
 /// The network of this prefix length around `network`, unless that is already wider.

@@ -20,3 +20,19 @@ pub(in crate::rules) fn matches(pattern: &str, text: &str) -> bool {
     }
     true
 }
+
+/// Whether some text matches both patterns.
+pub(in crate::rules) fn overlap(one: &str, other: &str) -> bool {
+    let (Some((start, end)), Some((other_start, other_end))) = (ends_of(one), ends_of(other))
+    else {
+        return matches(one, other) || matches(other, one);
+    };
+    // Whatever else each asks for can stand between the two ends.
+    (start.starts_with(other_start) || other_start.starts_with(start))
+        && (end.ends_with(other_end) || other_end.ends_with(end))
+}
+
+/// What comes before the first `*`, and after the last.
+fn ends_of(pattern: &str) -> Option<(&str, &str)> {
+    Some((pattern.split_once('*')?.0, pattern.rsplit_once('*')?.1))
+}

@@ -3,17 +3,20 @@
 pub(super) mod address;
 pub(super) mod glob;
 pub(super) mod path;
+pub(super) mod regexes;
 pub(super) mod templates;
 
-use regex::{Regex, RegexBuilder};
+use std::sync::Arc;
 
-use self::path::{Segment, without_query};
-use crate::model::go_regex::InvalidRegex;
+use regex_automata::meta::Regex;
+
+use self::{
+    path::{Segment, without_query},
+    regexes::{RegexError, Regexes},
+};
 
 /// The trie of templates is walked, and dropped, by recursion.
 const MAX_SEGMENTS: usize = 128;
-/// The memory that one compiled regex may take.
-const MAX_REGEX_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Matching {
@@ -39,7 +42,7 @@ pub(crate) enum Matcher {
     Wildcard,
     /// The key holds a `*`. With no value, any value matches.
     WildcardKey,
-    Regex(Box<Regex>),
+    Regex(Arc<Regex>),
     /// A bare key, which takes any value.
     Any,
 }
@@ -63,7 +66,9 @@ pub(super) enum PatternError {
     #[error("`{0}` is not a CIDR range, such as 10.0.0.0/8 or 2001:db8::/32")]
     Range(String),
     #[error("invalid regex `{0}`: {1}")]
-    Regex(String, InvalidRegex),
+    Regex(String, RegexError),
+    #[error("{}", RegexError::TooMany)]
+    TooManyRegexes,
     #[error("the value is not valid for its `match`; it is not shown, because its key is secret")]
     Hidden,
 }
@@ -84,6 +89,7 @@ impl Matcher {
         key: &str,
         value: &str,
         any_case: bool,
+        regexes: &mut Regexes,
     ) -> Result<Self, PatternError> {
         match matching {
             Matching::Wildcard if key.contains('*') => Ok(Self::WildcardKey),
@@ -98,7 +104,11 @@ impl Matcher {
                 Some(range) => Ok(Self::Cidr(range)),
                 None => Err(PatternError::Range(value.into())),
             },
-            Matching::Regex => Ok(Self::Regex(Box::new(compile_regex(value, any_case)?))),
+            Matching::Regex => match regexes.compile(value, any_case) {
+                Ok(regex) => Ok(Self::Regex(regex)),
+                Err(RegexError::TooMany) => Err(PatternError::TooManyRegexes),
+                Err(cause) => Err(PatternError::Regex(value.into(), cause)),
+            },
         }
     }
 
@@ -142,41 +152,4 @@ fn check_segments(template: &str, is_allowed: fn(Segment) -> bool) -> Result<(),
         }
     }
     Ok(())
-}
-
-/// A regex that matches a whole value, with the classes that it has in Envoy.
-fn compile_regex(pattern: &str, any_case: bool) -> Result<Regex, PatternError> {
-    let build = |text: &str| {
-        RegexBuilder::new(text)
-            .size_limit(MAX_REGEX_BYTES)
-            .case_insensitive(any_case)
-            .build()
-            .map_err(|error| PatternError::Regex(pattern.into(), error.into()))
-    };
-    let ascii = with_ascii_classes(pattern);
-    // Checked alone first, so that `a)|(b` cannot break out of the anchors.
-    build(&ascii)?;
-    build(&format!(r"\A(?:{ascii})\z"))
-}
-
-/// Makes `\w`, `\d` and `\s` ASCII. Their Unicode forms take 50 KB for each repetition.
-fn with_ascii_classes(pattern: &str) -> String {
-    let mut ascii = String::new();
-    let mut chars = pattern.chars();
-    while let Some(c) = chars.next() {
-        let escaped = if c == '\\' { chars.next() } else { None };
-        match escaped {
-            Some('w') => ascii.push_str("[[:word:]]"),
-            Some('W') => ascii.push_str("[[:^word:]]"),
-            Some('d') => ascii.push_str("[[:digit:]]"),
-            Some('D') => ascii.push_str("[[:^digit:]]"),
-            Some('s') => ascii.push_str("[[:space:]]"),
-            Some('S') => ascii.push_str("[[:^space:]]"),
-            _ => {
-                ascii.push(c);
-                ascii.extend(escaped);
-            }
-        }
-    }
-    ascii
 }

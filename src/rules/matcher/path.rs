@@ -1,43 +1,75 @@
 //! The text of paths and of path templates.
 
-use std::fmt::Write;
+use std::borrow::Cow;
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode_byte, utf8_percent_encode};
+
+/// Envoy, like a browser, takes a backslash for a slash.
+const SEPARATORS: [char; 2] = ['/', '\\'];
+/// Beside all that is not ASCII. Braces are left out, as templates have them.
+const NOT_IN_A_URL: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'<')
+    .add(b'>')
+    .add(b'^')
+    .add(b'`')
+    .add(b'|');
 
 pub(in crate::rules) fn without_query(path: &str) -> &str {
     path.split(['?', '#']).next().unwrap_or(path)
 }
 
-/// One spelling for all the paths that a server would take for the same.
+/// One spelling for all the paths that a server would take for the same. What a URL cannot hold is
+/// left as text, so that it can be put in lower case before `escape`.
 pub(in crate::rules) fn normalize(path: &str) -> String {
     let path = without_query(path);
     let mut segments = Vec::new();
-    for segment in path.split('/') {
+    for segment in path.split(SEPARATORS) {
         let without_parameters = segment.split(';').next().unwrap_or(segment);
-        let segment = decode_unreserved(without_parameters);
+        let segment = decode(without_parameters);
         match segment.as_str() {
-            "" | "." => {}
-            ".." => {
-                segments.pop();
-            }
+            "." => {}
+            ".." => _ = segments.pop(),
             _ => segments.push(segment),
         }
     }
-    let root = if path.starts_with('/') { "/" } else { "" };
+    // As in Envoy, slashes are merged last. So `..` may take away an empty segment.
+    segments.retain(|segment| !segment.is_empty());
+    let root = if path.starts_with(SEPARATORS) {
+        "/"
+    } else {
+        ""
+    };
     format!("{root}{}", segments.join("/"))
 }
 
-/// Decodes what RFC 3986 calls unreserved, and puts the other escapes in upper case.
-fn decode_unreserved(segment: &str) -> String {
+/// A normalized path as a browser sends it.
+pub(in crate::rules) fn escape(path: &str) -> Cow<'_, str> {
+    utf8_percent_encode(path, NOT_IN_A_URL).into()
+}
+
+/// Decodes what RFC 3986 calls unreserved, and all but ASCII. Other escapes are put in upper case.
+fn decode(segment: &str) -> String {
+    if !segment.contains('%') {
+        return segment.to_owned();
+    }
     let mut parts = segment.split('%');
-    let mut decoded = parts.next().unwrap_or_default().to_owned();
+    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
     for part in parts {
         // A stray `%` is escaped, or it could form a new escape with what is decoded after it.
         let (byte, rest) = leading_hex_byte(part).unwrap_or((b'%', part));
-        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
-            decoded.push(byte.into());
+        if !byte.is_ascii() || byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            bytes.push(byte);
         } else {
-            write!(decoded, "%{byte:02X}").ok();
+            bytes.extend(percent_encode_byte(byte).bytes());
         }
-        decoded.push_str(rest);
+        bytes.extend(rest.bytes());
+    }
+    let mut decoded = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        decoded.push_str(chunk.valid());
+        decoded.extend(chunk.invalid().iter().copied().map(percent_encode_byte));
     }
     decoded
 }

@@ -109,6 +109,18 @@ impl Item<'_> {
         self.fields.get("rate_limit").is_some() || self.fields.get("rate_limits").is_some()
     }
 
+    pub fn sets_algorithm(&self) -> bool {
+        let limit = self.fields.get("rate_limit");
+        self.fields.get("rate_limits").is_some()
+            || limit.is_some_and(|limit| limit.value.get("algorithm").is_some())
+    }
+
+    pub fn makes_secret(&self, key: &StatedKey) -> bool {
+        let mut options = KeyOptions::default();
+        self.set_options(key, &mut options);
+        options.secret
+    }
+
     pub fn set_fields(&self, rule: &mut spec::Rule) {
         self.quietly(|reader| set_rule_fields(reader, &self.fields, rule));
         rule.overlaid_by.push(self.place.clone());

@@ -1,10 +1,10 @@
-//! Each field of a rule file, defined once. The reader, the overlay, the hints for a slip, the
-//! warnings for an idle field and the JSON Schema all follow from these tables.
+//! Each field of a rule file, defined once. The reader, the writer, the overlay, the hints for a slip,
+//! the warnings for an idle field and the JSON Schema all follow from these tables.
 //!
 //! The overlay sets fields on what a source has stated. So each field sets only its own part of a
 //! spec, and a field that is null puts its default back.
 
-use std::sync::LazyLock;
+use std::{sync::LazyLock, time::Duration};
 
 use serde_json::{Value, json};
 
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     algorithm::{Algorithm, Charging, MOST_LEASES, StartsOn},
-    model::Unit,
+    model::{Micros, Unit, duration::Compact},
     rules::{
         Place,
         keys::KeyOptions,
@@ -30,6 +30,8 @@ pub(in crate::rules) struct FieldDef<T> {
     pub help: Option<&'static str>,
     /// `None` for a field that gives the file its structure, which is read by name.
     set: Option<fn(&mut Reader, Field, &mut T)>,
+    /// What is written for it. Null stands for its default.
+    pub get: fn(&T) -> Value,
     /// For a field that has no effect where nothing is counted: whether it is stated.
     pub needs_counting: Option<fn(&T) -> bool>,
     /// It says which rule this is, so the overlay may not set it.
@@ -43,6 +45,7 @@ impl<T> FieldDef<T> {
             schema,
             help: None,
             set: None,
+            get: |_| Value::Null,
             needs_counting: None,
             is_identity: false,
         }
@@ -55,6 +58,11 @@ impl<T> FieldDef<T> {
 
     const fn set(mut self, set: fn(&mut Reader, Field, &mut T)) -> Self {
         self.set = Some(set);
+        self
+    }
+
+    const fn get(mut self, get: fn(&T) -> Value) -> Self {
+        self.get = get;
         self
     }
 
@@ -91,21 +99,26 @@ pub(super) const TOP_FIELDS: &[TopField] = &[
     TopField::new("name", || json!({})).help("Ignored. Envoy Gateway writes it."),
 ];
 
-pub(super) const KEY_FIELDS: &[KeyField] = &[
+pub(in crate::rules) const KEY_FIELDS: &[KeyField] = &[
     KeyField::new("ipv4_prefix", || prefix(32))
         .help("One counter for each IPv4 network of this many bits.")
+        .get(|key| key.ipv4_prefix.into())
         .set(|reader, field, key| key.ipv4_prefix = values::prefix(reader, field, 32, 24)),
     KeyField::new("ipv6_prefix", || prefix(128))
         .help("One counter for each IPv6 network of this many bits.")
+        .get(|key| key.ipv6_prefix.into())
         .set(|reader, field, key| key.ipv6_prefix = values::prefix(reader, field, 128, 64)),
     KeyField::new("lowercase", flag)
         .help("Match and count values in lower case.")
+        .get(|key| if_on(key.lowercase))
         .set(|reader, field, key| key.lowercase = reader.is_on(field)),
     KeyField::new("normalize_path", flag)
         .help("Match and count each path in one spelling, without its query.")
+        .get(|key| if_on(key.normalize_path))
         .set(|reader, field, key| key.normalize_path = reader.is_on(field)),
     KeyField::new("secret", flag)
         .help("Store and show only the hash of each value.")
+        .get(|key| if_on(key.secret))
         // After a mistake here, the other messages must still not show the values.
         .set(|reader, field, key| key.secret = reader.flag(field).unwrap_or(field.has_value())),
 ];
@@ -122,6 +135,7 @@ pub(in crate::rules) const RULE_FIELDS: &[RuleField] = &[
         .identity(),
     RuleField::new("match", || one_of(MATCHINGS))
         .help("How the value is compared.")
+        .get(written_match)
         .set(|reader, field, rule| {
             rule.matching = reader.choice(field, MATCHINGS).unwrap_or_default();
         }),
@@ -130,80 +144,100 @@ pub(in crate::rules) const RULE_FIELDS: &[RuleField] = &[
     RuleField::new("descriptors", || defined("descriptors")).identity(),
     RuleField::new("share_threshold", flag)
         .help("All the values that the pattern matches use one counter.")
+        .get(|rule| if_on(rule.flags.share_threshold))
         .set(|reader, field, rule| rule.flags.share_threshold = reader.is_on(field)),
     RuleField::new("shadow_mode", flag)
         .help("Count, but never refuse.")
+        .get(|rule| if_on(rule.flags.shadow_mode))
         .set(|reader, field, rule| rule.flags.shadow_mode = reader.is_on(field))
         .needs_counting(|rule| rule.flags.shadow_mode),
     RuleField::new("quota_mode", flag)
         .help("Refuse only when all the request's quotas are spent.")
+        .get(|rule| if_on(rule.flags.quota_mode))
         .set(|reader, field, rule| rule.flags.quota_mode = reader.is_on(field))
         .needs_counting(|rule| rule.flags.quota_mode),
     RuleField::new("resizable", flag)
         .help(RESIZABLE)
+        .get(|rule| if_on(rule.flags.resizable))
         .set(|reader, field, rule| rule.flags.resizable = reader.is_on(field))
         .needs_counting(|rule| rule.flags.resizable),
     RuleField::new("detailed_metric", flag)
         .help("Put all the request's values in the stat's name.")
+        .get(|rule| if_on(rule.flags.detailed_metric))
         .set(|reader, field, rule| rule.flags.detailed_metric = reader.is_on(field))
         .needs_counting(|rule| rule.flags.detailed_metric),
     RuleField::new("value_to_metric", flag)
         .help("Put this entry's value in the stat's name.")
+        .get(|rule| if_on(rule.flags.value_to_metric))
         .set(|reader, field, rule| rule.flags.value_to_metric = reader.is_on(field)),
     RuleField::new("metadata", || json!({"type": ["object", "null"]}))
         .help("Returned as dynamic metadata when the rule admits.")
+        .get(|rule| rule.metadata.clone().into())
         .set(|reader, field, rule| rule.metadata = values::metadata(reader, field))
         .needs_counting(|rule| rule.metadata.is_some()),
     RuleField::new("lease_key", || with(text(), "minLength", 1))
         .help("A last entry with this key names a lease, and is no part of the counter's key.")
+        .get(|rule| rule.lease_key.clone().into())
         .set(|reader, field, rule| rule.lease_key = values::lease_key(reader, field))
         .needs_counting(|rule| rule.lease_key.is_some()),
     RuleField::new("lease_time", duration)
         .help("How long a lease lasts if it is not released. The default is 5m.")
+        .get(|rule| rule.lease_time.map(spelled).into())
         .set(|reader, field, rule| rule.lease_time = reader.duration(field)),
 ];
 
 pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
     LimitField::new("unit", unit)
         .help("The window, in any letter case.")
+        .get(|limit| limit.unit.valid().map(Unit::name).into())
         .set(|reader, field, limit| limit.unit = values::unit(reader, field, limit.unlimited)),
     LimitField::new("requests_per_unit", count)
         .help("Hits allowed in a window. Absent means 0.")
+        .get(|limit| limit.unit.valid().map(|_| limit.requests()).into())
         .set(set_requests)
         .needs_counting(|limit| limit.requests() != 0),
     LimitField::new("unit_multiplier", || count_to(Unit::MAX_WINDOW_SECONDS))
         .help("The window, in units: at most ten years.")
+        .get(|limit| limit.multiplier.into())
         .set(|reader, field, limit| limit.multiplier = reader.count(field))
         .needs_counting(|limit| limit.multiplier.is_some()),
     LimitField::new("unlimited", flag)
         .help("Admit everything, and count nothing.")
+        .get(|limit| if_on(limit.unlimited))
         .set(|reader, field, limit| limit.unlimited = reader.is_on(field)),
     LimitField::new("name", text)
         .help("Sent in replies, and used by `replaces`.")
+        .get(|limit| Some(&*limit.name).filter(|it| !it.is_empty()).into())
         .set(|reader, field, limit| limit.name = reader.text(field).unwrap_or_default().into()),
     LimitField::new("replaces", replaces)
         .help("Limits that are dropped from a request that matches this rule.")
+        .get(|limit| unless_empty(limit.replaces.iter().map(|it| json!({"name": it.1}))))
         .set(|reader, field, limit| limit.replaces = replaced_names(reader, field)),
     // It stands before its parameters, which it may clear.
     LimitField::new("algorithm", || {
         with(one_of(ALGORITHMS), "default", "fixed_window")
     })
+        .get(|limit| Some(limit.algorithm).filter(|it| *it != Algorithm::FixedWindow).map(Algorithm::name).into())
     .set(set_algorithm)
     .needs_counting(|limit| limit.algorithm != Algorithm::FixedWindow),
     LimitField::new("burst", count)
         .help("For gcra: hits allowed at once. The default is the limit.")
+        .get(|limit| limit.burst.into())
         .set(|reader, field, limit| limit.burst = reader.count(field))
         .needs_counting(|limit| limit.burst.is_some()),
     LimitField::new("slices", slices)
         .help("For sliding_window: how finely the window is cut.")
+        .get(|limit| limit.slices.into())
         .set(|reader, field, limit| limit.slices = reader.count(field))
         .needs_counting(|limit| limit.slices.is_some()),
     LimitField::new("charge", || one_of(CHARGINGS))
         .help("Which hits are counted: all, those that the rule admits, or those whose whole request is served.")
+        .get(|limit| limit.charging.map(Charging::name).into())
         .set(|reader, field, limit| limit.charging = reader.choice(field, CHARGINGS))
         .needs_counting(|limit| limit.charging.is_some()),
     LimitField::new("sync_interval", duration)
         .help("Decide locally, and exchange counts this often, such as 250ms.")
+        .get(|limit| limit.sync_interval.map(spelled).into())
         .set(|reader, field, limit| limit.sync_interval = reader.duration(field))
         .needs_counting(|limit| limit.sync_interval.is_some()),
     LimitField::new(
@@ -211,6 +245,7 @@ pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
         || json!({"allOf": [count(), {"maximum": MOST_LEASES}]}),
     )
     .help("Leases allowed at once. Its rule needs a lease_key.")
+        .get(|limit| limit.in_flight.into())
     .set(|reader, field, limit| limit.in_flight = reader.count(field))
     .needs_counting(|limit| limit.in_flight.is_some()),
     LimitField::new("time_zone", || json!({"type": "string", "minLength": 1}))
@@ -218,10 +253,12 @@ pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
             "A fixed window of days, weeks, months or years follows this zone's calendar, \
              such as Asia/Tokyo.",
         )
+        .get(|limit| limit.time_zone.as_ref().map(|it| it.iana_name()).into())
         .set(|reader, field, limit| limit.time_zone = values::time_zone(reader, field))
         .needs_counting(|limit| limit.time_zone.is_some()),
     LimitField::new("starts_on", starts_on)
         .help("The weekday that a week starts on, or the day that a month does.")
+        .get(written_starts_on)
         .set(|reader, field, limit| limit.starts_on = values::starts_on(reader, field))
         .needs_counting(|limit| limit.starts_on.is_some()),
     LimitField::new("block_for", block_for)
@@ -229,6 +266,7 @@ pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
             "Once the limit refuses, the client is refused for this long. \
              With a list, each further block takes the next length.",
         )
+        .get(|limit| unless_empty(limit.blocks.iter().copied().map(spelled)))
         .set(|reader, field, limit| limit.blocks = values::durations(reader, field))
         .needs_counting(|limit| !limit.blocks.is_empty()),
     LimitField::new("resizable", flag)
@@ -309,6 +347,42 @@ fn replaced_names(reader: &mut Reader, field: Field) -> Vec<(Place, String)> {
         }
     }
     names
+}
+
+// The values as they are written.
+
+fn if_on(flag: bool) -> Value {
+    flag.then_some(true).into()
+}
+
+fn name_of<T: PartialEq>(choices: &[(&str, T)], chosen: &T) -> Value {
+    let choice = choices.iter().find(|(_, choice)| choice == chosen);
+    choice.map(|(name, _)| *name).into()
+}
+
+fn spelled(length: Duration) -> String {
+    Compact(length.as_micros() as Micros).to_string()
+}
+
+fn unless_empty<T: Into<Value>>(items: impl Iterator<Item = T>) -> Value {
+    Some(Vec::from_iter(items))
+        .filter(|it| !it.is_empty())
+        .into()
+}
+
+fn written_match(rule: &spec::Rule) -> Value {
+    match rule.matching {
+        Matching::Endpoint => name_of(MATCHINGS, &Matching::Path),
+        matching => name_of(MATCHINGS, &matching),
+    }
+}
+
+fn written_starts_on(limit: &spec::Limit) -> Value {
+    match limit.starts_on {
+        Some(StartsOn::DayOfMonth(day)) => day.into(),
+        Some(weekday) => name_of(&StartsOn::WEEKDAYS, &weekday),
+        None => Value::Null,
+    }
 }
 
 // The schemas of the values. `schema.rs` has the definitions that they refer to.

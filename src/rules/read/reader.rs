@@ -122,12 +122,31 @@ impl<'r> Reader<'r> {
         self.diagnostics.warn(&self.place(node), message);
     }
 
+    /// Reports a node of the wrong kind. `message` is given the words for it.
+    pub fn misplaced(&mut self, node: &Yaml, message: impl Fn(&str) -> String) {
+        match node.text() {
+            Some(text) => self
+                .diagnostics
+                .stray_text(&self.place(node), text, message),
+            None => self.error(node, message(&node.describe())),
+        }
+    }
+
     /// Reports a field of the wrong type, unless it is null.
     pub fn expected(&mut self, field: Field, wanted: &str) {
         if field.has_value() {
-            let (name, found) = (field.name, field.value.describe());
-            let message = format!("`{name}` is {found}, but must be {wanted}");
-            self.error(field.value, message);
+            let message =
+                |found: &str| format!("`{}` is {found}, but must be {wanted}", field.name);
+            // A missing comma or line break joins the next field to this one's value.
+            let may_hold_more = field
+                .value
+                .text()
+                .is_some_and(|text| text.contains([':', '=']));
+            if may_hold_more || field.name == "descriptors" {
+                self.misplaced(field.value, message);
+            } else {
+                self.error(field.value, message(&field.value.describe()));
+            }
         }
     }
 
@@ -139,13 +158,10 @@ impl<'r> Reader<'r> {
         others: &[&MappingFields],
     ) -> Option<Fields<'y>> {
         let Some(pairs) = node.pairs() else {
-            let message = format!(
-                "{} must be a mapping, with fields such as `{}: …`, but this is {}",
-                layout.name,
-                layout.fields.first().unwrap_or(&""),
-                node.describe()
-            );
-            self.error(node, message);
+            let (name, first) = (layout.name, layout.fields.first().unwrap_or(&""));
+            self.misplaced(node, |found| {
+                format!("{name} must be a mapping, with fields such as `{first}: …`, but this is {found}")
+            });
             return None;
         };
         let mut fields = Fields {
@@ -203,6 +219,15 @@ impl<'r> Reader<'r> {
             }
             return None;
         }
+        let run_on = name.split_once([':', '=', ' ']).map(|(first, _)| first);
+        if let Some(known) = layout.fields.iter().find(|it| Some(**it) == run_on) {
+            // What follows is the field's value, which may be a secret.
+            let message =
+                format!("unknown field `{known}…`; write a colon and a space after `{known}`");
+            self.error(node, message);
+            return Some(known);
+        }
+        let meant = nearest(name.trim(), layout.fields.iter().copied());
         let advice = if name.contains(|c: char| c.is_whitespace() && c != ' ') {
             "; it holds a non-breaking or other special space, \
              and YAML is indented with plain spaces"
@@ -214,8 +239,12 @@ impl<'r> Reader<'r> {
         } else {
             hint(name, layout.fields)
         };
-        self.error(node, format!("unknown field `{name}`{advice}"));
-        nearest(name.trim(), layout.fields.iter().copied())
+        if meant.is_some() || self.key.fields.contains(&name) {
+            self.error(node, format!("unknown field `{name}`{advice}"));
+        } else {
+            self.misplaced(node, |name| format!("unknown field {name}{advice}"));
+        }
+        meant
     }
 
     pub fn list<'y>(&mut self, field: Option<Field<'y>>) -> &'y [Yaml<'y>] {
@@ -320,8 +349,13 @@ impl<'r> Reader<'r> {
             }
         }
         let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
-        let message = format!("unknown {} `{text}`{}", field.name, hint(text, &names));
-        self.error(field.value, message);
+        let message = |text: &str, advice: &str| format!("unknown {} {text}{advice}", field.name);
+        let advice = hint(text, &names);
+        if nearest(text, names).is_some() {
+            self.error(field.value, message(&format!("`{text}`"), &advice));
+        } else {
+            self.misplaced(field.value, |text| message(text, &advice));
+        }
         None
     }
 }

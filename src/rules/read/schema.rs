@@ -23,7 +23,7 @@ fn definitions() -> Value {
         json!({"required": ["unlimited"], "properties": {"unlimited": {"const": true}}});
     json!({
         "name": {"type": ["string", "number", "boolean"], "minLength": 1},
-        "duration": {"type": "string", "pattern": r"^([0-9]*\.?[0-9]+(ns|us|µs|ms|s|m|h))+$"},
+        "duration": {"type": "string", "pattern": r"^([0-9]*\.?[0-9]+(ns|us|µs|ms|s|m|h|d))+$"},
         "flag": {"type": ["boolean", "null"]},
         "count": {
             "type": ["integer", "string"],

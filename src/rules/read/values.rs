@@ -18,6 +18,20 @@ use crate::{
 /// Envoy refuses replies that nest past 100 messages, and a level of metadata takes three.
 const METADATA_DEPTH: usize = 24;
 
+/// Those that are no zone's name, and that nearly always mean one zone.
+const ABBREVIATIONS: [(&str, &str); 10] = [
+    ("PST PDT PT", "America/Los_Angeles"),
+    ("MDT MT", "America/Denver"),
+    ("CST CDT CT", "America/Chicago"),
+    ("EDT ET", "America/New_York"),
+    ("BST", "Europe/London"),
+    ("CEST", "Europe/Berlin"),
+    ("IST", "Asia/Kolkata"),
+    ("JST", "Asia/Tokyo"),
+    ("KST", "Asia/Seoul"),
+    ("AEST AEDT", "Australia/Sydney"),
+];
+
 pub(super) fn unit(reader: &mut Reader, field: Field, unlimited: bool) -> Stated<Unit> {
     if field.value.is_null() {
         return Stated::Absent;
@@ -31,7 +45,11 @@ pub(super) fn unit(reader: &mut Reader, field: Field, unlimited: bool) -> Stated
         None if unlimited || name.is_empty() => Stated::Absent,
         None => {
             let hint = hint(name, &Unit::ALL.map(Unit::name));
-            reader.error(field.value, format!("unknown unit `{name}`{hint}"));
+            if nearest(name, Unit::ALL.map(Unit::name)).is_some() {
+                reader.error(field.value, format!("unknown unit `{name}`{hint}"));
+            } else {
+                reader.misplaced(field.value, |name| format!("unknown unit {name}{hint}"));
+            }
             Stated::Invalid
         }
     }
@@ -65,7 +83,13 @@ pub(super) fn time_zone(reader: &mut Reader, field: Field) -> Option<TimeZone> {
     let zones = || zones.iter().map(String::as_str);
     let city = format!("/{}", name.replace(' ', "_").to_lowercase());
     let by_city = zones().find(|zone| zone.to_lowercase().ends_with(&city));
-    let advice = match by_city.or_else(|| nearest(name, zones())) {
+    let is_abbreviation =
+        |(short, _): &&(&str, _)| short.split(' ').any(|it| it.eq_ignore_ascii_case(name));
+    let abbreviated = ABBREVIATIONS.iter().find(is_abbreviation).map(|it| it.1);
+    // An abbreviation or an offset that differs by a letter is hours away.
+    let is_a_place = name.len() > 4 && !name.contains(|c: char| c.is_ascii_digit());
+    let misspelt = || nearest(name, zones()).filter(|_| is_a_place);
+    let advice = match abbreviated.or(by_city).or_else(misspelt) {
         Some(meant) => format!("did you mean `{meant}`?"),
         None => "use a name such as UTC, Europe/Berlin or America/New_York".into(),
     };
@@ -74,10 +98,18 @@ pub(super) fn time_zone(reader: &mut Reader, field: Field) -> Option<TimeZone> {
 }
 
 pub(super) fn starts_on(reader: &mut Reader, field: Field) -> Option<StartsOn> {
-    match reader.text(field)?.parse::<i64>() {
+    let text = reader.text(field)?;
+    match text.parse::<i64>() {
         Ok(day @ 1..=31) => Some(StartsOn::DayOfMonth(day as i8)),
         Ok(_) => {
             reader.expected(field, "a weekday, or a day of the month from 1 to 31");
+            None
+        }
+        Err(_) if text.starts_with(|c: char| c.is_ascii_digit()) => {
+            reader.expected(
+                field,
+                "a weekday, or a day of the month as a plain number, such as 15",
+            );
             None
         }
         Err(_) => reader.choice(field, &StartsOn::WEEKDAYS),

@@ -90,7 +90,7 @@ impl<'a> Yaml<'a> {
     }
 
     /// The value of a mapping's field.
-    pub(super) fn get(&self, name: &str) -> Option<&Yaml<'a>> {
+    pub fn get(&self, name: &str) -> Option<&Yaml<'a>> {
         let mut pairs = self.pairs()?.into_iter();
         let pair = pairs.rfind(|pair| pair.name.text() == Some(name))?;
         Some(pair.value)
@@ -276,7 +276,7 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, SyntaxError
 }
 
 /// As YAML 1.1 spells it.
-pub(super) fn boolean(text: &str) -> Option<bool> {
+pub(in crate::rules) fn boolean(text: &str) -> Option<bool> {
     match text {
         "y" | "Y" | "yes" | "Yes" | "YES" => Some(true),
         "true" | "True" | "TRUE" | "on" | "On" | "ON" => Some(true),

@@ -113,7 +113,7 @@ fn the_rules_values_are_normalized_too_but_a_regex_is_not() {
         &rules,
         &[
             ("/%4cOGIN?next", 4, "/login"),
-            ("/ORDERS//É", 5, "/orders/é"),
+            ("/ORDERS//É", 5, "/orders/%c3%a9"),
             ("/files/A", 6, "/files/a"),
             ("/zX", 7, "/zx"),
             ("/z1", 8, "/z1"),
@@ -320,4 +320,142 @@ fn a_client_is_named_by_its_network_where_that_leads_to_its_counter() {
         let trail = rules.walk(NodeId(0), &descriptor.entries);
         assert_eq!(rules.as_counted("d", &descriptor, &trail).to_string(), name);
     }
+}
+
+#[test]
+fn a_path_matches_as_envoy_and_a_browser_spell_it() {
+    let rules = ["value: /api/login", "value: /menü", "value: '/a b'", ""];
+    let rules = load(source("normalize_path: true", &rules)).unwrap();
+    assert_counts(
+        &rules,
+        &[
+            ("/api//../login", 4, "/api/login"),
+            (r"/api\login", 4, "/api/login"),
+            (r"\api\x\%2e%2E\login", 4, "/api/login"),
+            ("/men%c3%bc", 5, "/men%C3%BC"),
+            ("/menü", 5, "/men%C3%BC"),
+            ("/a%20b", 6, "/a%20b"),
+            ("/api%5Clogin", 7, "/api%5Clogin"),
+            ("/men%fc", 7, "/men%FC"),
+        ],
+    );
+    let rules = source("normalize_path: true, lowercase: true", &["value: /menü"]);
+    assert_counts(&load(rules).unwrap(), &[("/MEN%C3%9C", 4, "/men%c3%bc")]);
+}
+
+#[test]
+fn a_pattern_whose_reach_normalizing_changes_is_a_warning() {
+    for (value, warning) in [
+        ("'/*;jsessionid=*'", "what follows a `;`"),
+        ("'/a;v=1'", "what follows a `;`"),
+        ("'/*#top'", "drops the query"),
+        ("'/a/*/../b'", "resolves the `..`"),
+        ("'/a/*/'", "trailing slash"),
+        ("'/menü.*', match: regex", "percent-encodes"),
+    ] {
+        let rules = source("normalize_path: true", &[&format!("value: {value}")]);
+        assert_only(&load(rules).unwrap().warnings, warning);
+    }
+}
+
+#[test]
+fn a_translated_client_is_its_ipv4_address() {
+    let options = "ipv6_prefix: 64";
+    let rules = ["", "value: 192.0.2.0/24, match: cidr", "value: 203.0.113.3"];
+    assert_counts(
+        &load(source(options, &rules)).unwrap(),
+        &[
+            ("64:ff9b::198.51.100.2", 4, "198.51.100.2"),
+            ("[64:FF9B::c000:201]:443", 5, "192.0.2.1"),
+            ("64:ff9b::203.0.113.3", 6, "203.0.113.3"),
+            ("2001:0:4136:e378:8000:63bf:3fff:fdd2", 5, "192.0.2.45"),
+            ("64:ff9b:1::c000:201", 4, "64:ff9b:1::c000:201"),
+            ("2001:db8::c000:201", 4, "2001:db8::/64"),
+        ],
+    );
+    // A rule for IPv6 keeps the clients that no rule for IPv4 names, and counts them apart.
+    for range in ["::/0", "64:ff9b::/96"] {
+        let rules = source(options, &[&format!("value: '{range}', match: cidr")]);
+        assert_counts(
+            &load(rules).unwrap(),
+            &[("64:ff9b::192.0.2.1", 4, "192.0.2.1")],
+        );
+    }
+}
+
+#[test]
+fn a_new_prefix_names_the_family_whose_counts_it_loses() {
+    for (before, after, family) in [
+        ("", "ipv6_prefix: 64", "only for IPv6"),
+        (
+            "ipv6_prefix: 64",
+            "ipv6_prefix: 64, ipv4_prefix: 24",
+            "only for IPv4",
+        ),
+        ("", "ipv6_prefix: 64, lowercase: true", "in another way"),
+    ] {
+        let [before, after] = [before, after].map(|it| load(source(it, &[""])).unwrap());
+        assert_only(&after.counts_lost_since(&before), family);
+    }
+}
+
+#[test]
+fn a_wildcard_makes_each_key_secret_but_spares_a_marker() {
+    let rules = format!(
+        "domain: d
+keys: {{'*': {{secret: true}}, rule-1-match-0: {{lowercase: true}}}}
+descriptors:
+- key: route/*
+  value: route/*
+  descriptors:
+  - {{key: rule-0-match-0, value: rule-0-match-0, {LIMIT}}}
+  - {{key: rule-1-match-0, {LIMIT}}}"
+    );
+    let rules = load(rules).unwrap();
+    assert_eq!(rules.warnings, []);
+    let hash = secret::hash("k");
+    for (key, sent, prepared, label) in [
+        (
+            "rule-0-match-0",
+            "rule-0-match-0",
+            "rule-0-match-0",
+            "rule-0-match-0=rule-0-match-0",
+        ),
+        ("rule-1-match-0", "K", &hash, "rule-1-match-0"),
+    ] {
+        let request = Request::new(
+            "d",
+            [Descriptor::new([("route/*", "route/*"), (key, sent)])],
+        );
+        let descriptor = rules.prepare(&request).descriptors[0].to_string();
+        assert_eq!(descriptor, format!("route/*=route/*,{key}={prepared}"));
+        assert_eq!(reached(&rules, &descriptor).unwrap(), label);
+    }
+}
+
+#[test]
+fn a_secret_that_has_lost_its_place_is_not_quoted() {
+    for rule in [
+        "{key: k, value:sk-live-1}",
+        "{key: k, value sk-live-1}",
+        "{key: k, value=sk-live-1}",
+        "{key: k, sk-live-1}",
+        "{key: k, valeu:sk-live-1}",
+        "{key: k, value: a,sk-live-1}",
+        "{key: k, match: sk-live-1}",
+        "{key: k, shadow_mode: true value:sk-live-1}",
+        "{key: k, descriptors: sk-live-1}",
+        "{key: k, descriptors: [sk-live-1]}",
+        "{key: k, rate_limit: sk-live-1}",
+        "key:k,value:sk-live-1",
+    ] {
+        let text = format!("domain: d\ndescriptors:\n- {rule}\nkeys: {{k: {{secret: true}}}}");
+        let error = load(text).unwrap_err().to_string();
+        assert!(
+            error.starts_with("f:3:") && !error.contains("sk-live"),
+            "{error}"
+        );
+    }
+    let error = load(one_level(&["key: k, colour: red"])).unwrap_err();
+    assert_only(&error.errors, "unknown field `colour`");
 }

@@ -5,6 +5,7 @@ mod lost_counts;
 mod matching;
 mod overlay;
 mod warnings;
+mod writing;
 
 use proptest::prelude::*;
 

@@ -13,13 +13,13 @@ descriptors:
   value: '/o/{id}'
   match: exact
   descriptors:
-  - {key: user, rate_limits: [{unit: second, requests_per_unit: 1}, {unit: day}]}
+  - {key: user, rate_limits: [{unit: second, requests_per_unit: 1}, {unit: day, charge: always}]}
 ";
 
-fn options(overlay: &str) -> Result<LoadOptions, RuleError> {
+pub(super) fn options(overlay: &str) -> Result<LoadOptions, RuleError> {
     Ok(LoadOptions {
         overlay_path: Some("o".into()),
-        overlay: Some(Arc::new(Overlay::new(vec![file("o", overlay)])?)),
+        overlay: Some(Arc::new(Overlay::new(vec![file("o", overlay)], false)?)),
         ..LoadOptions::default()
     })
 }
@@ -71,7 +71,8 @@ fn entries_set_only_their_own_fields_and_later_ones_win() {
         let line = |fields| format!("- {{domain: 's*', rule: user, {fields}}}\n");
         let rules = overlaid(SOURCE, &entries.iter().map(line).collect::<String>());
         assert_eq!(summary(&rules, "user"), expected);
-        assert_eq!(rules.warnings, []);
+        let is_of_charge = |it: &Diagnostic| it.message.contains("`charge: admitted`");
+        assert!(rules.warnings.iter().all(is_of_charge), "{entries:?}");
     }
 }
 
@@ -126,7 +127,7 @@ fn an_entry_that_cannot_apply_is_a_warning_and_changes_nothing() {
 #[test]
 fn an_item_that_does_not_fit_leaves_the_others_in_force() {
     let overlay = "\
-- {rule: user, rate_limit: {algorithm: gcra}}
+- {rule: user, rate_limit: {algorithm: gcra, charge: admitted}}
 - {rule: user, rate_limit: {sync_interval: 1s}}
 - {rule: user, rate_limit: {burst: 2}}";
     let rules = overlaid(SOURCE, overlay);
@@ -152,10 +153,9 @@ fn a_mistake_in_the_overlay_has_its_line_and_fix() {
 }
 
 #[test]
-fn a_new_overlay_starts_from_the_sources_own_rules() {
+fn a_count_that_a_new_overlay_loses_is_a_warning() {
     let first = overlaid(SOURCE, "- {rule: user, rate_limit: {algorithm: gcra}}");
-    let second = first.reloaded(options("").unwrap()).unwrap().unwrap();
-    assert_eq!(listing(&second), listing(&load(SOURCE).unwrap()));
+    let second = overlaid(SOURCE, "");
     assert_only(&second.counts_lost_since(&first), "`user`");
 }
 
@@ -185,4 +185,76 @@ fn a_new_match_reaches_each_part_of_a_merged_rule() {
     let rules = Rules::from_files(&[file("f", first), file("g", second)], options).unwrap();
     let descriptor = Descriptor::new([("path", "/o/7"), ("user", "a")]);
     assert_eq!(rules.walk(NodeId(0), &descriptor.entries).len(), 2);
+}
+
+#[test]
+fn an_item_that_changes_what_counts_without_saying_so_is_a_warning() {
+    let gcra = one_level(&["key: user, rate_limit: {unit: day, algorithm: gcra}"]);
+    let leased = one_level(&["key: user, lease_key: id, rate_limit: {unit: day}"]);
+    let stated = one_level(&["key: user, rate_limit: {unit: day, charge: always}"]);
+    for (source, fields, default) in [
+        (SOURCE, "rate_limit: {algorithm: gcra}", Some("admitted")),
+        (
+            SOURCE,
+            "rate_limit: {algorithm: sliding_log}",
+            Some("admitted"),
+        ),
+        (
+            SOURCE,
+            "rate_limits: [{unit: day, algorithm: gcra}]",
+            Some("admitted"),
+        ),
+        (
+            &gcra,
+            "rate_limit: {algorithm: fixed_window}",
+            Some("always"),
+        ),
+        (
+            SOURCE,
+            "rate_limit: {algorithm: gcra, charge: always}",
+            None,
+        ),
+        (
+            SOURCE,
+            "rate_limit: {algorithm: gcra, charge: admitted}",
+            None,
+        ),
+        (&gcra, "rate_limit: {algorithm: sliding_log}", None),
+        (&leased, "rate_limit: {algorithm: gcra}", None),
+        (&stated, "rate_limit: {algorithm: gcra}", None),
+    ] {
+        let warnings = overlaid(source, &format!("- {{rule: user, {fields}}}")).warnings;
+        match default {
+            Some(default) => assert_only(&warnings, &format!("default of `charge: {default}`")),
+            None => assert_eq!(warnings, [], "{fields}"),
+        }
+    }
+}
+
+#[test]
+fn each_of_many_items_reaches_its_own_rule_and_no_other() {
+    let long = "x".repeat(100);
+    let rules =
+        (0..300).map(|n| format!("key: route, value: {long}{n}y, rate_limit: {{unit: day}}"));
+    let rules = Vec::from_iter(rules);
+    let source = one_level(&Vec::from_iter(rules.iter().map(String::as_str)));
+    for form in ["route=LONGNy", "*xNy", "route=*xNy*", "r*LONGNy"] {
+        let item = |n: u64| {
+            let rule = form.replace("LONG", &long).replace('N', &n.to_string());
+            format!("- {{domain: 'd*', rule: '{rule}', rate_limit: {{requests_per_unit: {n}}}}}\n")
+        };
+        let rules = overlaid(&source, &String::from_iter((0..300).map(item)));
+        let size = |(_, node): (_, &RuleNode)| node.policy().unwrap().limits[0].requests;
+        assert!(rules.limited().map(size).eq(0..300), "{form}");
+        assert!(rules.limited().all(|(_, it)| it.overlaid_by.len() == 1));
+    }
+}
+
+#[test]
+fn a_secret_that_is_named_by_its_position_is_a_warning() {
+    let source = one_level(&["key: rule-0-match-0, rate_limit: {unit: day}"]);
+    let secret = |name| overlaid(&source, &format!("- keys: {{'{name}': {{secret: true}}}}"));
+    assert_only(&secret("rule-0-match-0").warnings, "write `\"rule-*\"`");
+    assert_eq!(secret("rule-*").warnings, []);
+    assert_only(&secret("rules-*").warnings, "no rule has that key");
 }

@@ -133,3 +133,100 @@ fn a_shadow_quota_is_a_warning_only_beside_an_enforced_one() {
     let rules = Rules::from_files(&[file("f", one_level(&[shadow, ordinary]))], options);
     assert_only(&rules.unwrap().warnings, "QUOTA_MODE");
 }
+
+#[test]
+fn a_rule_that_a_take_cannot_reach_is_a_warning() {
+    let leased = "lease_key: id, rate_limit: {in_flight: 2}";
+    let plain = "rate_limit: {unit: day}";
+    let below = |fields| format!("descriptors: [{{key: model, {fields}}}]");
+    let warnings = |[one, other]: [&str; 2], [first, second]: [&str; 2]| {
+        warnings_of(&[
+            &format!("key: user, {one} {first}"),
+            &format!("key: user, {other} {second}"),
+        ])
+    };
+    let (bare, exact, wildcard) = ("", "value: ab,", "value: 'a*',");
+    for values in [
+        [bare, exact],
+        [exact, bare],
+        [wildcard, exact],
+        [bare, wildcard],
+    ] {
+        assert_only(
+            &warnings(values, [leased, plain]),
+            "give it `lease_key: id` too",
+        );
+        assert_only(
+            &warnings(values, [&below(leased), &below(plain)]),
+            "limits no take",
+        );
+        assert_eq!(warnings(values, [leased, leased]), []);
+        assert_eq!(
+            warnings(values, [leased, "rate_limit: {unlimited: true}"]),
+            []
+        );
+    }
+    assert_eq!(warnings([exact, "value: b,"], [leased, plain]), []);
+}
+
+#[test]
+fn limits_that_work_against_each_other_are_a_warning() {
+    let burst = "{unit: second, requests_per_unit: 9, algorithm: gcra}";
+    for (limits, warning) in [
+        (
+            "{unit: day, requests_per_unit: 4, block_for: [2m, 10m]}",
+            Some("may refuse for 1d"),
+        ),
+        (
+            "{unit: day, requests_per_unit: 4, algorithm: gcra, block_for: 1h}",
+            Some("for 6h"),
+        ),
+        (
+            "{unit: hour, requests_per_unit: 60, algorithm: gcra, block_for: 1m}",
+            None,
+        ),
+        (
+            "{unit: minute, requests_per_unit: 4, block_for: [1h, 7d]}",
+            None,
+        ),
+        (
+            &format!("{burst}, {{unit: month}}"),
+            Some("use up the month"),
+        ),
+        (&format!("{{unit: day}}, {burst}"), Some("use up the day")),
+        (&format!("{burst}, {{unit: month, charge: always}}"), None),
+        (
+            &format!("{burst}, {{unit: month, algorithm: sliding_window}}"),
+            None,
+        ),
+    ] {
+        let warnings = warnings_of(&[&format!("key: a, rate_limits: [{limits}]")]);
+        match warning {
+            Some(warning) => assert_only(&warnings, warning),
+            None => assert_eq!(warnings, [], "{limits}"),
+        }
+    }
+}
+
+#[test]
+fn a_month_with_no_calendar_is_only_a_note() {
+    let rules = |fields| load(one_level(&[&format!("key: a, rate_limit: {{{fields}}}")])).unwrap();
+    assert_only(&rules("unit: month").notes(), "30 days, counted from 1970");
+    assert_eq!(rules("unit: month").warnings, []);
+    assert_eq!(rules("unit: month, time_zone: UTC").notes(), []);
+    assert_eq!(rules("unit: month, algorithm: gcra").notes(), []);
+}
+
+#[test]
+fn a_calendars_mistake_gets_a_fix_that_fits_it() {
+    for (field, fix) in [
+        ("time_zone: PST", "`America/Los_Angeles`"),
+        ("time_zone: WST", "use a name such as"),
+        ("time_zone: UTC+2", "use a name such as"),
+        ("time_zone: Europe/Berln", "`Europe/Berlin`"),
+        ("starts_on: 15th", "a plain number, such as 15"),
+    ] {
+        let rule = format!("key: a, rate_limit: {{unit: month, {field}}}");
+        assert_only(&load(one_level(&[&rule])).unwrap_err().errors, fix);
+    }
+}

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use crate::{
-    admin::Registry,
+    admin::Follower,
     limiter::{FailureMode, Limiter},
     store::health::{NodeHealth, Pool},
 };
@@ -14,8 +14,7 @@ use crate::{
 pub(crate) struct Health {
     pub limiter: Arc<Limiter>,
     pub pools: Vec<Arc<Pool>>,
-    /// Only with an admin token.
-    pub exceptions: Option<Arc<Registry>>,
+    pub exceptions: Option<Arc<Follower>>,
     /// `REDIS_HEALTH_CHECK_ACTIVE_CONNECTION`.
     pub needs_a_working_store: bool,
     pub needs_rules: bool,

@@ -20,11 +20,12 @@ mod generated {
 pub(super) const DESCRIPTOR_SET: &[u8] =
     include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
+/// For the limit, the remainder and the reset.
+type HeaderNames = [String; 3];
+
 pub(crate) struct HeaderOptions {
-    /// For the limit, the remainder and the reset.
-    pub names: [String; 3],
-    pub in_response: bool,
-    pub in_request: bool,
+    pub in_response: Option<HeaderNames>,
+    pub in_request: Option<HeaderNames>,
 }
 
 pub(super) fn code(over_limit: bool) -> i32 {
@@ -51,24 +52,23 @@ pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> R
 /// All of a response but its code and its statuses.
 pub(super) fn extras(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
     let headline = decision.headline.and_then(|at| decision.statuses.get(at));
-    let headers = |is_wanted: fn(&HeaderOptions) -> bool| match (options, headline) {
-        (Some(options), Some(status)) if is_wanted(options) => headers(options, status),
+    let headers = |names: Option<&HeaderNames>| match (names, headline) {
+        (Some(names), Some(status)) => headers(names, status),
         _ => Vec::new(),
     };
     RateLimitResponse {
-        response_headers_to_add: headers(|options| options.in_response),
-        request_headers_to_add: headers(|options| options.in_request),
+        response_headers_to_add: headers(options.and_then(|it| it.in_response.as_ref())),
+        request_headers_to_add: headers(options.and_then(|it| it.in_request.as_ref())),
         dynamic_metadata: decision.metadata.map(protobuf::to_struct),
         ..RateLimitResponse::default()
     }
 }
 
-fn headers(options: &HeaderOptions, status: &Status) -> Vec<HeaderValue> {
+fn headers(names: &HeaderNames, status: &Status) -> Vec<HeaderValue> {
     let limit = status.limit.as_ref().map_or(0, |limit| limit.requests);
     // A burst can leave more than the limit, which clients that read these headers do not expect.
     let values = [limit, status.remaining.min(limit), status.reset_seconds];
-    options
-        .names
+    names
         .iter()
         .zip(values)
         .map(|(name, value)| HeaderValue {

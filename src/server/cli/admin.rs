@@ -6,11 +6,11 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    common::{CommandResult, Subject},
+    common::{CommandResult, Subject, remark},
     debug_port::{AdminArgs, body_of},
     exception, words,
 };
-use crate::admin::{CounterAction, LimitUsage, UnmatchedReport, Usage};
+use crate::admin::{CounterAction, UnmatchedReport, Usage};
 
 #[derive(Args)]
 pub(super) struct CounterArgs {
@@ -37,6 +37,9 @@ impl CounterArgs {
             .iter()
             .flat_map(|it| in_words(it, action));
         self.port.show(&answer, &Vec::from_iter(lines))?;
+        for warning in answer.descriptors.iter().flat_map(|it| &it.warnings) {
+            remark("warning", warning);
+        }
 
         let lacks_a_counter = answer.descriptors.iter().any(|it| it.counter.is_none());
         if action == CounterAction::Reset && lacks_a_counter {
@@ -54,7 +57,9 @@ fn in_words(usage: &Usage, action: CounterAction) -> Vec<String> {
     if let Some(counter) = &usage.counter {
         lines.push(format!("  counter  {counter}"));
     }
-    lines.extend(usage.limits.iter().map(limit_line));
+    for limit in &usage.limits {
+        lines.push(format!("  limit    {}", words::usage(limit)));
+    }
     if let Some(own) = &usage.exception {
         lines.push(format!("  exception {}", exception::summary(own)));
     }
@@ -80,25 +85,6 @@ fn heading(usage: &Usage, action: CounterAction) -> String {
         Some(1) => format!("{descriptor} was reset: cleared 1 hit"),
         Some(hits) => format!("{descriptor} was reset: cleared {hits} hits"),
     }
-}
-
-fn limit_line(usage: &LimitUsage) -> String {
-    let cleared = match usage.cleared {
-        Some(hits) => format!("{hits} cleared, now "),
-        None => String::new(),
-    };
-    let held = match usage.held {
-        0 => String::new(),
-        held => format!(" ({held} held by leases)"),
-    };
-    let wait = match usage.blocked_seconds {
-        0 => format!("resets in {}", words::duration(usage.reset_seconds)),
-        seconds => format!("blocked for {}", words::duration(seconds)),
-    };
-    format!(
-        "  limit    {}: {cleared}{} used{held}, {} remaining, {wait}",
-        usage.limit, usage.used, usage.remaining
-    )
 }
 
 #[derive(Serialize, Deserialize)]

@@ -105,6 +105,7 @@ fn client(flags: &GoFlags) -> CommandResult {
         refund: false,
         tls,
         ca_file: file("grpc-server-ca-file"),
+        server_name: None,
         cert_file: file("grpc-cert-file"),
         key_file: file("grpc-key-file"),
     };

@@ -1,12 +1,12 @@
 //! `headgate check`.
 
-use std::{io::Write, path::PathBuf, process::ExitCode};
+use std::{path::PathBuf, process::ExitCode};
 
 use clap::{ArgGroup, Args};
 use serde::Serialize;
 
 use super::{
-    common::{CommandResult, print, print_json},
+    common::{CommandResult, print, print_json, remark},
     rule_files::RuleFiles,
     words,
 };
@@ -43,6 +43,8 @@ struct Report {
     ok: bool,
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
+    /// What may well be meant. They never fail the command.
+    notes: Vec<Diagnostic>,
     rules: Vec<ListedRule>,
     /// The last line of the text.
     #[serde(skip)]
@@ -98,6 +100,7 @@ impl Report {
             rules: listed.collect(),
             summary: Some(rules.summary()),
             warnings: rules.warnings.clone(),
+            notes: rules.notes(),
             ..Self::default()
         };
         if rules.domain_names().len() == 0 {
@@ -115,12 +118,13 @@ impl Report {
     }
 
     fn print_diagnostics(&self) {
-        let mut stderr = std::io::stderr().lock();
-        for warning in &self.warnings {
-            writeln!(stderr, "warning: {warning}").ok();
-        }
-        for error in &self.errors {
-            writeln!(stderr, "error: {error}").ok();
+        let levels = [
+            ("note", &self.notes),
+            ("warning", &self.warnings),
+            ("error", &self.errors),
+        ];
+        for (level, diagnostics) in levels {
+            diagnostics.iter().for_each(|it| remark(level, it));
         }
     }
 }

@@ -5,6 +5,7 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use http::uri::PathAndQuery;
+use rustls::pki_types::ServerName;
 
 use super::{
     common::{CommandResult, Subject, block_on, dialable, print, variables},
@@ -45,12 +46,15 @@ pub(super) struct ClientArgs {
     /// Give the hits back
     #[arg(long)]
     pub refund: bool,
-    /// Connect over TLS. Each of the files below implies it
+    /// Connect over TLS. Each of the flags below implies it
     #[arg(long)]
     pub tls: bool,
     /// The CA of the server's certificate, by default the system's
     #[arg(long, value_name = "PATH")]
     pub ca_file: Option<PathBuf>,
+    /// The host that its certificate is for, if that is not the one in --server
+    #[arg(long, value_name = "HOST", value_parser = server_name)]
+    pub server_name: Option<ServerName<'static>>,
     /// A client certificate
     #[arg(long, value_name = "PATH", requires = "key_file")]
     pub cert_file: Option<PathBuf>,
@@ -103,17 +107,23 @@ impl ClientArgs {
             (Some(certificate), Some(key)) => Some(KeyPair { certificate, key }),
             _ => None,
         };
-        if !self.tls && ca.is_none() && key_pair.is_none() {
+        if !self.tls && ca.is_none() && key_pair.is_none() && self.server_name.is_none() {
             return Ok(None);
         }
         let options = ClientTlsOptions {
             ca,
             key_pair,
+            server_name: self.server_name.clone(),
             http2: true,
             ..ClientTlsOptions::default()
         };
         Ok(Some(ClientTls::new(&options)?))
     }
+}
+
+fn server_name(text: &str) -> Result<ServerName<'static>, &'static str> {
+    let name = text.to_owned().try_into();
+    name.map_err(|_| "it is neither a host name nor an IP address")
 }
 
 fn wire_entries(descriptor: &Descriptor) -> Vec<Entry> {

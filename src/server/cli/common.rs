@@ -12,7 +12,10 @@ use anyhow::{Context, Result};
 use clap::Args;
 
 use crate::{
-    model::{Descriptor, Request},
+    model::{
+        Descriptor, Request,
+        text::{on_one_line, printable_json},
+    },
     net::Address,
     server::settings::Variables,
 };
@@ -72,7 +75,12 @@ pub(super) fn print(text: impl Display) -> CommandResult {
 }
 
 pub(super) fn print_json(document: &impl serde::Serialize) -> CommandResult {
-    print(serde_json::to_string_pretty(document)? + "\n")
+    print(printable_json(serde_json::to_string_pretty(document)?) + "\n")
+}
+
+/// Writes a `warning`, a `note` or an `error` on one line of standard error.
+pub(super) fn remark(level: &str, text: impl Display) {
+    writeln!(io::stderr(), "{level}: {}", on_one_line(&text.to_string())).ok();
 }
 
 pub(super) fn block_on<F: Future>(work: F) -> Result<F::Output> {

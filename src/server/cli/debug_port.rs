@@ -13,7 +13,10 @@ use super::{
     words,
 };
 use crate::{
-    model::secret::{Secret, redact_url},
+    model::{
+        secret::{Secret, redact_url},
+        text::on_one_line,
+    },
     net::{
         clients::{http_client, with_causes},
         tls::{ClientTls, ClientTlsOptions},
@@ -38,7 +41,7 @@ pub(super) struct AdminArgs {
     token_file: Option<String>,
     /// Print one JSON document
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 #[derive(Deserialize)]
@@ -132,7 +135,7 @@ async fn send<T: DeserializeOwned>(
     let status = response.status();
     let body = response.bytes().await.map_err(in_words)?;
     if let Ok(ErrorBody { error }) = serde_json::from_slice(&body) {
-        bail!(error);
+        bail!(on_one_line(&error));
     }
     serde_json::from_slice(&body)
         .map_err(|_| anyhow!("it answered {status}; is that Headgate's debug port?"))

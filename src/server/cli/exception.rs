@@ -1,19 +1,16 @@
 //! `headgate exception set`, `list` and `remove`.
 
-use std::io::Write;
-
 use clap::{Args, Subcommand};
 use serde_json::json;
 
 use super::{
-    common::{CommandResult, Subject},
+    common::{CommandResult, Subject, remark},
     debug_port::{AdminArgs, body_of},
     words,
 };
 use crate::{
-    admin::Listing,
+    admin::{Granted, Listing},
     limiter::exceptions::{Listed, Size},
-    telemetry::logs::on_one_line,
 };
 
 #[derive(Subcommand)]
@@ -42,7 +39,12 @@ pub(super) struct Set {
     #[command(flatten)]
     subject: Subject,
     /// The new size, as 500. Write 500/minute for each of several limits. 0 refuses everything
-    #[arg(long, value_name = "SIZE", required_unless_present = "unlimited")]
+    #[arg(
+        long,
+        value_name = "SIZE",
+        allow_negative_numbers = true,
+        required_unless_present = "unlimited"
+    )]
     limit: Vec<Size>,
     /// Admit everything, and count nothing
     #[arg(long, conflicts_with = "limit")]
@@ -82,8 +84,22 @@ impl Set {
         body["for"] = json!(self.lifetime);
         body["note"] = json!(self.note);
         body["without_rule"] = json!(self.without_rule);
-        let listing = self.port.call("exceptions", Some(body))?;
-        show(&self.port, &listing, " has an exception")
+        let listing: Listing<Granted> = self.port.call("exceptions", Some(body))?;
+        let mut lines = Vec::new();
+        for granted in &listing.exceptions {
+            lines.extend(in_words(&granted.exception, " has an exception"));
+            for old in &granted.replaced {
+                lines.push(format!("  replaces {}", summary(old)));
+            }
+            for limit in &granted.limits {
+                lines.push(format!("  count    {}", words::usage(limit)));
+            }
+        }
+        let shown = self.port.show(&listing, &lines);
+        for warning in listing.exceptions.iter().flat_map(|it| &it.warnings) {
+            remark("warning", warning);
+        }
+        shown
     }
 }
 
@@ -93,9 +109,8 @@ fn list(domain: Option<String>, port: &AdminArgs) -> CommandResult {
         listing.exceptions.retain(|it| it.domain == *domain);
     }
     if let Some(cause) = &listing.stale {
-        let cause = on_one_line(cause);
-        let warning = "warning: these are the exceptions that this replica last read";
-        writeln!(std::io::stderr(), "{warning}; {cause}").ok();
+        let warning = "these are the exceptions that this replica last read";
+        remark("warning", format!("{warning}; {cause}"));
     }
     if listing.exceptions.is_empty() {
         return port.show(&listing, &["no exceptions".into()]);

@@ -10,10 +10,12 @@ mod exception;
 mod explain;
 mod health;
 mod rule_files;
+mod rules_in_force;
 mod serve;
 mod words;
 
 use std::{
+    ffi::OsString,
     io::{self, Write},
     process::ExitCode,
 };
@@ -24,7 +26,7 @@ use self::{
     common::{CommandResult, print, print_json},
     debug_port::AdminArgs,
 };
-use crate::{admin::CounterAction, rules};
+use crate::{admin::CounterAction, model::text::on_one_line, rules};
 
 /// A rate-limit server for Envoy.
 ///
@@ -55,6 +57,8 @@ enum Command {
     Refused(AdminArgs),
     /// List the descriptors that reach no rule on a running server, and the rules that none reach
     Unmatched(AdminArgs),
+    /// Print the rules in force on a running server as a rule file, without its overlay
+    Rules(AdminArgs),
     /// Give one client another limit, through a running server
     #[command(subcommand)]
     Exception(exception::ExceptionCommand),
@@ -72,10 +76,22 @@ enum Command {
 /// Runs the `headgate` binary.
 pub fn run_command_line() -> ExitCode {
     let arguments = aliases::without_entrypoint(std::env::args_os().collect());
-    let outcome = aliases::run(&arguments).unwrap_or_else(|| run(Cli::parse_from(arguments)));
+    let outcome = aliases::run(&arguments).unwrap_or_else(|| run(parse(&arguments)));
     outcome.unwrap_or_else(|error| {
-        writeln!(io::stderr(), "error: {error:#}").ok();
+        let text = format!("error: {error:#}");
+        let lines = Vec::from_iter(text.lines().map(str::to_owned));
+        write!(io::stderr(), "{}", words::escaped(&lines)).ok();
         ExitCode::FAILURE
+    })
+}
+
+fn parse(arguments: &[OsString]) -> Cli {
+    Cli::try_parse_from(arguments).unwrap_or_else(|error| {
+        // The error quotes an argument, which may be a client's text.
+        let escaped = arguments
+            .iter()
+            .map(|it| on_one_line(&it.to_string_lossy()));
+        Cli::try_parse_from(escaped).err().unwrap_or(error).exit()
     })
 }
 
@@ -89,6 +105,7 @@ fn run(cli: Cli) -> CommandResult {
         Some(Command::Reset(admin)) => admin.run(CounterAction::Reset),
         Some(Command::Refused(port)) => admin::refused(&port),
         Some(Command::Unmatched(port)) => admin::unmatched(&port),
+        Some(Command::Rules(port)) => rules_in_force::run(&port),
         Some(Command::Exception(exception)) => exception.run(),
         Some(Command::Health(health)) => health.run(),
         Some(Command::Schema) => print_json(&rules::schema()),

@@ -50,7 +50,7 @@ impl RuleFiles {
         options.pedantic = true;
         options.reads_manifests = true;
         if let Some(path) = &options.overlay_path {
-            let overlay = Overlay::new(read_path(path, None)?)?;
+            let overlay = Overlay::new(read_path(path, None)?, false)?;
             options.overlay = Some(Arc::new(overlay));
         }
         Ok((options, deciding))

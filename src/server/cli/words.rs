@@ -1,6 +1,6 @@
 //! Wording that several commands share.
 
-use crate::telemetry::logs::on_one_line;
+use crate::{admin::LimitUsage, model::text::on_one_line};
 
 const MINUTE: u64 = 60;
 const HOUR: u64 = 60 * MINUTE;
@@ -14,6 +14,26 @@ pub(super) fn duration(seconds: u64) -> String {
         HOUR..DAY => format!("{}h {}m", seconds / HOUR, seconds % HOUR / MINUTE),
         DAY.. => format!("{}d {}h", seconds / DAY, seconds % DAY / HOUR),
     }
+}
+
+/// A limit, and what is left of it.
+pub(super) fn usage(usage: &LimitUsage) -> String {
+    let cleared = match usage.cleared {
+        Some(hits) => format!("{hits} cleared, now "),
+        None => String::new(),
+    };
+    let held = match usage.held {
+        0 => String::new(),
+        held => format!(" ({held} held by leases)"),
+    };
+    let wait = match usage.blocked_seconds {
+        0 => format!("resets in {}", duration(usage.reset_seconds)),
+        seconds => format!("blocked for {}", duration(seconds)),
+    };
+    format!(
+        "{}: {cleared}{} used{held}, {} remaining, {wait}",
+        usage.limit, usage.used, usage.remaining
+    )
 }
 
 /// Joins lines that may hold a client's text, which must not control the terminal.

@@ -33,6 +33,12 @@ impl Env {
             .is_some_and(|value| !value.is_empty())
     }
 
+    /// In any letter case. It does not count as reading the variable.
+    pub fn has_value(&self, name: &str, expected: &str) -> bool {
+        let value = self.variables.get(name);
+        value.is_some_and(|value| value.eq_ignore_ascii_case(expected))
+    }
+
     /// Whether what is being read will be used.
     pub fn is_active(&self) -> bool {
         self.idle_because.is_none()
@@ -119,8 +125,13 @@ impl Env {
     /// Reads a variable that other programs read too. It gets no note when it is idle, and names
     /// that look like it are not taken for typos.
     pub fn shared<T>(&mut self, name: &str, read: impl FnOnce(&mut Self, &str) -> T) -> T {
-        self.shared.push(name.into());
+        self.share(&[name]);
         read(self, name)
+    }
+
+    /// The same, for variables that are read later.
+    pub fn share(&mut self, names: &[&str]) {
+        self.shared.extend(names.iter().map(|name| (*name).into()));
     }
 
     /// The value as it is set, even if empty.

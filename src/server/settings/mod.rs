@@ -63,6 +63,7 @@ impl Settings {
     }
 
     fn read_from(env: &mut Env, config: Option<&Path>) -> Option<Self> {
+        source::excuse_envoy_gateway(env);
         let serving = serving::read(env);
         let deciding = limiter::Options {
             headers: serving.headers.is_some(),

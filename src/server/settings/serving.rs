@@ -16,6 +16,8 @@ pub(crate) struct ServingSettings {
     pub grpc_options: GrpcOptions,
     pub headers: Option<HeaderOptions>,
     pub admin_token: Option<Secret>,
+    /// Whether a replica with no admin token looks for exceptions.
+    pub follows_exceptions: bool,
     /// `None` for one on each core.
     pub workers: Option<usize>,
     pub max_in_flight: usize,
@@ -71,6 +73,7 @@ pub(crate) fn admin_token(env: &mut Env) -> Option<Secret> {
 
 pub(super) fn read(env: &mut Env) -> ServingSettings {
     let grpc = grpc_address(env);
+    let admin_token = admin_token(env);
     let uses_tls = env.flag("GRPC_SERVER_USE_TLS", false);
     env.ignore(
         &["GRPC_SERVER_TLS_CA_CERT"],
@@ -88,7 +91,14 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
             max_age_grace: env.optional_duration("GRPC_MAX_CONNECTION_AGE_GRACE", "1h"),
         },
         headers: headers(env),
-        admin_token: admin_token(env),
+        follows_exceptions: env
+            .when(
+                admin_token.is_none(),
+                "a replica with an admin token always does",
+                |env| env.flag("FOLLOW_EXCEPTIONS", true),
+            )
+            .unwrap_or(true),
+        admin_token,
         workers: env.parsed("WORKER_THREADS", "", "a number from 1 to 1024", |text| {
             text.parse()
                 .ok()
@@ -128,11 +138,28 @@ fn headers(env: &mut Env) -> Option<HeaderOptions> {
             header_name(env, "LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
             header_name(env, "LIMIT_RESET_HEADER", "RateLimit-Reset"),
         ]
-    })?;
+    });
+    let own_names = env.when(in_request, "LIMIT_REQUEST_HEADERS_ENABLED is off", |env| {
+        [
+            header_name(env, "LIMIT_REQUEST_LIMIT_HEADER", ""),
+            header_name(env, "LIMIT_REQUEST_REMAINING_HEADER", ""),
+            header_name(env, "LIMIT_REQUEST_RESET_HEADER", ""),
+        ]
+    });
+    let names = names?;
+    let or_the_responses = |mut own_names: [String; 3]| {
+        for (own, name) in own_names
+            .iter_mut()
+            .zip(&names)
+            .filter(|it| it.0.is_empty())
+        {
+            own.clone_from(name);
+        }
+        own_names
+    };
     Some(HeaderOptions {
-        names,
-        in_response,
-        in_request,
+        in_request: own_names.map(or_the_responses),
+        in_response: in_response.then_some(names),
     })
 }
 

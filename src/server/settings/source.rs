@@ -9,6 +9,8 @@ use crate::{
     server::source::{FileLocation, HttpOptions, RuleSource},
 };
 
+const XDS: &str = "GRPC_XDS_SOTW";
+
 pub(crate) struct RuleSettings {
     pub origin: RuleSource,
     pub load: LoadOptions,
@@ -36,6 +38,19 @@ pub(super) fn load_options(env: &mut Env) -> LoadOptions {
     }
 }
 
+/// Envoy Gateway sets these itself, and its users cannot unset them. So they get no note there.
+pub(super) fn excuse_envoy_gateway(env: &mut Env) {
+    if env.has_value("CONFIG_TYPE", XDS) {
+        env.share(&[
+            "RUNTIME_ROOT",
+            "RUNTIME_SUBDIRECTORY",
+            "RUNTIME_IGNOREDOTFILES",
+            "RUNTIME_WATCH_ROOT",
+            "GRPC_SERVER_TLS_CA_CERT",
+        ]);
+    }
+}
+
 pub(super) fn read(env: &mut Env, config: Option<&Path>) -> Option<RuleSettings> {
     let from_variables = env.when(config.is_none(), "--config names the rules", origin);
     let load = load_options(env);
@@ -55,7 +70,7 @@ pub(super) fn read(env: &mut Env, config: Option<&Path>) -> Option<RuleSettings>
 fn origin(env: &mut Env) -> Option<RuleSource> {
     let kinds = [
         ("FILE", SourceKind::File),
-        ("GRPC_XDS_SOTW", SourceKind::Xds),
+        (XDS, SourceKind::Xds),
         ("HTTP", SourceKind::Http),
     ];
     let kind = env.choice("CONFIG_TYPE", kinds);

@@ -5,14 +5,14 @@ use std::{sync::Arc, time::Duration};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use tokio::signal::unix::Signal;
 
-use super::{Publisher, publisher::Input};
+use super::{Publisher, content::Content, publisher::Input};
 use crate::{
     model::secret::redact_url,
     net::{
         clients::{http_client, with_causes},
         tls::ClientTls,
     },
-    rules::{File, RuleError, Rules},
+    rules::{File, RuleError},
 };
 
 /// Until there are rules, the interval is at most this.
@@ -71,8 +71,8 @@ pub(super) async fn follow(options: HttpOptions, publisher: Arc<Publisher>, mut 
                         name: name.clone(),
                         bytes: body.bytes.clone(),
                     };
-                    let compile = |options| Rules::from_files(&[file], options);
-                    if let Err(mistakes) = publisher.load(compile).await {
+                    let content = Content::Files(Arc::new(vec![file]));
+                    if let Err(mistakes) = publisher.load(content).await {
                         publisher.refuse(Input::Source, &mistakes);
                     }
                 }

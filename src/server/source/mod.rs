@@ -1,5 +1,6 @@
 //! Where rules come from: files, an xDS server or a polled URL. Each hands them to the `Publisher`.
 
+mod content;
 mod files;
 mod http;
 mod publisher;

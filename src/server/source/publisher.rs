@@ -1,21 +1,29 @@
 //! Puts loaded rules in force, and remembers how the latest load went.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeSet,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;
 
+use super::content::Content;
 use crate::{
-    limiter::Limiter,
+    limiter::{Active, Limiter},
     model::SECOND,
-    rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules},
+    rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules, Written},
     store::health::{Needs, Pool},
 };
 
 /// How many of one load's errors, and of its warnings, go to the log. The status page has the rest.
 const MOST_LOGGED: usize = 100;
-const MOST_MILLIS_FOR_OLD_CALLS: usize = 100;
+const WAIT_FOR_OLD_CALLS: Duration = Duration::from_millis(100);
+/// Longer than a call waits for a store that does not answer.
+const WAIT_FOR_OLD_CALLS_IN_CLEAR: Duration = Duration::from_secs(5);
 
 /// What rules are made from. Each can be broken, and mended, without the other.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,6 +49,11 @@ pub(crate) struct Reload {
 }
 
 impl Reload {
+    /// Whether the source has sent newer rules, which did not load.
+    pub fn is_stale(&self) -> bool {
+        !self.errors_by_input[Input::Source as usize].is_empty()
+    }
+
     fn set_errors(&mut self, input: Input, errors: Vec<Diagnostic>) {
         self.errors_by_input[input as usize] = errors;
         self.errors = self.errors_by_input.concat();
@@ -48,13 +61,20 @@ impl Reload {
     }
 }
 
+/// What the rules in force were made from.
+struct Inputs {
+    content: Option<Content>,
+    /// With the last good overlay.
+    options: LoadOptions,
+}
+
 pub(crate) struct Publisher {
     limiter: Arc<Limiter>,
     /// Their probes test what the rules in force need.
     pools: Vec<Arc<Pool>>,
     pub(super) overlay_path: Option<PathBuf>,
-    /// With the last good overlay. Held through a load, so that neither input undoes the other's.
-    options: Mutex<LoadOptions>,
+    /// Held through a load, so that neither input undoes the other's.
+    inputs: Mutex<Inputs>,
     reload: watch::Sender<Reload>,
 }
 
@@ -74,7 +94,10 @@ impl Publisher {
             limiter,
             pools: pools.to_vec(),
             overlay_path: options.overlay_path.clone(),
-            options: Mutex::new(options),
+            inputs: Mutex::new(Inputs {
+                content: None,
+                options,
+            }),
             reload,
         })
     }
@@ -89,45 +112,71 @@ impl Publisher {
     }
 
     /// Builds rules on a thread that may block. If that fails, the rules in force stay.
-    pub(super) async fn load(
-        self: &Arc<Self>,
-        build: impl FnOnce(LoadOptions) -> Result<Rules, RuleError> + Send + 'static,
-    ) -> Result<(), RuleError> {
+    pub(super) async fn load(self: &Arc<Self>, content: Content) -> Result<(), RuleError> {
         let publisher = self.clone();
-        blocking(move || {
-            let options = publisher.options.lock();
-            let rules = build(options.clone())?;
-            publisher.accept(Input::Source, rules);
-            Ok(())
-        })
-        .await
+        blocking(move || publisher.replace_content(content)).await
     }
 
     /// Applies a new overlay to the rules in force, and to those that come later.
     pub(super) async fn load_overlay(self: &Arc<Self>, files: Vec<File>) -> Result<(), RuleError> {
         let publisher = self.clone();
-        blocking(move || publisher.replace_overlay(Overlay::new(files)?)).await
+        blocking(move || publisher.replace_overlay(files)).await
     }
 
-    fn replace_overlay(&self, overlay: Overlay) -> Result<(), RuleError> {
-        let mut options = self.options.lock();
-        let changed = LoadOptions {
-            overlay: Some(Arc::new(overlay)),
-            ..options.clone()
-        };
-        let active = self.limiter.active.load_full();
-        match active.and_then(|active| active.rules.reloaded(changed.clone())) {
-            Some(rules) => self.accept(Input::Overlay, rules?),
-            None => {
-                let mend = |reload: &mut Reload| reload.set_errors(Input::Overlay, Vec::new());
-                self.reload.send_modify(mend);
-            }
+    /// The rules in force, as their source states them. It takes as long as a load.
+    pub fn written(&self) -> Option<Written> {
+        let inputs = self.inputs.lock();
+        let draft = inputs.content.as_ref()?.draft(&inputs.options);
+        Some(Written::of(draft, &inputs.options))
+    }
+
+    fn replace_content(&self, content: Content) -> Result<(), RuleError> {
+        let mut inputs = self.inputs.lock();
+        if inputs
+            .content
+            .as_ref()
+            .is_some_and(|it| content.repeats(it))
+        {
+            self.mend(Input::Source);
+            return Ok(());
         }
-        *options = changed;
+        let rules = Rules::from_draft(content.draft(&inputs.options), &inputs.options)?;
+        inputs.options.had_secrets = rules.has_secrets();
+        self.accept(
+            Input::Source,
+            rules,
+            matches!(content, Content::Snapshot(_)),
+        );
+        inputs.content = Some(content);
         Ok(())
     }
 
-    fn accept(&self, changed: Input, rules: Rules) {
+    fn replace_overlay(&self, files: Vec<File>) -> Result<(), RuleError> {
+        let mut inputs = self.inputs.lock();
+        let overlay = Overlay::new(files, inputs.options.had_secrets)?;
+        let mut changed = LoadOptions {
+            overlay: Some(Arc::new(overlay)),
+            ..inputs.options.clone()
+        };
+        match &inputs.content {
+            Some(content) => {
+                let rules = Rules::from_draft(content.draft(&changed), &changed)?;
+                changed.had_secrets = rules.has_secrets();
+                self.accept(Input::Overlay, rules, false);
+            }
+            None => self.mend(Input::Overlay),
+        }
+        inputs.options = changed;
+        Ok(())
+    }
+
+    fn mend(&self, input: Input) {
+        self.reload
+            .send_modify(|reload| reload.set_errors(input, Vec::new()));
+    }
+
+    /// Envoy Gateway sends an empty snapshot until a policy has a limit, so that `may_start_empty`.
+    fn accept(&self, changed: Input, rules: Rules, may_start_empty: bool) {
         let old = self.limiter.active.load_full();
         // These come first, as only this one load can tell of them.
         let mut warnings = match &old {
@@ -135,12 +184,13 @@ impl Publisher {
             None => Vec::new(),
         };
         warnings.extend_from_slice(&rules.warnings);
-        for warning in warnings.iter().take(MOST_LOGGED) {
-            tracing::warn!("{warning}");
+        for line in lines_to_log(&warnings) {
+            tracing::warn!("{line}");
         }
+        let new_secrets = old.as_ref().map(|old| rules.secrets_since(&old.rules));
         let summary = rules.summary();
         let source = self.reload.borrow().source.clone();
-        if rules.domain_names().len() == 0 {
+        if rules.domain_names().len() == 0 && !(may_start_empty && old.is_none()) {
             tracing::warn!("{source} has no domain or does not exist, so nothing is limited");
         }
         metrics::gauge!("headgate_rules").set(rules.limited().count() as f64);
@@ -162,11 +212,31 @@ impl Publisher {
             Input::Overlay => tracing::info!("loaded {summary} from {source}, with a new overlay"),
         }
 
-        // Freeing a large tree takes longer than Envoy waits, so no call may be the last to use it.
-        for _ in 0..MOST_MILLIS_FOR_OLD_CALLS {
-            if old.as_ref().is_some_and(|old| Arc::strong_count(old) > 1) {
-                std::thread::sleep(Duration::from_millis(1));
-            }
+        if let Some((old, new_secrets)) = old.zip(new_secrets) {
+            self.retire(old, &new_secrets);
+        }
+    }
+
+    /// Waits for the calls that began under the old rules. Freeing a large tree takes longer than
+    /// Envoy waits, so none may be the last to use it. And they still name stats in clear.
+    fn retire(&self, old: Arc<Active>, new_secrets: &BTreeSet<String>) {
+        let patience = match new_secrets.is_empty() {
+            true => WAIT_FOR_OLD_CALLS,
+            false => WAIT_FOR_OLD_CALLS_IN_CLEAR,
+        };
+        let started = Instant::now();
+        while Arc::strong_count(&old) > 1 && started.elapsed() < patience {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        drop(old);
+        if let Some(table) = self
+            .limiter
+            .stats
+            .rules
+            .as_ref()
+            .filter(|_| !new_secrets.is_empty())
+        {
+            table.forget_values_of(new_secrets);
         }
     }
 
@@ -217,9 +287,19 @@ fn log_failure(input: Input, reload: &Reload, error: &RuleError) {
             );
         }
     }
-    for mistake in error.errors.iter().take(MOST_LOGGED) {
-        tracing::error!("{mistake}");
+    for line in lines_to_log(&error.errors) {
+        tracing::error!("{line}");
     }
+}
+
+fn lines_to_log(diagnostics: &[Diagnostic]) -> impl Iterator<Item = String> {
+    let left_out = diagnostics
+        .len()
+        .checked_sub(MOST_LOGGED)
+        .filter(|it| *it > 0);
+    let last = left_out.map(|count| format!("and {count} more, which the status page lists"));
+    let first = diagnostics.iter().take(MOST_LOGGED);
+    first.map(ToString::to_string).chain(last)
 }
 
 pub(super) async fn blocking<T: Send + 'static>(

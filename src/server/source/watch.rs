@@ -13,11 +13,12 @@ use tokio::{
 
 use super::{
     FileLocation, Publisher,
+    content::Content,
     files::FileListing,
     publisher::{Input, blocking, not_loaded},
 };
 use crate::{
-    rules::{File, RuleError, Rules},
+    rules::{File, RuleError},
     server::signals,
 };
 
@@ -151,10 +152,7 @@ impl Follower {
         self.content = Some(content.clone());
         let files = content?;
         match self.input {
-            Input::Source => {
-                let build = move |options| Rules::from_files(&files, options);
-                self.publisher.load(build).await
-            }
+            Input::Source => self.publisher.load(Content::Files(files)).await,
             Input::Overlay => self.publisher.load_overlay(files.to_vec()).await,
         }
     }

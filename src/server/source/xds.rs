@@ -22,7 +22,12 @@ use tokio::{
 };
 use tonic::{Code, Status, Streaming, metadata::MetadataMap};
 
-use super::{Publisher, publisher::Input, xds_rules};
+use super::{
+    Publisher,
+    content::Content,
+    publisher::Input,
+    xds_rules::{self, Snapshot},
+};
 use crate::{
     net::{Address, clients, tls::ClientTls},
     rules::RuleError,
@@ -218,8 +223,8 @@ impl Subscriber {
         while let Some(response) = responses.message().await? {
             self.failures = Some(0);
             self.answer_timeout = self.options.answer_timeout();
-            let compile = |options| xds_rules::compile(response.resources, options);
-            let refusal = self.publisher.load(compile).await.err();
+            let snapshot = Content::Snapshot(Snapshot::new(response.resources));
+            let refusal = self.publisher.load(snapshot).await.err();
             match &refusal {
                 None => self.version = response.version_info,
                 Some(refusal) => self.publisher.refuse(Input::Source, refusal),

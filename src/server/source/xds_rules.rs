@@ -3,6 +3,11 @@
 //! Nested descriptors are declared as bytes, and decoded a level at a time: Envoy Gateway's chains
 //! are deeper than prost's recursion limit, which still has to guard everything else.
 
+use std::{
+    collections::BTreeMap,
+    hash::{BuildHasher, RandomState},
+};
+
 use bytes::Bytes;
 use envoy_types::pb::google::protobuf::Any;
 use prost::Message;
@@ -10,7 +15,7 @@ use prost::Message;
 use crate::{
     model::Unit,
     rules::{
-        Diagnostics, LoadOptions, MAX_DEPTH, Place, RuleError, Rules,
+        Diagnostics, MAX_DEPTH, Place,
         spec::{self, Stated},
     },
     server::protobuf,
@@ -69,13 +74,61 @@ struct XdsReplaced {
     name: String,
 }
 
-pub(super) fn compile(resources: Vec<Any>, options: LoadOptions) -> Result<Rules, RuleError> {
-    let mut draft = spec::Draft::default();
-    for (index, resource) in resources.into_iter().enumerate() {
-        let domain = domain(index, resource, &mut draft.diagnostics);
-        draft.domains.extend(domain);
+/// The resources of one response, each as its type and its bytes.
+pub(super) struct Snapshot(Vec<(String, Bytes)>);
+
+impl Snapshot {
+    pub fn new(resources: Vec<Any>) -> Self {
+        let resources = resources.into_iter();
+        Self(resources.map(|it| (it.type_url, it.value.into())).collect())
     }
-    Rules::from_draft(draft, options)
+
+    pub fn draft(&self) -> spec::Draft {
+        let mut draft = spec::Draft::default();
+        for (index, resource) in self.0.iter().cloned().enumerate() {
+            let domain = domain(index, resource, &mut draft.diagnostics);
+            draft.domains.extend(domain);
+        }
+        draft
+    }
+
+    /// A server that keeps its rules in a map sends them in another order each time.
+    pub fn has_the_rules_of(&self, other: &Self) -> bool {
+        let hasher = RandomState::new();
+        let digests = |snapshot: &Self| {
+            let mut by_domain = BTreeMap::<_, Vec<_>>::new();
+            for (type_url, bytes) in snapshot.0.iter().cloned() {
+                let config = Config::decode(bytes).ok()?;
+                let rules = digest(config.descriptors, 1, &hasher)?;
+                let resources = by_domain.entry(config.domain).or_default();
+                resources.push((type_url, config.name, rules));
+            }
+            Some(by_domain)
+        };
+        self.0 == other.0 || digests(self).is_some_and(|own| Some(own) == digests(other))
+    }
+}
+
+/// Leaves out the order of a level's rules, but for that of its wildcards, which are tried in turn.
+fn digest(encoded: Vec<Bytes>, depth: usize, hasher: &RandomState) -> Option<u64> {
+    if depth > MAX_DEPTH && !encoded.is_empty() {
+        return None;
+    }
+    let (mut wildcards, mut others) = (Vec::new(), Vec::new());
+    for bytes in encoded {
+        let mut rule = XdsDescriptor::decode(bytes).ok()?;
+        let below = digest(std::mem::take(&mut rule.descriptors), depth + 1, hasher)?;
+        let own = hasher.hash_one((rule.encode_to_vec(), below));
+        // A route's name is sent as it stands, `*` and all.
+        let is_wildcard =
+            rule.key != rule.value && (rule.key.contains('*') || rule.value.contains('*'));
+        match is_wildcard {
+            true => wildcards.push(own),
+            false => others.push(own),
+        }
+    }
+    others.sort_unstable();
+    Some(hasher.hash_one((wildcards, others)))
 }
 
 fn decode<M: Message + Default>(
@@ -90,17 +143,20 @@ fn decode<M: Message + Default>(
     decoded.ok()
 }
 
-fn domain(index: usize, resource: Any, diagnostics: &mut Diagnostics) -> Option<spec::Domain> {
+fn domain(
+    index: usize,
+    (type_url, bytes): (String, Bytes),
+    diagnostics: &mut Diagnostics,
+) -> Option<spec::Domain> {
     let unnamed = Place::whole(format!("xDS resource {index}"));
-    if resource.type_url != TYPE_URL {
-        let stated = resource.type_url;
+    if type_url != TYPE_URL {
         diagnostics.error(
             &unnamed,
-            format!("its type is `{stated}`, not `{TYPE_URL}`"),
+            format!("its type is `{type_url}`, not `{TYPE_URL}`"),
         );
         return None;
     }
-    let config: Config = decode(resource.value.into(), &unnamed, diagnostics)?;
+    let config: Config = decode(bytes, &unnamed, diagnostics)?;
     let name = [&config.name, &config.domain]
         .into_iter()
         .find(|name| !name.is_empty())

@@ -46,7 +46,7 @@ pub struct Context {
 }
 
 impl Context {
-    fn run(&mut self, command: &[Bytes]) -> Outcome {
+    pub(super) fn run(&mut self, command: &[Bytes]) -> Outcome {
         let name = &command[0][..];
         if name == b"TIME" && self.forbids_time {
             return Err("ERR The user executing the script can't run this command".into());
@@ -118,10 +118,22 @@ impl Interpreter {
         });
         match self.start.call((script, keys, arguments)).unwrap() {
             (_, Some(words)) => Err(words),
-            (LuaValue::Integer(number), None) => Ok(Value::Int(number)),
-            (LuaValue::String(text), None) => Ok(Value::BulkString(text.as_bytes().to_vec())),
-            (other, None) => panic!("a script returned {other:?}"),
+            (reply, None) => Ok(from_lua(reply)),
         }
+    }
+}
+
+fn from_lua(reply: LuaValue) -> Value {
+    match reply {
+        LuaValue::Integer(number) => Value::Int(number),
+        LuaValue::String(text) => Value::BulkString(text.as_bytes().to_vec()),
+        LuaValue::Table(items) => Value::Array(
+            items
+                .sequence_values()
+                .map(|it| from_lua(it.unwrap()))
+                .collect(),
+        ),
+        other => panic!("a script returned {other:?}"),
     }
 }
 

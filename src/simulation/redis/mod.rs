@@ -5,6 +5,7 @@
 
 mod keyspace;
 mod lua;
+mod lua54;
 mod msgpack;
 mod twin;
 
@@ -44,6 +45,7 @@ pub struct Shard {
 pub struct Redis {
     deployment: Deployment,
     rights: Rights,
+    pub has_lua_54: bool,
     pub shards: [Shard; SHARDS],
     pub keyspace: Keyspace,
     /// The sources, by port and digest.
@@ -72,10 +74,19 @@ impl Redis {
         Self {
             deployment,
             rights,
+            has_lua_54: false,
             shards: std::array::from_fn(shard),
             keyspace: Keyspace::default(),
             scripts: HashMap::new(),
             twin: None,
+        }
+    }
+
+    /// One server with Dragonfly's Lua, for the tests of the scripts.
+    pub fn with_lua_54() -> Self {
+        Self {
+            has_lua_54: true,
+            ..Self::new(Deployment::Single, Rights::All)
         }
     }
 
@@ -210,7 +221,12 @@ impl Redis {
             refusal,
             timed_replies: Vec::new(),
         };
-        let outcome = lua::run(&mut context, &digest, source, &command[3 + keys.len()..]);
+        let run = if self.has_lua_54 {
+            lua54::run
+        } else {
+            lua::run
+        };
+        let outcome = run(&mut context, &digest, source, &command[3 + keys.len()..]);
         self.keyspace = context.keyspace;
         // The twin refuses no write, and forbids no command.
         if let (Some(twin), Ok(_), None) = (&mut self.twin, &outcome, refusal) {

@@ -25,6 +25,8 @@ pub(in crate::store) enum Remedy {
     LoadScript,
     /// Keys on different shards cannot share a script.
     SplitKeys,
+    /// The key is longer than the service takes.
+    ShortenKey,
     /// A script used a command that it may not. If that was TIME, the replica has a clock too.
     AvoidCommand,
     /// The counter is as full as it can be.
@@ -95,6 +97,12 @@ const REDIS: &[ErrorPattern] = &[
     ("ERR Out of memory", "",                           MayHaveRun, Shard, Fail),
     ("ERR Cluster is not yet configured", "",           NotRun,     Shard, RefreshSlots),
     ("", "script tried accessing undeclared key",       MayHaveRun, Key,   Fail),
+    // Managed services. Upstash takes keys of up to 32 KB, and ElastiCache Serverless of 4 KiB.
+    ("", "key size",                                    NotRun,     Key,   ShortenKey),
+    ("", "key length",                                  NotRun,     Key,   ShortenKey),
+    ("", "key name size",                               NotRun,     Key,   ShortenKey),
+    ("", "key too l",                                   NotRun,     Key,   ShortenKey),
+    ("", "key is too l",                                NotRun,     Key,   ShortenKey),
     // Envoy.
     ("no upstream host", "",                            NotRun,     Shard, Fail),
     ("upstream failure", "",                            MayHaveRun, Shard, Fail),

@@ -96,13 +96,8 @@ pub(in crate::store) trait Protocol: Send + 'static {
 
     fn judge_probe(&mut self, replies: &[Self::Reply]) -> Finding;
 
-    /// Whether the password has changed since the connection logged in.
-    fn has_new_password(&self) -> bool {
-        false
-    }
-
-    /// Called with nothing in flight.
-    fn renew_login(&mut self, _wire: &mut Wire) -> impl Future<Output = Result<(), Fault>> + Send {
-        async { Ok(()) }
+    /// Logs in again if the password has changed. It is called every second.
+    fn encode_login(&mut self, _out: &mut Vec<u8>) -> usize {
+        0
     }
 }

@@ -47,8 +47,7 @@ pub(super) struct Session<'a, P: Protocol> {
     no_reply: StoreError,
     wants_probe: bool,
     last_probe: Option<Instant>,
-    /// These two wait until nothing is in flight.
-    wants_login: bool,
+    /// It waits until nothing is in flight.
     ending: Option<Fault>,
 }
 
@@ -75,7 +74,6 @@ impl<'a, P: Protocol> Session<'a, P> {
             no_reply: StoreError::maybe_counted(format!("{} gave no reply", health.name)),
             wants_probe: false,
             last_probe: None,
-            wants_login: false,
             ending: None,
         }
     }
@@ -104,8 +102,8 @@ impl<'a, P: Protocol> Session<'a, P> {
         let pool = &self.health.pool;
         let mut new_needs = pin!(pool.needs_changed());
         loop {
-            if self.flights.is_empty() {
-                self.while_idle().await?;
+            if let Some(fault) = self.ending.take_if(|_| self.flights.is_empty()) {
+                return Err(fault);
             }
             self.send_probe_if_due();
             let turn = self.send_batches();
@@ -139,20 +137,16 @@ impl<'a, P: Protocol> Session<'a, P> {
         }
     }
 
-    async fn while_idle(&mut self) -> Result<(), Fault> {
-        if let Some(fault) = self.ending.take() {
-            return Err(fault);
-        }
-        if self.wants_login {
-            self.wants_login = false;
-            self.protocol.renew_login(&mut self.wire).await?;
-        }
-        Ok(())
-    }
-
     fn check(&mut self) {
         self.wants_probe |= self.always_probe || !self.health.is_working();
-        self.wants_login |= self.protocol.has_new_password();
+        let replies = self.protocol.encode_login(&mut self.wire.out);
+        self.launch_upkeep(replies);
+    }
+
+    fn launch_upkeep(&mut self, replies: usize) {
+        if replies > 0 {
+            self.launch(Content::Upkeep, replies);
+        }
     }
 
     fn send_probe_if_due(&mut self) {
@@ -211,7 +205,7 @@ impl<'a, P: Protocol> Session<'a, P> {
         let Some((oldest, newest)) = self.flights.front().zip(self.flights.back()) else {
             return Turn::Now;
         };
-        if self.ending.is_some() || self.wants_login || !self.queue.retries.is_empty() {
+        if self.ending.is_some() || !self.queue.retries.is_empty() {
             return Turn::AfterReply;
         }
         self.pacing
@@ -246,6 +240,8 @@ impl<'a, P: Protocol> Session<'a, P> {
             Content::Upkeep => {}
         }
         self.replies.clear();
+        let replies = self.protocol.encode_upkeep(&mut self.wire.out);
+        self.launch_upkeep(replies);
     }
 
     fn land_charges(&mut self, mut batch: Batch, layout: P::Layout) {
@@ -259,10 +255,6 @@ impl<'a, P: Protocol> Session<'a, P> {
         batch.deliver(&self.no_reply, &mut self.queue.retries);
         if self.spare.len() < SPARE_BATCHES {
             self.spare.push((batch, layout));
-        }
-        let replies = self.protocol.encode_upkeep(&mut self.wire.out);
-        if replies > 0 {
-            self.launch(Content::Upkeep, replies);
         }
     }
 

@@ -18,8 +18,9 @@ use tokio::{
 use crate::net::{Address, Dialler, stream::Stream};
 
 const READ_CHUNK: usize = 16 << 10;
-/// Far above the slots of the most scattered cluster, which are the longest reply that we ask for.
 const LONGEST_REPLY: usize = 16 << 20;
+/// Above a full table of exceptions.
+const LONGEST_LONG_REPLY: usize = 128 << 20;
 /// An outsized pipeline must not pin its buffer for good.
 const KEPT_BUFFER: usize = 1 << 20;
 /// A dial that takes longer may be slow, or may be stuck on a peer that has gone. So it goes on
@@ -68,6 +69,7 @@ pub(in crate::store) struct Wire {
     written: usize,
     received: BytesMut,
     reply_timeout: Duration,
+    has_long_replies: bool,
     /// Since when the next reply has been awaited.
     waiting_since: Option<Instant>,
     /// Never later than the deadline, and only moved once it rings.
@@ -95,10 +97,16 @@ impl Wire {
             written: 0,
             received: BytesMut::new(),
             reply_timeout,
+            has_long_replies: false,
             waiting_since: None,
             timer: Box::pin(sleep(reply_timeout)),
             round_trip: None,
         })
+    }
+
+    /// From now on a reply may take any time, as long as its bytes keep coming.
+    pub fn expect_long_replies(&mut self) {
+        self.has_long_replies = true;
     }
 
     /// Sends `out` on a connection with nothing else in flight, and reads `count` replies.
@@ -156,6 +164,7 @@ impl Wire {
                     self.received.advance(length);
                     self.waiting_since = None;
                 }
+                Parsed::Partial if self.has_long_replies => ready!(self.poll_long_reply(cx))?,
                 Parsed::Partial if self.received.len() <= LONGEST_REPLY => {
                     ready!(self.poll_read(cx))?;
                 }
@@ -163,6 +172,20 @@ impl Wire {
             }
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// Reads all that has come, as the reply is parsed from its start each time.
+    #[cold]
+    fn poll_long_reply(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+        ready!(self.poll_read(cx))?;
+        self.waiting_since = None;
+        while self.received.len() <= LONGEST_LONG_REPLY {
+            // An error comes again with the next read, after what has come is parsed.
+            if !matches!(self.poll_read(cx), Poll::Ready(Ok(()))) {
+                return Poll::Ready(Ok(()));
+            }
+        }
+        Poll::Ready(Err(Fault::Garbled))
     }
 
     fn poll_stalled(&mut self, cx: &mut Context<'_>) -> Poll<Fault> {

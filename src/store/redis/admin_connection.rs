@@ -6,8 +6,9 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::time::timeout;
 
 use super::{
-    connect::{Connector, Login, call},
-    resp::Reply,
+    connect::Connector,
+    renewal::Renewal,
+    resp::{self, Commands, Reply},
 };
 use crate::{
     net::Address,
@@ -20,7 +21,7 @@ const MOST_CAUSES: usize = 5;
 /// It is opened when first needed.
 pub(super) struct AdminConnection {
     pub address: Address,
-    connection: Option<(Wire, Login)>,
+    connection: Option<(Wire, Renewal)>,
 }
 
 impl AdminConnection {
@@ -35,18 +36,26 @@ impl AdminConnection {
         &mut self,
         connector: &Connector,
         name: &str,
-        arguments: &[&str],
+        arguments: &[impl AsRef<[u8]>],
     ) -> Result<Reply, Fault> {
         // The connection is put back only after a reply, so a cancelled call leaves none behind.
-        let (mut wire, mut login) = match self.connection.take() {
+        let (mut wire, mut renewal) = match self.connection.take() {
             Some(connection) => connection,
-            None => connector.connect(&self.address, REPLY_TIMEOUT).await?,
+            None => {
+                let (mut wire, login) = connector.connect(&self.address, REPLY_TIMEOUT).await?;
+                wire.expect_long_replies();
+                (wire, Renewal::new(login))
+            }
         };
-        connector.renew(&mut wire, &mut login).await?;
-        let reply = call(&mut wire, name, arguments).await?;
+        let mut commands = Commands::new(&mut wire.out);
+        renewal.check(connector, &self.address, REPLY_TIMEOUT, &mut commands);
+        commands.add(name, arguments);
+        let count = commands.count;
+        let reply = wire.exchange(count, resp::parse).await?.pop();
+        let reply = reply.ok_or(Fault::Garbled)?;
         let needs_reconnect = |words| Class::of_redis(words).needs_reconnect();
         if !reply.error().is_some_and(needs_reconnect) {
-            self.connection = Some((wire, login));
+            self.connection = Some((wire, renewal));
         }
         Ok(reply)
     }

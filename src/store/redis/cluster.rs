@@ -32,6 +32,9 @@ const ROUTINE_REFRESH: Duration = Duration::from_secs(10);
 /// A resharding brings a stream of redirects, which must not become a stream of refreshes.
 const SHORTEST_GAP: Duration = Duration::from_millis(50);
 
+/// After a node has failed its trial.
+const TRIAL_GAP: Duration = Duration::from_secs(5);
+
 #[derive(PartialEq)]
 struct Range {
     slots: RangeInclusive<usize>,
@@ -95,14 +98,53 @@ impl Question for Slots<'_> {
     }
 }
 
+/// Leaves the configured address for the cluster's nodes, if this one takes our commands. Behind a
+/// proxy, they may be out of reach, or want a password that only the proxy has.
+async fn try_node(shared: &Shared, address: Address) -> Option<AdminConnection> {
+    if shared.is_cluster.load(Relaxed) {
+        return None;
+    }
+    let mut node = AdminConnection::new(address);
+    let trial = async {
+        let key = probe_key(&shared.key_prefix, 0);
+        if let Reply::Error(words) = node.call(&shared.connector, "EXPIRE", &[&key, "0"]).await?
+            && !matches!(
+                Class::of_redis(&words).remedy,
+                Remedy::FollowMoved | Remedy::FollowAsk
+            )
+        {
+            return Err(Fault::Refused(words));
+        }
+        Slots(shared).put_to(&mut node).await
+    };
+    if let Err(cause) = trial.await {
+        throttled!(
+            warn,
+            "Redis redirects a key to {}, which cannot be used, so it is taken for a proxy: {cause}",
+            node.address
+        );
+        return None;
+    }
+    shared.use_as_cluster();
+    Some(node)
+}
+
 /// Runs for as long as the instance lives. It asks nothing until Redis is known to be a cluster.
 pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
     let mut connections: Vec<_> = seeds.iter().cloned().map(AdminConnection::new).collect();
     let mut installed = Vec::new();
     let mut refreshed: Option<Instant> = None;
+    let mut tried: Option<Instant> = None;
     let mut is_stale = false;
     while let Some(instance) = instance.upgrade() {
         let shared = &instance.shared;
+        let named = shared.node_to_try.lock().take();
+        if let Some(address) = named.filter(|_| tried.is_none_or(|at| at.elapsed() > TRIAL_GAP)) {
+            match try_node(shared, address).await {
+                Some(node) => connections.insert(0, node),
+                None => tried = Some(Instant::now()),
+            }
+        }
         let has_trouble = instance.has_trouble();
         let is_old = refreshed.is_none_or(|at| at.elapsed() > ROUTINE_REFRESH);
         if shared.is_cluster.load(Relaxed) && (is_stale || has_trouble || is_old) {

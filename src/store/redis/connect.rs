@@ -25,13 +25,22 @@ pub(crate) struct Connector {
 #[derive(Default)]
 pub(super) struct Login(Option<Secret>);
 
+/// A password that the server is known to take.
+pub(super) struct NewLogin {
+    secret: Secret,
+    /// Its place among the password's candidates.
+    reading: usize,
+}
+
+pub(super) const NO_ARGUMENTS: &[&str] = &[];
+
 /// Runs one command, on a connection with nothing in flight.
-pub(super) async fn call(wire: &mut Wire, name: &str, arguments: &[&str]) -> Result<Reply, Fault> {
-    let mut commands = Commands::new(&mut wire.out);
-    commands.start(name, arguments.len());
-    for argument in arguments {
-        commands.bytes(argument.as_bytes());
-    }
+pub(super) async fn call(
+    wire: &mut Wire,
+    name: &str,
+    arguments: &[impl AsRef<[u8]>],
+) -> Result<Reply, Fault> {
+    Commands::new(&mut wire.out).add(name, arguments);
     let mut replies = wire.exchange(1, resp::parse).await?;
     replies.pop().ok_or(Fault::Garbled)
 }
@@ -107,7 +116,7 @@ impl Connector {
                 )));
             }
         }
-        let Reply::Error(words) = call(wire, "PING", &[]).await? else {
+        let Reply::Error(words) = call(wire, "PING", NO_ARGUMENTS).await? else {
             return Ok(());
         };
         match Class::of_redis(&words).remedy {
@@ -119,12 +128,13 @@ impl Connector {
         }
     }
 
-    async fn log_in(&self, wire: &mut Wire, secret: &Secret) -> Result<(), Fault> {
+    /// Returns which of the password's readings the server has taken.
+    async fn log_in(&self, wire: &mut Wire, secret: &Secret) -> Result<usize, Fault> {
         let mut first_refusal = None;
-        for arguments in self.credentials.candidates(secret) {
+        for (reading, arguments) in self.credentials.candidates(secret).into_iter().enumerate() {
             let Reply::Error(words) = call(wire, "AUTH", &arguments).await? else {
                 self.accepted.note(secret);
-                return Ok(());
+                return Ok(reading);
             };
             let cause = match Class::of_redis(&words).remedy {
                 Remedy::Reconnect => return Err(Fault::Refused(words)),
@@ -157,30 +167,37 @@ impl Connector {
         (!is_used && !secret.expose().is_empty()).then_some(secret)
     }
 
-    /// Logs in again if the password file has changed. Redis may learn the new password later than
-    /// the file does, so a refusal leaves the old login in place.
-    pub(super) async fn renew(&self, wire: &mut Wire, login: &mut Login) -> Result<(), Fault> {
-        let Some(secret) = self.new_password(login) else {
-            return Ok(());
+    /// Tries a new password on a connection of its own. Redis may learn it later than the file does,
+    /// and a proxy logs a connection out when it fails to log in.
+    pub(super) async fn try_password(
+        self,
+        secret: Secret,
+        address: Address,
+        reply_timeout: Duration,
+    ) -> Option<NewLogin> {
+        let tried = async {
+            let mut wire = Wire::dial(&address, &self.dialler, reply_timeout).await?;
+            self.log_in(&mut wire, &secret).await
         };
-        match self.log_in(wire, &secret).await {
-            Ok(()) => {
-                tracing::info!("logged in to Redis with the new password");
-                login.0 = Some(secret);
-            }
-            Err(Fault::Refused(cause)) => {
+        match tried.await {
+            Ok(reading) => Some(NewLogin { secret, reading }),
+            Err(cause) => {
                 throttled!(
                     warn,
                     "Redis refuses the new password, so the old one stays: {cause}"
                 );
-                // A proxy logs a connection out when it fails to log in.
-                if let Some(old) = &login.0 {
-                    _ = self.log_in(wire, old).await;
-                }
+                None
             }
-            Err(fault) => return Err(fault),
         }
-        Ok(())
+    }
+
+    /// Adds the AUTH to a pipeline. The commands around it need not wait for its reply.
+    pub(super) fn encode_login(&self, commands: &mut Commands, new: NewLogin) -> Login {
+        if let Some(arguments) = self.credentials.candidates(&new.secret).get(new.reading) {
+            commands.add("AUTH", arguments);
+        }
+        tracing::info!("logged in to Redis with the new password");
+        Login(Some(new.secret))
     }
 }
 

@@ -15,6 +15,8 @@ pub(super) struct Errors<'a> {
     pub has_refusing_shard: bool,
     /// A refusal came that may be one shard's, or the whole node's.
     pub suspects_shard: bool,
+    /// One of the keys of the command was too long.
+    pub has_refused_a_key: bool,
     pub follow_up: FollowUp,
 }
 
@@ -47,6 +49,10 @@ impl Errors<'_> {
                 }
             }
             Remedy::Resend | Remedy::LoadScript | Remedy::SplitKeys => Miss::Again(error),
+            Remedy::ShortenKey => {
+                self.has_refused_a_key = true;
+                Miss::Again(error)
+            }
             Remedy::Reconnect | Remedy::LogIn => self.refusal(class, words, error),
             Remedy::RefreshSlots | Remedy::AvoidCommand | Remedy::Saturate | Remedy::Fail => {
                 if class.remedy == Remedy::RefreshSlots {

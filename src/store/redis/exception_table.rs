@@ -4,6 +4,7 @@
 //! field a new random value, so a replica reads the rest only after a change.
 
 use std::{
+    collections::BTreeMap,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -13,14 +14,17 @@ use tokio::time::timeout;
 use super::{
     Redis,
     admin_connection::AdminConnection,
+    connect::NO_ARGUMENTS,
     identity::Identity,
     instance::Instance,
+    packed::Packed,
     peer::{Peer, Redirect},
     resp::Reply,
 };
 use crate::{
     net::Address,
     store::{
+        Scope,
         health::Pool,
         node::{Class, Fault, Location, REPLY_TIMEOUT, Remedy},
     },
@@ -28,30 +32,73 @@ use crate::{
 
 const KEY: &str = "headgate_exceptions";
 const VERSION: &str = "version";
-/// Keeps each reply short, and Redis free for calls.
-const ROWS_PER_SCAN: &str = "500";
-/// Far above the most exceptions, in case something else has filled the key.
+/// Far above the most exceptions, in case something else has filled the key. HSCAN is asked for as
+/// many, so that Redis answers in one step: a cursor means nothing on another server.
 const MOST_ROWS: usize = 100_000;
 const MOST_REDIRECTS: usize = 5;
-/// For one command, with its dials and redirects.
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(3);
+/// For one command, with its dials and redirects, and the transfer of a full table.
+const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Takes the version that was read, the next one, and then names and values. No value is a removal.
+/// A proxy may send a read to a replica that lags, but it sends a script to the master. Takes the
+/// version that was last read, and returns 0 if that still holds.
+const READ: &str = "\
+if (redis.call('HGET', KEYS[1], 'version') or '') == ARGV[1] then return 0 end
+return redis.call('HSCAN', KEYS[1], '0', 'COUNT', ARGV[2])";
+
+/// Takes the version that was read, the next one, and a list of names and values. No value is a
+/// removal. The list is one argument, as some services take no more than 3,999.
 const WRITE: &str = "\
 if (redis.call('HGET', KEYS[1], 'version') or '') ~= ARGV[1] then return 0 end
+local rows = cmsgpack.unpack(ARGV[3])
 redis.call('HSET', KEYS[1], 'version', ARGV[2])
-for i = 3, #ARGV, 2 do
-  if ARGV[i + 1] == '' then
-    redis.call('HDEL', KEYS[1], ARGV[i])
+for i = 1, #rows, 2 do
+  if rows[i + 1] == '' then
+    redis.call('HDEL', KEYS[1], rows[i])
   else
-    redis.call('HSET', KEYS[1], ARGV[i], ARGV[i + 1])
+    redis.call('HSET', KEYS[1], rows[i], rows[i + 1])
   end
 end
 return 1";
 
+/// Each exception's text, by its name.
+type Rows = BTreeMap<String, Vec<u8>>;
+
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub(crate) struct TableError(#[from] Fault);
+
+impl TableError {
+    pub fn is_forbidden(&self) -> bool {
+        is_forbidden(&self.0)
+    }
+}
+
+/// Whether the user may not run a command, or the server has no such command.
+fn is_forbidden(fault: &Fault) -> bool {
+    let Fault::Refused(words) = fault else {
+        return false;
+    };
+    let class = Class::of_redis(words);
+    let lacks_command = class.scope == Scope::Node && !class.needs_reconnect();
+    lacks_command || words.starts_with("NOPERM")
+}
+
+/// Returns the cursor for the next page.
+fn add_page(reply: &Reply, rows: &mut Rows) -> Result<String, Fault> {
+    let [cursor, page] = reply.items() else {
+        return Err(Fault::Garbled);
+    };
+    for [name, value] in page.items().as_chunks().0 {
+        let (name, value) = name.bytes().zip(value.bytes()).ok_or(Fault::Garbled)?;
+        rows.insert(String::from_utf8_lossy(name).into_owned(), value.to_vec());
+    }
+    if rows.len() >= MOST_ROWS {
+        return Err(Fault::Refused(format!(
+            "`{KEY}` has {MOST_ROWS} fields or more"
+        )));
+    }
+    Ok(cursor.text().ok_or(Fault::Garbled)?.to_owned())
+}
 
 /// Removals come first.
 #[derive(Default)]
@@ -66,6 +113,8 @@ pub(crate) struct ExceptionTable {
     connection: Option<AdminConnection>,
     /// As last read or written. Empty while the key does not exist.
     version: String,
+    /// A write has shown that the master has another version, whatever a lagging replica says.
+    is_behind: bool,
 }
 
 impl Redis {
@@ -75,6 +124,7 @@ impl Redis {
             key: format!("{}{KEY}", self.main.shared.key_prefix),
             connection: None,
             version: String::new(),
+            is_behind: false,
         }
     }
 }
@@ -89,18 +139,30 @@ impl ExceptionTable {
         self.version.is_empty()
     }
 
-    /// Each exception's name and text. A change during the read is found by the next one.
-    pub async fn read_if_changed(&mut self) -> Result<Option<Vec<(String, String)>>, TableError> {
+    pub fn hang_up(&mut self) {
+        self.connection = None;
+    }
+
+    /// The rows are whole, and of one version.
+    pub async fn read_if_changed(&mut self) -> Result<Option<Rows>, TableError> {
         let version = match self.read_version().await {
             // Redis may have closed the connection while it was idle.
             Err(fault) if fault.is_hang_up() => self.read_version().await?,
             other => other?,
         };
-        if version == self.version {
+        if !std::mem::take(&mut self.is_behind) && version == self.version {
             return Ok(None);
         }
-        let rows = self.scan().await?;
-        self.version = version;
+        let Some(page) = self.first_page().await? else {
+            return Ok(None);
+        };
+        let mut rows = Rows::new();
+        let cursor = add_page(&page, &mut rows)?;
+        if cursor != "0" {
+            self.read_further_pages(cursor, &version, &mut rows).await?;
+        }
+        let version = rows.remove(VERSION).unwrap_or_default();
+        self.version = String::from_utf8_lossy(&version).into_owned();
         Ok(Some(rows))
     }
 
@@ -108,17 +170,23 @@ impl ExceptionTable {
     pub async fn write_if_unchanged(&mut self, edit: &Edit) -> Result<bool, TableError> {
         let (key, known) = (self.key.clone(), self.version.clone());
         let next = format!("{:016x}", fastrand::u64(..));
-        let mut arguments = vec![WRITE, "1", &key, &known, &next];
-        for name in &edit.removed {
-            arguments.extend([name.as_str(), ""]);
-        }
-        for (name, text) in &edit.added {
-            arguments.extend([name.as_str(), text.as_str()]);
-        }
+        let mut rows = Packed::default();
+        rows.list(2 * (edit.removed.len() + edit.added.len()), |list| {
+            for name in &edit.removed {
+                list.text(&[name.as_bytes()]).text(&[]);
+            }
+            for (name, text) in &edit.added {
+                list.text(&[name.as_bytes()]).text(&[text.as_bytes()]);
+            }
+        });
+        let mut arguments = Vec::from([WRITE, "1", &key, &known, &next].map(str::as_bytes));
+        arguments.push(rows.bytes());
         let reply = self.call("EVAL", &arguments).await?;
         let is_written = reply.number().ok_or(Fault::Garbled)? == 1;
         if is_written {
             self.version = next;
+        } else {
+            self.is_behind = true;
         }
         Ok(is_written)
     }
@@ -129,37 +197,69 @@ impl ExceptionTable {
         Ok(reply.text().unwrap_or_default().to_owned())
     }
 
-    async fn scan(&mut self) -> Result<Vec<(String, String)>, Fault> {
-        let key = self.key.clone();
-        let mut rows = Vec::new();
-        let mut cursor = "0".to_owned();
-        loop {
-            let arguments = [&key, &cursor, "COUNT", ROWS_PER_SCAN];
-            let reply = self.call("HSCAN", &arguments).await?;
-            let [next, page] = reply.items() else {
-                return Err(Fault::Garbled);
-            };
-            for [name, value] in page.items().as_chunks().0 {
-                if let (Some(name), Some(value)) = (name.text(), value.text())
-                    && name != VERSION
-                {
-                    rows.push((name.to_owned(), value.to_owned()));
-                }
-            }
-            cursor = next.text().ok_or(Fault::Garbled)?.to_owned();
-            if cursor == "0" || rows.len() >= MOST_ROWS {
-                return Ok(rows);
+    /// `None` if the master still has the version that was last read.
+    async fn first_page(&mut self) -> Result<Option<Reply>, Fault> {
+        let (key, known, count) = (
+            self.key.clone(),
+            self.version.clone(),
+            MOST_ROWS.to_string(),
+        );
+        if !self.instance.shared.is_one_server.load(Relaxed) {
+            match self.call("EVAL", &[READ, "1", &key, &known, &count]).await {
+                Ok(reply) => return Ok(Some(reply).filter(|it| it.number().is_none())),
+                // A user who only reads them needs no right to scripts.
+                Err(fault) if is_forbidden(&fault) => {}
+                Err(fault) => return Err(fault),
             }
         }
+        self.page_at("0").await.map(Some)
+    }
+
+    async fn page_at(&mut self, cursor: &str) -> Result<Reply, Fault> {
+        let (key, count) = (self.key.clone(), MOST_ROWS.to_string());
+        self.call("HSCAN", &[&key, cursor, "COUNT", &count]).await
+    }
+
+    /// For a server that answers in pages all the same. Any page may come from another server, or
+    /// from after a change, so the whole is checked.
+    async fn read_further_pages(
+        &mut self,
+        mut cursor: String,
+        version: &str,
+        rows: &mut Rows,
+    ) -> Result<(), Fault> {
+        for _ in 0..MOST_ROWS {
+            cursor = add_page(&self.page_at(&cursor).await?, rows)?;
+            if cursor == "0" {
+                break;
+            }
+        }
+        let key = self.key.clone();
+        let has_all = match self.call("HLEN", &[&key]).await {
+            Ok(length) => length.number() == rows.len().try_into().ok(),
+            Err(fault) if is_forbidden(&fault) => cursor == "0",
+            Err(fault) => return Err(fault),
+        };
+        let is_of_version = rows.get(VERSION).is_some_and(|it| it == version.as_bytes());
+        if has_all && is_of_version && self.read_version().await? == version {
+            return Ok(());
+        }
+        Err(Fault::Refused(
+            "the table changed or moved while it was read".into(),
+        ))
     }
 
     /// An error reply is a fault.
-    async fn call(&mut self, name: &str, arguments: &[&str]) -> Result<Reply, Fault> {
+    async fn call(&mut self, name: &str, arguments: &[impl AsRef<[u8]>]) -> Result<Reply, Fault> {
         let called = timeout(COMMAND_TIMEOUT, self.follow_redirects(name, arguments)).await;
         called.unwrap_or(Err(Fault::Stalled(COMMAND_TIMEOUT)))
     }
 
-    async fn follow_redirects(&mut self, name: &str, arguments: &[&str]) -> Result<Reply, Fault> {
+    async fn follow_redirects(
+        &mut self,
+        name: &str,
+        arguments: &[impl AsRef<[u8]>],
+    ) -> Result<Reply, Fault> {
         let shared = self.instance.shared.clone();
         let mut address = self.address().await?;
         let mut asking = false;
@@ -169,7 +269,9 @@ impl ExceptionTable {
                 .connection
                 .get_or_insert_with(|| AdminConnection::new(address.clone()));
             if asking {
-                connection.call(&shared.connector, "ASKING", &[]).await?;
+                connection
+                    .call(&shared.connector, "ASKING", NO_ARGUMENTS)
+                    .await?;
             }
             let words = match connection.call(&shared.connector, name, arguments).await? {
                 Reply::Error(words) => words,

@@ -19,6 +19,8 @@ const BUFFER_HEADER: usize = 49;
 const SMALLEST_BUFFER_BITS: u32 = 9;
 const DEFAULT_BUFFER_BITS: u32 = 14;
 const LARGEST_BUFFER_BITS: u32 = 20;
+/// A hashed key must itself be left alone.
+const SHORTEST_KEY_LIMIT: usize = 250;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum ServerKind {
@@ -97,6 +99,12 @@ impl Identity {
             is_replica: field("role").map(|role| role != "master"),
             longest_key: None,
         }
+    }
+
+    /// Only keys that are sure to be refused are hashed, so that all replicas agree on each.
+    pub fn note_refused_key(&mut self, length: usize) {
+        let fitting = length.saturating_sub(1).max(SHORTEST_KEY_LIMIT);
+        self.longest_key = Some(self.longest_key.map_or(fitting, |it| it.min(fitting)));
     }
 
     /// Whether one server holds every key that the connection carries.

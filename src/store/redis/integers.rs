@@ -116,7 +116,11 @@ impl Integers<'_> {
             _ => own.next(),
         };
         if let AccessKind::Add(sum @ 1..) = access.kind {
-            let expiries_ran = replies.len() == sent && own.all(|reply| reply.error().is_none());
+            // A proxy with several connections may run the EXPIRE first, and it then finds no key.
+            // One with a condition may rightly answer 0.
+            let is_plain = sent == 2 * stride;
+            let ran = |it: &Reply| it.error().is_none() && !(is_plain && *it == Reply::Integer(0));
+            let expiries_ran = replies.len() == sent && own.all(ran);
             let expiry_ran = (sent > stride).then_some(expiries_ran);
             if !self.has_expiry(access, sum, reply, expiry_ran) {
                 self.peer

@@ -21,6 +21,7 @@ mod packed;
 mod peer;
 mod probe;
 mod protocol;
+mod renewal;
 mod resp;
 mod script;
 mod script_calls;
@@ -36,6 +37,6 @@ mod transactions;
 
 pub(crate) use connect::Connector;
 pub(crate) use credentials::{Credentials, Password};
-pub(crate) use exception_table::{Edit, ExceptionTable};
+pub(crate) use exception_table::{Edit, ExceptionTable, TableError};
 pub(crate) use options::{RedisOptions, ScriptKeys, Topology};
 pub(crate) use store::Redis;

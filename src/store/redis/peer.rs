@@ -30,6 +30,10 @@ pub(super) struct Shared {
     pub has_sentinels: bool,
     /// Stated, or else shown by a MOVED.
     pub is_cluster: AtomicBool,
+    /// The node that a MOVED has named, from a peer that may be a proxy.
+    pub node_to_try: Mutex<Option<Address>>,
+    /// Whether the last connection is known to lead to no proxy.
+    pub is_one_server: AtomicBool,
     /// Whether the last connection could take transactions. Until the first, it is assumed.
     pub takes_transactions: AtomicBool,
     /// Plain counters come in transactions, though they may be all that this user has rights for.
@@ -53,6 +57,8 @@ impl Shared {
             script_keys: options.script_keys,
             has_sentinels: matches!(options.topology, Topology::Sentinel { .. }),
             is_cluster: is_cluster.into(),
+            node_to_try: Mutex::default(),
+            is_one_server: false.into(),
             slots_are_stale: Notify::new(),
             probe_keys: ArcSwap::default(),
             known_expiries: Mutex::default(),
@@ -60,8 +66,7 @@ impl Shared {
         }
     }
 
-    /// Only MOVED shows that an address is a cluster's node. A proxy passes CLUSTERDOWN on too.
-    fn note_moved(&self) {
+    pub fn use_as_cluster(&self) {
         if !self.is_cluster.swap(true, Relaxed) {
             tracing::warn!(
                 "Redis is a cluster, and will be used as one; \
@@ -104,8 +109,16 @@ impl Peer {
         }
         let to = Address::tcp(words.split(' ').nth(2)?)?.or_host_of(self.address.as_ref()?);
         let asking = remedy == Remedy::FollowAsk;
+        if !self.is_one_server() {
+            // Some proxies cannot be told from a node. The charge comes back here after a pause, by
+            // when a proxy has found the slot, or the other node has been tried.
+            *self.shared.node_to_try.lock() = Some(to);
+            self.shared.slots_are_stale.notify_one();
+            let to = self.address.clone()?;
+            return Some(Redirect::To { to, asking: false });
+        }
         if !asking {
-            self.shared.note_moved();
+            self.shared.use_as_cluster();
         }
         Some(Redirect::To { to, asking })
     }

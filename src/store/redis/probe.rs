@@ -28,6 +28,9 @@ pub(super) struct Probe {
     replies_per_key: usize,
     /// The last probe met no error, so the next need not send the script's text.
     has_script: bool,
+    keys: Vec<String>,
+    /// Those of the keys whose EXPIRE a proxy has run before their INCRBY.
+    left_behind: Vec<String>,
 }
 
 impl Probe {
@@ -57,11 +60,24 @@ impl Probe {
         }
         self.replies_per_key = commands.count / keys.len();
         self.has_script = needs.scripts;
+        self.keys = keys;
+    }
+
+    pub fn encode_clean_up(&mut self, commands: &mut Commands) {
+        for key in self.left_behind.drain(..) {
+            commands.start("EXPIRE", 2).bytes(key.as_bytes()).number(0);
+        }
     }
 
     pub fn judge(&mut self, replies: &[Reply], scripts: &mut ScriptCalls) -> Finding {
         let mut failures = Vec::new();
-        for of_one_key in replies.chunks(self.replies_per_key) {
+        self.left_behind.clear();
+        for (of_one_key, key) in replies.chunks(self.replies_per_key).zip(&self.keys) {
+            if let [Reply::Integer(_), rest @ ..] = of_one_key
+                && rest.contains(&Reply::Integer(0))
+            {
+                self.left_behind.push(key.clone());
+            }
             let mut failure = None;
             for reply in of_one_key {
                 let Some(words) = error_in(reply) else {

@@ -10,13 +10,14 @@ use tokio::time::Instant;
 
 use super::{
     ScriptKeys,
-    connect::{Login, call},
+    connect::{NO_ARGUMENTS, call},
     errors::Errors,
     identity::Identity,
     integers::{BelowZero, Integers},
     layout::{Layout, Section},
     peer::{Peer, Shared},
     probe::Probe,
+    renewal::Renewal,
     resp::{self, Commands, Reply},
     script_calls::ScriptCalls,
     script_text::Script,
@@ -36,7 +37,7 @@ const SHARD_FINDING_HOLDS: Duration = Duration::from_secs(1);
 
 pub(super) struct RedisProtocol {
     peer: Peer,
-    login: Login,
+    renewal: Renewal,
     scripts: ScriptCalls,
     transactions: TransactionCalls,
     probe: Probe,
@@ -49,7 +50,7 @@ impl RedisProtocol {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self {
             peer: Peer::new(shared, None, Identity::default()),
-            login: Login::default(),
+            renewal: Renewal::default(),
             scripts: ScriptCalls::default(),
             transactions: TransactionCalls::default(),
             probe: Probe::default(),
@@ -71,12 +72,19 @@ impl RedisProtocol {
     }
 }
 
+fn longest_key_among(batch: &Batch, accesses: &[usize]) -> Option<usize> {
+    let charges = accesses
+        .iter()
+        .flat_map(|it| batch.charges(&batch.accesses[*it]));
+    charges.map(|charge| charge.key().len()).max()
+}
+
 /// A sentinel that has missed a failover names a replica, which may even take writes.
 async fn check_role(wire: &mut Wire, identity: Identity) -> Result<(), Fault> {
     let is_replica = match identity.is_replica {
         Some(known) => known,
         None => {
-            let reply = call(wire, "ROLE", &[]).await?;
+            let reply = call(wire, "ROLE", NO_ARGUMENTS).await?;
             let role = reply.items().first().and_then(Reply::text);
             role.is_some_and(|role| role != "master")
         }
@@ -111,8 +119,11 @@ impl Protocol for RedisProtocol {
             check_role(&mut wire, identity).await?;
         }
         *self = Self::new(shared.clone());
-        self.login = login;
+        self.renewal = Renewal::new(login);
         self.peer = Peer::new(shared.clone(), Some(address.clone()), identity);
+        shared
+            .is_one_server
+            .store(self.peer.is_one_server(), Relaxed);
         let has_all_keys = self.scripts.grouping(&self.peer) == ScriptKeys::Many
             && !shared.is_cluster.load(Relaxed);
         let takes_transactions = has_all_keys
@@ -176,8 +187,10 @@ impl Protocol for RedisProtocol {
             peer: &self.peer,
             has_refusing_shard: found.is_some_and(|at| at.elapsed() < SHARD_FINDING_HOLDS),
             suspects_shard: false,
+            has_refused_a_key: false,
             follow_up: FollowUp::default(),
         };
+        let mut shortest_refused = None;
         for section in layout.sections(replies) {
             let access = batch.accesses[section.accesses[0]];
             let Section {
@@ -204,9 +217,17 @@ impl Protocol for RedisProtocol {
                 (Some(_), None) => {}
                 (None, _) => integers.interpret(batch, &access, commands, replies, &mut errors),
             }
+            if std::mem::take(&mut errors.has_refused_a_key) {
+                let refused = longest_key_among(batch, accesses);
+                shortest_refused = shortest_refused.into_iter().chain(refused).min();
+            }
         }
         self.suspects_shard |= errors.suspects_shard;
-        errors.follow_up
+        let follow_up = errors.follow_up;
+        if let Some(length) = shortest_refused {
+            self.peer.identity.note_refused_key(length);
+        }
+        follow_up
     }
 
     fn encode_upkeep(&mut self, out: &mut Vec<u8>) -> usize {
@@ -214,6 +235,7 @@ impl Protocol for RedisProtocol {
         for (key, shortfall) in self.below_zero.drain(..) {
             commands.start("INCRBY", 2).bytes(&key).number(shortfall);
         }
+        self.probe.encode_clean_up(&mut commands);
         commands.count
     }
 
@@ -232,19 +254,13 @@ impl Protocol for RedisProtocol {
         self.probe.judge(replies, &mut self.scripts)
     }
 
-    fn has_new_password(&self) -> bool {
-        self.peer
-            .shared
-            .connector
-            .new_password(&self.login)
-            .is_some()
-    }
-
-    async fn renew_login(&mut self, wire: &mut Wire) -> Result<(), Fault> {
-        self.peer
-            .shared
-            .connector
-            .renew(wire, &mut self.login)
-            .await
+    fn encode_login(&mut self, out: &mut Vec<u8>) -> usize {
+        let (shared, mut commands) = (&self.peer.shared, Commands::new(out));
+        if let Some(address) = &self.peer.address {
+            let timeout = shared.options.reply_timeout;
+            self.renewal
+                .check(&shared.connector, address, timeout, &mut commands);
+        }
+        commands.count
     }
 }

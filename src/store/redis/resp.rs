@@ -67,6 +67,13 @@ impl<'a> Commands<'a> {
         Self { out, count: 0 }
     }
 
+    pub fn add(&mut self, name: &str, arguments: &[impl AsRef<[u8]>]) {
+        self.start(name, arguments.len());
+        for argument in arguments {
+            self.bytes(argument.as_ref());
+        }
+    }
+
     /// Starts a command that `arguments` more calls of `bytes` or `number` will complete.
     #[inline]
     pub fn start(&mut self, name: &str, arguments: usize) -> &mut Self {

@@ -1,4 +1,4 @@
-//! The counting scripts on a real Redis: against the Rust, and beside the released script.
+//! The counting scripts on a real Redis and in Lua 5.4: against the Rust, and beside the released ones.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -19,10 +19,11 @@ use super::{
 };
 use crate::{
     algorithm::{
-        Algorithm, Answer, CEILING, Charging, Commit, Counter, Leasing, Limit, Op, Policy,
+        Algorithm, Answer, CEILING, Charging, Commit, Counter, Leasing, Limit, Op, Policy, Reading,
         tests::any_limit,
     },
     model::{Clock, LeaseId, Micros, SECOND, Unit},
+    simulation::redis::{Redis as Simulated, Session},
     store::Charge,
     testing::{START, Server, scripted_key, seeded},
 };
@@ -332,6 +333,36 @@ fn commits() -> impl Strategy<Value = Commit> {
     prop_oneof![2 => Just(Commit::Alone), 1 => prop::sample::select(others.to_vec())]
 }
 
+/// Runs a charge on a stand-in for Dragonfly, whose keys never expire.
+fn run_in_lua_54(redis: &mut Simulated, charge: &Charge, clock: Micros) -> Vec<Reading> {
+    let script = Script::for_key([charge].into_iter());
+    let (mut call, mut bytes) = (ScriptCall::default(), Vec::new());
+    call.add_key(script, [&at(charge, clock)].into_iter());
+    call.write(script, &mut Commands::new(&mut bytes), true, true);
+    let command = redis::parse_redis_value(&bytes).unwrap();
+    let command: Vec<Vec<u8>> = redis::from_redis_value(command).unwrap();
+    let reply = redis.run(&mut Session::default(), &command, 0).unwrap();
+    let reply: Vec<u8> = redis::from_redis_value(reply).unwrap();
+    let mut reply = ScriptReply::new(script, &reply).unwrap();
+    assert_eq!(reply.key_error(), None);
+    reply.answer(charge).unwrap().readings.to_vec()
+}
+
+#[test]
+fn a_large_debt_does_not_wrap_in_lua_54() {
+    let tokens = Limit {
+        algorithm: Algorithm::Gcra { burst: 10_000_000 },
+        ..Limit::fixed(10_000_000, Unit::Month)
+    };
+    let (mut redis, hit) = (
+        Simulated::with_lua_54(),
+        charge("key", [tokens], Op::Hit(6_000_000)),
+    );
+    let [first, second] = [(); 2].map(|()| run_in_lua_54(&mut redis, &hit, START)[0]);
+    assert_eq!((first.refuses, first.reset), (false, 18 * 86_400 * SECOND));
+    assert_eq!((second.refuses, second.used), (true, 6_000_000));
+}
+
 /// The simulation covers small limits. This adds calendars, long logs and counts near 2^53.
 #[test]
 fn lua_and_rust_give_the_same_readings() {
@@ -342,6 +373,7 @@ fn lua_and_rust_give_the_same_readings() {
     for (unit, sizes) in [
         (Unit::Minute, medium()),
         (Unit::Month, medium()),
+        (Unit::Month, (1..100_000_000u64).boxed()),
         (Unit::Year, large()),
     ] {
         let op = prop_oneof![
@@ -356,7 +388,7 @@ fn lua_and_rust_give_the_same_readings() {
         proptest!(seeded(50), |(limits in limits(unit, sizes), steps in steps, calendar: bool)| {
             let runner = &mut *runner.borrow_mut();
             runner.flush();
-            let mut counter = Counter::default();
+            let (mut counter, mut dragonfly) = (Counter::default(), Simulated::with_lua_54());
             let mut now = START;
             let limits = Vec::from_iter(limits.into_iter().map(|it| it.with_calendar_months(calendar)));
             for (pause, op, commit) in steps {
@@ -368,6 +400,7 @@ fn lua_and_rust_give_the_same_readings() {
                 }
                 let expected = charge.apply_at(&mut counter, || now).readings;
                 prop_assert_eq!(&runner.run(&[&charge], now)[0].readings, &expected);
+                prop_assert_eq!(&run_in_lua_54(&mut dragonfly, &charge, now)[..], &expected[..]);
             }
         });
     }

@@ -113,11 +113,17 @@ fn file(name: &str) -> &'static str {
     }
 }
 
+/// A call with no key only loads the script. Before version 7, Redis may be set to replicate a script
+/// as its text, and then allows no write after TIME or PTTL.
+const PROLOGUE: &str = "\
+if not KEYS[1] then return 0 end
+if redis.replicate_commands then redis.replicate_commands() end
+";
+
 fn link(first_file: &str, aliases: &[(&str, &str)]) -> String {
     let mut linker = Linker {
         aliases,
-        // A call with no key only loads the script.
-        source: "if not KEYS[1] then return 0 end\n".into(),
+        source: PROLOGUE.into(),
         exports: HashMap::default(),
     };
     let result = linker.include(first_file, None);

@@ -86,7 +86,7 @@ impl Families {
             };
             self.add_series(&mapped.name, kind, key, value);
         };
-        let counts = timer.cumulative_buckets();
+        let counts = timer.cumulative_buckets(&mapped.bounds_in_millis());
         let total = counts.last().copied().unwrap_or(0) as f64;
         match mapped.observer {
             Observer::Histogram(bounds) => {

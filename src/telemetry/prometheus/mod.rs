@@ -20,6 +20,12 @@ use super::{Sample, Series, Stats};
 /// How many series may carry the counts of expired stats between two scrapes.
 const MOST_RETIRED: usize = 50_000;
 
+/// The bounds that a timer must count by, in milliseconds: the mapping's, and Headgate's own.
+pub(crate) fn bucket_bounds(mapping: &Mapping, timer: &str) -> Vec<f64> {
+    let own = own::call_duration().bounds_in_millis();
+    [mapping.bucket_bounds(timer), own].concat()
+}
+
 pub(crate) struct Exposition {
     pub mapping: Mapping,
     extra_labels: Vec<(String, String)>,
@@ -82,6 +88,9 @@ impl Exposition {
         for (name, kind, value) in own::of_process() {
             families.add(name, kind, "", value);
         }
+        let duration = own::call_duration();
+        families.add_timer(&duration, "", &stats.should_rate_limit.response_time);
+        families.describe(&duration.name, duration.help);
         stats.visit(&mut |stat, sample| self.add(&mut families, stat, sample));
         retired.retain(|(name, labels), carried| {
             let Some(value) = families.value_mut(name, labels) else {

@@ -1,6 +1,10 @@
 //! Headgate's own metrics, and those of the process.
 
+use std::{collections::BTreeMap, sync::LazyLock};
+
 use metrics_exporter_prometheus::{BuildError, PrometheusBuilder, PrometheusHandle};
+
+use super::mapping::{DEFAULT_BUCKETS, Mapped, Observer};
 
 const ROUND_TRIP_BUCKETS: [f64; 11] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0,
@@ -66,7 +70,7 @@ const COUNTERS: [(&str, &str); 14] = [
     ),
 ];
 
-const GAUGES: [(&str, &str); 10] = [
+const GAUGES: [(&str, &str); 11] = [
     (
         "headgate_store_up",
         "1 while every node of the store takes commands.",
@@ -86,6 +90,10 @@ const GAUGES: [(&str, &str); 10] = [
         "1 while the latest rules have failed to load.",
     ),
     ("headgate_exceptions", "Exceptions that this replica holds."),
+    (
+        "headgate_exception_problems",
+        "Exceptions that an edit of the rules has ended or put in doubt.",
+    ),
     ("headgate_memory_keys", "Counters in the memory store."),
     (
         "headgate_sync_keys",
@@ -117,6 +125,19 @@ pub(super) fn install() -> Result<PrometheusHandle, BuildError> {
         "The time from sending a pipeline to its last reply."
     );
     Ok(handle)
+}
+
+/// The time of a call again, under a name and in a unit that no mapping changes.
+pub(super) fn call_duration() -> Mapped<'static> {
+    static BUCKETS: LazyLock<Observer> =
+        LazyLock::new(|| Observer::Histogram(DEFAULT_BUCKETS.into()));
+    Mapped {
+        name: "headgate_call_duration_seconds".into(),
+        help: "The time from the start of a call to its answer.",
+        labels: BTreeMap::new(),
+        scale: 0.001,
+        observer: &BUCKETS,
+    }
 }
 
 /// The usual `process_*` metrics, as name, type and value.

@@ -1,17 +1,17 @@
 //! The routes that show clients' values, or change their counters or their exceptions. Each needs
 //! the token.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::{Json, body::Body};
+use axum::body::Body;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::Instant};
 
-use super::port::{Answered, ApiError, Authorized, DebugPort};
+use super::port::{Answered, Authorized, DebugPort, Json};
 use crate::{
-    admin::{self, CounterAction, ExceptionError, Listing, Order, Registry, UnmatchedReport},
-    limiter::exceptions::{Listed, Size},
+    admin::{self, CounterAction, Granted, Listing, Order, RulesInForce, UnmatchedReport},
+    limiter::exceptions::Size,
     model::{Error, Unit, duration},
     server::api::{
         json::{TextRequest, parse_request, read_body, request_json, request_of},
@@ -113,12 +113,9 @@ fn size(value: &Value) -> Result<Size, Error> {
     parsed.map_err(|mistake| Error::BadRequest(mistake.to_string()))
 }
 
-/// A duration as the settings take it, or a whole number of days.
 fn lifetime(text: &str) -> Result<Duration, Error> {
-    let days = text.strip_suffix('d').and_then(|it| it.parse::<u32>().ok());
-    let in_days = days.map(|days| Duration::from_secs(Unit::Day.seconds()) * days);
     let longest = Duration::from_secs(Unit::MAX_WINDOW_SECONDS);
-    match in_days.or_else(|| duration::parse(text)) {
+    match duration::parse(text) {
         Some(lifetime) if !lifetime.is_zero() && lifetime <= longest => Ok(lifetime),
         _ => Err(Error::BadRequest(format!(
             "`for` is `{text}`, but must be above 0 and at most ten years, as in 90s, 1h30m or 7d"
@@ -130,40 +127,38 @@ async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Failure> {
     serde_json::from_slice(&read_body(body).await?).map_err(Failure::malformed)
 }
 
-fn registry(port: &DebugPort) -> Result<Arc<Registry>, ApiError> {
-    let registry = port.service.health.exceptions.clone();
-    registry.ok_or(ApiError::AdminIsOff)
-}
-
-/// A change runs in a task of its own, so that it is logged even if its caller leaves.
-async fn finish(
-    change: impl Future<Output = Result<Vec<Listed>, ExceptionError>> + Send + 'static,
-) -> Answered<Listing> {
-    Ok(Json(Listing {
-        exceptions: tokio::spawn(change).await??,
-        stale: None,
-    }))
-}
-
 pub(super) async fn list_exceptions(Authorized(port): Authorized) -> Answered<Listing> {
-    let listing = registry(&port)?.list().await?;
-    Ok(Json(listing))
+    Ok(Json(port.exceptions.list().await?))
 }
 
-pub(super) async fn set_exceptions(Authorized(port): Authorized, body: Body) -> Answered<Listing> {
-    let registry = registry(&port)?;
+pub(super) async fn set_exceptions(
+    Authorized(port): Authorized,
+    body: Body,
+) -> Answered<Listing<Granted>> {
     let body: SetBody = read(body).await?;
     let request = request_of(&body.domain, &body.descriptors)?;
-    let order = body.order()?;
-    finish(async move { registry.set(&request, &order).await }).await
+    let mut granted = port.exceptions.set(&request, &body.order()?).await?;
+    admin::add_counts(&port.service.limiter, &request, &mut granted).await;
+    Ok(Json(Listing::of(granted)))
 }
 
 pub(super) async fn remove_exceptions(
     Authorized(port): Authorized,
     body: Body,
 ) -> Answered<Listing> {
-    let registry = registry(&port)?;
     let body: TextRequest = read(body).await?;
     let request = request_of(&body.domain, &body.descriptors)?;
-    finish(async move { registry.remove(&request).await }).await
+    Ok(Json(Listing::of(port.exceptions.remove(&request).await?)))
+}
+
+pub(super) async fn rules(Authorized(port): Authorized) -> Answered<RulesInForce> {
+    let publisher = port.publisher.clone();
+    let written = spawn_blocking(move || publisher.written()).await?;
+    let reload = port.publisher.latest();
+    let written = written.ok_or(Error::NoRules)?;
+    Ok(Json(RulesInForce::new(
+        written,
+        &reload.source,
+        reload.is_stale(),
+    )))
 }

@@ -31,6 +31,21 @@ const INDEX: &str = "\
 
 impl DebugPort {
     pub fn router(self: &Arc<Self>) -> Router {
+        let admin = Router::new()
+            .route("/admin/usage", post(admin::usage))
+            .route("/admin/reset", post(admin::reset))
+            .route(
+                "/admin/exceptions",
+                get(admin::list_exceptions).post(admin::set_exceptions),
+            )
+            .route("/admin/exceptions/remove", post(admin::remove_exceptions))
+            .route("/admin/refused", get(admin::refused))
+            .route("/admin/rules", get(admin::rules))
+            .route("/admin/unmatched", get(admin::unmatched))
+            .route_layer(middleware::from_fn_with_state(
+                self.clone(),
+                on_admin_thread,
+            ));
         assets::router()
             .route("/", get(index))
             .route("/rlconfig", rendered(text::rlconfig))
@@ -41,15 +56,7 @@ impl DebugPort {
             .route("/api/counts", rendered(status::counts))
             .route("/api/history", get(status::history))
             .route("/api/explain", post(status::explain))
-            .route("/admin/usage", post(admin::usage))
-            .route("/admin/reset", post(admin::reset))
-            .route(
-                "/admin/exceptions",
-                get(admin::list_exceptions).post(admin::set_exceptions),
-            )
-            .route("/admin/exceptions/remove", post(admin::remove_exceptions))
-            .route("/admin/refused", get(admin::refused))
-            .route("/admin/unmatched", get(admin::unmatched))
+            .merge(admin)
             .with_state(self.clone())
     }
 
@@ -70,6 +77,13 @@ fn rendered<R: IntoResponse + 'static>(
         let page = tokio::task::spawn_blocking(move || render(&port).into_response()).await;
         page.map_err(ApiError::from)
     })
+}
+
+/// An operator's call may be long, and must hold up no port. It runs to its end even if its caller
+/// leaves, so that every change is logged.
+async fn on_admin_thread(State(port): Port, request: Request, next: Next) -> Response {
+    let answered = port.admin_thread.spawn(next.run(request)).await;
+    answered.map_err(ApiError::from).into_response()
 }
 
 /// The path is compared as text, since a route would give braces a meaning.

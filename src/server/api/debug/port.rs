@@ -3,17 +3,18 @@
 use std::{sync::Arc, time::Instant};
 
 use axum::{
-    Json,
     extract::{FromRequestParts, State},
     response::{IntoResponse, Response},
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
+use serde::Serialize;
 use serde_json::json;
+use tokio::runtime::Handle;
 
 use super::history::History;
 use crate::{
-    admin::ExceptionError,
-    model::{Error, secret::Secret},
+    admin::{ExceptionError, Registry},
+    model::{Error, secret::Secret, text::printable_json},
     server::{
         api::{Service, service::Failure},
         source::Publisher,
@@ -27,6 +28,9 @@ pub(crate) struct DebugPort {
     pub exposition: Arc<Exposition>,
     pub store_description: String,
     pub admin_token: Option<Secret>,
+    pub exceptions: Arc<Registry>,
+    /// Where the admin API runs.
+    pub admin_thread: Handle,
     pub started: Instant,
     pub history: Arc<History>,
 }
@@ -53,6 +57,20 @@ fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let credentials = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?;
     let (scheme, token) = credentials.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then_some(token)
+}
+
+/// JSON that is safe to show on a terminal, where `curl` prints it.
+#[derive(Default)]
+pub(super) struct Json<T>(pub T);
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        let content_type = [(header::CONTENT_TYPE, "application/json")];
+        match serde_json::to_string(&self.0) {
+            Ok(text) => (content_type, printable_json(text)).into_response(),
+            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()).into_response(),
+        }
+    }
 }
 
 pub(super) type Answered<T> = Result<Json<T>, ApiError>;
@@ -102,12 +120,9 @@ fn status_of(error: &ExceptionError) -> StatusCode {
     use ExceptionError::*;
     match error {
         Request(cause) => Failure::from(cause.clone()).codes().1,
-        UnknownDomain(_)
-        | NoRule { .. }
-        | WiderNetwork { .. }
-        | NoEffect { .. }
-        | SameLimit(..)
-        | TooLong { .. } => StatusCode::BAD_REQUEST,
+        UnknownDomain(_) | NoRule { .. } | NoEffect { .. } | SameLimit(..) | TooLong { .. } => {
+            StatusCode::BAD_REQUEST
+        }
         NotFound { .. } => StatusCode::NOT_FOUND,
         Full => StatusCode::CONFLICT,
         Memcached => StatusCode::NOT_IMPLEMENTED,

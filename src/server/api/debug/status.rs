@@ -1,12 +1,12 @@
 //! What the status page reads. None of it needs the token, so none of it holds a client's value.
 
-use axum::{Json, body::Body, extract::State};
+use axum::{body::Body, extract::State};
 use http::Uri;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 
-use super::port::{Answered, DebugPort, Port};
+use super::port::{Answered, DebugPort, Json, Port};
 use crate::{
     admin,
     limiter::FailureMode,

@@ -4,7 +4,7 @@ use axum::response::{IntoResponse, Response};
 use http::header;
 
 use super::DebugPort;
-use crate::telemetry::{Sample, logs::on_one_line};
+use crate::{model::text::on_one_line, telemetry::Sample};
 
 pub(super) fn metrics(port: &DebugPort) -> Response {
     port.service.sample_gauges();

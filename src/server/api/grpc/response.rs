@@ -122,9 +122,8 @@ mod tests {
     #[test]
     fn a_reply_has_the_bytes_that_the_generated_code_would_give_it() {
         let headers = HeaderOptions {
-            names: ["a", "b", "c"].map(String::from),
-            in_response: true,
-            in_request: true,
+            in_response: Some(["a", "b", "c"].map(String::from)),
+            in_request: Some(["d", "e", "f"].map(String::from)),
         };
         let statuses = prop::collection::vec(statuses(), 1..4);
         proptest!(seeded(1_000), |(statuses in statuses, [over_limit, has_headers, has_metadata]: [bool; 3])| {

@@ -3,10 +3,12 @@
 
 local WINDOW, SLICES = 2, 5
 local CEILING = 2 ^ 53
+-- See gcra_repay.lua.
+local AS_DOUBLE = 1.0
 
 -- The slice that holds `at`, and what is left of it, scaled so that a slice measures one window.
 local function position(limit, at)
-  local window, slices = limit[WINDOW], limit[SLICES]
+  local window, slices = AS_DOUBLE * limit[WINDOW], limit[SLICES]
   local offset = math.fmod(at, window)
   local in_window = math.floor(offset * slices / window)
   local left = (in_window + 1) * window - offset * slices
@@ -54,7 +56,7 @@ local function charge(limit, state, hits, age, now)
 end
 
 local function wait(limit, state, target, now)
-  local window, slices, room = limit[WINDOW], limit[SLICES], target
+  local window, slices, room = AS_DOUBLE * limit[WINDOW], limit[SLICES], target
   if target < 0 then
     return window
   end

@@ -6,7 +6,7 @@ use serde::{Deserialize, Deserializer, de::IgnoredAny};
 use serde_saphyr::DuplicateKeyPolicy;
 
 /// Prometheus's usual buckets, after five that show calls faster than 5 ms.
-const DEFAULT_BUCKETS: [f64; 16] = [
+pub(in crate::telemetry) const DEFAULT_BUCKETS: [f64; 16] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,
     5.0, 10.0,
 ];

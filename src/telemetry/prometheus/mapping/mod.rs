@@ -7,8 +7,8 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, anyhow, bail};
+pub(super) use file::{DEFAULT_BUCKETS, MetricKind, Observer};
 use file::{Document, MappingAction, MappingSpec, MatchType};
-pub(super) use file::{MetricKind, Observer};
 use metrics_exporter_prometheus::formatting::sanitize_label_key;
 use regex::Regex;
 
@@ -204,11 +204,15 @@ impl Mapping {
 
     /// The bucket bounds of a timer, in its own milliseconds.
     pub fn bucket_bounds(&self, timer: &str) -> Vec<f64> {
-        let Some(mapped) = self.map(timer, MetricKind::Observer) else {
-            return Vec::new();
-        };
-        match mapped.observer {
-            Observer::Histogram(bounds) => bounds.iter().map(|le| le / mapped.scale).collect(),
+        let mapped = self.map(timer, MetricKind::Observer);
+        mapped.map_or_else(Vec::new, |it| it.bounds_in_millis())
+    }
+}
+
+impl Mapped<'_> {
+    pub fn bounds_in_millis(&self) -> Vec<f64> {
+        match self.observer {
+            Observer::Histogram(bounds) => bounds.iter().map(|le| le / self.scale).collect(),
             Observer::Summary(_) => Vec::new(),
         }
     }

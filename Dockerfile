@@ -1,6 +1,6 @@
-# The two images must be of one Debian release, as the binary links to its C library.
-ARG BUILD_IMAGE=docker.io/library/rust:1.95-bookworm
-ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
+# The build image's Debian must be no newer than the runtime image's, as the binary links to its C library.
+ARG BUILD_IMAGE=docker.io/library/rust:1.95-trixie
+ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian13:nonroot
 
 FROM ${RUNTIME_IMAGE} AS runtime
 

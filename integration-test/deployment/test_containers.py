@@ -128,6 +128,14 @@ def test_the_dockerfile_builds_with_the_crates_rust_version():
     assert f"ARG BUILD_IMAGE=docker.io/library/rust:{version}-" in DOCKERFILE
 
 
+def test_the_build_image_the_runtime_image_and_their_stand_ins_are_of_one_debian_release():
+    [name] = re.findall(r"^ARG BUILD_IMAGE=.*-(\w+)$", DOCKERFILE, re.MULTILINE)
+    [number] = re.findall(r"^ARG RUNTIME_IMAGE=.*-debian(\d+):", DOCKERFILE, re.MULTILINE)
+
+    assert (name, number) == ("trixie", "13")
+    assert f"debian={name} " in (PROJECT / "scripts/make-stand-in-images").read_text()
+
+
 def test_the_image_runs_as_a_numeric_user_other_than_root():
     assert re.search(r"^USER [1-9]\d*:[1-9]\d*$", DOCKERFILE, re.MULTILINE)
 

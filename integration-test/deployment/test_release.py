@@ -34,7 +34,7 @@ class Checkout:
         self.root, self.dist, self._calls = box.folder("checkout"), box.path("dist"), box.file("calls", "")
         for name in ("scripts", "deploy"):
             shutil.copytree(PROJECT / name, self.root / name)
-        for name in ("Cargo.toml", "LICENSE", "README.md", "deploy/headgate/Chart.yaml"):
+        for name in ("Cargo.toml", "Dockerfile", "LICENSE", "README.md", "deploy/headgate/Chart.yaml"):
             (self.root / name).write_text((PROJECT / name).read_text().replace(PACKAGE["version"], version))
 
         tools = box.folder("tools")
@@ -101,6 +101,14 @@ def test_a_release_publishes_under_the_repositorys_owner(box):
     rendered = helm(box, "template", chart, "--set", values).stdout
     assert 'image: "ghcr.io/some-owner/limiter:1.2.3"' in rendered
     assert "alert: HeadgateDown" in rendered
+
+
+def test_the_binaries_are_built_on_an_older_debian_than_the_image(box):
+    checkout = Checkout(box, "1.2.3")
+
+    assert checkout.release("binaries").returncode == 0
+
+    assert len(checkout.calls(f"BUILD_IMAGE=docker.io/library/rust:{PACKAGE['rust-version']}-bookworm ")) == 2
 
 
 def test_a_prerelease_is_marked_and_leaves_latest_alone(box):

@@ -65,7 +65,7 @@ shutdown:
   timeoutSeconds: 10
 
 # Any other variable of Headgate's. With CONFIG_TYPE set to HTTP or GRPC_XDS_SOTW, no rule files are
-# mounted. The ports are fixed, and HOST and GRPC_HOST must cover the pod's address. With DEBUG_HOST
+# mounted. The ports are fixed, and HOST must cover the pod's address, for the probes. With DEBUG_HOST
 # on loopback, only `kubectl port-forward` reaches the debug port, and Prometheus cannot scrape it.
 env:
   # A Service balances connections, not calls. Renewing them gives new replicas their share.

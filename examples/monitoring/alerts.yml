@@ -40,9 +40,7 @@ groups:
 
       - alert: HeadgateSlow
         expr: |
-          histogram_quantile(0.99, sum by (job, instance, le) (
-            rate(ratelimit_service_response_time_seconds_bucket{grpc_method="ShouldRateLimit"}[5m])
-          )) > 0.02
+          histogram_quantile(0.99, sum by (job, instance, le) (rate(headgate_call_duration_seconds_bucket[5m]))) > 0.02
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -72,6 +70,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no rules"
           description: No rule limits anything. The status page shows where the replica looks for them.
+
+      - alert: HeadgateExceptionsInDoubt
+        expr: headgate_exception_problems > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "An edit of the rules may have ended or moved an exception on {{ $labels.instance }}"
+          description: "`headgate exception list` shows each problem. Set the exception again, or remove it."
 
       # over_limit includes what shadow rules let through, and shadow_mode is absent until they do.
       - alert: HeadgateRuleRefusingMost

@@ -67,7 +67,9 @@ class ManagementServer:
 
     def publish(self, documents: Iterable[Mapping[str, Any]]) -> str:
         """Replaces all rules with `documents`, one a domain, and returns the new version."""
-        resources = [to_resource(document) for document in documents]
+        return self.publish_resources([to_resource(document) for document in documents])
+
+    def publish_resources(self, resources: Iterable[Any]) -> str:
         with self._lock:
             self._version += 1
             version = str(self._version)

@@ -44,3 +44,13 @@ def test_the_remaining_header_is_capped_at_the_limit_and_the_status_is_not(box):
 
     assert (headers["RateLimit-Limit"], headers["RateLimit-Remaining"]) == ("10", "10")
     assert reply["statuses"][0]["limitRemaining"] == 29
+
+
+def test_the_forwarded_requests_headers_may_have_names_of_their_own(box):
+    enabled = {"LIMIT_REQUEST_HEADERS_ENABLED": "true", "LIMIT_RESPONSE_HEADERS_ENABLED": "true"}
+    names = {"LIMIT_REQUEST_LIMIT_HEADER": "X-Size", "LIMIT_RESET_HEADER": "X-Reset"}
+
+    reply = Server(box, enabled | names).start().client.ask(request())
+
+    assert [each["key"] for each in reply["requestHeadersToAdd"]] == ["X-Size", "RateLimit-Remaining", "X-Reset"]
+    assert [each["key"] for each in reply["responseHeadersToAdd"]][:1] == ["RateLimit-Limit"]

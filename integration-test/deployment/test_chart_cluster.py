@@ -251,3 +251,10 @@ def test_a_release_that_is_headless_from_the_start_has_one_service(namespace):
     Installation(namespace).install(headless(True))
 
     assert {name: is_headless(each) for name, each in namespace.all("services").items()} == {"headgate": True}
+
+
+@pytest.mark.parametrize("env", [{"GRPC_HOST": "127.0.0.1"}, {"GRPC_UDS": "@limits"}])
+def test_a_port_that_only_a_sidecar_can_call_installs_with_a_warning(release, env):
+    release.install({"env": env})
+
+    assert "that address leads nowhere" in release.notes()

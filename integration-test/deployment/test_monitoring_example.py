@@ -7,6 +7,7 @@ import re
 import pytest
 import yaml
 
+from harness.admin import WITH_TOKEN, Admin
 from harness.certificates import replace_file
 from harness.chart import Release
 from harness.load import concurrently, in_background
@@ -148,6 +149,7 @@ def test_each_alert_holds_for_a_server_with_its_fault_and_not_for_a_sound_one(bo
         "HeadgateShedding": slow,
         "HeadgateRulesStale": start(),
         "HeadgateNoRules": start(rules={}),
+        "HeadgateExceptionsInDoubt": start(WITH_TOKEN),
         "HeadgateRuleRefusingMost": start(rules=rule_file(rule("team"))),
         "HeadgateMemoryStoreFull": crowded,
         "HeadgateStatsOverflow": crowded,
@@ -155,6 +157,9 @@ def test_each_alert_holds_for_a_server_with_its_fault_and_not_for_a_sound_one(bo
     }
     assert faulty.keys() == ALERTS.keys()
     faulty["HeadgateRulesStale"].write("domain: [")
+    edited = faulty["HeadgateExceptionsInDoubt"]
+    Admin(edited).call("exceptions", {"domain": DOMAIN, "descriptors": ["user=eve"], "limit": 0})
+    edited.write(rule_file(rule("team")))
     prometheus = Prometheus(box, *{server.debug_port for server in [sound, *faulty.values()]})
 
     def traffic(number):

@@ -1,6 +1,7 @@
 """A real Envoy, and the pieces of its configuration."""
 
 import json
+from pathlib import Path
 
 from harness.paths import PYTHON_TOOLS
 from harness.ports import LOOPBACK
@@ -9,16 +10,18 @@ from harness.sandbox import Sandbox
 from harness.web import Json, fetch, status_of
 
 ENVOY = PYTHON_TOOLS / "envoy"
+# 1.39, which Envoy Gateway 1.9 ships.
+OLDER_ENVOY = PYTHON_TOOLS.parent / "older-envoy/envoy/_bin/envoy"
 
 
 class Envoy:
     """Runs a bootstrap configuration, with the admin interface moved to a free port."""
 
-    def __init__(self, box: Sandbox, config: Json) -> None:
+    def __init__(self, box: Sandbox, config: Json, program: Path = ENVOY) -> None:
         self.admin_port = box.port()
         path = box.file("envoy.json", json.dumps(config | {"admin": {"address": address(self.admin_port)}}))
         options = ["--concurrency", "1", "--disable-hot-restart", "--log-level", "warn"]
-        self.process = Process(box, [ENVOY, "--config-path", path, "--file-flush-interval-msec", 50, *options])
+        self.process = Process(box, [program, "--config-path", path, "--file-flush-interval-msec", 50, *options])
         self.process.wait_until(lambda: status_of(self.admin_port, "/ready") == 200, "to be ready")
 
     def stat(self, name: str) -> int:

@@ -14,9 +14,11 @@ from harness.process import Process
 from harness.sandbox import Sandbox
 from harness.waiting import LONGEST_WAIT
 
+_LINKED = {"valkey": "valkey-server", "redis-6": "redis-server-6"}
+
 
 def _command(program: str) -> str | Path:
-    return "redis-server" if program == "redis" else linked_tool("valkey-server")
+    return "redis-server" if program == "redis" else linked_tool(_LINKED[program])
 
 
 def redis_env(url: str, kind: str | None = None) -> dict[str, str]:
@@ -27,7 +29,7 @@ class Redis:
     """Listens on a TCP port, with TLS if asked, and on a Unix socket, which is how the test itself looks inside.
 
     `options` are further arguments of redis-server. `config` is the text of its file, which a sentinel needs.
-    `program` is `redis` or `valkey`.
+    `program` is `redis`, `valkey` or `redis-6`.
     """
 
     default_program = "redis"

@@ -2,13 +2,21 @@
 
 import yaml
 
-from harness.envoy import Envoy, cluster, listener, typed
+from harness.envoy import OLDER_ENVOY, Envoy, cluster, listener, typed
 from harness.memcached import Memcached
 from harness.ports import LOOPBACK
 from harness.process import Process
 from harness.redis import Redis, redis_env
 from harness.relay import Relay
 from harness.sandbox import Sandbox
+
+_PROXY = typed(
+    "envoy.filters.network.redis_proxy",
+    "envoy.extensions.filters.network.redis_proxy.v3.RedisProxy",
+    stat_prefix="redis",
+    settings={"op_timeout": "10s", "enable_hashtagging": True},
+    prefix_routes={"catch_all_route": {"cluster": "redis"}},
+)
 
 
 class Twemproxy:
@@ -42,13 +50,26 @@ class EnvoyRedisProxy:
 
     def __init__(self, box: Sandbox, *servers: Redis) -> None:
         port = box.port()
-        proxy = typed(
-            "envoy.filters.network.redis_proxy",
-            "envoy.extensions.filters.network.redis_proxy.v3.RedisProxy",
-            stat_prefix="redis",
-            settings={"op_timeout": "10s", "enable_hashtagging": True},
-            prefix_routes={"catch_all_route": {"cluster": "redis"}},
-        )
         shards = cluster("redis", *(server.port for server in servers)) | {"lb_policy": "MAGLEV"}
-        self.envoy = Envoy(box, {"static_resources": {"listeners": [listener(port, proxy)], "clusters": [shards]}})
+        self.envoy = Envoy(box, {"static_resources": {"listeners": [listener(port, _PROXY)], "clusters": [shards]}})
+        self.env = redis_env(f"{LOOPBACK}:{port}")
+
+
+class EnvoyClusterProxy:
+    """Envoy 1.39 before a cluster. It passes HELLO and MOVED on, and alone knows the nodes' password."""
+
+    def __init__(self, box: Sandbox, nodes: list[Redis], password: str) -> None:
+        port = box.port()
+        upstream = cluster("redis", *(node.port for node in nodes))
+        del upstream["type"]
+        options = "envoy.extensions.filters.network.redis_proxy.v3.RedisProtocolOptions"
+        login = typed(options, options, auth_password={"inline_string": password})["typed_config"]
+        upstream |= {
+            "lb_policy": "CLUSTER_PROVIDED",
+            "cluster_type": typed(
+                "envoy.clusters.redis", "google.protobuf.Struct", value={"cluster_refresh_rate": "3s"}
+            ),
+            "typed_extension_protocol_options": {"envoy.filters.network.redis_proxy": login},
+        }
+        Envoy(box, {"static_resources": {"listeners": [listener(port, _PROXY)], "clusters": [upstream]}}, OLDER_ENVOY)
         self.env = redis_env(f"{LOOPBACK}:{port}")

@@ -5,7 +5,7 @@ import select
 import socket
 import socketserver
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -55,6 +55,10 @@ class Xds:
     def publish(self, *documents: Json) -> str:
         """Returns the snapshot's version, which is also its nonce."""
         return self._server.publish(documents)
+
+    def publish_resources(self, resources: Iterable[Any]) -> str:
+        """The same, for resources that are encoded already."""
+        return self._server.publish_resources(resources)
 
     def answer_to(self, version: str) -> Any:
         """The DiscoveryRequest with which a client accepted or refused a snapshot."""

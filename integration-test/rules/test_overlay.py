@@ -16,7 +16,7 @@ from harness.xds import Xds
 LISTENER = "default/eg/http"
 CHECKOUT = "httproute/default/checkout/rule/0/match/0/*"
 SEARCH = "httproute/default/search/rule/0/match/0/*"
-BURSTY = '- {domain: "*", rule: "*/checkout/*", rate_limit: {algorithm: gcra, burst: 20}}\n'
+BURSTY = '- {domain: "*", rule: "*/checkout/*", rate_limit: {algorithm: gcra, burst: 20, charge: admitted}}\n'
 
 
 def route(name, limit, **flags):

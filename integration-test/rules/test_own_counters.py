@@ -87,7 +87,11 @@ def page_warnings(server):
 def test_a_reload_names_the_rule_that_starts_from_0_and_no_other(box):
     server = Server(box, rules=rule_file(rule(), rule("team"))).start()
 
-    server.write(rule_file(limited(limit("fixed_window", 3), limit("fixed_window", 50, "second")), rule("team", 9)))
+    server.write(
+        rule_file(
+            limited(limit("fixed_window", 3, charge="admitted"), limit("fixed_window", 50, "second")), rule("team", 9)
+        )
+    )
 
     assert settled(server.loads, (2, 0)) == (2, 0)
     [warning] = page_warnings(server)

@@ -27,6 +27,7 @@ def with_key(options):
 
 
 DAILY = "{unit: day, requests_per_unit: 1}"
+HOURLY = "{unit: hour, requests_per_unit: 1}"
 
 ACCEPTED = [
     "domain: shop",
@@ -38,7 +39,7 @@ ACCEPTED = [
     with_rule(f"key: a, value: 'x*', share_threshold: true, rate_limit: {DAILY}"),
     with_rule(f"key: a, shadow_mode: true, quota_mode: false, detailed_metric: true, rate_limit: {DAILY}"),
     with_rule(f"key: a, value_to_metric: true, metadata: {{tier: [1, {{b: c}}]}}, rate_limit: {DAILY}"),
-    with_rule(f"key: a, rate_limits: [{DAILY}, {{unit: hour, requests_per_unit: 1}}]"),
+    with_rule(f"key: a, rate_limits: [{{unit: day, requests_per_unit: 9, charge: admitted}}, {HOURLY}]"),
     with_rule("key: a, value: '/u/{id}', match: path"),
     with_rule("key: a, value: 10.0.0.0/8, match: cidr"),
     with_rule("key: a, value: 'x+', match: regex"),

@@ -1,5 +1,7 @@
 """Behind a proxy, one key or one shard takes no other down, and no error is misread."""
 
+import itertools
+
 import pytest
 
 from harness.client import ENFORCED, ERROR, OK
@@ -10,8 +12,8 @@ from harness.messages import for_users
 from harness.ports import LOOPBACK
 from harness.redis import Redis
 from harness.redis_cluster import RedisCluster
-from harness.redis_proxies import EnvoyRedisProxy, Twemproxy
-from harness.rules import rule, rule_file
+from harness.redis_proxies import EnvoyClusterProxy, EnvoyRedisProxy, Twemproxy
+from harness.rules import descriptor, request, rule, rule_file
 from harness.server import Server
 from harness.shards import USERS
 from harness.waiting import eventually, readings, settled
@@ -107,3 +109,36 @@ def test_a_dead_shard_behind_a_memcached_proxy_does_not_stop_a_start(box):
         client = Server(box, proxy.env).start().client
         assert {client.hit(user) for user in USERS} == {OK, ERROR}
         node.restart()
+
+
+def test_a_moved_that_a_proxy_passes_on_does_not_lead_away_from_it(box):
+    masters = RedisCluster(box, password="only-envoy-knows").masters
+    server = Server(box, EnvoyClusterProxy(box, masters, "only-envoy-knows").env, rule_file(rule(limit=AMPLE))).start()
+    wait_until_served(server.client)
+    slot = masters[0].client.execute_command("CLUSTER KEYSLOT", "{b}")
+
+    def is_redirected(owner):
+        name = owner.client.execute_command("CLUSTER", "MYID")
+        for node in masters:
+            node.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", name)
+        owner.client.execute_command("CLUSTER", "BUMPEPOCH")
+        server.client.ask(request(descriptor(user="{b}") | {"hitsAddend": 0}))
+        return server.log_lines("taken for a proxy")
+
+    # Envoy may happen to read the slots between a move and the call.
+    owners = itertools.cycle(masters[::-1])
+    eventually(lambda: is_redirected(next(owners)), "a MOVED to come through")
+
+    wait_until_served(server.client, "{b}")
+    assert {server.client.hit(user) for user in USERS} == {OK}
+    assert not server.log_lines("will be used as one")
+
+
+def test_a_cluster_whose_nodes_cannot_be_told_from_a_proxy_is_still_found(box):
+    cluster = RedisCluster(box, "--rename-command", "RESET", "")
+    server = Server(box, cluster.masters[0].env, rule_file(rule(limit=AMPLE))).start()
+
+    eventually(lambda: {server.client.hit(user) for user in USERS} == {OK}, "every key to be served")
+
+    assert server.log_lines("will be used as one")
+    assert all(master.total() for master in cluster.masters)

@@ -17,8 +17,8 @@ from harness.server import Server
 from harness.shards import USERS
 from harness.waiting import eventually
 
-LOGIN = {"REDIS_AUTH": "limiter:secret", "CACHE_KEY_PREFIX": "rl:"}
-READING_EXCEPTIONS = "Exceptions, on a replica with the admin token"
+LOGIN = {"REDIS_AUTH": "limiter:secret", "CACHE_KEY_PREFIX": "rl:", "FOLLOW_EXCEPTIONS": "false"}
+READING_EXCEPTIONS = "Reading exceptions"
 
 
 def commands_for(*purposes):

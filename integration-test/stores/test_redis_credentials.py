@@ -1,15 +1,18 @@
 """Passwords and ACL users, and that they stay secret."""
 
+import threading
+
 import pytest
 
 from harness.client import ENFORCED, ERROR, OK
 from harness.faults import under_load
+from harness.managed_redis import ManagedRedis
 from harness.otlp import Collector
 from harness.redis import Redis, redis_env
 from harness.redis_proxies import Twemproxy
 from harness.rules import request
 from harness.server import Server
-from harness.waiting import eventually, settled
+from harness.waiting import LONGEST_WAIT, eventually, settled
 
 SECRET = "correct-horse"
 
@@ -147,3 +150,23 @@ def test_a_new_password_is_used_on_the_live_connection_and_fails_no_call(box):
 
     assert (ledger.failed, ledger.miscounted(redis)) == ([], {})
     assert "rotated" not in server.process.output()
+
+
+def test_calls_do_not_wait_while_a_new_password_is_tried(box, redis):
+    logins, release = [], threading.Event()
+
+    def route(command):
+        if command == [b"AUTH", b"rotated"]:
+            logins.append(command)
+            release.wait(LONGEST_WAIT)
+        return redis
+
+    redis.client.execute_command("ACL", "SETUSER", "default", f">{SECRET}", ">rotated")
+    file = box.file("password", SECRET)
+    server = Server(box, ManagedRedis(box, route).env | {"REDIS_AUTH_FILE": file}).start()
+    file.write_text("rotated")
+    eventually(lambda: logins, "the new password to be tried")
+
+    assert server.client.exhaust() == ENFORCED
+    release.set()
+    assert not server.log_lines("is down")

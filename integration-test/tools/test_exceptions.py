@@ -2,7 +2,9 @@
 
 import json
 import signal
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import yaml
@@ -15,6 +17,7 @@ from harness.redis import Redis
 from harness.redis_cluster import RedisCluster
 from harness.redis_proxies import EnvoyRedisProxy, Twemproxy
 from harness.redis_sentinel import RedisSentinel
+from harness.reloading import many_rules
 from harness.rules import DOMAIN, descriptor, document, request, rule, rule_file
 from harness.server import Server
 from harness.status_page import ask, origin_of, unlock
@@ -102,6 +105,7 @@ def test_a_mistake_is_named_and_changes_nothing(box):
     for arguments, cause in [
         (["set", "user=a"], "--limit"),
         (["set", "user=a", "--limit", "many"], "500/minute"),
+        (["set", "user=a", "--limit", "+10000/day"], "write the new total"),
         (["set", "user=a", "--limit", 5, "--unlimited"], "cannot be used with"),
         (["set", "user=a", "--limit", "5/hour"], "5/day"),
         (["set", "user=a", "--limit", 5, "--for", "soon"], "1h30m"),
@@ -247,3 +251,73 @@ def test_resizable_is_checked_and_an_overlay_can_set_it(box):
     sent = request(descriptor(user="alice") | {"limit": {"requestsPerUnit": 1, "unit": "DAY"}})
     assert [server.client.outcome(sent) for _ in range(2)] == [OK, OK]
     assert "shop.user.shadow_mode: 1" in server.debug_page("/stats")
+
+
+def test_a_replica_without_the_token_applies_them_unless_it_is_told_not_to(box, redis):
+    earlier = Server(box, redis.env).start()
+    eventually(lambda: "cmdstat_hget" in redis.client.info("commandstats"), "a first look")
+    writer = Server(box, redis.env | WITH_TOKEN).start()
+    exception(writer, "set", "user=alice", "--limit", 9)
+    later, told_not_to = (Server(box, redis.env | {"FOLLOW_EXCEPTIONS": on}).start() for on in ("true", "false"))
+
+    for limit in (9, 7):
+        exception(writer, "set", "user=alice", "--limit", limit)
+        assert settled(lambda: [size(earlier), size(later)], [limit] * 2) == [limit] * 2
+    assert size(told_not_to) == 3
+
+
+def test_a_replica_without_the_token_or_the_right_says_so_once_and_stops(box, redis):
+    redis.client.execute_command("ACL", "SETUSER", "limiter", "on", ">secret", "~*", "+ping", "+incrby", "+expire")
+    server = Server(box, redis.env | {"REDIS_AUTH": "limiter:secret", "LOG_LEVEL": "info"}).start()
+
+    server.wait_for_log("applies no exceptions")
+
+    assert readings(server.healthy, 1.5) == {True}
+    assert [line.split()[1] for line in server.log_lines("exceptions")] == ["info"]
+    assert [entry["count"] for entry in redis.client.acl_log()] == [1]
+
+
+def test_a_full_table_of_the_longest_rows_is_read_in_one_step(box, redis):
+    writer = Admin(Server(box, redis.env | WITH_TOKEN).start())
+    for first in range(0, 10_000, 2_500):
+        users = [f"user={number:0980}" for number in range(first, first + 2_500)]
+        body = {"domain": DOMAIN, "descriptors": users, "limit": 0, "note": "x" * 500}
+        assert writer.call("exceptions", body).status == 200
+    redis.client.config_resetstat()
+
+    reader = Server(box, redis.env | WITH_TOKEN).start()
+
+    assert settled(lambda: reader.metrics.value("headgate_exceptions"), 10_000) == 10_000
+    assert redis.client.info("commandstats")["cmdstat_hscan"]["calls"] == 1
+
+
+def test_set_prints_what_it_replaced_the_count_and_its_warnings(box):
+    server = Server(box, WITH_TOKEN).start()
+    exception(server, "set", "user=alice", "--limit", 5, "--note", "contract")
+    server.client.hits(13)
+
+    result = command(
+        server, "exception", "set", "--domain", DOMAIN, "user=alice", "user=t-*", "--limit", 8, "--for", "1d"
+    )
+
+    assert "replaces 5/day (contract)" in result.stdout
+    assert "8 per day: 13 used" in result.stdout
+    for words in ("not the 5/day", "13 are counted already", "looks like a wildcard"):
+        assert words in result.stderr
+    assert "looks like a wildcard" in command(server, "usage", "--domain", DOMAIN, "user=t-*").stderr
+
+
+def test_a_long_admin_call_runs_on_no_thread_that_serves_a_port(box):
+    server = Server(box, WITH_TOKEN, many_rules(2_000, 3)).start()
+    everyone = {"domain": DOMAIN, "descriptors": [f"user=v{number}" for number in range(10_000)]}
+
+    def ticks_by_thread():
+        stats = [(task / "stat").read_text().split() for task in Path(f"/proc/{server.process.pid}/task").iterdir()]
+        return Counter({(fields[0], fields[1]): int(fields[13]) for fields in stats})
+
+    before = ticks_by_thread()
+    for route, fields in [("exceptions", {"limit": 0}), ("usage", {}), ("exceptions/remove", {})]:
+        assert Admin(server).call(route, everyone | fields).status == 200
+
+    [((_, busiest), _)] = (ticks_by_thread() - before).most_common(1)
+    assert busiest == "(admin)"

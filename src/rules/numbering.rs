@@ -6,16 +6,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::spec;
+use super::spec::{self, Numbering};
 use crate::model::Unit;
-
-/// A digest of a rule, of all below it, and of the positions beside it, as the source states them.
-/// Exceptions store it, so a test pins its making.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Numbering(u32);
 
 /// A key that holds a position.
 struct Numbered<'k> {

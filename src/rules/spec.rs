@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Diagnostics, Place, keys::KeyOptions, matcher::Matching, numbering::Numbering};
+use super::{Diagnostics, Place, keys::KeyOptions, matcher::Matching};
 use crate::{
     algorithm::{Algorithm, Charging, StartsOn},
     model::Unit,
@@ -57,6 +58,11 @@ pub(crate) struct Rule {
     /// For a topmost rule that is named by its position.
     pub numbering: Option<Numbering>,
 }
+
+/// A digest of a rule, of all below it, and of the positions beside it, as the source states them.
+/// Exceptions store it, so a test pins its making.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Numbering(pub(super) u32);
 
 impl Rule {
     pub fn new(place: Place, key: String, value: String) -> Self {

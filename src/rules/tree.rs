@@ -9,9 +9,8 @@ use super::{
     Diagnostic, Matcher, Place,
     keys::{DomainKeys, KeyOptions},
     level::{Level, NodeId},
-    numbering::Numbering,
     secret,
-    spec::Flags,
+    spec::{Flags, Numbering},
 };
 use crate::{
     algorithm::{Leasing, Policy},

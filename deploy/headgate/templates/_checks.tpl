@@ -17,13 +17,11 @@
     {{- fail (printf "the chart sets %s, as the pod's probes and grace period depend on it. Use `service` or `shutdown`" .) -}}
   {{- end -}}
 {{- end -}}
-{{- range $name, $callers := dict "HOST" "the kubelet's probes" "GRPC_HOST" "the proxies" -}}
-  {{- if has (include "headgate.listens" (list $ $name)) (list "loopback" "elsewhere") -}}
-    {{- fail (printf "%s must be 0.0.0.0 or ::, as %s call the pod's address. `networkPolicy` limits who may call" $name $callers) -}}
-  {{- end -}}
+{{- if has (include "headgate.listens" (list . "HOST")) (list "loopback" "elsewhere") -}}
+  {{- fail "HOST must be 0.0.0.0 or ::, as the kubelet's probes call the pod's address. `networkPolicy` limits who may call" -}}
 {{- end -}}
-{{- if include "headgate.variable" (list . "GRPC_UDS") -}}
-  {{- fail "GRPC_UDS closes the gRPC port, which the Service leads the proxies to" -}}
+{{- if eq (include "headgate.listens" (list . "GRPC_HOST")) "elsewhere" -}}
+  {{- fail "GRPC_HOST must be 0.0.0.0, :: or a loopback address, as each pod has an address of its own" -}}
 {{- end -}}
 {{- if eq (include "headgate.listens" (list . "DEBUG_HOST")) "elsewhere" -}}
   {{- fail "DEBUG_HOST must be 0.0.0.0, :: or a loopback address, as each pod has an address of its own" -}}

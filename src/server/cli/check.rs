@@ -44,6 +44,7 @@ struct Report {
     errors: Vec<Diagnostic>,
     warnings: Vec<Diagnostic>,
     /// What may well be meant. They never fail the command.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     notes: Vec<Diagnostic>,
     rules: Vec<ListedRule>,
     /// The last line of the text.

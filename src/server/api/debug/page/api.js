@@ -24,7 +24,8 @@
  *   reset_seconds: number, held: number, blocked_seconds: number, cleared?: number,
  *   lifted_block_seconds?: number}} LimitUsage
  * @typedef {{descriptor: string, rule: string | null, source: string | null,
- *   counter: string | null, limits: LimitUsage[], exception?: Exception, reasons: string[]}} Usage
+ *   counter: string | null, limits: LimitUsage[], exception?: Exception, reasons: string[],
+ *   warnings?: string[]}} Usage
  * @typedef {{domain: string, descriptor: string, limit: string, shared: boolean,
  *   note: string | null, expires_in_seconds: number | null, problem: string | null}} Exception
  * @typedef {{domain: string, descriptor: string, request: Request, refusals: number}} Client

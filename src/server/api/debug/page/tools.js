@@ -201,7 +201,9 @@ function clearedOf(limits) {
 }
 
 /** @type {(usage: Usage, wasReset: boolean) => HTMLElement} */
-function usageOf({ descriptor, rule, source, counter, limits, exception, reasons }, wasReset) {
+function usageOf(usage, wasReset) {
+  const { descriptor, rule, source, counter, limits, exception, reasons, warnings = [] } = usage;
+  const doubts = exception?.problem ? [exception.problem, ...warnings] : warnings;
   return sheet(descriptor, [
     ...(wasReset && counter !== null
       ? [fact("Reset", element("strong", "", clearedOf(limits)))]
@@ -214,6 +216,7 @@ function usageOf({ descriptor, rule, source, counter, limits, exception, reasons
       : []),
     ...limits.map((limit) => fact("Limit", gaugeOf(limit))),
     ...counterOrWhyNot(counter, reasons),
+    ...doubts.map((doubt) => fact("Warning", ...withCode(doubt))),
   ]);
 }
 

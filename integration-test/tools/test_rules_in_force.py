@@ -41,7 +41,7 @@ def test_it_leaves_out_the_overlay_and_shows_no_secret(box):
     result = rules_of(server)
 
     assert ("sk-" in result.stdout, "shadow_mode" in result.stdout) == (False, False)
-    assert "match nothing in this file; there are 1" in result.stderr
+    assert "matches nothing in this file (1 in all)" in result.stderr
     flags = ["--config", box.file("written.yaml", result.stdout), "--overlay", overlay, "--domain", DOMAIN]
     assert "7 per day" in headgate("explain", *flags, "user=sk-live-1").stdout
 

@@ -32,7 +32,7 @@ pub(crate) enum ExceptionError {
     #[error("{0}")]
     UnknownDomain(String),
     #[error(
-        "{descriptor} has no limit: {reasons}. If its limit comes with the request, \
+        "{descriptor} has no limit ({reasons}). If its limit comes with the request, \
          pass --without-rule"
     )]
     NoRule { descriptor: String, reasons: String },

@@ -20,10 +20,16 @@ impl RulesInForce {
         }
         if written.hidden_patterns > 0 {
             warnings.push(format!(
-                "patterns under a secret key are written as their hash, and match nothing in this \
-                 file; there are {}",
+                "a pattern or a wildcard key's value that is secret is written as its hash, and \
+                 matches nothing in this file ({} in all)",
                 written.hidden_patterns
             ));
+        }
+        if written.needs_overlay {
+            let warning = "values that the overlay makes secret are written as their hash, so use \
+                this file with that overlay; an item that spells one out, or makes it a pattern, \
+                will not work here";
+            warnings.push(warning.into());
         }
         let mut text = format!("# From {}, before any overlay.\n", on_one_line(source));
         for warning in &warnings {

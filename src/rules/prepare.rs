@@ -96,7 +96,7 @@ impl Rules {
     }
 
     /// The spelling that is matched. Under a prefix, a translated client is its IPv4 address, unless
-    /// the rules have more to say about its IPv6 address.
+    /// a rule names its IPv6 address.
     fn matched<'e>(
         &self,
         parent: Option<NodeId>,
@@ -118,9 +118,7 @@ impl Rules {
         };
         let stays = match matcher_for(&value) {
             None => false,
-            Some(Matcher::Cidr(range)) if range.prefix_len() < address::MAPPED_PREFIX => {
-                matcher_for(&client).is_none()
-            }
+            Some(Matcher::Cidr(range)) if range.prefix_len() == 0 => matcher_for(&client).is_none(),
             Some(_) => true,
         };
         if stays { value } else { client.into() }

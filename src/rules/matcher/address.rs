@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 /// How many bits of an IPv4-mapped IPv6 address come before the IPv4 address.
-pub(in crate::rules) const MAPPED_PREFIX: u8 = 96;
+const MAPPED_PREFIX: u8 = 96;
 
 /// A rule's range, or one address.
 pub(in crate::rules) fn parse_range(text: &str) -> Option<IpNet> {
@@ -59,14 +59,17 @@ pub(in crate::rules) fn translated(network: IpNet) -> Option<Ipv4Addr> {
         return None;
     };
     let last_bits = network.addr().to_bits() as u32;
-    match network.addr().segments() {
-        _ if network.prefix_len() < network.max_prefix_len() => None,
+    let client: Ipv4Addr = match network.addr().segments() {
+        _ if network.prefix_len() < network.max_prefix_len() => return None,
         // NAT64 (RFC 6052), and SIIT (RFC 2765).
-        [0x64, 0xff9b, 0, 0, 0, 0, ..] | [0, 0, 0, 0, 0xffff, 0, ..] => Some(last_bits.into()),
+        [0x64, 0xff9b, 0, 0, 0, 0, ..] | [0, 0, 0, 0, 0xffff, 0, ..] => last_bits.into(),
         // Teredo (RFC 4380) inverts it.
-        [0x2001, 0, server, ..] if server != 0 => Some((!last_bits).into()),
-        _ => None,
-    }
+        [0x2001, 0, server, ..] if server != 0 => (!last_bits).into(),
+        _ => return None,
+    };
+    // These prefixes carry public addresses alone, and no outsider may pass for an internal client.
+    let is_internal = client.is_private() || client.is_loopback() || client.is_link_local();
+    (!is_internal).then_some(client)
 }
 
 /// Whether it is from a site's own NAT64 (RFC 8215), which may put the IPv4 address anywhere.

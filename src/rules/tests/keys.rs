@@ -384,6 +384,23 @@ fn a_translated_client_is_its_ipv4_address() {
 }
 
 #[test]
+fn translation_gives_no_client_another_rule_than_its_own() {
+    let rules = [
+        "",
+        "value: 10.0.0.0/8, match: cidr",
+        "value: 192.0.2.0/24, match: cidr",
+        "value: '2001::/32', match: cidr",
+    ];
+    assert_counts(
+        &load(source("ipv6_prefix: 64", &rules)).unwrap(),
+        &[
+            ("64:ff9b::10.0.0.1", 4, "64:ff9b::/64"),
+            ("2001:0:4136:e378:8000:63bf:3fff:fdd2", 7, "192.0.2.45"),
+        ],
+    );
+}
+
+#[test]
 fn a_new_prefix_names_the_family_whose_counts_it_loses() {
     for (before, after, family) in [
         ("", "ipv6_prefix: 64", "only for IPv6"),

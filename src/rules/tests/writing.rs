@@ -77,10 +77,11 @@ fn a_secret_is_written_as_the_hash_that_still_matches_it() {
         "key: k, value: SK-live, rate_limit: {unit: day}",
         "key: k, value: sk-live, rate_limit: {unit: hour}",
         "key: k, value: 'sk-.*', match: regex, share_threshold: true, rate_limit: {unit: day}",
+        "key: 'k*', value: sk-other, rate_limit: {unit: day}",
     ]);
     let overlay = "- keys: {k: {secret: true, lowercase: true}}\n- {rule: '*', shadow_mode: true}";
     let written = written(&[&source], &overlay::options(overlay).unwrap());
-    assert_eq!(written.hidden_patterns, 1);
+    assert_eq!((written.hidden_patterns, written.needs_overlay), (2, true));
     assert!(!written.text.to_lowercase().contains("sk-") && !written.text.contains("shadow"));
 
     let rules = overlay::overlaid(&written.text, overlay);

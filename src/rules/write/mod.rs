@@ -20,12 +20,15 @@ pub(crate) struct Written {
     pub text: String,
     /// The rules that are left matching nothing, as their pattern is a secret.
     pub hidden_patterns: usize,
+    /// Whether a value is a hash that only the overlay's `keys` can read.
+    pub needs_overlay: bool,
 }
 
 impl Written {
     /// Expects a draft that loads. Of the overlay, it takes only which values are secret.
     pub fn of(draft: Draft, options: &LoadOptions) -> Self {
-        let mut keys = compile::keys(&draft.keys, &mut Diagnostics::default());
+        let own_keys = compile::keys(&draft.keys, &mut Diagnostics::default());
+        let mut keys = own_keys.clone();
         if let Some(overlay) = &options.overlay {
             overlay.add_keys(&draft, &mut keys);
         }
@@ -33,7 +36,8 @@ impl Written {
         let mut documents = Vec::new();
         for mut document in merge::by_domain(draft) {
             if let Some(keys) = keys.get(&document.domain.name) {
-                written.hide_secrets(&mut document.domain.rules, keys);
+                let own = own_keys.get(&document.domain.name);
+                written.hide_secrets(&mut document.domain.rules, keys, own);
             }
             documents.push(match catalog::is_catalog(&document) {
                 true => catalog::write(&document.domain),
@@ -44,18 +48,26 @@ impl Written {
         written
     }
 
-    fn hide_secrets(&mut self, rules: &mut Vec<spec::Rule>, keys: &DomainKeys) {
+    fn hide_secrets(
+        &mut self,
+        rules: &mut Vec<spec::Rule>,
+        keys: &DomainKeys,
+        own: Option<&DomainKeys>,
+    ) {
         let mut seen = foldhash::HashSet::default();
         rules.retain_mut(|rule| {
-            self.hide_secrets(&mut rule.children, keys);
+            self.hide_secrets(&mut rule.children, keys, own);
             if !keys.hides(&rule.key, &rule.value) {
                 return true;
             }
             let is_pattern = match rule.matching {
-                Matching::Wildcard => rule.value.contains('*') && rule.value != "*",
+                Matching::Wildcard if rule.value.is_empty() || rule.value == "*" => false,
+                Matching::Wildcard => rule.value.contains('*') || rule.key.contains('*'),
                 other => other != Matching::Exact,
             };
-            rule.value = compile::shown_value(rule, Some(keys));
+            let shown = compile::shown_value(rule, Some(keys));
+            self.needs_overlay |= shown != compile::shown_value(rule, own);
+            rule.value = shown;
             if is_pattern {
                 self.hidden_patterns += 1;
                 rule.matching = Matching::Exact;

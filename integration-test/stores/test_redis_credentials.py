@@ -134,7 +134,7 @@ def test_a_stray_password_does_not_keep_an_open_redis_from_use(box, redis, usern
 def test_a_new_password_is_used_on_the_live_connection_and_fails_no_call(box):
     redis = redis_with_user(box)
     file = box.file("password", f"limiter:{SECRET}\n")
-    server = Server(box, redis.env | {"REDIS_AUTH_FILE": file}).start()
+    server = Server(box, redis.env | {"REDIS_AUTH_FILE": file, "FOLLOW_EXCEPTIONS": "false"}).start()
 
     def connections_of(user):
         return [each["id"] for each in redis.client.client_list() if each["user"] == user]
@@ -145,7 +145,7 @@ def test_a_new_password_is_used_on_the_live_connection_and_fails_no_call(box):
         file.write_text("successor:rotated\n")
         server.wait_for_log("refuses the new password")
         redis.client.execute_command("ACL", "SETUSER", "successor", "on", ">rotated", "~*", "+@all")
-        assert eventually(lambda: connections_of("successor"), "a new login") == [connection]
+        assert settled(lambda: connections_of("successor"), [connection]) == [connection]
         redis.client.execute_command("ACL", "DELUSER", "limiter")
 
     assert (ledger.failed, ledger.miscounted(redis)) == ([], {})

@@ -151,7 +151,7 @@ pub(super) type KeysByDomain = HashMap<String, DomainKeys>;
 
 /// Envoy Gateway names a route, or a header that has matched, by an entry whose value is its key.
 /// That holds nothing of a client's, and its dashboard selects by it.
-pub(super) fn is_marker(key: &str, value: &str) -> bool {
+pub(crate) fn is_marker(key: &str, value: &str) -> bool {
     key == value
 }
 

@@ -34,6 +34,7 @@ pub(crate) use counted::KeyForm;
 pub use diagnostic::RuleError;
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Place, nearest};
 pub(crate) use input::{File, LOADER_STACK_BYTES, LoadOptions, MAX_DEPTH, MAX_FILE_BYTES, Overlay};
+pub(crate) use keys::is_marker;
 pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;
 pub(crate) use read::schema::schema;

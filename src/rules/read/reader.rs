@@ -349,13 +349,18 @@ impl<'r> Reader<'r> {
             }
         }
         let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
-        let message = |text: &str, advice: &str| format!("unknown {} {text}{advice}", field.name);
-        let advice = hint(text, &names);
-        if nearest(text, names).is_some() {
-            self.error(field.value, message(&format!("`{text}`"), &advice));
-        } else {
-            self.misplaced(field.value, |text| message(text, &advice));
-        }
+        self.unknown_choice(field, text, &names);
         None
+    }
+
+    /// A text that is near none of the `names` may be a value that has lost its place.
+    pub fn unknown_choice(&mut self, field: Field, text: &str, names: &[&str]) {
+        let advice = hint(text, names);
+        let message = |text: &str| format!("unknown {} {text}{advice}", field.name);
+        if nearest(text, names.iter().copied()).is_some() {
+            self.error(field.value, message(&format!("`{text}`")));
+        } else {
+            self.misplaced(field.value, message);
+        }
     }
 }

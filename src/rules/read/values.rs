@@ -12,7 +12,7 @@ use super::{
 use crate::{
     algorithm::StartsOn,
     model::Unit,
-    rules::{diagnostic::hint, nearest, spec::Stated},
+    rules::{nearest, spec::Stated},
 };
 
 /// Envoy refuses replies that nest past 100 messages, and a level of metadata takes three.
@@ -44,12 +44,7 @@ pub(super) fn unit(reader: &mut Reader, field: Field, unlimited: bool) -> Stated
         // Generators write `unit: UNKNOWN` beside `unlimited`, and the reference lets that pass.
         None if unlimited || name.is_empty() => Stated::Absent,
         None => {
-            let hint = hint(name, &Unit::ALL.map(Unit::name));
-            if nearest(name, Unit::ALL.map(Unit::name)).is_some() {
-                reader.error(field.value, format!("unknown unit `{name}`{hint}"));
-            } else {
-                reader.misplaced(field.value, |name| format!("unknown unit {name}{hint}"));
-            }
+            reader.unknown_choice(field, name, &Unit::ALL.map(Unit::name));
             Stated::Invalid
         }
     }

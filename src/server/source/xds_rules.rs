@@ -15,7 +15,7 @@ use prost::Message;
 use crate::{
     model::Unit,
     rules::{
-        Diagnostics, MAX_DEPTH, Place,
+        Diagnostics, MAX_DEPTH, Place, is_marker,
         spec::{self, Stated},
     },
     server::protobuf,
@@ -120,8 +120,8 @@ fn digest(encoded: Vec<Bytes>, depth: usize, hasher: &RandomState) -> Option<u64
         let below = digest(std::mem::take(&mut rule.descriptors), depth + 1, hasher)?;
         let own = hasher.hash_one((rule.encode_to_vec(), below));
         // A route's name is sent as it stands, `*` and all.
-        let is_wildcard =
-            rule.key != rule.value && (rule.key.contains('*') || rule.value.contains('*'));
+        let is_wildcard = !is_marker(&rule.key, &rule.value)
+            && (rule.key.contains('*') || rule.value.contains('*'));
         match is_wildcard {
             true => wildcards.push(own),
             false => others.push(own),

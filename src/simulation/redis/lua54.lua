@@ -43,7 +43,8 @@ local FORMS = {
 
 -- Returns the value at `at`, and the place after it.
 local function value_at(bytes, at)
-  local marker, length = bytes:byte(at), nil
+  local marker = bytes:byte(at)
+  local length
   if FORMS[marker] then
     return string.unpack(FORMS[marker], bytes, at + 1)
   elseif marker < 0x80 or marker >= 0xe0 then
@@ -57,7 +58,7 @@ local function value_at(bytes, at)
   elseif marker >= 0xa0 then
     return string.unpack('c' .. marker - 0xa0, bytes, at + 1)
   else
-    length, at = length or marker - 0x90, at + 1
+    length, at = marker - 0x90, at + 1
   end
   local list = {}
   for index = 1, length do

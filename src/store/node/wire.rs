@@ -18,8 +18,9 @@ use tokio::{
 use crate::net::{Address, Dialler, stream::Stream};
 
 const READ_CHUNK: usize = 16 << 10;
+/// Far above any reply to a call's commands.
 const LONGEST_REPLY: usize = 16 << 20;
-/// Above a full table of exceptions.
+/// Above a full table of exceptions, and the slots of the most scattered cluster.
 const LONGEST_LONG_REPLY: usize = 128 << 20;
 /// An outsized pipeline must not pin its buffer for good.
 const KEPT_BUFFER: usize = 1 << 20;

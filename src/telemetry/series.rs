@@ -11,6 +11,8 @@ use std::{
 
 #[cfg(feature = "server")]
 use dashmap::DashMap;
+#[cfg(feature = "server")]
+use parking_lot::RwLock;
 use regex::Regex;
 
 use super::{Count, Sample, Visitor};
@@ -96,7 +98,7 @@ impl SeriesTable {
         match *self {}
     }
 
-    pub(super) fn snapshot(&self) -> Vec<Arc<Series>> {
+    pub(super) fn visit(&self, _: &mut Visitor) {
         match *self {}
     }
 }
@@ -106,6 +108,8 @@ pub(crate) struct SeriesTable {
     series: DashMap<Arc<str>, Arc<Series>>,
     capped: AtomicUsize,
     cap: usize,
+    /// Shared by the readers. They hold every series, which would pass for a rule's hold on it.
+    reading: RwLock<()>,
 }
 
 #[cfg(feature = "server")]
@@ -115,6 +119,7 @@ impl SeriesTable {
             series: DashMap::new(),
             capped: AtomicUsize::new(0),
             cap,
+            reading: RwLock::default(),
         }
     }
 
@@ -163,8 +168,15 @@ impl SeriesTable {
         self.capped.load(Relaxed)
     }
 
+    pub(super) fn visit(&self, visit: &mut Visitor) {
+        let _reading = self.reading.read();
+        for series in self.snapshot() {
+            series.visit(visit);
+        }
+    }
+
     /// Taken first, so that a slow reader holds no lock that a call needs.
-    pub(super) fn snapshot(&self) -> Vec<Arc<Series>> {
+    fn snapshot(&self) -> Vec<Arc<Series>> {
         self.series
             .iter()
             .map(|entry| entry.value().clone())
@@ -178,6 +190,7 @@ impl SeriesTable {
         let plain = |text: &str| sanitized(text).replace('.', "_");
         let longest_piece = |key: &String| key.split('*').max_by_key(|it| it.len()).map(plain);
         let pieces = Vec::from_iter(keys.iter().filter_map(longest_piece));
+        let _no_readers = self.reading.write();
         for series in self.snapshot() {
             let path = plain(&series.path);
             if !pieces.iter().any(|piece| path.contains(piece)) {
@@ -264,6 +277,24 @@ mod tests {
         }
         assert_eq!(totals(&table), [("d.busy".into(), 2), ("d.rule".into(), 0)]);
         assert_eq!(table.capped_len(), 1);
+    }
+
+    #[test]
+    fn a_secret_is_forgotten_though_the_stats_are_being_read() {
+        let table = SeriesTable::new(2);
+        table.capped("d.key_sk", None).add(RuleStat::TotalHits, 1);
+        let keys = BTreeSet::from(["key".to_owned()]);
+
+        std::thread::scope(|scope| {
+            table.visit(&mut |_, _| {
+                let forgetting = scope.spawn(|| table.forget_values_of(&keys));
+                while !forgetting.is_finished() && table.reading.try_read().is_some() {
+                    std::thread::yield_now();
+                }
+            });
+        });
+
+        assert_eq!(totals(&table), []);
     }
 
     #[test]

@@ -89,8 +89,8 @@ impl Stats {
         for source in self.sources.lock().iter() {
             source(visit);
         }
-        for series in self.rules.iter().flat_map(SeriesTable::snapshot) {
-            series.visit(visit);
+        if let Some(table) = &self.rules {
+            table.visit(visit);
         }
     }
 }

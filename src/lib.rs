@@ -62,6 +62,7 @@ mod store;
 mod telemetry;
 #[cfg(test)]
 mod testing;
+mod yaml;
 
 pub use algorithm::Counter;
 #[cfg(feature = "tower")]

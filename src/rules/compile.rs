@@ -5,14 +5,17 @@ use std::{collections::hash_map, sync::Arc};
 use foldhash::{HashMap, HashMapExt, HashSet};
 
 use super::{
-    Action, Diagnostics, LoadOptions, Matcher, NodeId, Place, RuleNode, Rules,
+    Action, LoadOptions, Matcher, NodeId, RuleNode, Rules,
     keys::{DomainKeys, KeyOptions, KeysByDomain, MOST_WILDCARDS},
     limits, lint,
     matcher::{Matching, PatternError, regexes::Regexes},
     secret, spec,
     tree::{Spellings, joined},
 };
-use crate::algorithm::Policy;
+use crate::{
+    algorithm::Policy,
+    yaml::{Diagnostics, Place},
+};
 
 /// Gathers each domain's `keys`. The files of a merged domain must agree on a key.
 pub(super) fn keys(specs: &[spec::Key], diagnostics: &mut Diagnostics) -> KeysByDomain {

@@ -2,12 +2,20 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use super::Diagnostic;
+use crate::yaml::{Bounds, Depth, Diagnostic};
 
 /// The largest rule file, polled body or xDS snapshot.
 pub(crate) const MAX_FILE_BYTES: usize = 64 << 20;
 /// How many levels of `descriptors` may nest.
 pub(crate) const MAX_DEPTH: usize = 256;
+
+pub(crate) const YAML_BOUNDS: Bounds = Bounds {
+    // 100,000 rules take about a million.
+    nodes: 5_000_000,
+    // A level of rules is a list and a mapping; the rest is room for a limit or metadata.
+    nesting: 2 * MAX_DEPTH + 64,
+    depth: Depth(MAX_DEPTH, "levels of rules"),
+};
 
 /// Loading recurses, and this leaves room for `MAX_DEPTH` levels in a debug build.
 pub(crate) const LOADER_STACK_BYTES: usize = 8 << 20;

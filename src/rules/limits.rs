@@ -5,13 +5,14 @@ use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 use jiff::tz::TimeZone;
 
 use super::{
-    Action, Diagnostics, LoadOptions,
+    Action, LoadOptions,
     read::fields::LIMIT_FIELDS,
     spec::{self, MAX_LIMITS, MOST_BLOCKS, Stated},
 };
 use crate::{
     algorithm::{Algorithm, Calendar, Charging, Leasing, Limit, MOST_LEASES, Policy, StartsOn},
     model::{Micros, Unit},
+    yaml::Diagnostics,
 };
 
 const SHORTEST_TIME: Duration = Duration::from_millis(1);

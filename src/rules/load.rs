@@ -49,7 +49,7 @@ impl Rules {
         }
         let mut rules = compile::domains(draft.domains, keys, options, regexes, &mut diagnostics);
         lint::check(&rules, options, &mut diagnostics);
-        rules.warnings = diagnostics.finish()?;
+        rules.warnings = RuleError::unless_valid(diagnostics)?;
         rules.per_second_store = options.per_second_store;
         rules.calendar_months = options.calendar_months;
         Ok(rules)

@@ -2,8 +2,11 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Diagnostic, Diagnostics, Matcher, NodeId, RuleNode, Rules, keys::KeyOptions};
-use crate::algorithm::{Limit, Policy};
+use super::{Matcher, NodeId, RuleNode, Rules, keys::KeyOptions};
+use crate::{
+    algorithm::{Limit, Policy},
+    yaml::{Diagnostic, Diagnostics},
+};
 
 /// Why a count is not found again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

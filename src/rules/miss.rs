@@ -2,10 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{
-    Matcher, NodeId, RuleNode, Rules, diagnostic::suggestion, lint::Lookalike, matcher::path,
-};
-use crate::model::Entry;
+use super::{Matcher, NodeId, RuleNode, Rules, lint::Lookalike, matcher::path};
+use crate::{model::Entry, yaml::suggestion};
 
 /// How many names a sentence lists.
 const MOST_LISTED: usize = 8;

@@ -7,7 +7,7 @@
 mod compile;
 mod counted;
 mod describe;
-mod diagnostic;
+mod error;
 mod input;
 mod keys;
 mod level;
@@ -31,9 +31,10 @@ mod walk;
 mod write;
 
 pub(crate) use counted::KeyForm;
-pub use diagnostic::RuleError;
-pub(crate) use diagnostic::{Diagnostic, Diagnostics, Place, nearest};
-pub(crate) use input::{File, LOADER_STACK_BYTES, LoadOptions, MAX_DEPTH, MAX_FILE_BYTES, Overlay};
+pub use error::RuleError;
+pub(crate) use input::{
+    File, LOADER_STACK_BYTES, LoadOptions, MAX_DEPTH, MAX_FILE_BYTES, Overlay, YAML_BOUNDS,
+};
 pub(crate) use keys::is_marker;
 pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;

@@ -6,10 +6,11 @@ use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{Diagnostics, Place, keys::KeyOptions, matcher::Matching};
+use super::{keys::KeyOptions, matcher::Matching};
 use crate::{
     algorithm::{Algorithm, Charging, StartsOn},
     model::Unit,
+    yaml::{Diagnostics, Place},
 };
 
 /// One script reads and writes all the limits of a rule.

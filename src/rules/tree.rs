@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use serde_json::{Map, Value};
 
 use super::{
-    Diagnostic, Matcher, Place,
+    Matcher,
     keys::{DomainKeys, KeyOptions},
     level::{Level, NodeId},
     secret,
@@ -15,6 +15,7 @@ use super::{
 use crate::{
     algorithm::{Leasing, Policy},
     model::Entry,
+    yaml::{Diagnostic, Place},
 };
 
 #[derive(Debug, Default)]

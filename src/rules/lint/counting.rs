@@ -5,7 +5,8 @@ use foldhash::HashMap;
 use crate::{
     algorithm::{Algorithm, Charging, Limit},
     model::{Micros, SECOND, Unit, duration::Compact},
-    rules::{Action, Diagnostics, Matcher, NodeId, RuleNode, Rules, spec},
+    rules::{Action, Matcher, NodeId, RuleNode, Rules, spec},
+    yaml::Diagnostics,
 };
 
 /// How many leased rules each rule is compared with, which keeps the work linear in the file.

@@ -11,13 +11,13 @@ use foldhash::HashMap;
 pub(super) use syntax::{Lookalike, mistaken_syntax};
 
 use super::{
-    Diagnostics, LoadOptions, Matcher, NodeId, RuleNode, Rules,
-    diagnostic::suggestion,
+    LoadOptions, Matcher, NodeId, RuleNode, Rules,
     keys::is_marker,
     matcher::glob,
     read::fields::RULE_FIELDS,
     spec::{self, Draft},
 };
+use crate::yaml::{Diagnostics, suggestion};
 
 /// Each pattern is compared with earlier ones. This bound keeps that linear in the file.
 const PATTERNS_COMPARED: usize = 256;

@@ -3,7 +3,8 @@
 use crate::{
     algorithm::{Algorithm, Limit},
     model::Unit,
-    rules::{Diagnostic, RuleNode, Rules},
+    rules::{RuleNode, Rules},
+    yaml::Diagnostic,
 };
 
 impl Rules {

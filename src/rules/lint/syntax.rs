@@ -4,10 +4,13 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
-use crate::rules::{
-    Diagnostics, Matcher, RuleNode,
-    matcher::{Matching, address, path::Segment},
-    spec,
+use crate::{
+    rules::{
+        Matcher, RuleNode,
+        matcher::{Matching, address, path::Segment},
+        spec,
+    },
+    yaml::Diagnostics,
 };
 
 /// Under these keys Envoy sends text from its own configuration, which may look like anything.

@@ -10,12 +10,13 @@ use super::{
 use crate::{
     algorithm::Charging,
     rules::{
-        Diagnostic, Diagnostics, LoadOptions, compile,
+        LoadOptions, compile,
         keys::KeysByDomain,
         limits,
         matcher::{glob, regexes::Regexes},
         spec,
     },
+    yaml::{Diagnostic, Diagnostics},
 };
 
 /// Tells whether a rule that an item has changed is still valid.

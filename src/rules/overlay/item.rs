@@ -2,17 +2,17 @@
 
 use std::sync::LazyLock;
 
-use crate::rules::{
-    Diagnostics, Place,
-    keys::KeyOptions,
-    matcher::glob,
-    read::{
-        document::{self, StatedKey, set_rule_fields},
-        fields::{KEY, LIMIT, RULE_FIELDS},
-        reader::{Fields, MappingFields, Origin, Reader},
-        yaml::{Value, Yaml},
+use crate::{
+    rules::{
+        keys::KeyOptions,
+        matcher::glob,
+        read::{
+            document::{self, StatedKey, set_rule_fields},
+            fields::{KEY, LIMIT, RULE_FIELDS},
+        },
+        spec,
     },
-    spec,
+    yaml::{Diagnostics, Fields, MappingFields, Origin, Place, Reader, Value, Yaml},
 };
 
 /// What an item has beside a rule's fields.

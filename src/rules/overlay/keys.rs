@@ -1,7 +1,10 @@
 //! Sets the options of the overlay's `keys`.
 
 use super::{index::ItemIndex, item::Item};
-use crate::rules::{Diagnostics, keys::KeysByDomain, lint::RuleKeys, numbering, spec};
+use crate::{
+    rules::{keys::KeysByDomain, lint::RuleKeys, numbering, spec},
+    yaml::Diagnostics,
+};
 
 /// What has come of one item.
 #[derive(Clone, Default)]

@@ -8,16 +8,13 @@ mod paths;
 
 use self::{fields::Trial, item::Item};
 use super::{
-    Diagnostics, File, LoadOptions, Overlay, RuleError,
+    File, LoadOptions, Overlay, RuleError,
     keys::KeysByDomain,
     matcher::regexes::Regexes,
-    read::{
-        document,
-        fields::KEY,
-        reader::{Origin, Reader},
-    },
+    read::{document, fields::KEY},
     spec::Draft,
 };
+use crate::yaml::{Diagnostics, Origin, Reader};
 
 impl Overlay {
     /// `has_secrets` is whether the rules that it is for may have a secret key.
@@ -29,7 +26,7 @@ impl Overlay {
                 diagnostics.hide_stray_text();
             }
         });
-        let warnings = diagnostics.finish()?;
+        let warnings = RuleError::unless_valid(diagnostics)?;
         Ok(Self { files, warnings })
     }
 

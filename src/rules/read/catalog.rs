@@ -4,19 +4,15 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use super::{
-    reader::{Fields, MappingFields, Reader},
-    yaml::Yaml,
-};
 use crate::{
     algorithm::{Algorithm, Limit},
     model::Unit,
     rules::{
-        Place,
         keys::KeyOptions,
         matcher::{Matching, check_endpoint, templates::Templates},
         spec::{self, Stated},
     },
+    yaml::{Fields, MappingFields, Place, Reader, Yaml},
 };
 
 const CATALOG: MappingFields = MappingFields {

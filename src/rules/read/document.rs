@@ -2,16 +2,17 @@
 
 use super::{
     catalog,
-    encoding::{self, Text},
     fields::{KEY, KEY_FIELDS, LIMIT, LIMIT_FIELDS, RULE, RULE_FIELDS, TOP, file_layouts, set_all},
-    reader::{Field, Fields, Origin, Reader},
-    syntax::Problem,
-    yaml::{self, Yaml},
 };
-use crate::rules::{
-    Diagnostics, File, MAX_DEPTH, MAX_FILE_BYTES, Place,
-    keys::KeyOptions,
-    spec::{self, Draft, Stated},
+use crate::{
+    rules::{
+        File, MAX_DEPTH, MAX_FILE_BYTES, YAML_BOUNDS,
+        keys::KeyOptions,
+        spec::{self, Draft, Stated},
+    },
+    yaml::{
+        self, Diagnostics, Field, Fields, Origin, Place, Problem, Reader, Text, Yaml, is_resource,
+    },
 };
 
 pub(in crate::rules) fn decode<'f>(
@@ -26,7 +27,7 @@ pub(in crate::rules) fn decode<'f>(
         );
         return None;
     }
-    Some(encoding::decode(&file.bytes))
+    Some(yaml::decode(&file.bytes))
 }
 
 /// The documents that are not empty.
@@ -35,7 +36,7 @@ pub(in crate::rules) fn parse<'t>(
     origin: &Origin,
     diagnostics: &mut Diagnostics,
 ) -> Option<Vec<Yaml<'t>>> {
-    match yaml::parse(text) {
+    match yaml::parse(text, YAML_BOUNDS) {
         Ok(mut documents) => {
             documents.retain(|document| !document.is_null());
             Some(documents)
@@ -45,12 +46,6 @@ pub(in crate::rules) fn parse<'t>(
             None
         }
     }
-}
-
-/// Whether it is a resource of Kubernetes.
-pub(super) fn is_resource(document: &Yaml) -> bool {
-    let has = |name| document.get(name).is_some();
-    has("kind") && (has("apiVersion") || has("metadata"))
 }
 
 pub(super) fn domains<'y>(documents: &'y [Yaml<'y>], origin: &Origin, draft: &mut Draft) {
@@ -165,7 +160,7 @@ fn children(reader: &mut Reader, parent: &Fields, depth: usize) -> Vec<spec::Rul
     if depth > MAX_DEPTH
         && let Some(first) = items.first()
     {
-        reader.error(first, Problem::TooDeep);
+        reader.error(first, Problem::TooDeep(YAML_BOUNDS.depth));
         return Vec::new();
     }
     let mut rules = Vec::with_capacity(items.len());

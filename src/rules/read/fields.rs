@@ -8,19 +8,16 @@ use std::{sync::LazyLock, time::Duration};
 
 use serde_json::{Value, json};
 
-use super::{
-    reader::{Field, Fields, MappingFields, Reader},
-    values,
-};
+use super::values;
 use crate::{
     algorithm::{Algorithm, Charging, MOST_LEASES, StartsOn},
     model::{Micros, Unit, duration::Compact},
     rules::{
-        Place,
         keys::KeyOptions,
         matcher::Matching,
         spec::{self, MAX_LIMITS, MOST_BLOCKS, Stated},
     },
+    yaml::{Field, Fields, MappingFields, Place, Reader},
 };
 
 /// One field of a mapping that is read into a `T`.

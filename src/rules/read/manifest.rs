@@ -1,12 +1,10 @@
 //! Takes rule files out of Kubernetes ConfigMaps, so that they can be checked before they ship.
 
-use super::{
-    document::{domains, is_resource, parse},
-    encoding::Text,
-    reader::Origin,
-    yaml::{self, Pair, Value, Yaml},
+use super::document::{domains, parse};
+use crate::{
+    rules::{LoadOptions, YAML_BOUNDS, spec::Draft},
+    yaml::{self, Origin, Pair, Text, Value, Yaml, is_resource, origin_of},
 };
-use crate::rules::{LoadOptions, spec::Draft};
 
 /// A text with one of these at its top level is meant as rules.
 const RULE_FILE_FIELDS: [&str; 3] = ["domain", "descriptors", "apilimits"];
@@ -92,7 +90,7 @@ fn text_of<'y>(file: &Pair<'y, '_>) -> Text<'y> {
 }
 
 fn is_meant_as_rules(text: &Text) -> bool {
-    let Ok(documents) = yaml::parse(text) else {
+    let Ok(documents) = yaml::parse(text, YAML_BOUNDS) else {
         // With no tree to look at, a field's name at the start of a line will do.
         let starts_field = |line: &str| {
             let line = line.trim_start_matches(['{', ' ', '\t', '"']);
@@ -102,37 +100,4 @@ fn is_meant_as_rules(text: &Text) -> bool {
     };
     let has_field = |document: &Yaml| RULE_FILE_FIELDS.iter().any(|it| document.get(it).is_some());
     documents.iter().any(has_field)
-}
-
-/// A block under `|` has lines of its own in the manifest. Any other text is named by its key.
-fn origin_of(file: &Pair, lines: &[&str], outer: &Origin) -> Origin {
-    let lines_before = file.name.at.line;
-    let following = lines.get(lines_before as usize..).unwrap_or_default();
-    let indentation = match file.value.text() {
-        Some(text) => block_indentation(text, following),
-        None => return Origin::whole(&outer.file),
-    };
-    match indentation {
-        Some(indentation) => Origin {
-            file: outer.file.clone(),
-            lines_before,
-            indentation,
-        },
-        None => {
-            let name = file.name.text().unwrap_or_default();
-            Origin::whole(&format!("{} ({name})", outer.file))
-        }
-    }
-}
-
-/// How far `text` is indented, if `lines` start with it.
-fn block_indentation(text: &str, lines: &[&str]) -> Option<u32> {
-    let mut indentation = None;
-    for (index, inner) in text.lines().enumerate() {
-        let before = lines.get(index)?.strip_suffix(inner)?;
-        if !inner.is_empty() {
-            indentation = before.len().try_into().ok();
-        }
-    }
-    indentation
 }

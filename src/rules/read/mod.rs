@@ -2,20 +2,14 @@
 
 mod catalog;
 pub(super) mod document;
-mod encoding;
 pub(super) mod fields;
 mod manifest;
-pub(super) mod reader;
 pub(super) mod schema;
-mod syntax;
 mod values;
-pub(super) mod yaml;
 
-use self::{
-    document::{decode, domains, is_resource, parse},
-    reader::Origin,
-};
+use self::document::{decode, domains, parse};
 use super::{File, LoadOptions, spec::Draft};
+use crate::yaml::{Origin, is_resource};
 
 /// Adds a file's domains to the draft.
 pub(super) fn file(file: &File, options: &LoadOptions, draft: &mut Draft) {

@@ -5,14 +5,11 @@ use std::time::Duration;
 use jiff::tz::{self, TimeZone};
 use serde_json::{Map, Number, Value as Json};
 
-use super::{
-    reader::{Field, Reader},
-    yaml::{self, Value, Yaml},
-};
 use crate::{
     algorithm::StartsOn,
     model::Unit,
-    rules::{nearest, spec::Stated},
+    rules::spec::Stated,
+    yaml::{self, Field, Reader, Value, Yaml, nearest},
 };
 
 /// Envoy refuses replies that nest past 100 messages, and a level of metadata takes three.

@@ -10,6 +10,7 @@ mod writing;
 use proptest::prelude::*;
 
 use super::*;
+use crate::yaml::Diagnostic;
 use crate::{
     model::Descriptor,
     testing::{mutated, seeded},

@@ -8,12 +8,13 @@ use serde_json::Value;
 
 use self::yaml::Lines;
 use super::{
-    Diagnostics, LoadOptions, compile,
+    LoadOptions, compile,
     keys::DomainKeys,
     matcher::Matching,
     read::fields::{FieldDef, KEY_FIELDS, LIMIT_FIELDS, RULE_FIELDS},
     spec::{self, Draft},
 };
+use crate::yaml::Diagnostics;
 
 #[derive(Default)]
 pub(crate) struct Written {

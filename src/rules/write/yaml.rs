@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::{model::text::printable_json, rules::read::yaml::boolean};
+use crate::{model::text::printable_json, yaml::boolean};
 
 #[derive(Default)]
 pub(super) struct Lines {

@@ -12,7 +12,8 @@ use super::{
 };
 use crate::{
     admin::ListedRule,
-    rules::{Diagnostic, Place, RuleError},
+    rules::RuleError,
+    yaml::{Diagnostic, Place},
 };
 
 #[derive(Args, Default)]

@@ -9,11 +9,12 @@ use std::{
 use super::common::variables;
 use crate::{
     limiter,
-    rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules},
+    rules::{File, LoadOptions, Overlay, RuleError, Rules},
     server::{
         settings,
         source::{FileLocation, read_file},
     },
+    yaml::Diagnostic,
 };
 
 pub(super) struct RuleFiles {

@@ -15,8 +15,9 @@ use super::content::Content;
 use crate::{
     limiter::{Active, Limiter},
     model::SECOND,
-    rules::{Diagnostic, File, LoadOptions, Overlay, RuleError, Rules, Written},
+    rules::{File, LoadOptions, Overlay, RuleError, Rules, Written},
     store::health::{Needs, Pool},
+    yaml::Diagnostic,
 };
 
 /// How many of one load's errors, and of its warnings, go to the log. The status page has the rest.

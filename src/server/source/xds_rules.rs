@@ -15,10 +15,11 @@ use prost::Message;
 use crate::{
     model::Unit,
     rules::{
-        Diagnostics, MAX_DEPTH, Place, is_marker,
+        MAX_DEPTH, is_marker,
         spec::{self, Stated},
     },
     server::protobuf,
+    yaml::{Diagnostics, Place},
 };
 
 pub(super) const TYPE_URL: &str =

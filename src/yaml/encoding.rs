@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 
-pub(in crate::rules) struct Text<'a> {
+pub(crate) struct Text<'a> {
     pub content: Cow<'a, str>,
     /// Some bytes were not valid, and now read U+FFFD. That is harmless in a comment alone.
     pub lossy: bool,
 }
 
-pub(super) fn decode(bytes: &[u8]) -> Text<'_> {
+pub(crate) fn decode(bytes: &[u8]) -> Text<'_> {
     match bytes {
         [0xEF, 0xBB, 0xBF, rest @ ..] => utf8(rest),
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),

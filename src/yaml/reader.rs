@@ -2,30 +2,23 @@
 //!
 //! Each reader gives `None` for a field that is null, and also after it has reported a mistake.
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::{fmt::Display, time::Duration};
 
 use super::{
-    syntax::Position,
-    yaml::{self, Value, Yaml},
+    Diagnostics, Origin, Place,
+    suggest::{hint, nearest, suggestion},
+    tree::{self, Value, Yaml},
 };
-use crate::{
-    algorithm::Limit,
-    model::duration,
-    rules::{
-        Diagnostics, Place,
-        diagnostic::{hint, suggestion},
-        nearest,
-    },
-};
+use crate::{algorithm::Limit, model::duration};
 
 /// One kind of mapping, and the fields that it takes.
-pub(in crate::rules) struct MappingFields {
+pub(crate) struct MappingFields {
     pub name: &'static str,
     pub fields: &'static [&'static str],
 }
 
 #[derive(Clone, Copy)]
-pub(in crate::rules) struct Field<'y> {
+pub(crate) struct Field<'y> {
     pub name: &'static str,
     pub value: &'y Yaml<'y>,
     /// It came through a `<<`, so it may be stated again.
@@ -39,7 +32,7 @@ impl Field<'_> {
 }
 
 /// The known fields of one mapping, each once.
-pub(in crate::rules) struct Fields<'y> {
+pub(crate) struct Fields<'y> {
     present: Vec<Field<'y>>,
     /// What unknown fields were probably meant to be.
     misspelt: Vec<&'static str>,
@@ -65,32 +58,7 @@ impl<'y> Fields<'y> {
     }
 }
 
-/// The file that a text stands in, and how far into it, for a text within a ConfigMap.
-pub(in crate::rules) struct Origin {
-    pub file: Arc<str>,
-    pub lines_before: u32,
-    pub indentation: u32,
-}
-
-impl Origin {
-    pub fn whole(file: &str) -> Self {
-        Self {
-            file: file.into(),
-            lines_before: 0,
-            indentation: 0,
-        }
-    }
-
-    pub(super) fn place(&self, at: Position) -> Place {
-        Place {
-            file: self.file.clone(),
-            line: at.line.saturating_add(self.lines_before),
-            column: at.column.saturating_add(self.indentation),
-        }
-    }
-}
-
-pub(in crate::rules) struct Reader<'r> {
+pub(crate) struct Reader<'r> {
     origin: &'r Origin,
     /// A key's options are often put beside the key, so every mapping says where they belong.
     key: &'r MappingFields,
@@ -301,7 +269,7 @@ impl<'r> Reader<'r> {
     }
 
     pub fn flag(&mut self, field: Field) -> Option<bool> {
-        let flag = field.value.text().and_then(yaml::boolean);
+        let flag = field.value.text().and_then(tree::boolean);
         if flag.is_none() {
             self.expected(field, "true or false");
         }
@@ -315,7 +283,7 @@ impl<'r> Reader<'r> {
     pub fn count(&mut self, field: Field) -> Option<u64> {
         let text = field.value.text().unwrap_or_default();
         let number = match &field.value.value {
-            Value::Plain(_) => yaml::integer(text).and_then(|number| number.try_into().ok()),
+            Value::Plain(_) => tree::integer(text).and_then(|number| number.try_into().ok()),
             _ => text.trim().replace('_', "").parse().ok(),
         };
         let most = Limit::MAX_REQUESTS;

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::model::text;
 
-/// How many errors, and how many warnings, one load reports. The rest are only counted.
+/// How many findings of each level one load reports. The rest are only counted.
 const MOST_REPORTED: usize = 1_000;
 /// Messages quote the input, which can be of any length.
 const LONGEST_MESSAGE: usize = 600;
@@ -113,11 +113,21 @@ impl Bounded {
     }
 }
 
+#[derive(Debug, Default, Serialize)]
+pub(crate) struct Findings {
+    pub errors: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
+    /// What may well be meant, or cannot be known.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<Diagnostic>,
+}
+
 /// What one load has found so far.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Diagnostics {
     errors: Bounded,
     warnings: Bounded,
+    notes: Bounded,
     /// The errors that quote stray text, each with its form that does not.
     discreet: Vec<(Diagnostic, Diagnostic)>,
 }
@@ -129,7 +139,7 @@ impl Diagnostics {
 
     /// For text that stands where none belongs, and so may be a value that has lost its place.
     /// `message` is given the words that stand for it.
-    pub(super) fn stray_text(
+    pub(crate) fn stray_text(
         &mut self,
         place: &Place,
         text: &str,
@@ -146,7 +156,7 @@ impl Diagnostics {
     }
 
     /// Which keys are secret is known only once all has been read.
-    pub(super) fn hide_stray_text(&mut self) {
+    pub(crate) fn hide_stray_text(&mut self) {
         for (quoting, discreet) in std::mem::take(&mut self.discreet) {
             if self.errors.kept.remove(&quoting) {
                 self.errors.kept.insert(discreet);
@@ -158,95 +168,27 @@ impl Diagnostics {
         self.warnings.add(place, message);
     }
 
+    pub fn note(&mut self, place: &Place, message: impl fmt::Display) {
+        self.notes.add(place, message);
+    }
+
     pub fn has_errors(&self) -> bool {
         !self.errors.kept.is_empty()
     }
 
-    pub(super) fn into_first_error(self) -> Option<Diagnostic> {
+    pub(crate) fn into_first_error(self) -> Option<Diagnostic> {
         self.errors.kept.into_iter().next()
     }
 
-    pub(super) fn into_warnings(self) -> Vec<Diagnostic> {
+    pub(crate) fn into_warnings(self) -> Vec<Diagnostic> {
         self.warnings.into_list()
     }
 
-    /// The warnings, unless there are errors.
-    pub(super) fn finish(self) -> Result<Vec<Diagnostic>, RuleError> {
-        let errors = self.errors.into_list();
-        let warnings = self.warnings.into_list();
-        if errors.is_empty() {
-            Ok(warnings)
-        } else {
-            Err(RuleError { errors, warnings })
+    pub fn into_findings(self) -> Findings {
+        Findings {
+            errors: self.errors.into_list(),
+            warnings: self.warnings.into_list(),
+            notes: self.notes.into_list(),
         }
-    }
-}
-
-/// Why rules did not load.
-///
-/// It displays every mistake, one a line, as `file:line:column: message`.
-///
-/// ```
-/// let error = headgate::Rules::from_yaml("domain: shop\ndescriptor: []").unwrap_err();
-/// assert!(error.to_string().starts_with("rules:2:1: "));
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{}", Vec::from_iter(errors.iter().map(ToString::to_string)).join("\n"))]
-pub struct RuleError {
-    pub(crate) errors: Vec<Diagnostic>,
-    pub(crate) warnings: Vec<Diagnostic>,
-}
-
-impl RuleError {
-    /// A file or a source that could not be read at all.
-    pub(crate) fn unreadable(name: impl Into<Arc<str>>, cause: impl fmt::Display) -> Self {
-        Self {
-            errors: vec![Diagnostic {
-                place: Place::whole(name),
-                message: cause.to_string(),
-            }],
-            warnings: Vec::new(),
-        }
-    }
-}
-
-/// The candidate that `typed` is most likely a slip for.
-pub(crate) fn nearest<'a>(
-    typed: &str,
-    candidates: impl IntoIterator<Item = &'a str>,
-) -> Option<&'a str> {
-    // Edit distance is quadratic, and nobody mistypes a longer name by a few letters.
-    const LONGEST: usize = 100;
-    if typed.len() > LONGEST {
-        return None;
-    }
-    let fold = |text: &str| text.to_lowercase().replace(['_', '-', ' '], "");
-    let typed = fold(typed);
-    let near = candidates.into_iter().filter_map(|candidate| {
-        if candidate.len() > LONGEST {
-            return None;
-        }
-        let distance = strsim::osa_distance(&typed, &fold(candidate));
-        let allowed = (typed.len().max(candidate.len()) / 3).max(1);
-        (distance <= allowed).then_some((distance, candidate))
-    });
-    near.min().map(|(_, candidate)| candidate)
-}
-
-/// `; did you mean …?` if a candidate is near, and otherwise nothing.
-pub(super) fn suggestion<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
-    match nearest(typed, candidates) {
-        Some(meant) => format!("; did you mean `{meant}`?"),
-        None => String::new(),
-    }
-}
-
-/// A suggestion if there is one, and otherwise the list of candidates.
-pub(super) fn hint(typed: &str, candidates: &[&str]) -> String {
-    let suggestion = suggestion(typed, candidates.iter().copied());
-    if suggestion.is_empty() {
-        format!("; expected one of: {}", candidates.join(", "))
-    } else {
-        suggestion
     }
 }

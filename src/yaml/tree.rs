@@ -9,23 +9,30 @@ use granit_parser::{Event, Options, Parser, ScalarStyle};
 
 use super::{
     encoding::Text,
-    syntax::{self, MAX_WEIGHT, Position, Problem, SyntaxError},
+    syntax::{self, Depth, Position, Problem, SyntaxError},
 };
-use crate::rules::MAX_DEPTH;
 
-/// A level of rules is a list and a mapping; the rest is room for a limit or metadata.
-const MAX_NESTING: usize = 2 * MAX_DEPTH + 64;
 /// Long text weighs as much as several nodes.
 const BYTES_PER_NODE: usize = 32;
 
+/// How large a text may be, once its aliases are expanded.
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    pub nodes: usize,
+    /// Of lists and mappings.
+    pub nesting: usize,
+    /// The limit of nesting, in the words of the file's own format.
+    pub depth: Depth,
+}
+
 #[derive(Clone, Debug)]
-pub(in crate::rules) struct Yaml<'a> {
+pub(crate) struct Yaml<'a> {
     pub at: Position,
     pub value: Value<'a>,
 }
 
 #[derive(Clone, Debug)]
-pub(in crate::rules) enum Value<'a> {
+pub(crate) enum Value<'a> {
     Null,
     /// Unquoted, so it may also be read as a number or a boolean.
     Plain(Cow<'a, str>),
@@ -36,7 +43,7 @@ pub(in crate::rules) enum Value<'a> {
 }
 
 /// One name and value of a mapping.
-pub(super) struct Pair<'y, 'a> {
+pub(crate) struct Pair<'y, 'a> {
     pub name: &'y Yaml<'a>,
     pub value: &'y Yaml<'a>,
     /// It came through a `<<`.
@@ -60,7 +67,7 @@ impl<'a> Yaml<'a> {
     }
 
     /// A mapping's pairs with `<<` resolved. Of two with one name, the later one holds.
-    pub(super) fn pairs(&self) -> Option<Vec<Pair<'_, 'a>>> {
+    pub(crate) fn pairs(&self) -> Option<Vec<Pair<'_, 'a>>> {
         let Value::Map(items) = &self.value else {
             return None;
         };
@@ -137,8 +144,8 @@ struct Open {
     tallest_item: usize,
 }
 
-#[derive(Default)]
 struct TreeBuilder<'a> {
+    bounds: Bounds,
     /// The documents, and then the items of all that is open.
     items: Vec<Yaml<'a>>,
     open: Vec<Open>,
@@ -149,11 +156,11 @@ struct TreeBuilder<'a> {
 impl<'a> TreeBuilder<'a> {
     fn account(&mut self, size: Extent) -> Result<(), Problem> {
         self.weight += size.weight;
-        if self.weight > MAX_WEIGHT {
-            return Err(Problem::TooLarge);
+        if self.weight > self.bounds.nodes {
+            return Err(Problem::TooLarge(self.bounds.nodes));
         }
-        if self.open.len() + size.height > MAX_NESTING {
-            return Err(Problem::TooDeep);
+        if self.open.len() + size.height > self.bounds.nesting {
+            return Err(Problem::TooDeep(self.bounds.depth));
         }
         Ok(())
     }
@@ -258,16 +265,22 @@ impl<'a> TreeBuilder<'a> {
     }
 }
 
-pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, SyntaxError> {
+pub(crate) fn parse<'a>(text: &'a Text<'a>, bounds: Bounds) -> Result<Vec<Yaml<'a>>, SyntaxError> {
     let source: &str = &text.content;
     syntax::check(source)?;
     let mut options = Options::default();
-    options.flow_nesting_limit = MAX_NESTING + 1;
-    options.block_nesting_limit = MAX_NESTING + 1;
+    options.flow_nesting_limit = bounds.nesting + 1;
+    options.block_nesting_limit = bounds.nesting + 1;
 
-    let mut builder = TreeBuilder::default();
+    let mut builder = TreeBuilder {
+        bounds,
+        items: Vec::new(),
+        open: Vec::new(),
+        anchors: HashMap::new(),
+        weight: 0,
+    };
     for event in Parser::new_from_str_with_options(source, options) {
-        let (event, span) = event.map_err(|error| syntax::explain(source, &error))?;
+        let (event, span) = event.map_err(|error| syntax::explain(source, &error, bounds.depth))?;
         let at = Position::from(&span.start);
         let taken = builder.take(event, at, text.lossy);
         taken.map_err(|problem| problem.at(at))?;
@@ -276,7 +289,7 @@ pub(super) fn parse<'a>(text: &'a Text<'a>) -> Result<Vec<Yaml<'a>>, SyntaxError
 }
 
 /// As YAML 1.1 spells it.
-pub(in crate::rules) fn boolean(text: &str) -> Option<bool> {
+pub(crate) fn boolean(text: &str) -> Option<bool> {
     match text {
         "y" | "Y" | "yes" | "Yes" | "YES" => Some(true),
         "true" | "True" | "TRUE" | "on" | "On" | "ON" => Some(true),
@@ -287,7 +300,7 @@ pub(in crate::rules) fn boolean(text: &str) -> Option<bool> {
 }
 
 /// As YAML 1.1 spells it, so a leading zero means octal.
-pub(super) fn integer(text: &str) -> Option<i128> {
+pub(crate) fn integer(text: &str) -> Option<i128> {
     let sign = if text.starts_with('-') { -1 } else { 1 };
     let unsigned = text.strip_prefix(['-', '+']).unwrap_or(text);
     if !unsigned.starts_with(|c: char| c.is_ascii_digit()) {

@@ -2,20 +2,19 @@
 
 use granit_parser::{ErrorKind, Marker, ScanError};
 
-use crate::rules::MAX_DEPTH;
-
-/// A file's size once aliases are expanded, in nodes. 100,000 rules take about a million.
-pub(super) const MAX_WEIGHT: usize = 5_000_000;
+/// A number, and what it counts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Depth(pub usize, pub &'static str);
 
 /// Both count from 1.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::rules) struct Position {
+pub(crate) struct Position {
     pub line: u32,
     pub column: u32,
 }
 
 impl Position {
-    pub(super) fn new(line: usize, column: usize) -> Self {
+    pub(crate) fn new(line: usize, column: usize) -> Self {
         Self {
             line: line.try_into().unwrap_or(u32::MAX),
             column: column.try_into().unwrap_or(u32::MAX),
@@ -23,7 +22,7 @@ impl Position {
     }
 
     /// The position of the character at a byte offset.
-    pub(super) fn of(source: &str, offset: usize) -> Self {
+    pub(crate) fn of(source: &str, offset: usize) -> Self {
         let lines = source[..offset].split('\n');
         let last = lines.clone().next_back().unwrap_or_default();
         Self::new(lines.count(), last.chars().count() + 1)
@@ -36,20 +35,20 @@ impl From<&Marker> for Position {
     }
 }
 
-pub(super) struct SyntaxError {
+pub(crate) struct SyntaxError {
     pub at: Position,
     pub problem: Problem,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Problem {
-    #[error("nested too deep: the depth limit is {MAX_DEPTH} levels of rules")]
-    TooDeep,
+pub(crate) enum Problem {
+    #[error("nested too deep: the depth limit is {} {}", .0.0, .0.1)]
+    TooDeep(Depth),
     #[error(
         "the file is too large: \
-         with its aliases expanded it passes the limit of {MAX_WEIGHT} YAML nodes"
+         with its aliases expanded it passes the limit of {0} YAML nodes"
     )]
-    TooLarge,
+    TooLarge(usize),
     #[error("a NUL byte: this is not a UTF-8 or UTF-16 text file")]
     Nul,
     #[error("this text is not valid UTF-8; save the file as UTF-8")]
@@ -78,7 +77,7 @@ impl Problem {
 }
 
 /// Finds what the parser would misread without a word.
-pub(super) fn check(source: &str) -> Result<(), SyntaxError> {
+pub(crate) fn check(source: &str) -> Result<(), SyntaxError> {
     // The parser would take a NUL for the end of the file, and drop the rest.
     if let Some(offset) = source.find('\0') {
         return Err(Problem::Nul.at(Position::of(source, offset)));
@@ -134,10 +133,10 @@ fn string_length(bytes: &[u8]) -> usize {
 }
 
 /// The parser's error, or a plainer one.
-pub(super) fn explain(source: &str, error: &ScanError) -> SyntaxError {
+pub(crate) fn explain(source: &str, error: &ScanError, depth: Depth) -> SyntaxError {
     let at = Position::from(error.marker());
     if matches!(error.kind(), ErrorKind::RecursionLimitExceeded) {
-        return Problem::TooDeep.at(at);
+        return Problem::TooDeep(depth).at(at);
     }
     if let Some(offset) = comment_in_json(source, true) {
         return Problem::Comment.at(Position::of(source, offset));

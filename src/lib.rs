@@ -47,6 +47,8 @@
 #[cfg(feature = "server")]
 mod admin;
 mod algorithm;
+#[cfg(feature = "server")]
+mod envoy;
 #[cfg(feature = "tower")]
 mod layer;
 mod limiter;

@@ -2,23 +2,27 @@
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{
-    limiter::{Match, Options, Planner, Purpose, Row},
-    model::{Clock, Descriptor, Request, text::on_one_line},
-    rules::{NodeId, Rules},
+    limiter::{Limiter, Match, Planner, Purpose, Row, exceptions::Listed},
+    model::{Descriptor, Micros, Request, text::on_one_line},
+    rules::{NodeId, Rules, secret},
 };
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Explanation {
     domain: String,
-    descriptors: Vec<Explained>,
+    pub descriptors: Vec<Explained>,
 }
 
-#[derive(Serialize)]
-struct Explained {
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Explained {
+    /// As it is matched.
     descriptor: String,
+    /// As it came, if that differs. Secrets are hashed in both.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sent: Option<String>,
     /// How the domain's `keys` read its entries.
     keys: Vec<String>,
     walk: Vec<Level>,
@@ -31,24 +35,26 @@ struct Explained {
     replaces: Vec<Rule>,
     replaced_by: Vec<Rule>,
     counter: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    exception: Option<Listed>,
     /// Why there is no limit.
     reasons: Vec<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 struct Level {
     entry: String,
     matched: Option<Matched>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 struct Matched {
     rule: String,
-    by: &'static str,
+    by: String,
     source: String,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 struct Rule {
     rule: String,
     source: String,
@@ -65,24 +71,14 @@ struct Explainer<'a> {
     rules: &'a Rules,
     request: &'a Request,
     root: Option<NodeId>,
+    now: Micros,
     /// The distinct rules that the request reached.
     reached: Vec<NodeId>,
 }
 
-pub(crate) fn explain(
-    rules: &Rules,
-    options: &Options,
-    request: &Request,
-    clock: &Clock,
-) -> Explanation {
-    let planner = Planner {
-        rules,
-        exceptions: None,
-        options,
-        clock,
-    };
-    let plan = planner.plan(request, Purpose::Explain);
-    let request = &*plan.request;
+pub(crate) fn explain(planner: &Planner, stated: &Request) -> Explanation {
+    let plan = planner.plan(stated, Purpose::Explain);
+    let (rules, request) = (planner.rules, &*plan.request);
     let mut reached: Vec<_> = plan.rows.iter().filter_map(|row| row.found.rule).collect();
     reached.sort_unstable();
     reached.dedup();
@@ -90,23 +86,51 @@ pub(crate) fn explain(
         rules,
         request,
         root: rules.domain(&request.domain),
+        now: planner.clock.now(),
         reached,
     };
     let rows = request.descriptors.iter().zip(&plan.rows);
     Explanation {
         domain: request.domain.clone(),
         descriptors: rows
-            .map(|(descriptor, row)| explainer.descriptor(descriptor, row))
+            .zip(&stated.descriptors)
+            .map(|((descriptor, row), stated)| explainer.descriptor(stated, descriptor, row))
             .collect(),
     }
 }
 
+/// A sentence for each descriptor that meets no limit.
+pub(crate) fn why_unlimited(limiter: &Limiter, request: &Request) -> Vec<String> {
+    let Ok((active, plan)) = limiter.plan(request, Purpose::Usage) else {
+        return Vec::new();
+    };
+    let rows = plan.request.descriptors.iter().zip(&plan.rows);
+    let unlimited = rows.filter(|(_, row)| row.part.is_none() && !row.found.unlimited);
+    let sentence = |(descriptor, _): (&Descriptor, _)| {
+        let reasons = active
+            .rules
+            .why_no_limit(&request.domain, &descriptor.entries);
+        format!("`{descriptor}` reaches no limit: {}", reasons.join("; "))
+    };
+    unlimited.map(sentence).collect()
+}
+
+impl Explained {
+    pub fn as_sent(&self) -> &str {
+        self.sent.as_deref().unwrap_or(&self.descriptor)
+    }
+}
+
 impl Explainer<'_> {
-    fn descriptor(&self, descriptor: &Descriptor, row: &Row) -> Explained {
+    fn descriptor(&self, stated: &Descriptor, descriptor: &Descriptor, row: &Row) -> Explained {
         let (found, charge) = (&row.found, row.charge());
         let limits = charge.iter().flat_map(|charge| &charge.policy.limits);
         Explained {
             descriptor: descriptor.to_string(),
+            sent: Some(self.without_secrets(stated, descriptor))
+                .filter(|it| it.entries != descriptor.entries)
+                .map(|it| it.to_string()),
+            exception: row.exception.as_ref().map(|it| it.listed(self.now)),
             keys: self.key_options(descriptor),
             walk: self.walk(descriptor, found),
             rule: found.rule.map(|id| self.rule(id)),
@@ -117,6 +141,18 @@ impl Explainer<'_> {
             counter: charge.map(|it| String::from_utf8_lossy(it.key()).into_owned()),
             reasons: self.reasons(descriptor, found),
         }
+    }
+
+    /// `prepared` has the hashes, but for that of a lease's name.
+    fn without_secrets(&self, stated: &Descriptor, prepared: &Descriptor) -> Descriptor {
+        let mut shown = stated.clone();
+        for (position, entry) in shown.entries.iter_mut().enumerate() {
+            if self.rules.is_secret(&self.request.domain, entry) {
+                let hashed = prepared.entries.get(position).map(|it| it.value.clone());
+                entry.value = hashed.unwrap_or_else(|| secret::hash(&entry.value));
+            }
+        }
+        shown
     }
 
     fn key_options(&self, descriptor: &Descriptor) -> Vec<String> {
@@ -143,7 +179,7 @@ impl Explainer<'_> {
                 entry: entry.to_string(),
                 matched: node.map(|node| Matched {
                     rule: node.label(),
-                    by: node.matcher.name(),
+                    by: node.matcher.name().into(),
                     source: node.place.short(),
                 }),
             });
@@ -214,13 +250,16 @@ impl fmt::Display for Explained {
         }
         if let Some(rule) = &self.rule {
             line("rule", rule)?;
-        } else {
+        } else if self.exception.is_none() {
             for limit in &self.limits {
                 line("override", limit)?;
             }
         }
         for limit in self.limits.iter().filter(|_| self.resized) {
             line("resized to", limit)?;
+        }
+        if let Some(exception) = &self.exception {
+            line("exception", &exception.summary())?;
         }
         for rule in &self.replaces {
             line("replaces", rule)?;

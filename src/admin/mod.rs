@@ -11,7 +11,7 @@ mod rules;
 mod unmatched;
 mod usage;
 
-pub(crate) use explain::explain;
+pub(crate) use explain::{Explained, Explanation, explain, why_unlimited};
 pub(crate) use follower::Follower;
 pub(crate) use granted::{Granted, add_counts};
 pub(crate) use order::{ExceptionError, Order};

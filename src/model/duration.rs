@@ -41,6 +41,24 @@ impl fmt::Display for Compact {
     }
 }
 
+/// Writes seconds in their two largest units, as `8h 31m`.
+pub(crate) struct Rounded(pub u64);
+
+impl fmt::Display for Rounded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MINUTE: u64 = 60;
+        const HOUR: u64 = 60 * MINUTE;
+        const DAY: u64 = 24 * HOUR;
+        let seconds = self.0;
+        match seconds {
+            0..MINUTE => write!(f, "{seconds}s"),
+            MINUTE..HOUR => write!(f, "{}m {}s", seconds / MINUTE, seconds % MINUTE),
+            HOUR..DAY => write!(f, "{}h {}m", seconds / HOUR, seconds % HOUR / MINUTE),
+            DAY.. => write!(f, "{}d {}h", seconds / DAY, seconds % DAY / HOUR),
+        }
+    }
+}
+
 pub(crate) fn parse(text: &str) -> Option<Duration> {
     let mut rest = text.strip_prefix('+').unwrap_or(text);
     if rest == "0" {
@@ -70,6 +88,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_rounded_duration_has_its_two_largest_units() {
+        let seconds = [0, 59, 60, 3_599, 30_675, 86_400, 200_000];
+        let expected = ["0s", "59s", "1m 0s", "59m 59s", "8h 31m", "1d 0h", "2d 7h"];
+        assert_eq!(seconds.map(|it| Rounded(it).to_string()), expected);
+    }
     use crate::testing::seeded;
 
     #[test]

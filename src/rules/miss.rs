@@ -95,7 +95,7 @@ impl Rules {
     }
 
     /// Every entry matched, and the last reached this rule.
-    fn why_no_limit_at(&self, reached: NodeId) -> String {
+    pub(super) fn why_no_limit_at(&self, reached: NodeId) -> String {
         let label = self.label(reached);
         let keys = self.keys_below(reached);
         if keys.is_empty() {
@@ -106,7 +106,7 @@ impl Rules {
     }
 
     /// No rule below `reached` takes the entry.
-    fn why_not_taken(&self, reached: NodeId, entry: &Entry) -> Vec<String> {
+    pub(super) fn why_not_taken(&self, reached: NodeId, entry: &Entry) -> Vec<String> {
         let Entry { key, value } = entry;
         let after = match self.node(reached).parent {
             None => "at the top level".to_owned(),

@@ -21,6 +21,8 @@ mod miss;
 mod numbering;
 mod overlay;
 mod prepare;
+#[cfg(feature = "server")]
+mod reach;
 mod read;
 pub(crate) mod secret;
 pub(crate) mod spec;
@@ -38,7 +40,9 @@ pub(crate) use input::{
 pub(crate) use keys::is_marker;
 pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;
-pub(crate) use read::schema::schema;
+#[cfg(feature = "server")]
+pub(crate) use reach::{EntryShape, Reach, Reached, Shape, Values};
+pub(crate) use read::schema::{duration_schema, overlay_schema, schema};
 pub(crate) use spec::Numbering;
 pub use tree::Rules;
 pub(crate) use tree::{Action, RuleNode};

@@ -95,6 +95,16 @@ impl Rules {
         changes
     }
 
+    /// The rule below `parent` that takes an entry as a client sends it.
+    pub(super) fn step_unprepared(&self, parent: NodeId, entry: &Entry) -> Option<NodeId> {
+        let options = self.node(parent).key_options(&entry.key, &entry.value);
+        let value = self.matched(Some(parent), entry, options);
+        match options.secret {
+            true => self.step_by_secret(parent, &entry.key, &value, &secret::hash(&value)),
+            false => self.step(parent, &entry.key, &value),
+        }
+    }
+
     /// The spelling that is matched. Under a prefix, a translated client is its IPv4 address, unless
     /// a rule names its IPv6 address.
     fn matched<'e>(

@@ -13,7 +13,7 @@ const HASH_BYTES: usize = 16;
 /// A tag only has to tell apart the rules of one level.
 const TAG_BYTES: usize = 8;
 
-pub(super) fn hash(value: &str) -> String {
+pub(crate) fn hash(value: &str) -> String {
     let digest = Sha256::digest(value);
     format!("{PREFIX}{}", hex::encode(&digest[..HASH_BYTES]))
 }

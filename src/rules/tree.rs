@@ -210,6 +210,14 @@ impl Rules {
         options.unwrap_or_default()
     }
 
+    /// In a domain that is not known, a key is secret if it is in any.
+    pub(crate) fn is_secret(&self, domain: &str, entry: &Entry) -> bool {
+        match self.domain(domain) {
+            Some(_) => self.key_options(domain, entry).secret,
+            None => self.secret_keys.get(&entry.key, &entry.value).secret,
+        }
+    }
+
     /// The names of the keys that have become secret since `old`, in any domain.
     pub(crate) fn secrets_since(&self, old: &Self) -> BTreeSet<String> {
         let mut names = BTreeSet::new();

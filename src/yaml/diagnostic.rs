@@ -11,7 +11,7 @@ const MOST_REPORTED: usize = 1_000;
 /// Messages quote the input, which can be of any length.
 const LONGEST_MESSAGE: usize = 600;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub(crate) struct Place {
     pub file: Arc<str>,
     /// From 1, or 0 where the source has no lines.
@@ -170,6 +170,11 @@ impl Diagnostics {
 
     pub fn note(&mut self, place: &Place, message: impl fmt::Display) {
         self.notes.add(place, message);
+    }
+
+    /// Whether further errors are only counted.
+    pub fn is_full(&self) -> bool {
+        self.errors.kept.len() == MOST_REPORTED
     }
 
     pub fn has_errors(&self) -> bool {

@@ -10,7 +10,7 @@ mod tree;
 
 pub(crate) use diagnostic::{Diagnostic, Diagnostics, Findings, Place};
 pub(crate) use encoding::{Text, decode};
-pub(crate) use origin::{Origin, is_resource, origin_of};
+pub(crate) use origin::{Origin, is_resource, origin_of, resources};
 pub(crate) use reader::{Field, Fields, MappingFields, Reader};
 pub(crate) use suggest::{hint, nearest, suggestion};
 pub(crate) use syntax::{Depth, Position, Problem, SyntaxError};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Pair, Place, Yaml, syntax::Position};
+use super::{Pair, Place, Value, Yaml, syntax::Position};
 
 /// The file that a text stands in, and how far into it, for a text within a ConfigMap.
 #[derive(Clone)]
@@ -34,6 +34,14 @@ impl Origin {
 pub(crate) fn is_resource(document: &Yaml) -> bool {
     let has = |name| document.get(name).is_some();
     has("kind") && (has("apiVersion") || has("metadata"))
+}
+
+/// A document, or the resources in it if it is a list of them, as `kubectl get` prints.
+pub(crate) fn resources<'y>(document: &'y Yaml<'y>) -> Vec<&'y Yaml<'y>> {
+    match document.get("items").map(|items| &items.value) {
+        Some(Value::List(items)) => items.iter().flat_map(resources).collect(),
+        _ => vec![document],
+    }
 }
 
 /// A block under `|` has lines of its own in the manifest. Any other text is named by its key.

@@ -25,7 +25,12 @@ pub(crate) struct Field<'y> {
     is_merged: bool,
 }
 
-impl Field<'_> {
+impl<'y> Field<'y> {
+    /// For an item of its list, or a value of its mapping.
+    pub fn with_value(self, value: &'y Yaml<'y>) -> Self {
+        Self { value, ..self }
+    }
+
     pub fn has_value(&self) -> bool {
         !self.value.is_null()
     }

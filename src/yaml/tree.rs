@@ -96,11 +96,30 @@ impl<'a> Yaml<'a> {
         Some(merged)
     }
 
+    /// The pair of a mapping that holds for a name. It allocates only where there is a `<<`.
+    pub fn find(&self, is_wanted: impl Fn(&str) -> bool) -> Option<Pair<'_, 'a>> {
+        let Value::Map(items) = &self.value else {
+            return None;
+        };
+        let mut has_merge = false;
+        for [name, value] in items.as_chunks().0.iter().rev() {
+            if merge_sources(name, value).is_some() {
+                has_merge = true;
+            } else if name.text().is_some_and(&is_wanted) {
+                return Some(Pair {
+                    name,
+                    value,
+                    is_merged: false,
+                });
+            }
+        }
+        let mut pairs = has_merge.then(|| self.pairs())??.into_iter();
+        pairs.rfind(|pair| pair.name.text().is_some_and(&is_wanted))
+    }
+
     /// The value of a mapping's field.
     pub fn get(&self, name: &str) -> Option<&Yaml<'a>> {
-        let mut pairs = self.pairs()?.into_iter();
-        let pair = pairs.rfind(|pair| pair.name.text() == Some(name))?;
-        Some(pair.value)
+        self.find(|own| own == name).map(|pair| pair.value)
     }
 
     /// What the node is, for a message.

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     algorithm::{Answer, Leasing, Limit, Policy, Reading},
-    model::{Descriptor, Entry, Micros, SECOND, Unit},
+    model::{Descriptor, Entry, Micros, SECOND, Unit, duration::Rounded},
     rules::{NodeId, Rules},
     store::Charge,
 };
@@ -114,6 +114,23 @@ pub(crate) struct Listed {
     pub expires_in_seconds: Option<u64>,
     /// Why it has no effect under the rules in force, or may not have the one that was meant.
     pub problem: Option<String>,
+}
+
+impl Listed {
+    /// Its limit, its end and its note.
+    pub fn summary(&self) -> String {
+        let mut text = self.limit.clone();
+        if self.shared {
+            text += ", for all who share the counter";
+        }
+        if let Some(seconds) = self.expires_in_seconds {
+            text += &format!(", ends in {}", Rounded(seconds));
+        }
+        if let Some(note) = &self.note {
+            text += &format!(" ({note})");
+        }
+        text
+    }
 }
 
 impl Resolved {

@@ -3,7 +3,7 @@
 use super::document::{domains, parse};
 use crate::{
     rules::{LoadOptions, YAML_BOUNDS, spec::Draft},
-    yaml::{self, Origin, Pair, Text, Value, Yaml, is_resource, origin_of},
+    yaml::{self, Origin, Pair, Text, Yaml, is_resource, origin_of},
 };
 
 /// A text with one of these at its top level is meant as rules.
@@ -20,7 +20,9 @@ pub(super) fn read<'y>(
     let lines: Vec<_> = text.content.lines().collect();
     for document in documents {
         if is_resource(document) {
-            resource(document, &lines, origin, options, draft);
+            for each in yaml::resources(document) {
+                resource(each, &lines, origin, options, draft);
+            }
         } else {
             domains(std::slice::from_ref(document), origin, draft);
         }
@@ -34,12 +36,6 @@ fn resource(
     options: &LoadOptions,
     draft: &mut Draft,
 ) {
-    // `kubectl get` prints several resources as one list.
-    if let Some(Value::List(items)) = document.get("items").map(|items| &items.value) {
-        for item in items.iter() {
-            resource(item, lines, origin, options, draft);
-        }
-    }
     if document.get("kind").and_then(Yaml::text) != Some("ConfigMap") {
         return;
     }

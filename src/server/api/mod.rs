@@ -15,5 +15,6 @@ pub(crate) use connection_slots::{ConnectionSlot, ConnectionSlots};
 pub(crate) use grpc::{Grpc, GrpcOptions, SHOULD_RATE_LIMIT};
 pub(crate) use health::Health;
 pub(crate) use http1::serve_http;
+pub(crate) use json::request_json;
 pub(crate) use service::{InFlight, Service};
 pub(crate) use wire::HeaderOptions;

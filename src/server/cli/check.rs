@@ -6,14 +6,16 @@ use clap::{ArgGroup, Args};
 use serde::Serialize;
 
 use super::{
-    common::{CommandResult, print, print_json, remark},
+    common::{CommandResult, print, print_json, remark, wrong_call},
+    envoy_files::EnvoyFiles,
     rule_files::RuleFiles,
     words,
 };
 use crate::{
     admin::ListedRule,
-    rules::RuleError,
-    yaml::{Diagnostic, Place},
+    envoy::{self, ListedRoute},
+    rules::{RuleError, Rules},
+    yaml::{Diagnostic, Findings, Place},
 };
 
 #[derive(Args, Default)]
@@ -28,6 +30,8 @@ pub(super) struct Check {
     /// An overlay to apply to the rules, or to check alone [RULES_OVERLAY]
     #[arg(long, value_name = "PATH", group = "input")]
     pub overlay: Option<String>,
+    #[command(flatten)]
+    pub envoy: EnvoyFiles,
     /// Fail on warnings too
     #[arg(long)]
     pub strict: bool,
@@ -42,12 +46,11 @@ pub(super) struct Check {
 #[derive(Default, Serialize)]
 struct Report {
     ok: bool,
-    errors: Vec<Diagnostic>,
-    warnings: Vec<Diagnostic>,
-    /// What may well be meant. They never fail the command.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    notes: Vec<Diagnostic>,
+    #[serde(flatten)]
+    findings: Findings,
     rules: Vec<ListedRule>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    routes: Option<Vec<ListedRoute>>,
     /// The last line of the text.
     #[serde(skip)]
     summary: Option<String>,
@@ -60,12 +63,23 @@ impl Check {
             overlay: self.overlay,
             merge_domains: self.merge_domains,
         };
-        let mut report = Report::of(&files).unwrap_or_else(|error| Report {
-            errors: error.errors,
-            warnings: error.warnings,
-            ..Report::default()
+        if files.paths.is_empty() && !self.envoy.is_empty() {
+            return Err(wrong_call(
+                "--envoy is checked against rules, so name those too",
+            ));
+        }
+        let mut report = Report::default();
+        let rules = report.add_rules(&files).unwrap_or_else(|error| {
+            (report.findings.errors, report.findings.warnings) = (error.errors, error.warnings);
+            None
         });
-        report.ok = report.errors.is_empty() && (!self.strict || report.warnings.is_empty());
+        if !self.envoy.is_empty() {
+            report.add_envoy(&self.envoy, rules.as_ref());
+        }
+        let Findings {
+            errors, warnings, ..
+        } = &report.findings;
+        report.ok = errors.is_empty() && (!self.strict || warnings.is_empty());
 
         if self.json {
             print_json(&report)?;
@@ -82,14 +96,13 @@ impl Check {
 }
 
 impl Report {
-    fn of(files: &RuleFiles) -> Result<Self, RuleError> {
+    /// Returns the rules, unless there is only an overlay.
+    fn add_rules(&mut self, files: &RuleFiles) -> Result<Option<Rules>, RuleError> {
         let Some(first) = files.paths.first() else {
-            let summary = "the overlay is valid; name rules too, to see what it matches";
-            return Ok(Self {
-                warnings: files.check_overlay()?,
-                summary: Some(summary.into()),
-                ..Self::default()
-            });
+            self.findings.warnings = files.check_overlay()?;
+            self.summary =
+                Some("the overlay is valid; name rules too, to see what it matches".into());
+            return Ok(None);
         };
         let (rules, _) = files.load()?;
         let listed = rules.limited().map(|(id, node)| ListedRule {
@@ -98,32 +111,48 @@ impl Report {
             source: node.place.short(),
             summary: rules.describe(id),
         });
-        let mut report = Self {
-            rules: listed.collect(),
-            summary: Some(rules.summary()),
-            warnings: rules.warnings.clone(),
-            notes: rules.notes(),
-            ..Self::default()
-        };
+        self.rules = listed.collect();
+        self.summary = Some(rules.summary());
+        self.findings.warnings = rules.warnings.clone();
+        self.findings.notes = rules.notes();
         if rules.domain_names().len() == 0 {
             let message = "there is no domain here, so nothing is limited";
             let place = Place::whole(first.display().to_string());
-            report.warnings.push(Diagnostic::new(&place, message));
+            self.findings
+                .warnings
+                .push(Diagnostic::new(&place, message));
         }
-        Ok(report)
+        Ok(Some(rules))
+    }
+
+    /// Where the rules did not load, it adds only the findings that need none.
+    fn add_envoy(&mut self, files: &EnvoyFiles, rules: Option<&Rules>) {
+        let (config, mut diagnostics) = match files.load() {
+            Ok(loaded) => loaded,
+            Err(mistake) => return self.findings.errors.push(mistake),
+        };
+        self.routes = rules.map(|rules| envoy::check(&config, rules, &mut diagnostics));
+        let found = diagnostics.into_findings();
+        self.findings.errors.extend(found.errors);
+        self.findings.warnings.extend(found.warnings);
+        self.findings.notes.extend(found.notes);
     }
 
     fn listing(&self) -> String {
         let mut lines = Vec::from_iter(self.rules.iter().map(ToString::to_string));
         lines.extend(self.summary.clone());
+        for route in self.routes.iter().flatten() {
+            lines.push(String::new());
+            route.add_lines(&mut lines);
+        }
         words::escaped(&lines)
     }
 
     fn print_diagnostics(&self) {
         let levels = [
-            ("note", &self.notes),
-            ("warning", &self.warnings),
-            ("error", &self.errors),
+            ("note", &self.findings.notes),
+            ("warning", &self.findings.warnings),
+            ("error", &self.findings.errors),
         ];
         for (level, diagnostics) in levels {
             diagnostics.iter().for_each(|it| remark(level, it));

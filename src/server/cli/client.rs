@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     algorithm::Limit,
-    model::{Descriptor, Request, Unit},
+    model::{Descriptor, Request, Unit, duration::Rounded},
     net::{
         Address, clients,
         target::GrpcTarget,
@@ -200,6 +200,6 @@ fn limit_in_words(status: &DescriptorStatus) -> String {
         name => format!(" ({name})"),
     };
     let seconds = status.duration_until_reset.unwrap_or_default().seconds;
-    let wait = words::duration(seconds.try_into().unwrap_or(0));
+    let wait = Rounded(seconds.try_into().unwrap_or(0));
     format!("{size}{name}, {remaining} remaining, resets in {wait}")
 }

@@ -42,6 +42,15 @@ impl Subject {
 /// An error is printed, and the exit code is then 1.
 pub(super) type CommandResult = Result<ExitCode>;
 
+/// A mistake in the arguments that their parser cannot see. The exit code is then 2, as for its own.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct WrongCall(String);
+
+pub(super) fn wrong_call(cause: impl Display) -> anyhow::Error {
+    WrongCall(on_one_line(&cause.to_string())).into()
+}
+
 /// The environment, in which each flag that was given stands for its variable.
 pub(super) fn variables<const N: usize>(flags: [(&str, Option<String>); N]) -> Variables {
     let lossy = |text: OsString| text.to_string_lossy().into_owned();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use http::{HeaderValue, header};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -65,15 +65,25 @@ fn root_cause(error: &dyn std::error::Error) -> String {
 impl AdminArgs {
     /// Calls a route below `/admin/`: with POST if there is a body, and otherwise with GET.
     pub fn call<T: DeserializeOwned>(&self, route: &str, body: Option<Value>) -> Result<T> {
+        ensure!(self.has_token()?, NO_TOKEN);
+        self.call_path(&format!("admin/{route}"), body)
+    }
+
+    pub fn has_token(&self) -> Result<bool> {
+        Ok(self.server_and_token()?.1.is_some())
+    }
+
+    /// Calls any route, with the token if there is one.
+    pub fn call_path<T: DeserializeOwned>(&self, path: &str, body: Option<Value>) -> Result<T> {
         let (server, token) = self.server_and_token()?;
         let scheme = if server.contains("://") {
             ""
         } else {
             "http://"
         };
-        let url = format!("{scheme}{}/admin/{route}", server.trim_end_matches('/'));
+        let url = format!("{scheme}{}/{path}", server.trim_end_matches('/'));
         let tls = ClientTls::new(&ClientTlsOptions::default())?;
-        block_on(send(&tls, &url, &token, body))?.context(redact_url(&server))
+        block_on(send(&tls, &url, token.as_ref(), body))?.context(redact_url(&server))
     }
 
     /// Prints an answer as JSON if that was asked for, and otherwise its lines.
@@ -85,7 +95,7 @@ impl AdminArgs {
         }
     }
 
-    fn server_and_token(&self) -> Result<(String, Secret)> {
+    fn server_and_token(&self) -> Result<(String, Option<Secret>)> {
         // A token on the command line must also win over a file in the environment.
         let token_file = match self.token {
             Some(_) => Some(String::new()),
@@ -98,7 +108,6 @@ impl AdminArgs {
         let (address, token) = settings::only(variables, |env| {
             (settings::debug_address(env), settings::admin_token(env))
         })?;
-        let token = token.context(NO_TOKEN)?;
         let server = match &self.server {
             Some(server) => server.clone(),
             None => dialable(address, "127.0.0.1").to_string(),
@@ -116,21 +125,22 @@ pub(super) fn body_of(subject: Subject) -> Result<Value> {
 async fn send<T: DeserializeOwned>(
     tls: &ClientTls,
     url: &str,
-    token: &Secret,
+    token: Option<&Secret>,
     body: Option<Value>,
 ) -> Result<T> {
     let client = http_client(tls)
         .timeout(TIMEOUT)
         .build()
         .map_err(in_words)?;
-    let bearer = format!("Bearer {}", token.expose());
-    let bearer = HeaderValue::from_bytes(bearer.as_bytes())
-        .map_err(|_| anyhow!("the token holds a control character"))?;
-    let request = match body {
+    let mut request = match body {
         Some(body) => client.post(url).body(body.to_string()),
         None => client.get(url),
     };
-    let request = request.header(header::AUTHORIZATION, bearer);
+    if let Some(token) = token {
+        let bearer = HeaderValue::from_bytes(format!("Bearer {}", token.expose()).as_bytes())
+            .map_err(|_| anyhow!("the token holds a control character"))?;
+        request = request.header(header::AUTHORIZATION, bearer);
+    }
     let response = request.send().await.map_err(in_words)?;
     let status = response.status();
     let body = response.bytes().await.map_err(in_words)?;

@@ -89,7 +89,7 @@ impl Set {
         for granted in &listing.exceptions {
             lines.extend(in_words(&granted.exception, " has an exception"));
             for old in &granted.replaced {
-                lines.push(format!("  replaces {}", summary(old)));
+                lines.push(format!("  replaces {}", old.summary()));
             }
             for limit in &granted.limits {
                 lines.push(format!("  count    {}", words::usage(limit)));
@@ -129,24 +129,9 @@ fn in_words(exception: &Listed, event: &str) -> Vec<String> {
     if let Some(rule) = &exception.rule {
         lines.push(format!("  rule     {rule}"));
     }
-    lines.push(format!("  limit    {}", summary(exception)));
+    lines.push(format!("  limit    {}", exception.summary()));
     if let Some(problem) = &exception.problem {
         lines.push(format!("  problem  {problem}"));
     }
     lines
-}
-
-/// Its limit, its end and its note.
-pub(super) fn summary(exception: &Listed) -> String {
-    let mut text = exception.limit.clone();
-    if exception.shared {
-        text += ", for all who share the counter";
-    }
-    if let Some(seconds) = exception.expires_in_seconds {
-        text += &format!(", ends in {}", words::duration(seconds));
-    }
-    if let Some(note) = &exception.note {
-        text += &format!(" ({note})");
-    }
-    text
 }

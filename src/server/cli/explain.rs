@@ -2,43 +2,87 @@
 
 use std::path::PathBuf;
 
-use clap::Args;
+use anyhow::Result;
+use clap::{ArgGroup, Args};
 
 use super::{
-    common::{CommandResult, Subject, print, print_json},
+    common::{CommandResult, print, print_json, remark},
+    debug_port::AdminArgs,
+    question::{Question, QuestionArgs},
     rule_files::RuleFiles,
+    ways::Ways,
 };
-use crate::{admin, model::Clock, server::source::not_loaded};
+use crate::{
+    admin::{self, Explanation},
+    limiter::Planner,
+    model::{Clock, Request},
+    server::{api::request_json, source::not_loaded},
+};
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("rules").required(true).args(["config", "server"]))]
 pub(super) struct Explain {
     /// A rule file, a folder of them or a Kubernetes ConfigMap; it may be repeated
-    #[arg(long, value_name = "PATH", required = true)]
+    #[arg(long, value_name = "PATH")]
     config: Vec<PathBuf>,
     /// An overlay to apply to the rules [RULES_OVERLAY]
-    #[arg(long, value_name = "PATH")]
+    #[arg(long, value_name = "PATH", conflicts_with = "server")]
     overlay: Option<String>,
     #[command(flatten)]
-    subject: Subject,
-    /// Print one JSON document
-    #[arg(long)]
-    json: bool,
+    port: AdminArgs,
+    #[command(flatten)]
+    question: QuestionArgs,
 }
+
+type Explainer<'a> = Box<dyn Fn(&Request) -> Result<Explanation> + 'a>;
 
 impl Explain {
     pub fn run(self) -> CommandResult {
-        let files = RuleFiles {
-            paths: self.config,
-            overlay: self.overlay,
-            merge_domains: false,
+        let question = self.question.question()?;
+        let explain = match self.config.is_empty() {
+            true => by_server(&self.port)?,
+            false => by_files(self.config, self.overlay)?,
         };
-        let (rules, options) = files.load().map_err(not_loaded)?;
-        let request = self.subject.request()?;
-        let explanation = admin::explain(&rules, &options, &request, &Clock::System);
-        if self.json {
-            print_json(&explanation)
-        } else {
-            print(explanation)
+        match question {
+            Question::Descriptors(request) if self.port.json => print_json(&explain(&request)?),
+            Question::Descriptors(request) => print(explain(&request)?),
+            Question::Http(question) => {
+                let ways = Ways::of(&question, &explain)?;
+                self.port.show(&ways, &ways.lines())
+            }
         }
     }
+}
+
+fn by_files(paths: Vec<PathBuf>, overlay: Option<String>) -> Result<Explainer<'static>> {
+    let files = RuleFiles {
+        paths,
+        overlay,
+        merge_domains: false,
+    };
+    let (rules, options) = files.load().map_err(not_loaded)?;
+    Ok(Box::new(move |request| {
+        let planner = Planner {
+            rules: &rules,
+            exceptions: None,
+            options: &options,
+            clock: &Clock::System,
+        };
+        Ok(admin::explain(&planner, request))
+    }))
+}
+
+fn by_server(port: &AdminArgs) -> Result<Explainer<'_>> {
+    let path = if port.has_token()? {
+        "admin/explain"
+    } else {
+        remark(
+            "warning",
+            "exceptions are left out, as they need the server's ADMIN_TOKEN",
+        );
+        "api/explain"
+    };
+    Ok(Box::new(move |request| {
+        port.call_path(path, Some(request_json(request)))
+    }))
 }

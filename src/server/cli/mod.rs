@@ -1,17 +1,22 @@
 //! The command line.
 
-mod admin;
 mod aliases;
 mod check;
 mod client;
+mod clients;
 mod common;
 mod debug_port;
+mod envoy_files;
 mod exception;
 mod explain;
 mod health;
+mod question;
 mod rule_files;
 mod rules_in_force;
 mod serve;
+mod test;
+mod usage;
+mod ways;
 mod words;
 
 use std::{
@@ -20,13 +25,13 @@ use std::{
     process::ExitCode,
 };
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 
 use self::{
-    common::{CommandResult, print, print_json},
+    common::{CommandResult, WrongCall, print, print_json},
     debug_port::AdminArgs,
 };
-use crate::{admin::CounterAction, model::text::on_one_line, rules};
+use crate::{model::text::on_one_line, rules};
 
 /// A rate-limit server for Envoy.
 ///
@@ -43,16 +48,18 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Validate rules, list them, and warn of those that cannot work as written
+    /// Validate rules, and Envoy's configuration against them, and warn of what cannot work as written
     Check(check::Check),
-    /// Show which rule a request matches, or why none does, without a server
+    /// Show which rule a request matches, or why none does
     Explain(explain::Explain),
+    /// Run tests of rules, on a clock of their own
+    Test(test::TestArgs),
     /// Send one request over gRPC, and print each status
     Client(client::ClientArgs),
-    /// Read descriptors' usage from a running server, without charging them
-    Usage(admin::CounterArgs),
+    /// Read the counters of descriptors, or of a request, from a running server
+    Usage(usage::UsageArgs),
     /// Reset descriptors' counters through a running server
-    Reset(admin::CounterArgs),
+    Reset(usage::ResetArgs),
     /// List the clients that a running server has refused most
     Refused(AdminArgs),
     /// List the descriptors that reach no rule on a running server, and the rules that none reach
@@ -64,13 +71,24 @@ enum Command {
     Exception(exception::ExceptionCommand),
     /// Ask the local server's /healthcheck, and exit 0 if it is healthy or 1 if not
     Health(health::HealthArgs),
-    /// Print the JSON Schema of a rule file, for editors
-    Schema,
+    /// Print the JSON Schema of a kind of file, for editors
+    Schema {
+        /// The kind of file
+        #[arg(default_value = "rules")]
+        kind: SchemaKind,
+    },
     /// Print a shell's completion script
     Completions {
         /// The shell
         shell: clap_complete::Shell,
     },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum SchemaKind {
+    Rules,
+    Overlay,
+    Test,
 }
 
 /// Runs the `headgate` binary.
@@ -81,7 +99,11 @@ pub fn run_command_line() -> ExitCode {
         let text = format!("error: {error:#}");
         let lines = Vec::from_iter(text.lines().map(str::to_owned));
         write!(io::stderr(), "{}", words::escaped(&lines)).ok();
-        ExitCode::FAILURE
+        if error.is::<WrongCall>() {
+            ExitCode::from(2)
+        } else {
+            ExitCode::FAILURE
+        }
     })
 }
 
@@ -100,15 +122,20 @@ fn run(cli: Cli) -> CommandResult {
         None => cli.serve.run(false),
         Some(Command::Check(check)) => check.run(),
         Some(Command::Explain(explain)) => explain.run(),
+        Some(Command::Test(test)) => test.run(),
         Some(Command::Client(client)) => client.run(),
-        Some(Command::Usage(admin)) => admin.run(CounterAction::Read),
-        Some(Command::Reset(admin)) => admin.run(CounterAction::Reset),
-        Some(Command::Refused(port)) => admin::refused(&port),
-        Some(Command::Unmatched(port)) => admin::unmatched(&port),
+        Some(Command::Usage(usage)) => usage.run(),
+        Some(Command::Reset(reset)) => reset.run(),
+        Some(Command::Refused(port)) => clients::refused(&port),
+        Some(Command::Unmatched(port)) => clients::unmatched(&port),
         Some(Command::Rules(port)) => rules_in_force::run(&port),
         Some(Command::Exception(exception)) => exception.run(),
         Some(Command::Health(health)) => health.run(),
-        Some(Command::Schema) => print_json(&rules::schema()),
+        Some(Command::Schema { kind }) => print_json(&match kind {
+            SchemaKind::Rules => rules::schema(),
+            SchemaKind::Overlay => rules::overlay_schema(),
+            SchemaKind::Test => test::schema(),
+        }),
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "headgate", &mut script);

@@ -20,7 +20,7 @@ use std::{collections::HashMap, path::Path};
 use env::Env;
 pub(crate) use serving::{ServingSettings, admin_token, debug_address, grpc_address, http_address};
 pub(crate) use source::RuleSettings;
-pub(crate) use store::{StoreChoice, StoreSettings};
+pub(crate) use store::{StoreChoice, StoreSettings, local_cache_bytes};
 pub(crate) use telemetry::{StatsSettings, TelemetrySettings};
 
 use crate::{
@@ -112,6 +112,13 @@ fn deciding(env: &mut Env) -> limiter::Options {
 /// What the offline commands need in order to see rules and keys as the server would.
 pub(crate) fn offline(env: &mut Env) -> (LoadOptions, limiter::Options) {
     (source::load_options(env), deciding(env))
+}
+
+/// The name of every variable.
+pub(crate) fn names() -> Vec<String> {
+    let mut env = Env::default();
+    Settings::read_from(&mut env, None);
+    env.known.into_iter().map(|(name, _)| name).collect()
 }
 
 /// For a command that needs only some of the settings, such as where the server listens.

@@ -104,7 +104,7 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         "nothing is counted in memory",
         |env| env.number("MEMORY_MAX_KEYS", memory::DEFAULT_MAX_KEYS, 1..=usize::MAX),
     );
-    let local_cache_bytes = env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40);
+    let local_cache_bytes = local_cache_bytes(env);
     let backend = match kind {
         StoreKind::Memory => StoreChoice::Memory,
         StoreKind::Redis => StoreChoice::Redis(Box::new(redis??)),
@@ -117,6 +117,10 @@ pub(super) fn read(env: &mut Env, prefers_memory: bool, key_prefix: &str) -> Opt
         local_cache_bytes,
         failure_mode,
     })
+}
+
+pub(crate) fn local_cache_bytes(env: &mut Env) -> usize {
+    env.number("LOCAL_CACHE_SIZE_IN_BYTES", 0, 0..=1 << 40)
 }
 
 fn failure_mode(env: &mut Env) -> FailureMode {

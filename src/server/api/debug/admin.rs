@@ -8,11 +8,14 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::Instant};
 
-use super::port::{Answered, Authorized, DebugPort, Json};
+use super::{
+    port::{Answered, Authorized, DebugPort, Json},
+    status::explained,
+};
 use crate::{
     admin::{self, CounterAction, Granted, Listing, Order, RulesInForce, UnmatchedReport},
     limiter::exceptions::Size,
-    model::{Error, Unit, duration},
+    model::{Error, Request, Unit, duration},
     server::api::{
         json::{TextRequest, parse_request, read_body, request_json, request_of},
         service::Failure,
@@ -44,6 +47,11 @@ pub(super) async fn usage(Authorized(port): Authorized, body: Body) -> Answered<
     counters(&port, body, CounterAction::Read).await
 }
 
+/// Like the open route, but with the clients' exceptions.
+pub(super) async fn explain(Authorized(port): Authorized, body: Body) -> Answered<Value> {
+    explained(&port, body, true).await
+}
+
 pub(super) async fn reset(Authorized(port): Authorized, body: Body) -> Answered<Value> {
     counters(&port, body, CounterAction::Reset).await
 }
@@ -56,7 +64,7 @@ pub(super) async fn refused(Authorized(port): Authorized) -> Answered<Value> {
             "domain": client.domain,
             "descriptor": client.descriptor.to_string(),
             "refusals": client.count,
-            "request": request_json(&client.domain, &client.descriptor),
+            "request": request_json(&Request::new(&client.domain, [client.descriptor.clone()])),
         }));
     }
     Ok(Json(json!({ "clients": clients })))

@@ -33,6 +33,7 @@ impl DebugPort {
     pub fn router(self: &Arc<Self>) -> Router {
         let admin = Router::new()
             .route("/admin/usage", post(admin::usage))
+            .route("/admin/explain", post(admin::explain))
             .route("/admin/reset", post(admin::reset))
             .route(
                 "/admin/exceptions",

@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 use super::port::{Answered, DebugPort, Json, Port};
 use crate::{
     admin,
-    limiter::FailureMode,
+    limiter::{FailureMode, Planner},
     model::Error,
     server::api::json::{parse_request, read_body},
 };
@@ -111,6 +111,14 @@ pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
 }
 
 pub(super) async fn explain(State(port): Port, body: Body) -> Answered<Value> {
+    explained(&port, body, false).await
+}
+
+pub(super) async fn explained(
+    port: &DebugPort,
+    body: Body,
+    with_exceptions: bool,
+) -> Answered<Value> {
     let request = parse_request(&read_body(body).await?, true)?;
     request.check()?;
     if request.descriptors.len() > MOST_EXPLAINED {
@@ -119,7 +127,16 @@ pub(super) async fn explain(State(port): Port, body: Body) -> Answered<Value> {
     }
     let limiter = port.service.limiter.clone();
     let active = limiter.active.load_full().ok_or(Error::NoRules)?;
-    let explain = move || admin::explain(&active.rules, &limiter.options, &request, &limiter.clock);
+    let explain = move || {
+        let exceptions = active.exceptions.load_full().filter(|_| with_exceptions);
+        let planner = Planner {
+            rules: &active.rules,
+            exceptions: exceptions.as_deref(),
+            options: &limiter.options,
+            clock: &limiter.clock,
+        };
+        admin::explain(&planner, &request)
+    };
     let explanation = spawn_blocking(explain).await?;
     let mut document = json!(explanation);
     document["text"] = explanation.to_string().into();

@@ -126,21 +126,24 @@ fn malformed(error: serde_json::Error) -> Failure {
     Failure::malformed(format!("{cause}{place}"))
 }
 
-/// The request that names one descriptor's counter.
-pub(crate) fn request_json(domain: &str, descriptor: &Descriptor) -> Value {
-    let entries: Value = descriptor
-        .entries
-        .iter()
-        .map(|entry| json!({ "key": entry.key, "value": entry.value }))
-        .collect();
-    let limit = descriptor.limit.map(|limit| {
-        json!({
-            "requestsPerUnit": limit.requests,
-            "unit": limit.unit.map(Unit::wire_name),
-            "unitMultiplier": limit.multiplier,
-        })
-    });
-    json!({ "domain": domain, "descriptors": [{ "entries": entries, "limit": limit }] })
+/// A request as the admin API takes it. Addends are left out, as they name no counter.
+pub(crate) fn request_json(request: &Request) -> Value {
+    let descriptor = |descriptor: &Descriptor| {
+        let entries = descriptor.entries.iter();
+        let entries: Value = entries
+            .map(|it| json!({ "key": it.key, "value": it.value }))
+            .collect();
+        let limit = descriptor.limit.map(|limit| {
+            json!({
+                "requestsPerUnit": limit.requests,
+                "unit": limit.unit.map(Unit::wire_name),
+                "unitMultiplier": limit.multiplier,
+            })
+        });
+        json!({ "entries": entries, "limit": limit })
+    };
+    let descriptors: Value = request.descriptors.iter().map(descriptor).collect();
+    json!({ "domain": request.domain, "descriptors": descriptors })
 }
 
 #[derive(Deserialize)]
@@ -297,7 +300,7 @@ mod tests {
             ..Descriptor::new([("k", "v")])
         };
         assert_eq!(
-            parse(&request_json("d", &counter).to_string()).unwrap(),
+            parse(&request_json(&Request::new("d", [counter.clone()])).to_string()).unwrap(),
             Request::new("d", [counter])
         );
     }

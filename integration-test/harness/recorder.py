@@ -1,0 +1,62 @@
+"""A rate-limit server that admits everything, and keeps each call."""
+
+import queue
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import grpc
+from envoy.service.ratelimit.v3 import rls_pb2
+from google.protobuf.unknown_fields import UnknownFieldSet
+
+from harness.ports import LOOPBACK
+from harness.sandbox import Sandbox
+from harness.waiting import LONGEST_WAIT
+from harness.web import Json
+
+# The published messages are older than this field.
+_IS_NEGATIVE_HITS = 4
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", "\\\\").replace(",", "\\,")
+
+
+def _descriptor(sent: Any) -> Json:
+    """In the fields of `headgate explain --json`."""
+    limit = None
+    if sent.HasField("limit"):
+        unit = sent.limit.DESCRIPTOR.fields_by_name["unit"].enum_type.values_by_number[sent.limit.unit]
+        limit = {"requests_per_unit": sent.limit.requests_per_unit, "unit": unit.name.lower()}
+    return {
+        "descriptor": ",".join(f"{_escaped(entry.key)}={_escaped(entry.value)}" for entry in sent.entries),
+        "hits_addend": sent.hits_addend.value if sent.HasField("hits_addend") else None,
+        "refund": any(each.field_number == _IS_NEGATIVE_HITS and each.data for each in UnknownFieldSet(sent)),
+        "limit": limit,
+    }
+
+
+class Recorder:
+    def __init__(self, box: Sandbox) -> None:
+        self._calls: queue.Queue[Json] = queue.Queue()
+
+        def record(body: bytes, _context: object) -> bytes:
+            call = rls_pb2.RateLimitRequest.FromString(body)
+            self._calls.put({"domain": call.domain, "descriptors": [_descriptor(each) for each in call.descriptors]})
+            return bytes(rls_pb2.RateLimitResponse(overall_code="OK").SerializeToString())
+
+        service = grpc.method_handlers_generic_handler(
+            "envoy.service.ratelimit.v3.RateLimitService",
+            {"ShouldRateLimit": grpc.unary_unary_rpc_method_handler(record)},
+        )
+        # One thread keeps the calls in their order.
+        server = grpc.server(ThreadPoolExecutor(1), [service])
+        self.port = server.add_insecure_port(f"{LOOPBACK}:{box.port()}")
+        server.start()
+        box.callback(server.stop, None)
+
+    def calls_before(self, domain: str) -> list[Json]:
+        """Takes the calls up to the next one in this domain."""
+        calls = []
+        while (call := self._calls.get(timeout=LONGEST_WAIT))["domain"] != domain:
+            calls.append(call)
+        return calls

@@ -1,0 +1,178 @@
+//! Reads what routes and filters do to a request's headers, path and host.
+
+use super::{matcher::text_matcher, node::Node};
+use crate::envoy::{
+    config::{AddMode, Change, CopyTarget, Edit, HeaderCopies, HeaderCopy},
+    expression::{Format, Pattern},
+    seen::header_name,
+};
+
+const ADD_MODES: [(&str, AddMode); 4] = [
+    ("APPEND_IF_EXISTS_OR_ADD", AddMode::Append),
+    ("ADD_IF_ABSENT", AddMode::IfAbsent),
+    ("OVERWRITE_IF_EXISTS_OR_ADD", AddMode::Overwrite),
+    ("OVERWRITE_IF_EXISTS", AddMode::OverwriteIfPresent),
+];
+const VALUE_TYPES: [(&str, u8); 3] = [("STRING", 0), ("NUMBER", 1), ("PROTOBUF_VALUE", 2)];
+const ENCODINGS: [(&str, bool); 2] = [("NONE", false), ("BASE64", true)];
+
+fn edit(node: Node, header: &str, change: Change) -> Edit {
+    Edit {
+        place: node.place(),
+        header: header_name(header),
+        change,
+    }
+}
+
+fn removal(node: Node) -> Option<Edit> {
+    Some(edit(node, node.scalar()?, Change::Remove))
+}
+
+/// A `HeaderValueOption`.
+fn addition(node: Node) -> Option<Edit> {
+    let header = node.get("header")?;
+    let mode = match node.flag("append") {
+        Some(false) => AddMode::Overwrite,
+        _ => node
+            .choice("append_action", &ADD_MODES)
+            .unwrap_or(AddMode::Append),
+    };
+    let change = match Format::parse(header.text("value").unwrap_or_default()) {
+        Some(value) => Change::Add {
+            value,
+            mode,
+            keeps_empty: node.is_on("keep_empty_value"),
+        },
+        None => Change::Unknown,
+    };
+    Some(edit(node, header.text("key")?, change))
+}
+
+fn overwrite(value: Option<Format>) -> Change {
+    value.map_or(Change::Unknown, |value| Change::Add {
+        value,
+        mode: AddMode::Overwrite,
+        keeps_empty: false,
+    })
+}
+
+/// Those of a route, or of a level above or below it.
+pub(super) fn header_edits(node: Node) -> Vec<Edit> {
+    let removals = node.list("request_headers_to_remove").filter_map(removal);
+    let additions = node.list("request_headers_to_add").filter_map(addition);
+    removals
+        .chain(additions)
+        .chain(host_rewrite(node))
+        .collect()
+}
+
+/// Those of a route's action. `matched` is the length of the prefix that the route matches.
+pub(super) fn rewrites(action: Node, matched: Option<usize>) -> Vec<Edit> {
+    let path = action.fields().find_map(|(name, field)| {
+        let change = match name {
+            "prefix_rewrite" | "prefixRewrite" => {
+                Change::ReplacePrefix(matched, action.text(name)?.into())
+            }
+            "regex_rewrite" | "regexRewrite" => substitute(field)?,
+            "path_rewrite" | "pathRewrite" | "path_rewrite_policy" | "pathRewritePolicy" => {
+                Change::Unknown
+            }
+            _ => return None,
+        };
+        Some(edit(field, ":path", change))
+    });
+    host_rewrite(action).into_iter().chain(path).collect()
+}
+
+fn host_rewrite(node: Node) -> Option<Edit> {
+    let of = |name, change: &dyn Fn(Node) -> Option<Change>| {
+        let field = node.get(name)?;
+        Some(edit(field, ":authority", change(field)?))
+    };
+    let from_header = |it: Node| {
+        Some(overwrite(Format::parse(&format!(
+            "%REQ({})%",
+            it.scalar()?
+        ))))
+    };
+    of("host_rewrite_literal", &|it| {
+        Some(overwrite(it.scalar().map(Format::literal)))
+    })
+    .or_else(|| {
+        of("host_rewrite", &|it| {
+            Some(overwrite(Format::parse(it.scalar()?)))
+        })
+    })
+    .or_else(|| of("host_rewrite_header", &from_header))
+    .or_else(|| of("host_rewrite_path_regex", &substitute))
+    .or_else(|| {
+        of("auto_host_rewrite", &|_| {
+            node.is_on("auto_host_rewrite").then_some(Change::Unknown)
+        })
+    })
+}
+
+/// A `RegexMatchAndSubstitute`.
+fn substitution(node: Node) -> Option<(Pattern, String)> {
+    let pattern = Pattern::anywhere(node.get("pattern")?.text("regex")?);
+    Some((
+        pattern,
+        node.text("substitution").unwrap_or_default().into(),
+    ))
+}
+
+fn substitute(node: Node) -> Option<Change> {
+    substitution(node).map(|(pattern, with)| Change::Substitute(pattern.into(), with))
+}
+
+/// A list of `HeaderMutation`.
+pub(super) fn mutations(node: Node, name: &str) -> Vec<Edit> {
+    let mutation = |node: Node| {
+        if let Some(names) = node.at(&["remove_on_match", "key_matcher"]) {
+            return Some(edit(node, "", Change::RemoveMatching(text_matcher(names))));
+        }
+        node.get("remove")
+            .map_or_else(|| addition(node.get("append")?), removal)
+    };
+    node.list(name).filter_map(mutation).collect()
+}
+
+/// Those of the `header_mutation` filter.
+pub(super) fn request_mutations(node: Node) -> Vec<Edit> {
+    let Some(all) = node.get("mutations") else {
+        return Vec::new();
+    };
+    let mut edits = mutations(all, "request_mutations");
+    let of_query = all.list("query_parameter_mutations").next();
+    edits.extend(of_query.map(|it| edit(it, ":path", Change::Unknown)));
+    edits
+}
+
+pub(super) fn header_copies(node: Node) -> HeaderCopies {
+    let copy = |rule: Node| HeaderCopy {
+        header: header_name(rule.text("header").unwrap_or("cookie")),
+        cookie: rule.text("cookie").map(Into::into),
+        if_present: rule.get("on_header_present").map(copy_target),
+        if_missing: rule.get("on_header_missing").map(copy_target),
+        removes: rule.is_on("remove"),
+    };
+    HeaderCopies {
+        of_request: node.list("request_rules").map(copy).collect(),
+        of_response: node.list("response_rules").map(copy).collect(),
+    }
+}
+
+fn copy_target(node: Node) -> CopyTarget {
+    let namespace = node.text("metadata_namespace");
+    let value_type = node.choice("type", &VALUE_TYPES);
+    CopyTarget {
+        namespace: namespace
+            .unwrap_or("envoy.filters.http.header_to_metadata")
+            .into(),
+        key: node.text("key").unwrap_or_default().into(),
+        value: node.text("value").map(Into::into),
+        rewrite: node.get("regex_value_rewrite").and_then(substitution),
+        is_number: value_type == Some(1),
+        is_encoded: value_type == Some(2) || node.choice("encode", &ENCODINGS) == Some(true),
+    }
+}

@@ -1,0 +1,112 @@
+//! What filters and the router do to a request's headers and metadata.
+
+use serde_json::Value;
+
+use crate::envoy::{
+    config::{AddMode, Change, CopyTarget, Edit, HeaderCopy},
+    expression::ResponseHeaders,
+    request::set_metadata,
+    seen::{Headers, Known, Seen, Unknown, without_query},
+};
+
+/// `header_to_metadata` passes over a value of this length, or longer.
+const TOO_LONG_TO_COPY: usize = 8 << 10;
+
+pub(super) fn apply_all<'e>(edits: impl IntoIterator<Item = &'e Edit>, seen: &mut Seen) {
+    edits.into_iter().for_each(|edit| apply(edit, seen));
+}
+
+fn apply(edit: &Edit, seen: &mut Seen) {
+    let name = &edit.header;
+    let path_and_query = || {
+        let whole = seen.headers.path()?;
+        Ok(whole.split_at(without_query(whole).len()))
+    };
+    let value = match &edit.change {
+        Change::Remove => return seen.headers.remove(name),
+        Change::RemoveMatching(_) => {
+            return seen
+                .headers
+                .remove_if(|it| !it.starts_with(':') && edit.touches(it));
+        }
+        Change::Add {
+            value,
+            mode,
+            keeps_empty,
+        } => {
+            let value = value.text(seen, "", ResponseHeaders::Hidden);
+            if *keeps_empty || value.as_ref().map_or(true, |it| !it.is_empty()) {
+                add(&mut seen.headers, name, value, *mode);
+            }
+            return;
+        }
+        Change::ReplacePrefix(length, with) => path_and_query().map(|(path, query)| {
+            let rest = length.and_then(|length| path.get(length..));
+            format!("{with}{}{query}", rest.unwrap_or_default())
+        }),
+        Change::Substitute(pattern, with) => path_and_query().and_then(|(path, query)| {
+            Ok(pattern.replace_all(path, with)? + if name == ":path" { query } else { "" })
+        }),
+        Change::Unknown => Err(Unknown(format!(
+            "what {} does to `{name}` is not worked out here",
+            edit.place.short()
+        ))),
+    };
+    seen.headers.set(name, value);
+}
+
+fn add(headers: &mut Headers, name: &str, value: Known<String>, mode: AddMode) {
+    match mode {
+        AddMode::Append => headers.append(name, value),
+        AddMode::IfAbsent if headers.has(name) => {}
+        AddMode::OverwriteIfPresent if !headers.has(name) => {}
+        AddMode::IfAbsent | AddMode::Overwrite | AddMode::OverwriteIfPresent => {
+            headers.set(name, value);
+        }
+    }
+}
+
+/// Runs the rules of a `header_to_metadata` filter on a request's or a response's headers.
+pub(super) fn copy_headers(rules: &[HeaderCopy], headers: &mut Headers, seen: &mut Seen) {
+    for rule in rules {
+        let found = match &rule.cookie {
+            Some(name) => headers
+                .cookie(name)
+                .map(|it| it.filter(|it| !it.is_empty()).map(String::from)),
+            None => headers.joined(&rule.header).map(|it| it.map(String::from)),
+        };
+        if rule.removes {
+            headers.remove(&rule.header);
+        }
+        let (target, found) = match found.transpose() {
+            Some(found) => (&rule.if_present, found),
+            None => (&rule.if_missing, Ok(String::new())),
+        };
+        let Some(target) = target else { continue };
+        let path = [target.namespace.as_str(), &target.key];
+        match copied(target, found) {
+            Ok(Some(value)) => set_metadata(&mut seen.metadata, &path, value),
+            Ok(None) => {}
+            Err(unknown) => seen
+                .unknown_metadata
+                .push((path.map(String::from), unknown)),
+        }
+    }
+}
+
+fn copied(target: &CopyTarget, found: Known<String>) -> Known<Option<Value>> {
+    let text = match (&target.value, &target.rewrite) {
+        (Some(value), _) => value.clone(),
+        (None, Some((pattern, with))) => pattern.replace_all(&found?, with)?,
+        (None, None) => found?,
+    };
+    if text.is_empty() || text.len() >= TOO_LONG_TO_COPY {
+        Ok(None)
+    } else if target.is_encoded {
+        Err(Unknown("an encoded header is not decoded here".into()))
+    } else if target.is_number {
+        Ok(text.trim().parse::<f64>().ok().map(Value::from))
+    } else {
+        Ok(Some(text.into()))
+    }
+}

@@ -1,0 +1,65 @@
+//! Loads the files of Envoy that a command names.
+
+use std::{
+    fs,
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+
+use clap::Args;
+
+use crate::{
+    envoy::{self, Config, MAX_FILE_BYTES, Version},
+    rules::File,
+    yaml::{Diagnostic, Diagnostics, Place},
+};
+
+#[derive(Args, Default)]
+pub(super) struct EnvoyFiles {
+    /// Envoy's bootstrap, its /config_dump, or manifests with Istio's EnvoyFilter; it may be repeated, and - is stdin
+    #[arg(long, value_name = "FILE")]
+    pub envoy: Vec<PathBuf>,
+    /// The version of that Envoy, such as 1.39 [default: the dump's, or the newest]
+    #[arg(long, value_name = "VERSION", requires = "envoy")]
+    pub envoy_version: Option<Version>,
+}
+
+impl EnvoyFiles {
+    pub fn is_empty(&self) -> bool {
+        self.envoy.is_empty()
+    }
+
+    /// The configuration, and its findings that need no rules.
+    pub fn load(&self) -> Result<(Config, Diagnostics), Diagnostic> {
+        let mut files: Vec<File> = Vec::new();
+        for (index, path) in self.envoy.iter().enumerate() {
+            if !self.envoy[..index].contains(path) {
+                files.push(read(path)?);
+            }
+        }
+        let (config, mut diagnostics) = envoy::read(&files, self.envoy_version)?;
+        envoy::check_alone(&config, &mut diagnostics);
+        Ok((config, diagnostics))
+    }
+
+    /// For a command that does as Envoy would, whatever `check` finds.
+    pub fn config(&self) -> anyhow::Result<Config> {
+        let loaded = self.load().map(|(config, _)| config);
+        loaded.map_err(|mistake| anyhow::anyhow!("{mistake}"))
+    }
+}
+
+fn read(path: &Path) -> Result<File, Diagnostic> {
+    let (name, input): (String, io::Result<Box<dyn Read>>) = if path == "-" {
+        ("standard input".into(), Ok(Box::new(io::stdin())))
+    } else {
+        let opened = fs::File::open(path).map(|it| Box::new(it) as _);
+        (path.display().to_string(), opened)
+    };
+    let mut bytes = Vec::new();
+    // One byte more lets the reader see that the file is too large, and say so.
+    match input.and_then(|it| it.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)) {
+        Ok(_) => Ok(File { name, bytes }),
+        Err(cause) => Err(Diagnostic::new(&Place::whole(name), cause)),
+    }
+}

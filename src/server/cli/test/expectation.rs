@@ -1,0 +1,149 @@
+//! Compares what a step expects with what came of it.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::{
+    limiter::Decision,
+    model::{Descriptor, Micros, duration::Compact},
+};
+
+#[derive(Default)]
+pub(super) struct Expectation {
+    pub allowed: Option<u64>,
+    pub refused: Option<u64>,
+    /// These are of the last request.
+    pub retry_after: Option<Duration>,
+    pub refused_by: Option<String>,
+    pub remaining: Option<u64>,
+    pub sends: Option<Vec<Descriptor>>,
+    pub sends_after: Option<Vec<Descriptor>>,
+}
+
+/// What came of one request.
+#[derive(Default)]
+pub(super) struct Reply {
+    /// The verdict that Envoy has enforced.
+    pub refusal: Option<Decision>,
+    pub remaining: Option<u64>,
+    pub sends: Vec<Descriptor>,
+    pub sends_after: Vec<Descriptor>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Mismatch {
+    pub field: &'static str,
+    pub expected: String,
+    pub came: String,
+}
+
+const ALLOWED: &str = "none, as the last request was allowed";
+
+impl Expectation {
+    pub fn mismatches(&self, allowed: u64, refused: u64, last: &Reply) -> Vec<Mismatch> {
+        let number = |number: u64| number.to_string();
+        let wait = last.refusal.as_ref().and_then(Decision::retry_after);
+        let refusers = last.refusers();
+        let refused_by = match &self.refused_by {
+            Some(name) if refusers.iter().any(|it| it.is_named(name)) => name.clone(),
+            _ if refusers.is_empty() => ALLOWED.into(),
+            _ => Vec::from_iter(
+                refusers
+                    .iter()
+                    .map(|it| format!("{}: {}", it.rule, it.limit)),
+            )
+            .join("; "),
+        };
+        let retry_after = match wait {
+            None if self.retry_after != Some(Duration::ZERO) => ALLOWED.into(),
+            wait => duration(wait.unwrap_or_default()),
+        };
+        let compared = [
+            ("allowed", self.allowed.map(number), number(allowed)),
+            ("refused", self.refused.map(number), number(refused)),
+            ("retry_after", self.retry_after.map(duration), retry_after),
+            ("refused_by", self.refused_by.clone(), refused_by),
+            (
+                "remaining",
+                self.remaining.map(number),
+                last.remaining
+                    .map_or("none, as it reached no limit".into(), number),
+            ),
+            ("sends", self.sends.as_deref().map(list), list(&last.sends)),
+            (
+                "sends_after",
+                self.sends_after.as_deref().map(list),
+                list(&last.sends_after),
+            ),
+        ];
+        let differing = compared.into_iter().filter_map(|(field, expected, came)| {
+            let expected = expected.filter(|it| *it != came)?;
+            Some(Mismatch {
+                field,
+                expected,
+                came,
+            })
+        });
+        differing.collect()
+    }
+}
+
+fn duration(length: Duration) -> String {
+    match length.as_micros() as Micros {
+        0 => "0s".into(),
+        micros => Compact(micros).to_string(),
+    }
+}
+
+/// As a test file would write it.
+pub(super) fn list(descriptors: &[Descriptor]) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "=_-./".contains(c);
+    let texts = descriptors
+        .iter()
+        .map(|descriptor| match descriptor.to_string() {
+            text if !text.is_empty() && text.chars().all(is_plain) => text,
+            text => Value::from(text).to_string(),
+        });
+    format!("[{}]", Vec::from_iter(texts).join(", "))
+}
+
+struct Refuser<'r> {
+    rule: &'r str,
+    /// As in `3 per hour (free)`.
+    limit: &'r str,
+}
+
+impl Refuser<'_> {
+    fn is_named(&self, name: &str) -> bool {
+        let named = self
+            .limit
+            .strip_suffix(')')
+            .and_then(|it| it.rsplit_once(" ("));
+        let (limit, own_name) = named.unwrap_or((self.limit, self.limit));
+        let size = limit.split(',').next().unwrap_or(limit);
+        [self.rule, self.limit, limit, size, own_name].contains(&name)
+    }
+}
+
+impl Reply {
+    fn refusers(&self) -> Vec<Refuser<'_>> {
+        let reports = self
+            .refusal
+            .as_ref()
+            .and_then(|it| it.metadata.as_ref()?.get("limited_by")?.as_array());
+        let enforced = reports
+            .into_iter()
+            .flatten()
+            .filter(|it| it["shadow"] != true);
+        enforced
+            .filter_map(|it| {
+                Some(Refuser {
+                    rule: it["rule"].as_str()?,
+                    limit: it["limit"].as_str()?,
+                })
+            })
+            .collect()
+    }
+}

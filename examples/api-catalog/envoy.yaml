@@ -19,7 +19,9 @@ static_resources:
                       domain: api
                       timeout: 5s
                       failure_mode_deny: true
-                      enable_retry_after_header: true
+                      enable_x_ratelimit_headers: DRAFT_VERSION_03
+                      response_headers_to_add:
+                        - header: {key: retry-after, value: "%RESP(x-ratelimit-reset)%"}
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service:

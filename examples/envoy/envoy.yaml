@@ -24,7 +24,8 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: edge
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
-                      enable_retry_after_header: true
+                      response_headers_to_add:
+                        - header: {key: retry-after, value: "%RESP(x-ratelimit-reset)%"}
                       # With no verdict in time, let the request through.
                       timeout: 0.1s
                       failure_mode_deny: false

@@ -9,8 +9,8 @@ import textwrap
 
 import pytest
 
-from harness.admin import headgate, location_of
-from harness.envoy import cluster
+from harness.admin import Admin, headgate, location_of
+from harness.envoy import ENVOY, OLDER_ENVOY, cluster
 from harness.gateway import Gateway
 from harness.load import concurrently
 from harness.paths import BINARY, EXAMPLES, PROJECT
@@ -27,6 +27,7 @@ PAGES = {
     re.search(r"examples/recipes/([\w-]+)\)", text)[1]: text
     for text in [(PROJECT / "docs/guide.md").read_text(), *SECTIONS]
 }
+ENVOYS = {"1.39": OLDER_ENVOY, "1.40": ENVOY}
 ALICE = {"x-user": "alice"}
 
 
@@ -35,7 +36,7 @@ def blocks(text, language):
 
 
 class Recipe:
-    def __init__(self, box, name, env=None):
+    def __init__(self, box, name, env=None, envoy=ENVOY, route=None):
         self.rules = (RECIPES / name / "rules.yaml").read_text()
         settings = {"ADMIN_TOKEN": "demo-token", "REFUSAL_DYNAMIC_METADATA": "true"}
         self.server = Server(box, settings | (env or {}), self.rules).start()
@@ -45,7 +46,9 @@ class Recipe:
         self.gateway = Gateway(box, self.server, example=RECIPES / name / "envoy.yaml")
         [backend] = [each for each in self.gateway.config["static_resources"]["clusters"] if each["name"] == "backend"]
         backend |= cluster("backend", port)
-        self.gateway.start()
+        [host] = self.gateway.connection_manager["route_config"]["virtual_hosts"]
+        host["routes"][0] |= route or {}
+        self.gateway.start(envoy)
 
     def type_in(self, command):
         """Runs a command in the terminal that the page has prepared. Only the ports differ."""
@@ -79,21 +82,31 @@ def test_a_page_shows_both_halves_as_they_are_in_the_files(name):
 
     excerpts = blocks(PAGES[name], "yaml")
 
-    assert [each for each in excerpts if not holds("envoy.yaml", each)] == [(RECIPES / name / "rules.yaml").read_text()]
+    others = [each for each in excerpts if not holds("envoy.yaml", each) and not holds("test.yaml", each)]
+    assert others == [(RECIPES / name / "rules.yaml").read_text()]
     assert any("rate_limits:" in each for each in excerpts)
 
 
+@pytest.mark.parametrize("version", ENVOYS)
 @pytest.mark.parametrize("name", NAMES)
-def test_the_rules_draw_no_warning(name):
-    result = headgate("check", "--strict", RECIPES / name / "rules.yaml")
+def test_the_halves_fit_with_no_warning(name, version):
+    envoy = ["--envoy", RECIPES / name / "envoy.yaml", "--envoy-version", version]
+    result = headgate("check", "--strict", RECIPES / name / "rules.yaml", *envoy)
 
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("store", ["memory", "redis"])
 @pytest.mark.parametrize("name", NAMES)
-def test_a_pages_commands_print_what_it_shows(box, redis, name, store):
-    recipe = Recipe(box, name, redis.env if store == "redis" else None)
+def test_a_recipes_own_tests_pass(name):
+    result = headgate("test", RECIPES / name)
+
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.mark.parametrize(("store", "version"), [("memory", "1.40"), ("redis", "1.40"), ("redis", "1.39")])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_pages_commands_print_what_it_shows(box, redis, name, store, version):
+    recipe = Recipe(box, name, redis.env if store == "redis" else None, ENVOYS[version])
     _, *exchanges = re.split(r"^\$ ", "".join(blocks(PAGES[name], "console")), flags=re.MULTILINE)
 
     assert exchanges
@@ -159,6 +172,34 @@ def test_a_response_that_reports_no_tokens_costs_nothing(box):
     assert recipe.statuses(3, "/models", headers=ALICE) + recipe.statuses(1, "/chat", headers=ALICE) == [200] * 4
     hits = "ratelimit_service_rate_limit_total_hits"
     assert settled(lambda: recipe.server.metrics.value(hits, key1="user"), 4000) == 4000
+
+
+@pytest.mark.parametrize("version", ENVOYS)
+@pytest.mark.parametrize("name", ["llm-tokens", "llm-leases"])
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"request_headers_to_remove": ["x-user", "x-lease"]},
+        {
+            "request_headers_to_add": [
+                {"header": {"key": name, "value": "swapped"}, "append_action": "OVERWRITE_IF_EXISTS_OR_ADD"}
+                for name in ("x-user", "x-lease")
+            ]
+        },
+    ],
+    ids=["removed", "overwritten"],
+)
+def test_tokens_are_counted_and_leases_released_on_a_route_that_edits_their_headers(box, name, version, edits):
+    recipe = Recipe(box, name, envoy=ENVOYS[version], route=edits)
+    admin = Admin(recipe.server, "Bearer demo-token")
+
+    assert recipe.statuses(2, "/chat", headers=ALICE) == [200, 200]
+
+    def use():
+        [usage] = admin.call("usage", {"domain": "llm", "descriptors": ["user=alice"]}).json()["descriptors"]
+        return usage["limits"][-1]["used"], sum(limit["held"] for limit in usage["limits"])
+
+    assert settled(use, (8000, 0)) == (8000, 0)
 
 
 def test_a_shadow_limit_is_logged_and_then_enforced_on_the_same_counts(box):

@@ -8,7 +8,7 @@ from typing import Self
 import yaml
 
 from harness.certificates import Authority, Identity
-from harness.envoy import Envoy, address, cluster, grpc_cluster, typed
+from harness.envoy import ENVOY, Envoy, address, cluster, grpc_cluster, typed
 from harness.paths import EXAMPLES
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
@@ -85,8 +85,8 @@ class Gateway:
         }
         return self
 
-    def start(self) -> Self:
-        self.envoy = Envoy(self._box, self.config)
+    def start(self, program: Path = ENVOY) -> Self:
+        self.envoy = Envoy(self._box, self.config, program)
         return self
 
     def get(self, path: str = "/", headers: Mapping[str, str] | None = None, source: str = LOOPBACK) -> Response:

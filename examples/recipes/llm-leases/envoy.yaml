@@ -24,17 +24,17 @@ static_resources:
                               rate_limits:
                                 # Before the call: take a lease, which holds a place and 5,000 tokens.
                                 - actions: &leased
-                                    - request_headers: {header_name: x-user, descriptor_key: user}
-                                    - request_headers: {header_name: x-lease, descriptor_key: request}
+                                    - metadata: {descriptor_key: user, metadata_key: {key: llm, path: [{key: user}]}}
+                                    - metadata: {descriptor_key: request, metadata_key: {key: llm, path: [{key: lease}]}}
                                   hits_addend: {number: 5000}
                                 # After the response: release it, and count the tokens that the application reports.
                                 - actions: *leased
                                   apply_on_stream_done: true
                                   hits_addend: {number: 1, is_negative_hits: true}
                                 - actions:
-                                    - request_headers: {header_name: x-user, descriptor_key: user}
+                                    - metadata: {descriptor_key: user, metadata_key: {key: llm, path: [{key: user}]}}
                                   apply_on_stream_done: true
-                                  hits_addend: {format: "%RESP(x-tokens)%"}
+                                  hits_addend: {format: "%DYNAMIC_METADATA(llm:tokens)%"}
 
                 http_filters:
                   - name: envoy.filters.http.header_mutation
@@ -45,13 +45,27 @@ static_resources:
                           - append:
                               header: {key: x-lease, value: "%UNIQUE_ID%"}
                               append_action: OVERWRITE_IF_EXISTS_OR_ADD
+                  - name: envoy.filters.http.header_to_metadata
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
+                      request_rules:
+                        - header: x-user
+                          on_header_present: {metadata_namespace: llm, key: user}
+                        - header: x-lease
+                          on_header_present: {metadata_namespace: llm, key: lease}
+                          remove: true
+                      response_rules:
+                        - header: x-tokens
+                          on_header_present: {metadata_namespace: llm, key: tokens}
                   - name: envoy.filters.http.ratelimit
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: llm
                       timeout: 0.1s
                       failure_mode_deny: false
-                      enable_retry_after_header: true
+                      enable_x_ratelimit_headers: DRAFT_VERSION_03
+                      response_headers_to_add:
+                        - header: {key: retry-after, value: "%RESP(x-ratelimit-reset)%"}
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service:

@@ -199,6 +199,13 @@ impl<'a> Checker<'a> {
             };
             self.diagnostics.note(&action.place, message);
         }
+        if let Some(addend) = item.addend.as_ref().filter(|it| it.amount.is_computed()) {
+            let message = format!(
+                "this addend comes from `{}`, and so may be anything; with no number, the descriptor is dropped",
+                addend.amount.written
+            );
+            self.diagnostics.note(&addend.place, message);
+        }
         let runtime = sender
             .proxy
             .and_then(|it| it.runtime())

@@ -113,6 +113,15 @@ pub(in crate::envoy) struct JwtClaim {
 }
 
 impl Item {
+    /// Whether the two send the same entries, from the same sources.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let is_same = |(one, other): (&Action, &Action)| {
+            one.key == other.key && one.source.describe() == other.source.describe()
+        };
+        self.actions.len() == other.actions.len()
+            && self.actions.iter().zip(&other.actions).all(is_same)
+    }
+
     pub fn is_peek(&self) -> bool {
         let addend = self.addend.as_ref().filter(|it| !it.is_refund);
         addend.is_some_and(|it| it.amount.constant() == Some("0"))

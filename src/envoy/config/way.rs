@@ -149,11 +149,12 @@ impl<'c> Way<'c> {
         }
     }
 
-    /// The virtual host's lists that a choice leaves out.
+    /// The virtual host's lists that a choice leaves out, and does not repeat.
     pub fn hidden_lists(self, filter: &Filter, choice: Choice) -> impl Iterator<Item = &'c List> {
         let inherited = self.per_routes(filter).skip(1).map(|it| &it.list);
         let is_chosen = move |list: &List| choice.lists.iter().any(|it| it.id == list.id);
+        let is_repeated = move |item: &Item| choice.lists.items().any(|it| it.is_like(item));
         let lists = [&self.host.list].into_iter().chain(inherited);
-        lists.filter(move |list| !list.items.is_empty() && !is_chosen(list))
+        lists.filter(move |list| !is_chosen(list) && !list.items.iter().all(is_repeated))
     }
 }

@@ -128,7 +128,7 @@ fn patched_route<'p>(name: &str, patches: impl Iterator<Item = &'p Route>, place
         name: name.into(),
         place: place.clone(),
         matches: if name.is_empty() {
-            "any route"
+            "any"
         } else {
             "by its name"
         }

@@ -9,7 +9,7 @@ use crate::{
     envoy::{
         config::{
             Chain, Choice, Cluster, Filter, FilterKind, HeaderCopies, Item, Limiter,
-            PerFilterConfig, Proxy, Way,
+            PerFilterConfig, Proxy, Shown, Way,
         },
         request::{HttpRequest, HttpResponse, merge_metadata},
         seen::{Headers, Known, Response, Seen, Unknown},
@@ -293,6 +293,11 @@ impl<'c> Stream<'c> {
             return Vec::new();
         };
         let (mut remarks, mut unrun) = (Vec::new(), Vec::new());
+        if way.table.shown == Shown::Patches {
+            remarks.push(
+                "this is only what the EnvoyFilters add; Istio's own routes need a dump".into(),
+            );
+        }
         for filter in self.filters().iter().filter(|it| way.runs(it)) {
             match &filter.kind {
                 FilterKind::Opaque { .. } | FilterKind::Unseen { .. } => unrun.push(&filter.name),

@@ -172,3 +172,42 @@ fn start(reader: &mut Reader, field: Field) -> Option<Micros> {
     }
     micros
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::{mutated, seeded};
+
+    const SAMPLE: &str = "
+rules: [a, b]
+envoy: c
+envoy_version: 1.39
+tests:
+  - name: a
+    start: 2027-01-31T23:00:00Z
+    steps:
+      - {domain: d, descriptors: [k=v, {descriptor: k=w, refund: 2}], limit: {unit: day, requests_per_unit: 1}}
+      - wait: 1h30m
+      - request: &r {path: /a?b=1, headers: {x: [1, y]}, address: '::1', via: 80}
+        metadata: {a: {b: [1]}}
+        response: {status: 401, after: 1s}
+        expect: {allowed: 1, retry_after: 0, sends: ['', k=v]}";
+
+    fn read_bytes(bytes: Vec<u8>) -> Result<Suite, Vec<Diagnostic>> {
+        let name = "test.yaml".into();
+        read(&File { name, bytes })
+    }
+
+    #[test]
+    fn fuzz_a_test_file_has_tests_or_says_why_not() {
+        assert_eq!(read_bytes(SAMPLE.into()).err(), None);
+        proptest!(seeded(2_000), |(bytes in mutated(&[SAMPLE.as_bytes()]))| {
+            match read_bytes(bytes) {
+                Ok(suite) => prop_assert!(!suite.tests.is_empty() && suite.tests.iter().all(|it| !it.steps.is_empty())),
+                Err(mistakes) => prop_assert!(!mistakes.is_empty()),
+            }
+        });
+    }
+}

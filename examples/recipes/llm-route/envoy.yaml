@@ -1,0 +1,91 @@
+# Limits each address on every route, and each user's tokens on the route of the LLM.
+# It listens on port 10000, asks Headgate on 8081, and forwards to the application on 8000.
+static_resources:
+  listeners:
+    - address:
+        socket_address: {address: 127.0.0.1, port_value: 10000}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: llm
+
+                route_config:
+                  virtual_hosts:
+                    - name: llm
+                      domains: ["*"]
+                      rate_limits:
+                        - &by_address
+                          actions:
+                            - remote_address: {}
+                      routes:
+                        - match: {prefix: /chat}
+                          route: {cluster: backend}
+                          # The provider must not learn who is asking.
+                          request_headers_to_remove: [x-user]
+                          typed_per_filter_config:
+                            envoy.filters.http.ratelimit:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
+                              rate_limits:
+                                # This list replaces the virtual host's, so it repeats that item.
+                                - *by_address
+                                - actions: &user
+                                    - metadata: {descriptor_key: user, metadata_key: {key: llm, path: [{key: user}]}}
+                                  hits_addend: {number: 0}
+                                - actions: *user
+                                  apply_on_stream_done: true
+                                  hits_addend: {format: "%DYNAMIC_METADATA(llm:tokens)%"}
+                        - match: {prefix: /}
+                          route: {cluster: backend}
+
+                http_filters:
+                  - name: envoy.filters.http.header_to_metadata
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
+                      request_rules:
+                        - header: x-user
+                          on_header_present: {metadata_namespace: llm, key: user}
+                      response_rules:
+                        - header: x-tokens
+                          on_header_present: {metadata_namespace: llm, key: tokens}
+                  - name: envoy.filters.http.ratelimit
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+                      domain: llm
+                      timeout: 0.1s
+                      failure_mode_deny: false
+                      enable_x_ratelimit_headers: DRAFT_VERSION_03
+                      response_headers_to_add:
+                        - header: {key: retry-after, value: "%RESP(x-ratelimit-reset)%"}
+                      rate_limit_service:
+                        transport_api_version: V3
+                        grpc_service:
+                          envoy_grpc: {cluster_name: headgate}
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: headgate
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config:
+            http2_protocol_options: {}
+      load_assignment:
+        cluster_name: headgate
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8081}
+
+    - name: backend
+      load_assignment:
+        cluster_name: backend
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 8000}

@@ -138,7 +138,7 @@ def test_a_server_explains_with_its_overlay_and_shows_exceptions_only_for_its_to
     for question in (["--envoy", EXAMPLE_CONFIG, *ALICE, "localhost"], ["--domain", "edge", "user=alice"]):
         with_token, without = (headgate("explain", *at, *question, **env) for env in (WITH_TOKEN, {}))
         assert "7 per hour" in with_token.stdout
-        assert "exception    500 (contract)" in with_token.stdout
+        assert "exception    500/hour (contract)" in with_token.stdout
         assert "7 per hour" in without.stdout
         assert "contract" not in without.stdout
         assert "exceptions are left out" in without.stderr

@@ -202,9 +202,8 @@ class Draw:
         for name in (*self._names, "misnamed"):
             own = self._maybe(0.4, rate_limits=self._items(False), vh_rate_limits=self._one("INCLUDE", "IGNORE"))
             config = parts.per_route(**own, **self._maybe(0.25, domain="own", override_option="IGNORE_POLICY"))
-            wrapped = [
-                parts.filter_config(**fields) for fields in ({"disabled": True}, {"config": config}, {"config": {}})
-            ]
+            forms: list[Json] = [{"disabled": True}, {"config": config}, {"config": {}}]
+            wrapped = [parts.filter_config(**fields) for fields in forms]
             configs |= self._maybe(0.22, **{name: self._one(config, config, config, *wrapped)})
         kind = f"{EXTENSIONS}.http.header_mutation.v3.HeaderMutationPerRoute"
         configs |= self._maybe(0.15, mutation=message(kind, mutations=self._mutations()))

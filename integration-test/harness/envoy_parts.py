@@ -66,7 +66,7 @@ def metadata_key(namespace: str, *path: str) -> Json:
     return {"key": namespace, "path": [{"key": name} for name in path]}
 
 
-def metadata(key: str, namespace: str, *path: str, **fields: object) -> Json:
+def metadata(key: str, namespace: str, /, *path: str, **fields: object) -> Json:
     return {"metadata": {"descriptor_key": key, "metadata_key": metadata_key(namespace, *path), **fields}}
 
 

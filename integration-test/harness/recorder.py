@@ -6,15 +6,14 @@ from typing import Any
 
 import grpc
 from envoy.service.ratelimit.v3 import rls_pb2
-from google.protobuf.unknown_fields import UnknownFieldSet
 
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
 from harness.waiting import LONGEST_WAIT
 from harness.web import Json
 
-# The published messages are older than this field.
-_IS_NEGATIVE_HITS = 4
+# The published messages are older than this field, so it stays as bytes, after all that they know.
+_IS_NEGATIVE_HITS = b"\x20\x01"
 
 
 def _escaped(text: str) -> str:
@@ -30,7 +29,7 @@ def _descriptor(sent: Any) -> Json:
     return {
         "descriptor": ",".join(f"{_escaped(entry.key)}={_escaped(entry.value)}" for entry in sent.entries),
         "hits_addend": sent.hits_addend.value if sent.HasField("hits_addend") else None,
-        "refund": any(each.field_number == _IS_NEGATIVE_HITS and each.data for each in UnknownFieldSet(sent)),
+        "refund": sent.SerializeToString().endswith(_IS_NEGATIVE_HITS),
         "limit": limit,
     }
 

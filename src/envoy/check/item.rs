@@ -2,7 +2,10 @@
 
 use std::rc::Rc;
 
-use super::{Checker, route::Sent, shape::Sender};
+use super::{
+    checker::{Checker, Judged, Sent},
+    shape::Sender,
+};
 use crate::{
     envoy::{
         config::{
@@ -11,20 +14,12 @@ use crate::{
         },
         expression::{Condition, HeaderTest, TextTest},
     },
-    rules::{Reached, Shape},
+    rules::Reached,
 };
 
 const DEPRECATED_METADATA: &str =
     "envoy.deprecated_features:envoy.config.route.v3.RateLimit.Action.dynamic_metadata";
 const ALL_DEPRECATED: &str = "envoy.features.enable_all_deprecated_features";
-
-/// An item may be shared by routes and domains, and is a mistake only if it fits none.
-pub(super) struct Judged<'a> {
-    item: &'a Item,
-    fits: bool,
-    /// The first domain in which it reaches no rule.
-    miss: Option<(&'a str, Shape)>,
-}
 
 impl<'a> Checker<'a> {
     pub(super) fn send(

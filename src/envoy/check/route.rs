@@ -5,25 +5,18 @@ use std::rc::Rc;
 use foldhash::HashSet;
 
 use super::{
-    Checker, MOST_SENDS,
+    checker::{Checker, MOST_SENDS, Sent},
     listing::{ListedDescriptor, ListedRoute},
     shape::Sender,
 };
 use crate::{
     envoy::config::{
-        Chain, Choice, Domain, Filter, FilterKind, HostLimits, Id, Item, Limiter, Lists, Manager,
-        Proxy, Shown, Way,
+        Chain, Choice, Domain, Filter, FilterKind, HostLimits, Id, Limiter, Lists, Manager, Proxy,
+        Shown, Way,
     },
-    rules::{NodeId, Reached},
+    rules::NodeId,
     yaml::Place,
 };
-
-/// An item as one route sends it.
-pub(super) struct Sent<'a> {
-    pub item: &'a Item,
-    pub domain: &'a str,
-    pub reached: Rc<Reached>,
-}
 
 impl<'a> Checker<'a> {
     pub(super) fn chains(&mut self, proxy: &'a Proxy) {

@@ -59,7 +59,7 @@ impl Sender<'_> {
                 }
             }
             // With none in the bootstrap, `--service-cluster` may give one.
-            Source::SourceCluster => known(
+            Source::OwnCluster => known(
                 self.proxy
                     .and_then(|it| it.bootstrap.as_ref()?.service_cluster.as_deref()),
             ),
@@ -105,7 +105,7 @@ fn origin(source: &Source) -> String {
                 format.written.clone()
             }
         }
-        Source::SourceCluster | Source::DestinationCluster => "cluster".into(),
+        Source::OwnCluster | Source::DestinationCluster => "cluster".into(),
         Source::Header(name) | Source::HeaderInput(name) => name.clone(),
         Source::Parameter(name) | Source::ParameterInput(name) => format!("?{name}"),
         Source::ResponseInput => "response".into(),

@@ -1,6 +1,6 @@
 //! Judges each rule by all that is sent to it.
 
-use super::Checker;
+use super::checker::Checker;
 use crate::{
     algorithm::{Charging, Limit},
     envoy::config::Item,

@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Checker, shape::Sender};
+use super::{checker::Checker, shape::Sender};
 use crate::{
     envoy::config::{Id, Item, List, Manager, PerRoute, Proxy, RouteTable, Shown},
     yaml::suggestion,

@@ -1,6 +1,9 @@
 //! The filters of a chain, and what routes say to them.
 
-use super::{Id, List, Share};
+use super::{
+    item::{Id, List},
+    runtime::Share,
+};
 use crate::{
     envoy::{
         expression::{Format, Pattern, TextMatcher},

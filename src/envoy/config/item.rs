@@ -1,6 +1,6 @@
 //! A `rate_limits` list: its items, and their actions.
 
-use super::Share;
+use super::runtime::Share;
 use crate::{
     envoy::{
         expression::{Cel, Condition, Format, Inputs},
@@ -77,7 +77,7 @@ pub(in crate::envoy) enum Source {
     FormatIfEnabled(Format),
     /// A network filter's, in which `-` stands for what is missing.
     ConnectionFormat(Format),
-    SourceCluster,
+    OwnCluster,
     DestinationCluster,
     Header(String),
     Parameter(String),
@@ -183,7 +183,7 @@ impl Source {
             | Self::ConnectionFormat(format) => {
                 format!("value for `{}`", format.written)
             }
-            Self::SourceCluster | Self::DestinationCluster => "cluster".into(),
+            Self::OwnCluster | Self::DestinationCluster => "cluster".into(),
             Self::Header(name) | Self::HeaderInput(name) => format!("header `{name}`"),
             Self::Parameter(name) | Self::ParameterInput(name) => {
                 format!("query parameter `{name}`")

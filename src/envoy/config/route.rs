@@ -4,7 +4,11 @@ use std::iter::once;
 
 use foldhash::HashMap;
 
-use super::{Edit, List, PerFilter, PerFilterConfig, PerRoute, Share};
+use super::{
+    filter::{Edit, PerFilter, PerFilterConfig, PerRoute},
+    item::List,
+    runtime::Share,
+};
 use crate::{
     envoy::{expression::Condition, request::Metadata},
     yaml::Place,

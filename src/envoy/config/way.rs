@@ -1,8 +1,9 @@
 //! Which domain and which lists a rate-limit filter takes on a route.
 
 use super::{
-    Domain, Edit, Filter, FilterKind, HostLimits, Item, Level, Limiter, List, PerFilterConfig,
-    PerRoute, Route, RouteTable, Target, VirtualHost,
+    filter::{Domain, Edit, Filter, FilterKind, HostLimits, Limiter, PerFilterConfig, PerRoute},
+    item::{Item, List},
+    route::{Level, Route, RouteTable, Target, VirtualHost},
 };
 
 /// A route, with all that it inherits from.

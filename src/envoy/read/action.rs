@@ -66,7 +66,7 @@ impl Reader {
         let (kind, config) = self.kind_of_action(node)?;
         let new = |key, source| Action::new(node.place(), kind, key, source);
         let mut action = match kind {
-            "source_cluster" => new(kind, Source::SourceCluster),
+            "source_cluster" => new(kind, Source::OwnCluster),
             "destination_cluster" => new(kind, Source::DestinationCluster),
             "remote_address" => new(kind, Source::Address),
             "masked_remote_address" => {

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::{
     edit::{header_copies, request_mutations},
-    item::Position,
+    item::{MAX_STAGE, Position},
     node::Node,
     reader::Reader,
 };
@@ -18,8 +18,6 @@ use crate::{
     },
     yaml::Yaml,
 };
-
-pub(super) const MAX_STAGE: u32 = 10;
 
 const FILTER_FIELDS: [&str; 19] = [
     "domain",

@@ -1,6 +1,6 @@
 //! Reads a `rate_limits` list. What Envoy ignores where it stands is reported, and left out.
 
-use super::{filter::MAX_STAGE, node::Node, reader::Reader};
+use super::{node::Node, reader::Reader};
 use crate::{
     envoy::{
         config::{Addend, Feature, Item, List, MAX_ADDEND, OwnLimit, Share},
@@ -20,6 +20,8 @@ pub(super) enum Position {
     /// Where Envoy does not read it.
     Nowhere,
 }
+
+pub(super) const MAX_STAGE: u32 = 10;
 
 const ITEM_FIELDS: [&str; 7] = [
     "actions",

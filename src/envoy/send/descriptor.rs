@@ -114,7 +114,7 @@ impl<'c> Stream<'c> {
                 Some(text(format, "")?).filter(|it| !it.is_empty())
             }
             Source::ConnectionFormat(format) => Some(text(format, "-")?),
-            Source::SourceCluster => match &self.proxy.bootstrap {
+            Source::OwnCluster => match &self.proxy.bootstrap {
                 Some(bootstrap) => Some(bootstrap.service_cluster.clone().unwrap_or_default()),
                 None => return Err(Unknown("the files do not show Envoy's own cluster".into())),
             },

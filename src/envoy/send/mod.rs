@@ -9,14 +9,12 @@ mod path;
 mod routing;
 mod stream;
 
+use self::routing::MOST_STREAMS;
 pub(crate) use self::{
     call::{Call, Outcome},
     stream::Stream,
 };
 use super::{config::Config, request::HttpRequest};
-
-/// More ways than this are of no use to anyone who reads them.
-const MOST_STREAMS: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum NoStream {

@@ -1,7 +1,6 @@
 //! Finds the route, and the cluster, that a request takes.
 
 use super::{
-    MOST_STREAMS,
     arrival::{Halt, arrive},
     stream::Stream,
 };
@@ -12,6 +11,9 @@ use crate::envoy::{
     expression::Condition,
     seen::{Known, Unknown, without_query},
 };
+
+/// More ways than this are of no use to anyone who reads them.
+pub(super) const MOST_STREAMS: usize = 16;
 
 const VALUES_APART: &str = "envoy.reloadable_features.match_headers_individually";
 const PARAMETERS_PER_SEGMENT: &str = "envoy.reloadable_features.strip_path_parameters_per_segment";

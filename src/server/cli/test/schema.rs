@@ -59,7 +59,7 @@ pub(super) const EXPECT: MappingFields = MappingFields {
     ],
 };
 
-pub(in crate::server::cli) fn schema() -> Value {
+pub(crate) fn schema() -> Value {
     let mut schema = object(&FILE, &["rules", "tests"]);
     schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     schema["title"] = "Headgate tests".into();

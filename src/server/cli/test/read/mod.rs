@@ -5,7 +5,7 @@ mod values;
 
 use std::path::{Path, PathBuf};
 
-use self::values::scalars;
+use self::values::{items, scalars};
 use super::{
     schema::{FILE, TEST},
     suite::{Action, DEFAULT_START, LATEST_TIME, Suite, Test},
@@ -18,7 +18,7 @@ use crate::{
         settings::{self, Variables},
     },
     yaml::{
-        self, Diagnostic, Diagnostics, Field, Fields, MappingFields, Origin, Place, Reader, Yaml,
+        self, Diagnostic, Diagnostics, Field, MappingFields, Origin, Place, Reader, Yaml,
         suggestion,
     },
 };
@@ -106,19 +106,6 @@ fn suite<'y>(reader: &mut Reader, node: &'y Yaml<'y>, folder: &Path) -> Option<S
         },
         tests: tests.filter_map(|it| test(reader, it, has_envoy)).collect(),
     })
-}
-
-/// A list that must have an item.
-fn items<'y>(reader: &mut Reader, owner: &Yaml, fields: &Fields<'y>, name: &str) -> &'y [Yaml<'y>] {
-    let items = reader.list(fields.get(name));
-    let is_reported = fields.is_misspelt(name)
-        || fields
-            .get(name)
-            .is_some_and(|it| !matches!(it.value.value, yaml::Value::List(_)));
-    if items.is_empty() && !is_reported {
-        reader.error(owner, format!("`{name}` is missing or empty"));
-    }
-    items
 }
 
 fn variables(reader: &mut Reader, field: Field) -> Variables {

@@ -1,9 +1,6 @@
 //! Reads one step of a test.
 
-use super::{
-    items,
-    values::{self, count_within},
-};
+use super::values::{self, count_within, items};
 use crate::{
     envoy::{HttpRequest, HttpResponse},
     model::{Descriptor, Override, Request, Unit},

@@ -7,7 +7,7 @@ use serde_json::Value as Json;
 use crate::{
     envoy::Metadata,
     model::Descriptor,
-    yaml::{Field, Reader, Value, Yaml},
+    yaml::{Field, Fields, Reader, Value, Yaml},
 };
 
 pub(super) fn parsed<T: FromStr>(reader: &mut Reader, field: Field, wanted: &str) -> Option<T> {
@@ -127,4 +127,22 @@ pub(super) fn descriptor(reader: &mut Reader, field: Field) -> Option<Descriptor
     text.parse()
         .map_err(|cause| reader.error(field.value, cause))
         .ok()
+}
+
+/// A list that must have an item.
+pub(super) fn items<'y>(
+    reader: &mut Reader,
+    owner: &Yaml,
+    fields: &Fields<'y>,
+    name: &str,
+) -> &'y [Yaml<'y>] {
+    let items = reader.list(fields.get(name));
+    let is_reported = fields.is_misspelt(name)
+        || fields
+            .get(name)
+            .is_some_and(|it| !matches!(it.value.value, Value::List(_)));
+    if items.is_empty() && !is_reported {
+        reader.error(owner, format!("`{name}` is missing or empty"));
+    }
+    items
 }

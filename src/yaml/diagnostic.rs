@@ -172,11 +172,6 @@ impl Diagnostics {
         self.notes.add(place, message);
     }
 
-    /// Whether further errors are only counted.
-    pub fn is_full(&self) -> bool {
-        self.errors.kept.len() == MOST_REPORTED
-    }
-
     pub fn has_errors(&self) -> bool {
         !self.errors.kept.is_empty()
     }

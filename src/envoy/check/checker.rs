@@ -28,6 +28,8 @@ pub(super) struct Checker<'a> {
     pub idle_settings: HashMap<(Place, Id), Option<String>>,
     /// The domains that the files name.
     pub domains: HashSet<&'a str>,
+    /// With the reason for each, which takes a search.
+    pub unknown_domains: HashMap<&'a str, String>,
     pub uses: HashMap<NodeId, RuleUse<'a>>,
     pub listing: Vec<ListedRoute>,
     pub sends_left: usize,
@@ -72,6 +74,7 @@ impl<'a> Checker<'a> {
             used: HashSet::default(),
             idle_settings: HashMap::default(),
             domains: HashSet::default(),
+            unknown_domains: HashMap::default(),
             uses: HashMap::default(),
             listing: Vec::new(),
             sends_left: MOST_SENDS,

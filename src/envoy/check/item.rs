@@ -17,6 +17,9 @@ use crate::{
     rules::Reached,
 };
 
+/// The reason for each miss is a search of its level.
+const MOST_EXPLAINED: usize = 50;
+
 const DEPRECATED_METADATA: &str =
     "envoy.deprecated_features:envoy.config.route.v3.RateLimit.Action.dynamic_metadata";
 const ALL_DEPRECATED: &str = "envoy.features.enable_all_deprecated_features";
@@ -72,6 +75,7 @@ impl<'a> Checker<'a> {
     pub(super) fn unmatched_items(&mut self) {
         let mut all = Vec::from_iter(std::mem::take(&mut self.judged).into_values());
         all.sort_unstable_by_key(|it| it.item.id);
+        let mut searches = 0..MOST_EXPLAINED;
         for Judged { item, fits, miss } in all {
             let has_own_limit = match &item.limit {
                 Some(OwnLimit::Constant(limit)) => limit.unit.is_some(),
@@ -80,13 +84,10 @@ impl<'a> Checker<'a> {
             let Some((domain, shape)) = miss.filter(|_| !has_own_limit) else {
                 continue;
             };
-            if self.diagnostics.is_full() {
-                // Each reason is a search.
-                self.diagnostics
-                    .error(&item.place, "this item can reach no rule");
-                continue;
-            }
-            let reasons = self.reach.why_none(domain, &shape);
+            let reasons = match searches.next() {
+                Some(_) => self.reach.why_none(domain, &shape),
+                None => "mend those before it to see why".into(),
+            };
             if self.is_for_local_limiter(item) {
                 let message = format!(
                     "this item reaches no rule in the domain `{domain}`, and seems meant for Envoy's local limiter"

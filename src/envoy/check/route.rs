@@ -220,9 +220,10 @@ impl<'a> Checker<'a> {
         }
     }
 
-    pub(super) fn domain(&mut self, domain: &Domain) {
+    pub(super) fn domain(&mut self, domain: &'a Domain) {
         if self.rules.domain(&domain.name).is_none() {
-            let cause = self.rules.why_no_domain(&domain.name);
+            let why = || self.rules.why_no_domain(&domain.name);
+            let cause = self.unknown_domains.entry(&domain.name).or_insert_with(why);
             self.diagnostics.error(
                 &domain.place,
                 format!("this domain has no rules, so nothing is limited: {cause}"),

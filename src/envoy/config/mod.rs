@@ -7,7 +7,7 @@ mod runtime;
 mod version;
 mod way;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 pub(crate) use self::version::Version;
@@ -24,7 +24,7 @@ pub(crate) struct Config {
     /// Lists that Envoy does not read, as their field is misspelt or out of place.
     pub(super) misplaced: Vec<List>,
     /// The keys of each descriptor of Envoy's local limiter, which reads the routes' lists too.
-    pub(super) local_descriptors: Vec<Vec<String>>,
+    pub(super) local_descriptors: HashSet<Vec<String>>,
 }
 
 impl Config {

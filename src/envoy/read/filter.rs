@@ -271,7 +271,7 @@ impl Reader {
             let keys = descriptor.list("entries").filter_map(|it| it.text("key"));
             self.config
                 .local_descriptors
-                .push(keys.map(Into::into).collect());
+                .insert(keys.map(Into::into).collect());
         }
     }
 }

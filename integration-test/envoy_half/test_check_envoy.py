@@ -39,6 +39,13 @@ LOCAL = typed(
 LUA = typed("lua", f"{EXTENSIONS}.http.lua.v3.Lua")
 MASKED = {"masked_remote_address": {"v4_prefix_mask_len": 24}}
 
+COPIED = {"header": "x-tokens", "on_header_present": {"metadata_namespace": "llm", "key": "tokens"}}
+FROM_METADATA = {"hits_addend": {"format": "%DYNAMIC_METADATA(llm:tokens)%"}}
+
+
+def copying(**rules):
+    return typed("copy", f"{EXTENSIONS}.http.header_to_metadata.v3.Config", **rules)
+
 
 def on_host(*items, **fields):
     return bootstrap(table(rate_limits=list(items)), **fields)
@@ -123,6 +130,30 @@ ERRORS = {
         on_route(item(parts.cel("user", "response.headers['a']"), **AT_END)),
         "cannot read",
         "extension",
+    ),
+    "metadata of the response": (
+        USERS,
+        bootstrap(table(), copying(response_rules=[COPIED]), limiter(rate_limits=[item(USER, **FROM_METADATA)])),
+        "before there is one",
+        "hits_addend",
+    ),
+    "metadata of a later filter": (
+        USERS,
+        bootstrap(table(), limiter(rate_limits=[item(USER, **FROM_METADATA)]), copying(request_rules=[COPIED])),
+        "before `copy`",
+        "hits_addend",
+    ),
+    "release of another lease": (
+        LEASED,
+        on_route(item(USER, LEASE), item(USER, header("x-id", "request"), **RELEASE)),
+        "nothing releases",
+        "- actions",
+    ),
+    "route in a virtual host": (
+        USERS,
+        envoy_filter(patch("VIRTUAL_HOST", {"route": {"rate_limits": [BY_USER]}})),
+        "no field `route`",
+        "route:",
     ),
     "ignored addend": (USERS, on_host(item(USER, **PEEK)), "ignores `hits_addend`", "hits_addend"),
     "two addends": (
@@ -261,6 +292,16 @@ WARNINGS = {
         "removes",
         "request_headers",
     ),
+    "removed from the response": (
+        USERS,
+        bootstrap(
+            table(response_headers_to_remove=["x-tokens"]),
+            copying(response_rules=[COPIED]),
+            limiter(rate_limits=[item(USER, **FROM_METADATA, **AT_END)]),
+        ),
+        "removes first",
+        "hits_addend",
+    ),
     "rewritten host": (
         USERS,
         on_route(item(header("host", "user"), **AT_END), host_rewrite_literal="b"),
@@ -293,6 +334,19 @@ NOTES = {
         bootstrap(table(route("/a", rate_limits=[BY_USER]), route())),
         "has no limit",
         "- match",
+    ),
+    "route that is never taken": (
+        USERS,
+        bootstrap(table(route(), route("/login"), rate_limits=[BY_USER])),
+        "comes first",
+        "- match",
+    ),
+    "only peeked at": (USERS, on_route(item(USER, **PEEK)), "only peeked at", "key: user"),
+    "Istio's other workload": (
+        USERS,
+        [istio_filter(app="a"), istio(BY_USER, app="b")],
+        "another EnvoyFilter",
+        "rate_limits",
     ),
     "missing header": (USERS, on_host(BY_USER), "no header `x-user` escapes", "request_headers"),
     "parent": (
@@ -352,6 +406,22 @@ CLEAN = {
     ),
     "path template": (rules(rule("path", value="/a/{id}", match="path")), on_host(item(PATH))),
     "normalized path": (rules(rule("path"), keys={"path": {"normalize_path": True}}), on_host(item(PATH))),
+    "paths that are all refused": (
+        rules(rule("path", value="/a*", rate_limit=HOURLY | {"requests_per_unit": 0})),
+        on_host(item(PATH)),
+    ),
+    "script that sets the path": (
+        rules(rule("path")),
+        bootstrap(table(), typed("lua", "lua", inline_code="h:replace(':path', p)"), limiter(rate_limits=[item(PATH)])),
+    ),
+    "Istio's merge into the filter": (
+        USERS,
+        [
+            istio_filter("old"),
+            istio(BY_USER),
+            envoy_filter({"applyTo": "HTTP_FILTER", "patch": {"operation": "MERGE", "value": limiter()}}),
+        ],
+    ),
     "shared wildcard": (rules(rule("path", value="/a/*", share_threshold=True)), on_host(item(PATH))),
     "the mask's own network": (rules(rule("masked_remote_address", value="10.1.2.0/24")), on_host(item(MASKED))),
     "charged always": (

@@ -84,6 +84,20 @@ def test_an_envoy_filter_is_followed_for_the_host_that_it_patches(explain):
     assert "dump" in explain(config, *ALICE, "https://other.example/").stdout
 
 
+def test_patches_for_a_named_route_and_for_ports_are_kept_apart(explain):
+    def listed(key, **match):
+        return patch("HTTP_ROUTE", {"route": {"rate_limits": [item(header("x-user", key))]}}, routeConfiguration=match)
+
+    filters = [patch("HTTP_FILTER", limiter(), listener={"portNumber": port}) for port in (80, 443)]
+    config = envoy_filter(
+        *filters, listed("a", portNumber=80), listed("b", portNumber=443, vhost={"route": {"name": "api"}})
+    )
+
+    assert sent(explain(config, "--json", *ALICE, "http://shop/")) == [["a=alice"]]
+    assert sent(explain(config, "--json", *ALICE, "https://shop/")) == [["b=alice"], []]
+    assert sent(explain(config, "--json", *ALICE, "--via", "other", "https://shop/")) == [[]]
+
+
 def test_a_request_finds_its_listener_among_envoy_gateways():
     files = ["--config", GENERATED / "rules.yaml", "--envoy", GENERATED / "config-dump.json"]
 

@@ -64,7 +64,7 @@ def test_a_step_takes_addends_refunds_limits_and_a_pace(suite):
             call("team=b", limit={"requests_per_unit": 9, "unit": "minute"}, times=10, expect={"allowed": 9}),
             call("team=c", times=12, every="10m", expect={"allowed": 6}),
             call("job=a,id=1", expect={"allowed": 1}),
-            call("job=a,id=2", expect={"refused": 1}),
+            call("job=a,id=2", expect={"refused_by": "in_flight"}),
             call("job=a,id=1", refund=1),
             call("job=a,id=3", expect={"allowed": 1}),
             REQUEST | {"addend": 3, "times": 2, "expect": {"allowed": 1}},
@@ -92,7 +92,7 @@ def test_a_refusal_by_one_filter_spares_the_next_and_one_that_is_not_enforced_do
 
     lenient = envoy(filter_enforced={"default_value": {"numerator": 0}})
     assert_passes(
-        suite(REQUEST | {"times": 4, "expect": {"refused_by": "user", "sends": ["user=alice"]}}, envoy=envoy())
+        suite(REQUEST | {"times": 4, "expect": {"refused_by": "3 per month", "sends": ["user=alice"]}}, envoy=envoy())
     )
     assert_passes(suite(REQUEST | {"times": 4, "expect": {"refused_by": "team"}}, envoy=lenient))
 
@@ -106,6 +106,24 @@ def test_metadata_comes_from_the_step_and_from_the_response(suite):
 
     expectation = {"expect": {"sends": ["user=bob"], "sends_after": ["team=t"]}}
     assert_passes(suite(step | expectation, envoy=bootstrap(table(rate_limits=items))))
+
+
+def test_a_secret_may_be_expected_in_either_form_and_is_shown_as_its_hash(box, suite):
+    overlay = box.file("overlay.yaml", "- keys: {user: {secret: true}}").name
+
+    failed = headgate("test", suite(REQUEST | {"expect": {"sends": ["user=bob"]}}, overlay=overlay)).stdout
+
+    assert not re.search("alice|bob", failed)
+    for form in ("user=alice", re.search(r'got \["(.*)"\]', failed)[1]):
+        assert_passes(suite(REQUEST | {"expect": {"sends": [form]}}, overlay=overlay))
+
+
+def test_a_step_that_passes_and_meets_no_limit_gets_a_note(suite):
+    result = headgate("test", suite(call("usr=alice", expect={"allowed": 1})))
+
+    assert result.returncode == 0
+    assert "meets no limit" in result.stderr
+    assert "did you mean `user`" in result.stderr
 
 
 WEIGHTED = {"clusters": [{"name": name, "weight": 1} for name in "ab"]}

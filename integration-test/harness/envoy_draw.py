@@ -18,37 +18,71 @@ FORMATS_VALUES = "envoy.reloadable_features.enable_formatter_for_ratelimit_actio
 CLUSTERS = ("a", "b")
 HEADERS = ("x-user", "x-plan", "x-cost", "user-agent", "x_old")
 READ_HEADERS = (*HEADERS, "X-User", ":path", ":method", ":authority", "host", "x-request-id", "x-forwarded-proto")
+GUARDED = ("x-forwarded-client-cert", "x-forwarded-port", "x-envoy-original-path", "x-envoy-downstream-service-cluster")
 VALUES = ("alice", "Bob", "paid", "7", "2.9", "-1", "", "a,b", "1000000001")
 HOSTS = ("shop.example", "SHOP.example", "shop.example:8443", "a.shop.example", "shop.example.", "shop.test", "other")
 PATHS = (
-    *("/", "/api", "/api/", "/api/v1/orders", "/apix", "/API/v1", "/orders/1", "/orders/1/pay", "/login", "/login;x=1"),
-    *(
-        "//api//v1",
-        "/x/../api/./v1",
-        "/%61pi/v%31",
-        "/api%2Fv1",
-        "/api%5cv1",
-        "/api\\v1",
-        "/a%20b/%2e%2e/login",
-        "/a|b{c}",
-    ),
-    *("/api/..", "/api;v=2/v1", "/x/..;/api", "/api/%c3%a9"),
+    "/",
+    "/api",
+    "/api/",
+    "/api/v1/orders",
+    "/apix",
+    "/API/v1",
+    "/orders/1",
+    "/orders/1/pay",
+    "/login",
+    "/login;x=1",
+    "//api//v1",
+    "/x/../api/./v1",
+    "/%61pi/v%31",
+    "/api%2Fv1",
+    "/api%5cv1",
+    "/api\\v1",
+    "/a%20b/%2e%2e/login",
+    "/a|b{c}",
+    "/api/..",
+    "/api;v=2/v1",
+    "/x/..;/api",
+    "/api/%c3%a9",
 )
 QUERIES = ("", "", "?q=1", "?q=a%20b+c&plan=paid", "?q=&q=2", "?q", "?plan=Paid&x=/../", "?%71=3", "?plan=p%61id")
 FORWARDED = ("198.51.100.7", "10.1.2.3", "203.0.113.9, 10.1.2.3", "2001:DB8:0::1", "nonsense", "10.0.0.1,x, 10.1.2.3")
 CEL = (
-    *("request.url_path", "request.method + ' ' + request.host", "request.headers['x-user']", "1+1", "request.query"),
-    *("'x-plan' in request.headers ? request.headers['x-plan'] : 'free'", "size(request.path) > 6", "response.code"),
-    *("request.path.startsWith('/api') || request.headers['x-user'] == 'alice'", "int(request.headers['x-cost']) * 2"),
-    *("request.method in ['POST', 'PUT']", "response.headers['x-tokens']", "request.useragent", "request.scheme"),
+    "request.url_path",
+    "request.method + ' ' + request.host",
+    "request.headers['x-user']",
+    "1+1",
+    "request.query",
+    "'x-plan' in request.headers ? request.headers['x-plan'] : 'free'",
+    "size(request.path) > 6",
+    "response.code",
+    "request.path.startsWith('/api') || request.headers['x-user'] == 'alice'",
+    "int(request.headers['x-cost']) * 2",
+    "request.method in ['POST', 'PUT']",
+    "response.headers['x-tokens']",
+    "request.useragent",
+    "request.scheme",
 )
 FORMATS = (
-    *("plain", "100%%", "%REQ(x-user)%", "u-%REQ(x-user?x-plan):3%", "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%"),
-    *("%DYNAMIC_METADATA(copied:user)%", "%CEL(request.method)%", "%RESP(x-tokens)%", "%RESPONSE_CODE%"),
+    "plain",
+    "%UNIQUE_ID%",
+    "100%%",
+    "%REQ(x-user)%",
+    "u-%REQ(x-user?x-plan):3%",
+    "%DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT%",
+    "%DYNAMIC_METADATA(copied:user)%",
+    "%CEL(request.method)%",
+    "%RESP(x-tokens)%",
+    "%RESPONSE_CODE%",
 )
 ADDENDS = (
-    *("%REQ(x-cost)%", "%RESP(x-tokens)%", "%RESPONSE_CODE%", "%CEL(response.code == 401 ? 1 : 0)%"),
-    *("%DYNAMIC_METADATA(copied:tokens)%", "%DYNAMIC_METADATA(copied:cost)%", "%CEL(response.headers['x-tokens'])%"),
+    "%REQ(x-cost)%",
+    "%RESP(x-tokens)%",
+    "%RESPONSE_CODE%",
+    "%CEL(response.code == 401 ? 1 : 0)%",
+    "%DYNAMIC_METADATA(copied:tokens)%",
+    "%DYNAMIC_METADATA(copied:cost)%",
+    "%CEL(response.headers['x-tokens'])%",
 )
 METADATA = (("copied", "user"), ("copied", "cost"), ("fixed", "tier"), ("fixed", "deep", "name"), ("fixed", "number"))
 FIXED = {
@@ -182,7 +216,7 @@ class Draw:
         mode = self._one(
             "APPEND_IF_EXISTS_OR_ADD", "ADD_IF_ABSENT", "OVERWRITE_IF_EXISTS_OR_ADD", "OVERWRITE_IF_EXISTS"
         )
-        value = self._one("added", "%REQ(x-cost)%", "%UNIQUE_ID%", "3")
+        value = self._one("added", "%REQ(x-cost)%", "3")
         return {
             "header": {"key": name, "value": value},
             "append_action": mode,
@@ -194,7 +228,8 @@ class Draw:
             name = self._one(*HEADERS)
             return self._one({"remove": name}, {"append": self._addition(name)})
 
-        return {"request_mutations": self._some(draw, 1, 2)}
+        of_response: Json = self._one({"remove": "x-tokens"}, {"append": self._addition("x-tokens")})
+        return {"request_mutations": self._some(draw, 1, 2), **self._maybe(0.3, response_mutations=[of_response])}
 
     def _level(self) -> Json:
         """What a route shares with the levels above and below it."""
@@ -208,6 +243,8 @@ class Draw:
         kind = f"{EXTENSIONS}.http.header_mutation.v3.HeaderMutationPerRoute"
         configs |= self._maybe(0.15, mutation=message(kind, mutations=self._mutations()))
         edits = {
+            "response_headers_to_remove": ["x-tokens"],
+            "response_headers_to_add": [self._addition("x-tokens")],
             "request_headers_to_remove": [self._one(*HEADERS)],
             "request_headers_to_add": [self._addition(self._one(*HEADERS))],
         }
@@ -363,6 +400,7 @@ class Draw:
             path_with_escaped_slashes_action=slashes,
             strip_any_host_port=True,
             strip_trailing_host_dot=True,
+            append_x_forwarded_port=True,
             common_http_protocol_options=underscores,
             generate_request_id=False,
             preserve_external_request_id=True,
@@ -375,7 +413,15 @@ class Draw:
             self._random.shuffle(filters)
         if self._random.random() < 0.5:
             # It shows what the connection manager has made of every request.
-            names = (":path", ":authority", "x-forwarded-proto", "x-forwarded-for", "x-envoy-internal", "x-plan")
+            names = (
+                ":path",
+                ":authority",
+                "x-forwarded-proto",
+                "x-forwarded-for",
+                "x-envoy-internal",
+                "x-plan",
+                *GUARDED,
+            )
             seen = [parts.header(name, name.strip(":"), skip_if_absent=True) for name in names]
             filters.insert(0, parts.limiter("witness", "witness", rate_limits=[parts.item(parts.ADDRESS, *seen)]))
         chain = [parts.manager(filters, self._table(), **self._arrival())]
@@ -424,6 +470,7 @@ class Draw:
         ) | self._maybe(
             0.12, **{"x-request-id": "own", "x-envoy-internal": "true", "x-forwarded-proto": "https", "x_old": "1"}
         )
+        others |= self._maybe(0.1, **dict.fromkeys(GUARDED, "1"))
         path = self._one(*PATHS) + self._one(*QUERIES)
         return Request(
             self._one("GET", "GET", "POST"),

@@ -10,7 +10,7 @@ use super::{
     matcher::address,
     secret,
 };
-use crate::model::{Entry, LeaseId, Request};
+use crate::model::{Descriptor, Entry, LeaseId, Request};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sender {
@@ -93,6 +93,18 @@ impl Rules {
             }
         }
         changes
+    }
+
+    /// With a hash for the value of each key that is secret in any domain.
+    pub(crate) fn without_secrets(&self, descriptor: &Descriptor) -> Descriptor {
+        let mut shown = descriptor.clone();
+        for Entry { key, value } in &mut shown.entries {
+            let options = self.secret_keys.get(key, value);
+            if options.secret && !secret::is_hash(value) {
+                *value = secret::hash(value);
+            }
+        }
+        shown
     }
 
     /// The rule below `parent` that takes an entry as a client sends it.

@@ -89,7 +89,7 @@ impl<'r> Reach<'r> {
         }
     }
 
-    /// It keeps the set of rules that the entries so far can lead to, so skips cost no more than entries.
+    /// It keeps the set of rules that the entries so far can lead to, so a skip costs little.
     pub fn of(&mut self, domain: &str, shape: &[EntryShape]) -> Reached {
         let descriptor = Descriptor::new(shape.iter().map(|it| {
             let Entry { key, value } = self.shown(domain, it);
@@ -142,13 +142,15 @@ impl<'r> Reach<'r> {
     ) {
         let rules = self.rules;
         for end in &reached.ends {
-            let is_counted = rules.node(end.rule).policy().is_some();
+            let policy = rules.node(end.rule).policy();
+            let refuses_all =
+                policy.is_some_and(|it| it.limits.iter().any(|limit| limit.requests == 0));
             for id in std::iter::successors(Some(end.rule), |id| rules.node(*id).parent) {
                 if id != end.rule && rules.node(id).policy().is_some() {
                     reached.passed_limits.insert(id);
                 }
-                if let Some(position) = paths.get(&id).filter(|_| is_counted)
-                    && is_changed_by_query(rules.node(id), &shape[*position].key)
+                if let Some(position) = paths.get(&id).filter(|_| policy.is_some())
+                    && is_changed_by_query(rules.node(id), &shape[*position].key, refuses_all)
                 {
                     reached.escaped_by_query.get_or_insert((*position, id));
                 }
@@ -253,7 +255,9 @@ impl<'r> Reach<'r> {
                     keys.join("`, `")
                 ),
             );
-        } else if shape.len() > 1 && shape.chunks(1).all(|one| self.fits_whole(root, one)) {
+        } else if shape.iter().any(|it| it.key != shape[0].key)
+            && shape.chunks(1).all(|one| self.fits_whole(root, one))
+        {
             let advice = "its actions make one descriptor, but each has a top-level rule of its own, \
                 so give each action an item of its own";
             reasons.insert(0, advice.into());
@@ -324,17 +328,18 @@ fn may_take(rule: &RuleNode, values: &Values) -> bool {
 }
 
 /// Whether a query string takes a path off this rule, or onto a counter of its own.
-fn is_changed_by_query(rule: &RuleNode, key: &str) -> bool {
+fn is_changed_by_query(rule: &RuleNode, key: &str, refuses_all: bool) -> bool {
     let own = rule.matched_value();
+    let has_one_counter = rule.flags.share_threshold || refuses_all;
     match rule.matcher {
         _ if rule.key_options(key, own).normalize_path => false,
         Matcher::Path | Matcher::Cidr(_) => false,
         // A rule that names a query is meant for it.
         Matcher::Exact | Matcher::Wildcard if own.contains('?') => false,
         Matcher::Exact => true,
-        Matcher::Regex(_) => !rule.flags.share_threshold,
+        Matcher::Regex(_) => !has_one_counter,
         Matcher::Any | Matcher::Wildcard | Matcher::WildcardKey => {
-            !(rule.flags.share_threshold && (own.is_empty() || own.ends_with('*')))
+            !(has_one_counter && (own.is_empty() || own.ends_with('*')))
         }
     }
 }

@@ -41,6 +41,7 @@ pub(super) struct RuleUse<'a> {
     pub peek: Option<&'a Item>,
     pub late_charge: Option<&'a Item>,
     pub has_take: bool,
+    pub is_charged: bool,
 }
 
 /// Routes times their items. Each is a line of the listing.

@@ -7,22 +7,12 @@ use super::{
     shape::Sender,
 };
 use crate::{
-    envoy::{
-        config::{
-            Action, Change, Domain, Filter, FilterKind, Item, METHOD_NAME, MetadataSource,
-            OwnLimit, Source,
-        },
-        expression::{Condition, HeaderTest, TextTest},
-    },
+    envoy::config::{Domain, Item, OwnLimit},
     rules::Reached,
 };
 
 /// The reason for each miss is a search of its level.
 const MOST_EXPLAINED: usize = 50;
-
-const DEPRECATED_METADATA: &str =
-    "envoy.deprecated_features:envoy.config.route.v3.RateLimit.Action.dynamic_metadata";
-const ALL_DEPRECATED: &str = "envoy.features.enable_all_deprecated_features";
 
 impl<'a> Checker<'a> {
     pub(super) fn send(
@@ -90,7 +80,8 @@ impl<'a> Checker<'a> {
             };
             if self.is_for_local_limiter(item) {
                 let message = format!(
-                    "this item reaches no rule in the domain `{domain}`, and seems meant for Envoy's local limiter"
+                    "this item reaches no rule in the domain `{domain}`, and seems meant for \
+                     Envoy's local limiter"
                 );
                 self.diagnostics.note(&item.place, message);
             } else if fits {
@@ -125,121 +116,14 @@ impl<'a> Checker<'a> {
         item.stage.is_some() && self.config.local_descriptors.iter().any(fits)
     }
 
-    /// Finds what reads the response where there is none.
-    fn timing(&mut self, item: &Item) {
-        let too_early = "this item is never sent, as it reads the response before there is one; \
-            add `apply_on_stream_done: true`";
-        if let Some(addend) = &item.addend
-            && !item.is_end_of_stream
-        {
-            if addend.amount.needs_response() {
-                self.diagnostics.error(&addend.place, too_early);
-            } else if addend.amount.is_zero_until_response() {
-                let message = "this addend is always 0, as it reads the response before there is one; \
-                    add `apply_on_stream_done: true`";
-                self.diagnostics.error(&addend.place, message);
-            }
-        }
-        for action in item
-            .actions
-            .iter()
-            .filter(|it| !it.skips && it.default.is_none())
-        {
-            let (needs_response, needs_its_headers) = match &action.source {
-                Source::Cel(cel) => (cel.needs_response(), cel.needs_response_headers()),
-                Source::Format(format) => (format.needs_response(), false),
-                Source::Metadata(source, _) => (*source == MetadataSource::Locality, false),
-                Source::ResponseInput => (true, true),
-                _ => continue,
-            };
-            if needs_its_headers {
-                let message = "this item is never sent, as an action cannot read this part of the response; \
-                    copy it with the `header_to_metadata` filter, and use a `metadata` action with `apply_on_stream_done: true`";
-                self.diagnostics.error(&action.place, message);
-            } else if needs_response && !item.is_end_of_stream {
-                self.diagnostics.error(&action.place, too_early);
-            }
-        }
-    }
-
-    /// Says which values cannot be known, and which requests escape.
-    fn sources(&mut self, sender: Sender, item: &Item) {
-        for action in &item.actions {
-            let key = &action.key;
-            let anything = |origin: &str| {
-                format!(
-                    "the value of `{key}` comes from {origin}, and so may be anything, or be missing"
-                )
-            };
-            let message = match &action.source {
-                Source::Metadata(_, name) => anything(&format!("the metadata `{name}`")),
-                Source::Cel(cel) => anything(&format!("the CEL expression `{}`", cel.written)),
-                Source::Other(name) => anything(&format!("the extension `{name}`")),
-                Source::Format(format) if format.is_computed() => anything(&format!("`{}`", format.written)),
-                Source::FormatIfEnabled(format) if format.constant().is_none() => match sender.formats_values() {
-                    Some(true) if format.is_computed() => anything(&format!("`{}`", format.written)),
-                    Some(true) => continue,
-                    _ => format!("Envoy sends `{}` as those very characters, unless a runtime flag makes it a format", format.written),
-                },
-                Source::Header(name) | Source::HeaderInput(name) if name.starts_with(':') || name == METHOD_NAME => continue,
-                Source::Header(_) | Source::HeaderInput(_) | Source::Parameter(_) | Source::ParameterInput(_) | Source::JwtClaim(_)
-                    if action.default.is_none() =>
-                {
-                    let effect = if action.skips { "sends a shorter descriptor" } else { "escapes this item" };
-                    format!("a request with no {} {effect}", action.source.describe())
-                }
-                _ if tests_whole_path(action) => {
-                    "`:path` holds the query, so a query string escapes this exact match; use a prefix or a regex".into()
-                }
-                _ => continue,
-            };
-            self.diagnostics.note(&action.place, message);
-        }
-        if let Some(addend) = item.addend.as_ref().filter(|it| it.amount.is_computed()) {
-            let message = format!(
-                "this addend comes from `{}`, and so may be anything; with no number, the descriptor is dropped",
-                addend.amount.written
-            );
-            self.diagnostics.note(&addend.place, message);
-        }
-        let runtime = sender
-            .proxy
-            .and_then(|it| it.runtime())
-            .filter(|it| !it.has_unseen_layer);
-        for action in item
-            .actions
-            .iter()
-            .filter(|it| it.kind == "dynamic_metadata" && item.stage.is_some())
-        {
-            let message = "Envoy refuses the deprecated action `dynamic_metadata`, unless its runtime allows it; use `metadata`";
-            match runtime {
-                Some(runtime)
-                    if runtime.is_on(DEPRECATED_METADATA) || runtime.is_on(ALL_DEPRECATED) => {}
-                Some(_) => self.diagnostics.warn(&action.place, message),
-                None => self.diagnostics.note(&action.place, message),
-            }
-        }
-    }
-
-    pub(super) fn after_script(&mut self, item: &Item, script: Option<&Filter>) {
-        let Some(Filter { name, .. }) = script else {
-            return;
-        };
-        for action in &item.actions {
-            if let Source::Header(header) | Source::HeaderInput(header) = &action.source {
-                let message = format!("`{name}` runs first, and may set `{header}` to anything");
-                self.diagnostics.note(&action.place, message);
-            }
-        }
-    }
-
     fn query_string(&mut self, item: &Item, reached: &Reached) {
         let Some((position, rule)) = reached.escaped_by_query else {
             return;
         };
         let (action, node) = (&item.actions[position], self.rules.node(rule));
         let message = format!(
-            "`:path` holds the query string, so a request with one escapes the rule `{}` ({}): it gets a new counter, or no match; \
+            "`:path` holds the query string, so a request with one escapes the rule `{}` ({}): it \
+             gets a new counter, or no match; \
              add `keys: {{{}: {{normalize_path: true}}}}` to the rules",
             self.rules.label(rule),
             node.place.short(),
@@ -247,61 +131,4 @@ impl<'a> Checker<'a> {
         );
         self.diagnostics.warn(&action.place, message);
     }
-
-    /// At the end of the stream, actions see the request as it went upstream.
-    pub(super) fn edited_inputs(
-        &mut self,
-        sender: Sender<'a>,
-        item: &Item,
-        later_filters: &'a [Filter],
-    ) {
-        let Some(way) = sender.way else { return };
-        let mut edits = way.edits();
-        for filter in later_filters.iter().filter(|it| way.runs(it)) {
-            if let FilterKind::HeaderMutation { .. } = filter.kind {
-                edits.extend(way.mutations(filter));
-            }
-        }
-        let formats_values = sender.formats_values() == Some(true);
-        let mut readers = Vec::from_iter(
-            item.actions
-                .iter()
-                .map(|it| (&it.place, it.inputs(formats_values))),
-        );
-        readers.extend(item.addend.iter().map(|it| (&it.place, it.amount.inputs())));
-        for (place, inputs) in readers {
-            for header in inputs.request_headers {
-                let Some(edit) = edits.iter().find(|edit| edit.touches(header)) else {
-                    continue;
-                };
-                let verb = if matches!(edit.change, Change::Remove | Change::RemoveMatching(_)) {
-                    "removes"
-                } else {
-                    "edits"
-                };
-                let message = format!(
-                    "this end-of-stream item reads `{header}`, which {} {verb} before then, so it names another counter or none; \
-                     copy it with the `header_to_metadata` filter, and read that metadata",
-                    edit.place.short()
-                );
-                self.diagnostics.warn(place, message);
-            }
-        }
-    }
-}
-
-fn tests_whole_path(action: &Action) -> bool {
-    action.expects_match
-        && action.conditions.iter().any(|condition| match condition {
-            Condition::Header {
-                name,
-                test: HeaderTest::Text(matcher),
-                invert: false,
-                ..
-            } => {
-                name == ":path"
-                    && matches!(&matcher.test, TextTest::Exact(path) if !path.contains('?'))
-            }
-            _ => false,
-        })
 }

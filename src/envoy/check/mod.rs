@@ -3,10 +3,13 @@
 //! An error or a warning is a sure mistake. What may be meant, or cannot be known, is a note.
 
 mod checker;
+mod choice;
+mod inputs;
 mod item;
 mod listing;
 mod route;
 mod shape;
+mod sources;
 mod unsent;
 mod unused;
 

@@ -2,17 +2,21 @@
 
 use std::rc::Rc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::{
     checker::{Checker, MOST_SENDS, Sent},
+    inputs::Around,
     listing::{ListedDescriptor, ListedRoute},
     shape::Sender,
 };
 use crate::{
-    envoy::config::{
-        Chain, Choice, Domain, Filter, FilterKind, HostLimits, Id, Limiter, Lists, Manager, Proxy,
-        Shown, Way,
+    envoy::{
+        config::{
+            Chain, Domain, Filter, FilterKind, Item, Limiter, Manager, Proxy, Route, Shown, Source,
+            VirtualHost, Way,
+        },
+        expression::{Condition, TextTest},
     },
     rules::NodeId,
     yaml::Place,
@@ -26,7 +30,7 @@ impl<'a> Checker<'a> {
             for (_, limiter) in &chain.connection_limiters {
                 let sender = Sender {
                     proxy: Some(proxy),
-                    way: None,
+                    ..Sender::default()
                 };
                 self.filter(proxy, None, limiter);
                 let sent = limiter
@@ -70,7 +74,8 @@ impl<'a> Checker<'a> {
             && is_whole.is_some_and(|it| it.arrival.internal_ranges.is_empty())
         {
             note(
-                "`request_type: internal` takes no request, as none is internal without an `internal_address_config`",
+                "`request_type: internal` takes no request, as none is internal without an \
+                 `internal_address_config`",
             );
         }
     }
@@ -86,6 +91,9 @@ impl<'a> Checker<'a> {
             }
         }
         for host in table.hosts() {
+            if table.shown == Shown::Whole {
+                self.shadowed_routes(host);
+            }
             for route in &host.routes {
                 let mut all = Vec::new();
                 for way in Way::all(table, host, route) {
@@ -96,7 +104,8 @@ impl<'a> Checker<'a> {
                 }
                 if self.sends_left == 0 {
                     let message = format!(
-                        "the routes send more than the limit of {MOST_SENDS} descriptors in all, so they are not checked"
+                        "the routes send more than the limit of {MOST_SENDS} descriptors in all, \
+                         so they are not checked"
                     );
                     return self
                         .diagnostics
@@ -121,103 +130,81 @@ impl<'a> Checker<'a> {
         }
     }
 
+    /// The first route that matches is taken, even if a later one is more specific.
+    fn shadowed_routes(&mut self, host: &VirtualHost) {
+        let mut prefixes = HashMap::<&str, &Route>::default();
+        for route in &host.routes {
+            let Some(Condition::Path(matcher)) = route.conditions.first() else {
+                continue;
+            };
+            let (TextTest::Prefix(path) | TextTest::Segments(path) | TextTest::Exact(path)) =
+                &matcher.test
+            else {
+                continue;
+            };
+            let longest = if matcher.ignore_case {
+                path.len().min(1)
+            } else {
+                path.len()
+            };
+            if let Some(earlier) = (0..=longest).find_map(|end| prefixes.get(path.get(..end)?)) {
+                let message = format!(
+                    "no request takes the route `{}`, as `{}` comes first; move it up",
+                    route.label(),
+                    earlier.label()
+                );
+                self.diagnostics.note(&route.place, message);
+            } else if matches!(matcher.test, TextTest::Prefix(_))
+                && route.conditions.len() == 1
+                && route.share.is_none()
+            {
+                prefixes.insert(path, route);
+            }
+        }
+    }
+
     fn way(&mut self, proxy: &'a Proxy, manager: &'a Manager, way: Way<'a>) -> Vec<Sent<'a>> {
-        let sender = Sender {
+        let runs = |filter: &&Filter| way.target.is_some() && way.runs(filter);
+        let filters = Vec::from_iter(manager.filters.iter().filter(runs));
+        let mut sender = Sender {
             proxy: Some(proxy),
             way: Some(way),
+            may_lack_query: way.route.is_grpc,
         };
-        let (mut sent, mut script) = (Vec::new(), None);
-        for (position, filter) in manager.filters.iter().enumerate() {
-            let limiter = match &filter.kind {
-                _ if way.target.is_none() || !way.runs(filter) => continue,
-                FilterKind::Limiter(limiter) => limiter,
-                FilterKind::Opaque { runs_code: true } => {
-                    script = Some(filter);
-                    continue;
+        let mut sent = Vec::new();
+        for (position, filter) in filters.iter().enumerate() {
+            sender.may_lack_query |= matches!(
+                filter.kind,
+                FilterKind::Opaque {
+                    names_path: true,
+                    ..
                 }
-                _ => continue,
+            );
+            let FilterKind::Limiter(limiter) = &filter.kind else {
+                continue;
             };
             let choice = way.choose(filter, limiter);
             self.choice(way, filter, choice);
-            for item in choice
+            let (earlier, later) = filters.split_at(position);
+            let items = choice
                 .lists
                 .items()
-                .filter(|it| it.stage.is_none_or(|own| own == limiter.stage))
-            {
-                if self.sends_left == 0 {
-                    break;
-                }
+                .filter(|it| it.is_for_stage(limiter.stage));
+            for item in items.take(self.sends_left) {
                 self.sends_left -= 1;
                 sent.push(self.send(sender, item, choice.domain));
-                self.after_script(item, script);
-                if item.is_end_of_stream {
-                    self.edited_inputs(sender, item, &manager.filters[position..]);
-                }
+                self.inputs(
+                    sender,
+                    item,
+                    Around {
+                        way,
+                        earlier,
+                        later,
+                    },
+                );
             }
         }
         sent
-    }
-
-    /// Notes what a choice uses, what it hides, and the settings that it passes over.
-    fn choice(&mut self, way: Way<'a>, filter: &Filter, choice: Choice<'a>) {
-        self.used.extend(choice.lists.iter().map(|list| list.id));
-        self.used.extend(choice.per_route.map(|it| it.id));
-        self.domains.insert(&choice.domain.name);
-        let hidden = way.hidden_lists(filter, choice).next();
-        if let Some(list) = hidden.filter(|_| way.table.shown == Shown::Whole) {
-            let (route, list) = (way.route.label(), list.place.short());
-            let message = format!("the route `{route}` hides its virtual host's limits, at {list}");
-            self.diagnostics.note(&way.route.place, message);
-        }
-
-        let winner = match choice.lists {
-            Lists::PerRoute(list) | Lists::Filter(list) => Some(format!(
-                "the `rate_limits` at {} are used alone; repeat there the items that should apply",
-                list.place.short()
-            )),
-            Lists::Route(..) => None,
-        };
-        let is_included = matches!(way.route.includes_host_limits, Some((_, true)));
-        if let Some(per_route) = choice.per_route
-            && let Some((place, setting)) = &per_route.host_limits
-        {
-            let cause = match setting {
-                _ if winner.is_some() => winner.clone(),
-                HostLimits::Ignore if is_included => {
-                    Some("`include_vh_rate_limits` overrules it; remove that".into())
-                }
-                HostLimits::Include if way.host.list.items.is_empty() => hidden.map(|list| {
-                    format!(
-                        "this config hides the one with the `rate_limits` at {}; repeat them here",
-                        list.place.short()
-                    )
-                }),
-                _ => None,
-            };
-            self.note_effect(place, per_route.id, "vh_rate_limits", cause);
-        }
-        if let Some((place, _)) = &way.route.includes_host_limits {
-            let cause = match choice.lists {
-                _ if is_included => winner,
-                Lists::Route(_, Some(list)) if !list.items.is_empty() => Some(
-                    "`false` is the same as unset, so the virtual host's limits apply; use `vh_rate_limits: IGNORE`".into(),
-                ),
-                _ => None,
-            };
-            self.note_effect(place, Id::default(), "include_vh_rate_limits", cause);
-        }
-    }
-
-    /// `cause` is why a setting has no effect on one route. It is reported if it has none on any.
-    fn note_effect(&mut self, place: &Place, owner: Id, name: &str, cause: Option<String>) {
-        let message = cause.map(|cause| format!("`{name}` has no effect here: {cause}"));
-        let kept = self
-            .idle_settings
-            .entry((place.clone(), owner))
-            .or_insert(message.clone());
-        if message.is_none() {
-            *kept = None;
-        }
     }
 
     pub(super) fn domain(&mut self, domain: &'a Domain) {
@@ -232,29 +219,24 @@ impl<'a> Checker<'a> {
     }
 
     fn leases(&mut self, sent: &[Sent]) {
-        let leased = |sent: &Sent| {
-            Vec::from_iter(
-                sent.reached
-                    .ends
-                    .iter()
-                    .filter(|it| it.is_lease)
-                    .map(|it| it.rule),
-            )
-        };
-        let releases = sent
-            .iter()
-            .filter(|it| it.item.is_refund() && it.item.is_end_of_stream);
-        let released: HashSet<NodeId> = releases.flat_map(leased).collect();
+        let is_release = |it: &&Sent| it.item.is_refund() && it.item.is_end_of_stream;
         for take in sent.iter().filter(|it| !it.item.is_refund()) {
-            let is_held = |rule: &NodeId| {
-                self.rules.node(*rule).policy().is_some() && !released.contains(rule)
-            };
-            if let Some(rule) = leased(take).into_iter().find(is_held) {
+            let releases = sent.iter().filter(is_release);
+            let releases = releases.filter(|it| !names_another_lease(take.item, it.item));
+            let mut taken = take.reached.ends.iter().filter(|end| end.is_lease);
+            let held = taken.find(|end| {
+                self.rules.node(end.rule).policy().is_some()
+                    && !releases
+                        .clone()
+                        .any(|it| it.reached.ends.binary_search(end).is_ok())
+            });
+            if let Some(end) = held {
                 let message = format!(
-                    "this item takes a lease of `{}`, which nothing releases, so it is held for all its `lease_time`; \
-                     add an item with the same actions, `apply_on_stream_done: true` and \
+                    "this item takes a lease of `{}`, which nothing releases, so it is held for \
+                     all its `lease_time`; add an item with the same actions, \
+                     `apply_on_stream_done: true` and \
                      `hits_addend: {{number: 1, is_negative_hits: true}}`",
-                    self.rules.label(rule)
+                    self.rules.label(end.rule)
                 );
                 self.diagnostics.error(&take.item.place, message);
             }
@@ -267,7 +249,8 @@ impl<'a> Checker<'a> {
             let is_sent = |rule: &NodeId| sent.iter().any(|it| it.reached.has(*rule));
             if let Some(parent) = each.reached.passed_limits.iter().find(|it| !is_sent(it)) {
                 let message = format!(
-                    "the limit of the parent rule `{}` does not apply to this item, as only the rule that its last entry reaches does; \
+                    "the limit of the parent rule `{}` does not apply to this item, as only the \
+                     rule that its last entry reaches does; \
                      for both, add an item that ends there",
                     self.rules.label(*parent)
                 );
@@ -291,5 +274,12 @@ impl<'a> Checker<'a> {
                 .map(|it| ListedDescriptor::new(self.rules, it.domain, it.item, &it.reached))
                 .collect(),
         });
+    }
+}
+
+fn names_another_lease(take: &Item, release: &Item) -> bool {
+    match [take, release].map(|item| item.actions.last().map(|it| &it.source)) {
+        [Some(Source::Header(one)), Some(Source::Header(other))] => one != other,
+        _ => false,
     }
 }

@@ -15,13 +15,18 @@ use crate::{
 pub(super) struct Sender<'a> {
     pub proxy: Option<&'a Proxy>,
     pub way: Option<Way<'a>>,
+    /// The route is for gRPC, or a script may have cut the query off.
+    pub may_lack_query: bool,
 }
 
 impl Sender<'_> {
     pub fn shape(self, item: &Item) -> Shape {
         let entry = |action: &Action| EntryShape {
             key: action.key.clone(),
-            values: self.values(action),
+            values: match self.values(action) {
+                Values::Path if self.may_lack_query => Values::Any,
+                values => values,
+            },
             may_skip: action.may_skip(),
             origin: origin(&action.source),
         };

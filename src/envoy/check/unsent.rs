@@ -18,6 +18,7 @@ impl<'a> Checker<'a> {
             } else if item.is_end_of_stream && !item.is_refund() && !item.is_peek() {
                 uses.late_charge = Some(item);
             }
+            uses.is_charged |= !item.is_peek() || end.is_lease;
         }
     }
 
@@ -37,6 +38,14 @@ impl<'a> Checker<'a> {
                     "a lease for `in_flight` to",
                     "end an item with an action for its `lease_key`",
                 ),
+                Some(uses) if !uses.is_charged => {
+                    let message = format!(
+                        "`{}` is only peeked at here, so something else must count its hits",
+                        rules.label(id)
+                    );
+                    self.diagnostics.note(&node.place, message);
+                    continue;
+                }
                 Some(_) => {
                     self.dropped_charge(id);
                     continue;
@@ -73,7 +82,8 @@ impl<'a> Checker<'a> {
             .filter(|_| policy.leasing.is_none())
         {
             let message = format!(
-                "`{}` is peeked at ({}) and charged afterwards ({}), but `charge: {}` drops the charge that passes its limit, \
+                "`{}` is peeked at ({}) and charged afterwards ({}), but `charge: {}` drops the \
+                 charge that passes its limit, \
                  so no peek is ever refused; set `charge: always`",
                 self.rules.label(id),
                 peek.place.short(),

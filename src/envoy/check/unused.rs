@@ -89,7 +89,7 @@ impl<'a> Checker<'a> {
                     continue;
                 }
                 if proxy.tables[manager.table].shown == Shown::Whole {
-                    self.unused_list(list, "each route has a per-route config with a list of its own, turns the filter off, or has no cluster");
+                    self.unused_list(list, "has a per-route config with a list of its own");
                 } else {
                     self.judge_loosely(&list.items, false);
                 }
@@ -117,10 +117,12 @@ impl<'a> Checker<'a> {
             let stage = item.stage.unwrap_or_default();
             let message = match stages.is_empty() {
                 true => format!(
-                    "this item is never sent: no rate-limit filter has its stage, {stage}, as the listener has none; add one before the router"
+                    "this item is never sent: no rate-limit filter has its stage, {stage}, as \
+                     the listener has none; add one before the router"
                 ),
                 false => format!(
-                    "this item is never sent: no rate-limit filter has its `stage`, {stage}; set it to {}",
+                    "this item is never sent: no rate-limit filter has its `stage`, {stage}; set \
+                     it to {}",
                     stages.join(" or ")
                 ),
             };
@@ -129,7 +131,7 @@ impl<'a> Checker<'a> {
         if filters.is_patch {
             self.judge_loosely(hidden, false);
         } else if !hidden.is_empty() {
-            self.unused_list(list, "each route that it is for uses another list in its place, turns the filter off, or has no cluster");
+            self.unused_list(list, "uses another list in its place");
         }
     }
 
@@ -139,6 +141,10 @@ impl<'a> Checker<'a> {
             return;
         }
         if filters.has_unseen || (filters.is_patch && filters.names.contains(name)) {
+            if filters.names.contains(name) {
+                let message = "another patch, or a more specific one, replaces this config whole";
+                self.diagnostics.note(&per_route.place, message);
+            }
             let Some(domain) = &per_route.domain else {
                 return self.judge_loosely(&list.items, filters.has_unseen);
             };
@@ -166,12 +172,12 @@ impl<'a> Checker<'a> {
                 ),
             }
         } else {
-            let cause = "each route that it is for has a per-route config of its own, which hides this one whole, turns the filter off, or has no cluster";
+            let cause = "has a per-route config of its own, which hides this one whole";
             match &per_route.host_limits {
                 _ if !list.items.is_empty() => self.unused_list(list, cause),
                 Some((place, _)) => self.diagnostics.warn(
                     place,
-                    format!("`vh_rate_limits` has no effect here: {cause}"),
+                    format!("`vh_rate_limits` has no effect here: {}", each_route(cause)),
                 ),
                 None => {}
             }
@@ -179,8 +185,10 @@ impl<'a> Checker<'a> {
     }
 
     fn unused_list(&mut self, list: &List, cause: &str) {
-        self.diagnostics
-            .warn(&list.place, format!("no route uses this list: {cause}"));
+        self.diagnostics.warn(
+            &list.place,
+            format!("no route uses this list: {}", each_route(cause)),
+        );
     }
 
     /// Judges items whose domain is not known, by each that it may be.
@@ -196,6 +204,10 @@ impl<'a> Checker<'a> {
             self.forgive_partial_fit(item);
         }
     }
+}
+
+fn each_route(cause: &str) -> String {
+    format!("each route that it is for {cause}, turns the filter off, or has no cluster")
 }
 
 fn in_order<T>(by_id: HashMap<Id, T>) -> impl Iterator<Item = T> {

@@ -122,6 +122,10 @@ impl Item {
             && self.actions.iter().zip(&other.actions).all(is_same)
     }
 
+    pub fn is_for_stage(&self, stage: u32) -> bool {
+        self.stage.is_none_or(|own| own == stage)
+    }
+
     pub fn is_peek(&self) -> bool {
         let addend = self.addend.as_ref().filter(|it| !it.is_refund);
         addend.is_some_and(|it| it.amount.constant() == Some("0"))
@@ -162,6 +166,7 @@ impl Action {
             Source::Format(format) => inputs = format.inputs(),
             Source::FormatIfEnabled(format) if formats_values => inputs = format.inputs(),
             Source::Cel(cel) => cel.add_inputs(&mut inputs),
+            Source::Metadata(MetadataSource::Dynamic, key) => inputs.metadata = Some(key),
             Source::JwtClaim(token) => inputs.request_headers.push(&token.header),
             _ => {}
         }

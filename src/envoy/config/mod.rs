@@ -1,5 +1,6 @@
 //! The parts of Envoy's configuration that bear on limits.
 
+mod edit;
 mod filter;
 mod item;
 mod route;
@@ -11,7 +12,9 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 pub(crate) use self::version::Version;
-pub(super) use self::{filter::*, item::*, route::*, runtime::*, version::Feature, way::*};
+pub(super) use self::{
+    edit::*, filter::*, item::*, route::*, runtime::*, version::Feature, way::*,
+};
 use super::request::Metadata;
 use crate::yaml::{Diagnostic, Place};
 
@@ -142,6 +145,9 @@ pub(super) struct Arrival {
     pub strip_any_port: bool,
     pub strip_matching_port: bool,
     pub strip_trailing_dot: bool,
+    pub appends_port: bool,
+    /// Whether `x-forwarded-client-cert` may pass.
+    pub forwards_certificates: bool,
     pub generates_request_id: bool,
     pub preserves_request_id: bool,
     pub early_edits: Vec<Edit>,

@@ -5,7 +5,8 @@ use std::iter::once;
 use foldhash::HashMap;
 
 use super::{
-    filter::{Edit, PerFilter, PerFilterConfig, PerRoute},
+    edit::{Edit, Sides},
+    filter::{PerFilter, PerFilterConfig, PerRoute},
     item::List,
     runtime::Share,
 };
@@ -18,7 +19,7 @@ use crate::{
 #[derive(Clone, Debug, Default)]
 pub(in crate::envoy) struct Level {
     pub per_filter: Vec<PerFilter>,
-    pub edits: Vec<Edit>,
+    pub edits: Sides<Edit>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -75,6 +76,8 @@ pub(in crate::envoy) struct Route {
     /// Its path, as in `prefix /orders`.
     pub matches: String,
     pub conditions: Vec<Condition>,
+    /// Its clients send no query.
+    pub is_grpc: bool,
     pub share: Option<Share>,
     /// None where Envoy answers by itself.
     pub targets: Vec<Target>,

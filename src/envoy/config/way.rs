@@ -1,7 +1,8 @@
 //! Which domain and which lists a rate-limit filter takes on a route.
 
 use super::{
-    filter::{Domain, Edit, Filter, FilterKind, HostLimits, Limiter, PerFilterConfig, PerRoute},
+    edit::{Edit, HeaderCopy, Side},
+    filter::{Domain, Filter, FilterKind, HostLimits, Limiter, PerFilterConfig, PerRoute},
     item::{Item, List},
     route::{Level, Route, RouteTable, Target, VirtualHost},
 };
@@ -91,18 +92,19 @@ impl<'c> Way<'c> {
         })
     }
 
-    /// What the router does to a request, in order.
-    pub fn edits(self) -> Vec<&'c Edit> {
+    /// What the router does, in order.
+    pub fn edits(self, side: Side) -> Vec<&'c Edit> {
         let mut levels = Vec::from_iter(self.levels());
         if self.table.most_specific_edit_wins {
             levels.reverse();
         }
-        let edits = levels.into_iter().flat_map(|level| &level.edits);
-        edits.chain(&self.route.rewrites).collect()
+        let edits = levels.into_iter().flat_map(|level| level.edits.of(side));
+        let rewrites = self.route.rewrites.iter().filter(|_| side == Side::Request);
+        edits.chain(rewrites).collect()
     }
 
-    /// What a `header_mutation` filter does to a request, in order.
-    pub fn mutations(self, filter: &'c Filter) -> Vec<&'c Edit> {
+    /// What a `header_mutation` filter does, in order.
+    pub fn mutations(self, filter: &'c Filter, side: Side) -> Vec<&'c Edit> {
         let FilterKind::HeaderMutation {
             edits,
             most_specific_wins,
@@ -111,13 +113,29 @@ impl<'c> Way<'c> {
             return Vec::new();
         };
         let mut levels = Vec::from_iter(self.configs(filter).filter_map(|it| match it {
-            PerFilterConfig::HeaderMutation(edits) => Some(edits),
+            PerFilterConfig::HeaderMutation(edits) => Some(edits.of(side)),
             _ => None,
         }));
         if *most_specific_wins {
             levels.reverse();
         }
-        edits.iter().chain(levels.into_iter().flatten()).collect()
+        edits
+            .of(side)
+            .iter()
+            .chain(levels.into_iter().flatten())
+            .collect()
+    }
+
+    /// The rules of a `header_to_metadata` filter. A route's replace its own.
+    pub fn copies(self, filter: &'c Filter, side: Side) -> &'c [HeaderCopy] {
+        let FilterKind::HeaderToMetadata(own) = &filter.kind else {
+            return &[];
+        };
+        let of_route = self.configs(filter).find_map(|config| match config {
+            PerFilterConfig::HeaderToMetadata(copies) => Some(copies),
+            _ => None,
+        });
+        of_route.unwrap_or(own).of(side)
     }
 
     pub fn choose(self, filter: &Filter, limiter: &'c Limiter) -> Choice<'c> {

@@ -88,7 +88,7 @@ impl Cel {
                 ["request", "headers", "host"] => inputs.request_headers.push(":authority"),
                 ["request", "headers", name] => inputs.request_headers.push(name),
                 ["request", name] => inputs.request_headers.extend(header_behind(name)),
-                ["response", "headers", _] => inputs.has_response_header = true,
+                ["response", "headers", name] => inputs.response_headers.push(name),
                 _ => {}
             }
         }

@@ -177,7 +177,10 @@ impl Format {
                     let names = names.iter().map(String::as_str);
                     inputs.request_headers.extend(names);
                 }
-                Command::ResponseHeader(_) => inputs.has_response_header = true,
+                Command::ResponseHeader(names) => inputs
+                    .response_headers
+                    .extend(names.iter().map(String::as_str)),
+                Command::Metadata(key) => inputs.metadata = Some(key),
                 Command::Cel(cel) => cel.add_inputs(&mut inputs),
                 _ => {}
             }

@@ -9,11 +9,14 @@ pub(super) use cel::Cel;
 pub(super) use format::Format;
 pub(super) use matcher::{Condition, HeaderTest, Pattern, TextMatcher, TextTest};
 
+use super::seen::MetadataKey;
+
 /// What an expression reads, as far as a check needs to know.
 #[derive(Debug, Default)]
 pub(super) struct Inputs<'e> {
     pub request_headers: Vec<&'e str>,
-    pub has_response_header: bool,
+    pub response_headers: Vec<&'e str>,
+    pub metadata: Option<&'e MetadataKey>,
 }
 
 /// Whether an expression is given the response's headers, once they have come.

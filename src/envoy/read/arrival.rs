@@ -48,6 +48,10 @@ pub(super) fn arrival(node: Node) -> Arrival {
         strip_any_port: node.is_on("strip_any_host_port"),
         strip_matching_port: node.is_on("strip_matching_host_port"),
         strip_trailing_dot: node.is_on("strip_trailing_host_dot"),
+        appends_port: node.is_on("append_x_forwarded_port"),
+        forwards_certificates: node
+            .text("forward_client_cert_details")
+            .is_some_and(|it| it != "SANITIZE"),
         generates_request_id: node.flag("generate_request_id").unwrap_or(true),
         preserves_request_id: node.is_on("preserve_external_request_id"),
         early_edits: early_edits

@@ -2,7 +2,7 @@
 
 use super::{matcher::text_matcher, node::Node};
 use crate::envoy::{
-    config::{AddMode, Change, CopyTarget, Edit, HeaderCopies, HeaderCopy},
+    config::{AddMode, Change, CopyTarget, Edit, HeaderCopy, Sides},
     expression::{Format, Pattern},
     seen::header_name,
 };
@@ -12,6 +12,13 @@ const ADD_MODES: [(&str, AddMode); 4] = [
     ("ADD_IF_ABSENT", AddMode::IfAbsent),
     ("OVERWRITE_IF_EXISTS_OR_ADD", AddMode::Overwrite),
     ("OVERWRITE_IF_EXISTS", AddMode::OverwriteIfPresent),
+];
+const HOST_REWRITES: [&str; 5] = [
+    "host_rewrite_literal",
+    "host_rewrite",
+    "host_rewrite_header",
+    "host_rewrite_path_regex",
+    "auto_host_rewrite",
 ];
 const VALUE_TYPES: [(&str, u8); 3] = [("STRING", 0), ("NUMBER", 1), ("PROTOBUF_VALUE", 2)];
 const ENCODINGS: [(&str, bool); 2] = [("NONE", false), ("BASE64", true)];
@@ -57,13 +64,17 @@ fn overwrite(value: Option<Format>) -> Change {
 }
 
 /// Those of a route, or of a level above or below it.
-pub(super) fn header_edits(node: Node) -> Vec<Edit> {
-    let removals = node.list("request_headers_to_remove").filter_map(removal);
-    let additions = node.list("request_headers_to_add").filter_map(addition);
-    removals
-        .chain(additions)
-        .chain(host_rewrite(node))
-        .collect()
+pub(super) fn header_edits(node: Node) -> Sides<Edit> {
+    let of = |removed, added| {
+        let removals = node.list(removed).filter_map(removal);
+        removals.chain(node.list(added).filter_map(addition))
+    };
+    Sides {
+        of_request: of("request_headers_to_remove", "request_headers_to_add")
+            .chain(host_rewrite(node))
+            .collect(),
+        of_response: of("response_headers_to_remove", "response_headers_to_add").collect(),
+    }
 }
 
 /// Those of a route's action. `matched` is the length of the prefix that the route matches.
@@ -85,31 +96,18 @@ pub(super) fn rewrites(action: Node, matched: Option<usize>) -> Vec<Edit> {
 }
 
 fn host_rewrite(node: Node) -> Option<Edit> {
-    let of = |name, change: &dyn Fn(Node) -> Option<Change>| {
-        let field = node.get(name)?;
-        Some(edit(field, ":authority", change(field)?))
+    let mut fields = HOST_REWRITES
+        .iter()
+        .filter_map(|name| Some((*name, node.get(name)?)));
+    let (name, field) = fields.next()?;
+    let change = match name {
+        "host_rewrite_literal" => overwrite(field.scalar().map(Format::literal)),
+        "host_rewrite" => overwrite(Format::parse(field.scalar()?)),
+        "host_rewrite_header" => overwrite(Format::parse(&format!("%REQ({})%", field.scalar()?))),
+        "host_rewrite_path_regex" => substitute(field)?,
+        _ => node.is_on(name).then_some(Change::Unknown)?,
     };
-    let from_header = |it: Node| {
-        Some(overwrite(Format::parse(&format!(
-            "%REQ({})%",
-            it.scalar()?
-        ))))
-    };
-    of("host_rewrite_literal", &|it| {
-        Some(overwrite(it.scalar().map(Format::literal)))
-    })
-    .or_else(|| {
-        of("host_rewrite", &|it| {
-            Some(overwrite(Format::parse(it.scalar()?)))
-        })
-    })
-    .or_else(|| of("host_rewrite_header", &from_header))
-    .or_else(|| of("host_rewrite_path_regex", &substitute))
-    .or_else(|| {
-        of("auto_host_rewrite", &|_| {
-            node.is_on("auto_host_rewrite").then_some(Change::Unknown)
-        })
-    })
+    Some(edit(field, ":authority", change))
 }
 
 /// A `RegexMatchAndSubstitute`.
@@ -138,17 +136,20 @@ pub(super) fn mutations(node: Node, name: &str) -> Vec<Edit> {
 }
 
 /// Those of the `header_mutation` filter.
-pub(super) fn request_mutations(node: Node) -> Vec<Edit> {
+pub(super) fn filter_mutations(node: Node) -> Sides<Edit> {
     let Some(all) = node.get("mutations") else {
-        return Vec::new();
+        return Sides::default();
     };
-    let mut edits = mutations(all, "request_mutations");
+    let mut of_request = mutations(all, "request_mutations");
     let of_query = all.list("query_parameter_mutations").next();
-    edits.extend(of_query.map(|it| edit(it, ":path", Change::Unknown)));
-    edits
+    of_request.extend(of_query.map(|it| edit(it, ":path", Change::Unknown)));
+    Sides {
+        of_request,
+        of_response: mutations(all, "response_mutations"),
+    }
 }
 
-pub(super) fn header_copies(node: Node) -> HeaderCopies {
+pub(super) fn header_copies(node: Node) -> Sides<HeaderCopy> {
     let copy = |rule: Node| HeaderCopy {
         header: header_name(rule.text("header").unwrap_or("cookie")),
         cookie: rule.text("cookie").map(Into::into),
@@ -156,7 +157,7 @@ pub(super) fn header_copies(node: Node) -> HeaderCopies {
         if_missing: rule.get("on_header_missing").map(copy_target),
         removes: rule.is_on("remove"),
     };
-    HeaderCopies {
+    Sides {
         of_request: node.list("request_rules").map(copy).collect(),
         of_response: node.list("response_rules").map(copy).collect(),
     }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::{
-    edit::{header_copies, request_mutations},
+    edit::{filter_mutations, header_copies},
     item::{MAX_STAGE, Position},
     node::Node,
     reader::Reader,
@@ -101,7 +101,7 @@ impl Reader {
                 }
             }
             (None, Some((kind, config))) => self.filter_kind(kind, config),
-            (None, None) => other_kind(name),
+            (None, None) => other_kind(name, node),
         };
         Filter {
             name: name.into(),
@@ -121,7 +121,7 @@ impl Reader {
             limiter.map_or(FilterKind::Passive, |it| FilterKind::Limiter(it.into()))
         } else if kind.ends_with("header_mutation.v3.HeaderMutation") {
             FilterKind::HeaderMutation {
-                edits: request_mutations(node),
+                edits: filter_mutations(node),
                 most_specific_wins: node.is_on("most_specific_header_mutations_wins"),
             }
         } else if kind.ends_with("header_to_metadata.v3.Config") {
@@ -139,7 +139,7 @@ impl Reader {
                 may_limit: true,
             }
         } else {
-            other_kind(kind)
+            other_kind(kind, node)
         }
     }
 
@@ -234,7 +234,7 @@ impl Reader {
         } else if kind.ends_with(".RateLimitPerRoute") {
             PerFilterConfig::Limiter(self.per_route(node, entry).into())
         } else if kind.ends_with(".HeaderMutationPerRoute") {
-            PerFilterConfig::HeaderMutation(request_mutations(node))
+            PerFilterConfig::HeaderMutation(filter_mutations(node))
         } else if kind.ends_with("header_to_metadata.v3.Config") {
             PerFilterConfig::HeaderToMetadata(header_copies(node))
         } else {
@@ -276,11 +276,13 @@ impl Reader {
     }
 }
 
-fn other_kind(kind: &str) -> FilterKind {
+fn other_kind(kind: &str, node: Node) -> FilterKind {
     if PASSIVE.iter().any(|part| kind.contains(part)) {
         return FilterKind::Passive;
     }
+    let names_path = |yaml: &Yaml| yaml.text().is_some_and(|it| it.contains(":path"));
     FilterKind::Opaque {
+        names_path: node.descendant(&names_path).is_some(),
         runs_code: RUNS_CODE.iter().any(|part| kind.contains(part)),
     }
 }

@@ -19,8 +19,13 @@ use crate::{
 /// Its `EnvoyFilter`s apply in every namespace.
 const ROOT_NAMESPACE: &str = "istio-system";
 
+const ROUTES_PORT: &str = "routes' port";
+
 const NEEDS_A_DUMP: &str = "an EnvoyFilter patches routes that the files do not show, so only its \
     items and domains are judged; the rest needs a dump: give the answer of Envoy's /config_dump";
+
+const NO_FILTER: &str = "no rate-limit filter in the files is for the workload and the context of \
+    this patch, so another EnvoyFilter must add one";
 
 /// Which proxies and listeners a patch is for: a value for each thing that it selects by.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -44,6 +49,11 @@ impl Scope {
             ),
             ("context", patch.at(&["match", "context"]), "ANY"),
             ("port", patch.at(&["match", "listener", "port_number"]), "0"),
+            (
+                ROUTES_PORT,
+                patch.at(&["match", "route_configuration", "port_number"]),
+                "0",
+            ),
         ];
         for (name, value, for_all) in selectors {
             let value = value.and_then(Node::scalar).filter(|it| *it != for_all);
@@ -67,10 +77,17 @@ impl Scope {
     }
 }
 
+struct FilterPatch {
+    scope: Scope,
+    filter: Filter,
+    /// Into a filter of the same name.
+    is_merged: bool,
+}
+
 #[derive(Default)]
 struct Patches<'y> {
     /// In the order of the chain.
-    filters: Vec<(Scope, Filter)>,
+    filters: Vec<FilterPatch>,
     arrivals: Vec<(Scope, Arrival)>,
     routes: Vec<(Scope, RoutePatch)>,
     extensions: Vec<Node<'y>>,
@@ -100,10 +117,18 @@ impl Reader {
         self.config.proxies.push(common);
 
         let mut limited: Vec<&Scope> = Vec::new();
-        for (scope, filter) in &patches.filters {
+        for FilterPatch { scope, filter, .. } in &patches.filters {
             let kind = extensions.get(&filter.name).unwrap_or(&filter.kind);
             if matches!(kind, FilterKind::Limiter(_)) && !limited.contains(&scope) {
                 limited.push(scope);
+            }
+        }
+        // A gateway's routes may go by its service's port, and its listener by the pod's.
+        for (scope, _) in &mut patches.routes {
+            if let Some(port) = scope.0.remove(ROUTES_PORT)
+                && limited.iter().any(|it| it.get("port") == Some(&port))
+            {
+                scope.0.insert("port".into(), port);
             }
         }
         let mut workloads = limited.clone();
@@ -117,6 +142,15 @@ impl Reader {
             link_filters(&mut proxy, &extensions);
             for manager in proxy.chains.iter_mut().flat_map(|it| &mut it.manager) {
                 manager.has_unseen_filters |= !limited.contains(&scope);
+            }
+            if !limited.contains(&scope) {
+                let list = proxy
+                    .tables
+                    .iter()
+                    .flat_map(|it| it.lists())
+                    .find(|it| !it.items.is_empty());
+                let place = list.map_or(first.place(), |it| it.place.clone());
+                proxy.gaps.push(Diagnostic::new(&place, NO_FILTER));
             }
             self.config.proxies.push(proxy);
         }
@@ -132,14 +166,28 @@ impl Reader {
         let is_whole = operation != Some("MERGE") || config.is_some_and(|it| it.has("domain"));
         match patch.text("apply_to").unwrap_or_default() {
             "HTTP_FILTER" if is_whole => {
+                let target =
+                    patch.at(&["match", "listener", "filter_chain", "filter", "sub_filter"]);
+                let mut filter = self.filter(value);
+                if filter.name.is_empty() {
+                    filter.name = target
+                        .and_then(|it| it.text("name"))
+                        .unwrap_or_default()
+                        .into();
+                }
                 let position = if operation == Some("INSERT_FIRST") {
                     0
                 } else {
                     patches.filters.len()
                 };
-                patches
-                    .filters
-                    .insert(position, (scope, self.filter(value)));
+                patches.filters.insert(
+                    position,
+                    FilterPatch {
+                        scope,
+                        filter,
+                        is_merged: operation == Some("MERGE"),
+                    },
+                );
             }
             "NETWORK_FILTER" => self.network_patch(value, scope, patches),
             "LISTENER" => self.listener(value),
@@ -170,7 +218,11 @@ impl Reader {
             }) => {
                 patches
                     .filters
-                    .extend(filters.into_iter().map(|it| (scope.clone(), it)));
+                    .extend(filters.into_iter().map(|filter| FilterPatch {
+                        scope: scope.clone(),
+                        filter,
+                        is_merged: false,
+                    }));
                 patches.arrivals.push((scope, arrival));
             }
             None => self.proxy.chains.push(chain),
@@ -179,8 +231,30 @@ impl Reader {
 }
 
 impl Patches<'_> {
+    fn filters_for(&self, scope: &Scope) -> Vec<Filter> {
+        let applying = self.filters.iter().filter(|it| it.scope.covers(scope));
+        let (merges, whole): (Vec<_>, Vec<_>) = applying.partition(|it| it.is_merged);
+        let mut filters = Vec::from_iter(whole.iter().map(|it| it.filter.clone()));
+        for FilterPatch { filter: merged, .. } in merges {
+            let target = filters.iter_mut().find(|it| it.name == merged.name);
+            match (target.map(|it| &mut it.kind), &merged.kind) {
+                (Some(FilterKind::Limiter(own)), FilterKind::Limiter(stated)) => {
+                    own.domain = stated.domain.clone();
+                    own.stage = if stated.stage == 0 {
+                        own.stage
+                    } else {
+                        stated.stage
+                    };
+                    own.list.items.extend_from_slice(&stated.list.items);
+                }
+                (Some(_), _) => {}
+                (None, _) => filters.push(merged.clone()),
+            }
+        }
+        filters
+    }
+
     fn proxy_for(&self, scope: &Scope, place: Place) -> Proxy {
-        let filters = self.filters.iter().filter(|(own, _)| own.covers(scope));
         let routes = self.routes.iter().filter(|(own, _)| own.overlaps(scope));
         let patched = self.arrivals.iter().rfind(|(own, _)| own.covers(scope));
         let mut arrival = patched.map(|(_, it)| it.clone()).unwrap_or_default();
@@ -192,10 +266,11 @@ impl Patches<'_> {
             .0
             .iter()
             .filter_map(|(name, value)| Some(format!("{}={value}", name.strip_prefix("label ")?)));
-        let listener = match Vec::from_iter(labels).join(",") {
+        let mut listener = match Vec::from_iter(labels).join(",") {
             labels if labels.is_empty() => "of every workload".into(),
             labels => format!("of {labels}"),
         };
+        listener.extend(scope.get("port").map(|port| format!(" on port {port}")));
         Proxy {
             tables: vec![patched_table(
                 &Vec::from_iter(routes.map(|(_, it)| it)),
@@ -206,7 +281,7 @@ impl Patches<'_> {
                 port: scope.get("port").and_then(|it| it.parse().ok()),
                 manager: Some(Manager {
                     arrival,
-                    filters: filters.map(|(_, it)| it.clone()).collect(),
+                    filters: self.filters_for(scope),
                     ..Manager::default()
                 }),
                 ..Chain::default()

@@ -173,7 +173,7 @@ impl Reader {
             self.error(node, message);
             return None;
         };
-        if format.inputs().has_response_header {
+        if !format.inputs().response_headers.is_empty() {
             self.uses(Some(node), Feature::RESPONSE_ADDEND);
         }
         Some(format)

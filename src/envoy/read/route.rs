@@ -73,6 +73,14 @@ impl Reader {
 
     pub fn virtual_host(&mut self, node: Node) -> VirtualHost {
         self.stray_fields(node, "a virtual host", &["rate_limits", PER_FILTER]);
+        if let Some(action) = node.get("route").filter(|it| it.has("rate_limits")) {
+            self.unknown_field(
+                action,
+                "route",
+                "a virtual host",
+                "; put `rate_limits` on the virtual host itself",
+            );
+        }
         let mut routes = Vec::from_iter(node.list("routes").map(|it| self.route(it)));
         if let Some(tree) = node.get("matcher") {
             self.add_routes_of_tree(tree, &mut routes);
@@ -129,6 +137,7 @@ impl Reader {
             route.conditions = vec![path];
             route.conditions.extend(matcher::other_conditions(matcher));
             route.matches = words;
+            route.is_grpc = matcher.has("grpc");
             route.share = matcher.get("runtime_fraction").map(share);
         }
         let Some(action) = node.get("route") else {

@@ -125,10 +125,10 @@ fn patched_host(name: &str, patches: &[&RoutePatch], place: &Place) -> VirtualHo
 
 fn patched_route<'p>(name: &str, patches: impl Iterator<Item = &'p Route>, place: &Place) -> Route {
     let mut route = Route {
-        name: name.into(),
+        name: if name.is_empty() { "other" } else { name }.into(),
         place: place.clone(),
         matches: if name.is_empty() {
-            "any"
+            "any that no patch names"
         } else {
             "by its name"
         }
@@ -165,5 +165,10 @@ fn merge_list(into: &mut List, from: &List) {
 
 fn merge_level(into: &mut Level, from: &Level) {
     into.per_filter.extend(from.per_filter.iter().cloned());
-    into.edits.extend(from.edits.iter().cloned());
+    into.edits
+        .of_request
+        .extend_from_slice(&from.edits.of_request);
+    into.edits
+        .of_response
+        .extend_from_slice(&from.edits.of_response);
 }

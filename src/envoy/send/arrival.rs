@@ -20,6 +20,14 @@ const HOP_BY_HOP: [&str; 4] = [
     "transfer-encoding",
 ];
 
+const DROPPED_AT_THE_EDGE: [&str; 5] = [
+    "x-envoy-decorator-operation",
+    "x-envoy-downstream-service-cluster",
+    "x-envoy-downstream-service-node",
+    "x-envoy-original-host",
+    "x-envoy-original-path",
+];
+
 /// Why a request gets no further.
 pub(super) enum Halt {
     Answered(&'static str),
@@ -58,7 +66,7 @@ pub(super) fn arrive(
         seen.headers.first(":authority")?.unwrap_or_default(),
     );
     seen.headers.set(":authority", Ok(host));
-    edit::apply_all(&arrival.early_edits, seen);
+    edit::edit_request(&arrival.early_edits, seen);
 
     seen.headers
         .remove_if(|name| HOP_BY_HOP.contains(&name) || name == "x-envoy-internal");
@@ -195,7 +203,17 @@ fn set_own_headers(arrival: &Arrival, chain: &Chain, table: &RouteTable, seen: &
         headers.remove_if(|name| internal_only.iter().any(|it| it.eq_ignore_ascii_case(name)));
     }
     if is_edge {
+        headers.remove_if(|name| DROPPED_AT_THE_EDGE.contains(&name));
         headers.set("x-envoy-external-address", Ok(seen.client.to_string()));
+    }
+    if !arrival.forwards_certificates {
+        headers.remove("x-forwarded-client-cert");
+    }
+    if let Some(port) = chain.port.filter(|_| arrival.appends_port)
+        && ((arrival.use_remote_address && arrival.trusted_hops == 0)
+            || !headers.has("x-forwarded-port"))
+    {
+        headers.set("x-forwarded-port", Ok(port.to_string()));
     }
     let keeps_own = headers.has(REQUEST_ID) && (!is_edge || arrival.preserves_request_id);
     if arrival.generates_request_id && !keeps_own {

@@ -28,7 +28,7 @@ enum Step<'c> {
 impl<'c> Stream<'c> {
     pub(super) fn run(&self, item: &'c Item, stage: u32) -> Outcome<'c> {
         let dropped = |cause| Outcome::Dropped(Reason(cause));
-        if item.stage.is_some_and(|own| own != stage) {
+        if !item.is_for_stage(stage) {
             return dropped(Cause::OtherStage(item, stage));
         }
         let mut doubt = None;

@@ -6,53 +6,66 @@ use crate::envoy::{
     config::{AddMode, Change, CopyTarget, Edit, HeaderCopy},
     expression::ResponseHeaders,
     request::set_metadata,
-    seen::{Headers, Known, Seen, Unknown, without_query},
+    seen::{Headers, Known, Response, Seen, Unknown, without_query},
 };
 
 /// `header_to_metadata` passes over a value of this length, or longer.
 const TOO_LONG_TO_COPY: usize = 8 << 10;
 
-pub(super) fn apply_all<'e>(edits: impl IntoIterator<Item = &'e Edit>, seen: &mut Seen) {
-    edits.into_iter().for_each(|edit| apply(edit, seen));
+pub(super) fn edit_request<'e>(edits: impl IntoIterator<Item = &'e Edit>, seen: &mut Seen) {
+    for edit in edits {
+        let value = new_value(edit, seen);
+        apply(edit, value, &mut seen.headers);
+    }
 }
 
-fn apply(edit: &Edit, seen: &mut Seen) {
+pub(super) fn edit_response(edits: Vec<&Edit>, headers: &mut Headers, seen: &mut Seen) {
+    for edit in edits {
+        // A format reads the response as it is so far.
+        if let Response::Came { headers: shown, .. } = &mut seen.response {
+            shown.clone_from(headers);
+        }
+        apply(edit, new_value(edit, seen), headers);
+    }
+}
+
+fn new_value(edit: &Edit, seen: &Seen) -> Known<String> {
     let name = &edit.header;
-    let path_and_query = || {
+    let path_and_query = || -> Known<_> {
         let whole = seen.headers.path()?;
         Ok(whole.split_at(without_query(whole).len()))
     };
-    let value = match &edit.change {
-        Change::Remove => return seen.headers.remove(name),
-        Change::RemoveMatching(_) => {
-            return seen
-                .headers
-                .remove_if(|it| !it.starts_with(':') && edit.touches(it));
-        }
-        Change::Add {
-            value,
-            mode,
-            keeps_empty,
-        } => {
-            let value = value.text(seen, "", ResponseHeaders::Hidden);
-            if *keeps_empty || value.as_ref().map_or(true, |it| !it.is_empty()) {
-                add(&mut seen.headers, name, value, *mode);
-            }
-            return;
-        }
-        Change::ReplacePrefix(length, with) => path_and_query().map(|(path, query)| {
+    match &edit.change {
+        Change::Remove | Change::RemoveMatching(_) => Ok(String::new()),
+        Change::Add { value, .. } => value.text(seen, "", ResponseHeaders::Shown),
+        Change::ReplacePrefix(length, with) => {
+            let (path, query) = path_and_query()?;
             let rest = length.and_then(|length| path.get(length..));
-            format!("{with}{}{query}", rest.unwrap_or_default())
-        }),
-        Change::Substitute(pattern, with) => path_and_query().and_then(|(path, query)| {
+            Ok(format!("{with}{}{query}", rest.unwrap_or_default()))
+        }
+        Change::Substitute(pattern, with) => {
+            let (path, query) = path_and_query()?;
             Ok(pattern.replace_all(path, with)? + if name == ":path" { query } else { "" })
-        }),
+        }
         Change::Unknown => Err(Unknown(format!(
             "what {} does to `{name}` is not worked out here",
             edit.place.short()
         ))),
-    };
-    seen.headers.set(name, value);
+    }
+}
+
+fn apply(edit: &Edit, value: Known<String>, headers: &mut Headers) {
+    match edit.change {
+        Change::Remove => headers.remove(&edit.header),
+        Change::RemoveMatching(_) => {
+            headers.remove_if(|it| !it.starts_with(':') && edit.touches(it))
+        }
+        Change::Add {
+            keeps_empty: false, ..
+        } if value.as_deref() == Ok("") => {}
+        Change::Add { mode, .. } => add(headers, &edit.header, value, mode),
+        _ => headers.set(&edit.header, value),
+    }
 }
 
 fn add(headers: &mut Headers, name: &str, value: Known<String>, mode: AddMode) {

@@ -3,13 +3,12 @@
 use super::{
     arrival::Halt,
     call::Call,
-    edit::{apply_all, copy_headers},
+    edit::{copy_headers, edit_request, edit_response},
 };
 use crate::{
     envoy::{
         config::{
-            Chain, Choice, Cluster, Filter, FilterKind, HeaderCopies, Item, Limiter,
-            PerFilterConfig, Proxy, Shown, Way,
+            Chain, Choice, Cluster, Filter, FilterKind, Item, Limiter, Proxy, Shown, Side, Way,
         },
         request::{HttpRequest, HttpResponse, merge_metadata},
         seen::{Headers, Known, Response, Seen, Unknown},
@@ -215,10 +214,12 @@ impl<'c> Stream<'c> {
     fn pass(&mut self, way: Way<'c>, filter: &'c Filter) {
         let seen = &mut self.seen;
         match &filter.kind {
-            FilterKind::HeaderMutation { .. } => apply_all(way.mutations(filter), seen),
-            FilterKind::HeaderToMetadata(own) => {
+            FilterKind::HeaderMutation { .. } => {
+                edit_request(way.mutations(filter, Side::Request), seen)
+            }
+            FilterKind::HeaderToMetadata(_) => {
                 let mut headers = std::mem::take(&mut seen.headers);
-                copy_headers(&copies(way, filter, own).of_request, &mut headers, seen);
+                copy_headers(way.copies(filter, Side::Request), &mut headers, seen);
                 seen.headers = headers;
             }
             FilterKind::SetMetadata(entries) => {
@@ -246,7 +247,7 @@ impl<'c> Stream<'c> {
             return Vec::new();
         };
         if !self.is_refused {
-            apply_all(way.edits(), &mut self.seen);
+            edit_request(way.edits(Side::Request), &mut self.seen);
         }
         self.pass_back(way, response);
         let calls = self.started.iter().map(|(filter, limiter, choice)| {
@@ -256,35 +257,35 @@ impl<'c> Stream<'c> {
     }
 
     fn pass_back(&mut self, way: Way<'c>, response: Option<&HttpResponse>) {
+        let filters = self.filters().iter().rev().filter(|it| way.runs(it));
+        let seen = &mut self.seen;
         let mut headers = Headers::of(response.map_or(&[], |it| &it.headers));
-        headers.set(
-            ":status",
-            response
-                .map(|it| it.status.to_string())
-                .ok_or_else(Unknown::response),
-        );
-        for filter in self.filters().iter().rev().filter(|it| way.runs(it)) {
-            let FilterKind::HeaderToMetadata(own) = &filter.kind else {
-                continue;
+        if let Some(&HttpResponse { status, .. }) = response {
+            headers.set(":status", Ok(status.to_string()));
+            seen.response = Response::Came {
+                status,
+                headers: Headers::default(),
             };
-            let rules = &copies(way, filter, own).of_response;
-            for rule in rules.iter().filter(|_| response.is_none()) {
+        } else {
+            seen.response = Response::Unstated;
+            for rule in filters
+                .clone()
+                .flat_map(|it| way.copies(it, Side::Response))
+            {
                 headers.set(&rule.header, Err(Unknown::response()));
             }
-            copy_headers(rules, &mut headers, &mut self.seen);
         }
-        self.seen.response = match response {
-            Some(HttpResponse {
-                status, metadata, ..
-            }) => {
-                merge_metadata(&mut self.seen.metadata, metadata);
-                Response::Came {
-                    status: *status,
-                    headers,
-                }
-            }
-            None => Response::Unstated,
-        };
+        edit_response(way.edits(Side::Response), &mut headers, seen);
+        for filter in filters {
+            edit_response(way.mutations(filter, Side::Response), &mut headers, seen);
+            copy_headers(way.copies(filter, Side::Response), &mut headers, seen);
+        }
+        if let (Some(response), Response::Came { headers: last, .. }) =
+            (response, &mut seen.response)
+        {
+            *last = headers;
+            merge_metadata(&mut seen.metadata, &response.metadata);
+        }
     }
 
     /// What has a bearing on the calls, but does not show in them.
@@ -301,9 +302,20 @@ impl<'c> Stream<'c> {
         for filter in self.filters().iter().filter(|it| way.runs(it)) {
             match &filter.kind {
                 FilterKind::Opaque { .. } | FilterKind::Unseen { .. } => unrun.push(&filter.name),
+                FilterKind::Passive
+                    if filter.name.contains("cors") && self.request.method == "OPTIONS" =>
+                {
+                    remarks.push(format!(
+                        "`{}` answers a preflight by itself, before any later filter",
+                        filter.name
+                    ));
+                }
                 FilterKind::Limiter(limiter) => {
                     remarks.extend(unrun.drain(..).map(|name| {
-                        format!("`{name}` runs first, and may set any header or metadata; it is not run here, so give what it sets with -H or --metadata")
+                        format!(
+                            "`{name}` runs first, and may set any header or metadata; it is \
+                            not run here, so give what it sets with -H or --metadata"
+                        )
                     }));
                     for list in way.hidden_lists(filter, way.choose(filter, limiter)) {
                         remarks.push(format!(
@@ -318,13 +330,4 @@ impl<'c> Stream<'c> {
         remarks.dedup();
         remarks
     }
-}
-
-/// A route's rules replace the filter's.
-fn copies<'c>(way: Way<'c>, filter: &Filter, own: &'c HeaderCopies) -> &'c HeaderCopies {
-    let of_route = way.configs(filter).find_map(|config| match config {
-        PerFilterConfig::HeaderToMetadata(copies) => Some(copies),
-        _ => None,
-    });
-    of_route.unwrap_or(own)
 }

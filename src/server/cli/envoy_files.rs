@@ -50,6 +50,13 @@ impl EnvoyFiles {
 }
 
 fn read(path: &Path) -> Result<File, Diagnostic> {
+    if path.is_dir() {
+        let message = "this is a folder; name each of Envoy's files with an --envoy of its own";
+        return Err(Diagnostic::new(
+            &Place::whole(path.display().to_string()),
+            message,
+        ));
+    }
     let (name, input): (String, io::Result<Box<dyn Read>>) = if path == "-" {
         ("standard input".into(), Ok(Box::new(io::stdin())))
     } else {

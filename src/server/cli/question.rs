@@ -20,8 +20,8 @@ pub(super) struct QuestionArgs {
     /// The domain of the rules
     #[arg(long, required_unless_present = "envoy", conflicts_with = "envoy")]
     domain: Option<String>,
-    /// One descriptor each, as key=value,key=value; write a comma in a value as \, With --envoy, one URL
-    #[arg(required = true, value_name = "DESCRIPTOR")]
+    /// A URL with --envoy, or else descriptors as key=value,key=value; a comma in a value is \,
+    #[arg(required = true, value_name = "DESCRIPTOR|URL")]
     subjects: Vec<String>,
     #[command(flatten)]
     files: EnvoyFiles,

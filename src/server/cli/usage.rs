@@ -104,7 +104,8 @@ fn requests_behind(question: &HttpQuestion) -> Result<Vec<Request>> {
         remark(
             "note",
             format!(
-                "the request may take {ways} ways, and all their counters are shown; `headgate explain` lists them"
+                "the request may take {ways} ways, and all their counters are shown; `headgate \
+                 explain` lists them"
             ),
         );
     }

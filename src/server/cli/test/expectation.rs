@@ -42,7 +42,15 @@ pub(super) struct Mismatch {
 const ALLOWED: &str = "none, as the last request was allowed";
 
 impl Expectation {
-    pub fn mismatches(&self, allowed: u64, refused: u64, last: &Reply) -> Vec<Mismatch> {
+    /// `shown` hashes secrets, so a test may state one in either form.
+    pub fn mismatches(
+        &self,
+        allowed: u64,
+        refused: u64,
+        last: &Reply,
+        shown: &dyn Fn(&Descriptor) -> Descriptor,
+    ) -> Vec<Mismatch> {
+        let list = |descriptors: &[Descriptor]| list(descriptors.iter().map(shown));
         let number = |number: u64| number.to_string();
         let wait = last.refusal.as_ref().and_then(Decision::retry_after);
         let refusers = last.refusers();
@@ -98,14 +106,12 @@ fn duration(length: Duration) -> String {
 }
 
 /// As a test file would write it.
-pub(super) fn list(descriptors: &[Descriptor]) -> String {
+fn list(descriptors: impl Iterator<Item = Descriptor>) -> String {
     let is_plain = |c: char| c.is_alphanumeric() || "=_-./".contains(c);
-    let texts = descriptors
-        .iter()
-        .map(|descriptor| match descriptor.to_string() {
-            text if !text.is_empty() && text.chars().all(is_plain) => text,
-            text => Value::from(text).to_string(),
-        });
+    let texts = descriptors.map(|descriptor| match descriptor.to_string() {
+        text if !text.is_empty() && text.chars().all(is_plain) => text,
+        text => Value::from(text).to_string(),
+    });
     format!("[{}]", Vec::from_iter(texts).join(", "))
 }
 
@@ -122,8 +128,11 @@ impl Refuser<'_> {
             .strip_suffix(')')
             .and_then(|it| it.rsplit_once(" ("));
         let (limit, own_name) = named.unwrap_or((self.limit, self.limit));
-        let size = limit.split(',').next().unwrap_or(limit);
-        [self.rule, self.limit, limit, size, own_name].contains(&name)
+        // Its algorithm or its time zone may follow its size.
+        let rest = limit.strip_prefix(name).filter(|_| name.contains(" per "));
+        [self.rule, self.limit, limit, own_name].contains(&name)
+            || rest.is_some_and(|it| it.starts_with([',', ' ']))
+            || (name == "in_flight" && limit.ends_with("in flight"))
     }
 }
 

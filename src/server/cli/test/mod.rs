@@ -8,6 +8,7 @@ mod report;
 mod run;
 mod schema;
 mod suite;
+mod way;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -52,6 +53,7 @@ impl TestArgs {
             print_json(&report)?;
         } else {
             print(words::escaped(&report.lines()))?;
+            report.notes().for_each(|it| remark("note", it));
             report.errors.iter().for_each(|it| remark("error", it));
         }
         if let Some(path) = &self.junit {

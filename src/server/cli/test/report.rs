@@ -22,6 +22,8 @@ pub(super) struct TestResult {
     pub name: String,
     pub seconds: f64,
     pub failure: Option<Failure>,
+    /// Of steps that pass, and perhaps should not.
+    pub notes: Vec<Diagnostic>,
 }
 
 #[derive(Serialize)]
@@ -63,6 +65,10 @@ impl Report {
         self.failed = self.tests.iter().filter(|it| it.failure.is_some()).count();
         self.passed = self.tests.len() - self.failed;
         self.ok = self.passed > 0 && self.failed == 0 && self.errors.is_empty();
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = &Diagnostic> {
+        self.tests.iter().flat_map(|it| &it.notes)
     }
 
     /// The results of each file.

@@ -9,17 +9,18 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::{
-    expectation::{self, Mismatch, Reply},
+    expectation::{Mismatch, Reply},
     report::{Failure, TestResult},
     suite::{Action, Exchange, LATEST_TIME, Message, Sending, Suite, Test},
+    way::{only_stream, why_unlimited},
 };
 use crate::{
-    envoy::{self, Call, Config, HttpRequest, HttpResponse, Stream},
+    envoy::{Call, Config, HttpRequest, HttpResponse},
     limiter::{Active, Builder, Limiter, Options},
-    model::{Micros, Request},
+    model::{Descriptor, Micros, Request},
     rules::RuleError,
     server::{cli::rule_files::load_rules, settings},
     yaml::Diagnostic,
@@ -30,7 +31,7 @@ const MOST_OPEN: usize = 200_000;
 
 /// What all the tests of a file share.
 struct Setup {
-    rules: Option<Arc<Active>>,
+    rules: Arc<Active>,
     options: Options,
     cache_bytes: usize,
     config: Config,
@@ -42,12 +43,14 @@ pub(super) async fn run(suite: &Suite) -> Result<Vec<TestResult>, Vec<Diagnostic
     let mut results = Vec::new();
     for test in &suite.tests {
         let started = Instant::now();
-        let failure = Run::new(&setup, test.start).steps(test).await;
+        let mut run = Run::new(&setup, test.start);
+        let failure = run.steps(test).await;
         results.push(TestResult {
             place: test.place.clone(),
             name: test.name.clone(),
             seconds: started.elapsed().as_secs_f64(),
             failure,
+            notes: run.notes,
         });
     }
     Ok(results)
@@ -68,7 +71,10 @@ impl Setup {
             load_rules(&suite.rules, suite.variables.clone()).map_err(not_loaded)?;
         let (config, _) = suite.envoy.load().map_err(|it| vec![it])?;
         Ok(Self {
-            rules: Limiter::new(rules).active.load_full(),
+            rules: Limiter::new(rules)
+                .active
+                .load_full()
+                .ok_or_else(Vec::new)?,
             options: Options {
                 refusal_metadata: true,
                 ..options
@@ -81,6 +87,8 @@ impl Setup {
 
 struct Run<'s> {
     config: &'s Config,
+    rules: &'s Active,
+    notes: Vec<Diagnostic>,
     limiter: Limiter,
     now: Arc<AtomicU64>,
     requests: u64,
@@ -97,9 +105,11 @@ impl<'s> Run<'s> {
             .local_cache(setup.cache_bytes)
             .clock(move || SystemTime::UNIX_EPOCH + Duration::from_micros(shown.load(Relaxed)))
             .build();
-        limiter.active.store(setup.rules.clone());
+        limiter.active.store(Some(setup.rules.clone()));
         Self {
             config: &setup.config,
+            rules: &setup.rules,
+            notes: Vec::new(),
             limiter,
             now,
             requests: 0,
@@ -114,16 +124,27 @@ impl<'s> Run<'s> {
                 Action::Wait(length) => self.wait(*length).await.map(|()| Default::default()),
                 Action::Send(sending) => self.send(sending).await,
             };
-            let (mismatches, notes) =
-                outcome.unwrap_or_else(|cause| (Vec::new(), vec![format!("{cause:#}")]));
-            if !mismatches.is_empty() || !notes.is_empty() {
-                return Some(Failure {
-                    place: step.place.clone(),
-                    step: index + 1,
-                    mismatches,
-                    notes,
-                });
-            }
+            let (mismatches, notes) = match outcome {
+                Ok((mismatches, reasons)) if mismatches.is_empty() => {
+                    let note = |reason| {
+                        Diagnostic::new(
+                            &step.place,
+                            format!("this step passes, but meets no limit: {reason}"),
+                        )
+                    };
+                    self.notes.extend(reasons.first().map(note));
+                    continue;
+                }
+                Ok(failed) => failed,
+                Err(cause) => (Vec::new(), vec![format!("{cause:#}")]),
+            };
+            let place = step.place.clone();
+            return Some(Failure {
+                place,
+                step: index + 1,
+                mismatches,
+                notes,
+            });
         }
         None
     }
@@ -152,7 +173,7 @@ impl<'s> Run<'s> {
         Ok(())
     }
 
-    /// What differs from the expectation, and then what may explain that.
+    /// What differs from the expectation, and why it meets no limit, if that may matter.
     async fn send(&mut self, sending: &Sending) -> Result<(Vec<Mismatch>, Vec<String>)> {
         let (mut refused, mut last) = (0, Reply::default());
         for index in 0..sending.times {
@@ -166,16 +187,18 @@ impl<'s> Run<'s> {
             }
             refused += u64::from(last.refusal.is_some());
         }
-        let expectation = sending.expectation.as_ref();
-        let mismatches = expectation.map_or(Vec::new(), |it| {
-            it.mismatches(sending.times - refused, refused, &last)
-        });
-        let notes = if mismatches.is_empty() {
-            Vec::new()
-        } else {
-            self.why_unlimited(&sending.message)
+        let Some(expectation) = &sending.expectation else {
+            return Ok(Default::default());
         };
-        Ok((mismatches, notes))
+        let shown = |descriptor: &Descriptor| self.rules.rules.without_secrets(descriptor);
+        let mismatches = expectation.mismatches(sending.times - refused, refused, &last, &shown);
+        // One that states what it sends knows what it meets.
+        let is_idle = last.remaining.is_none() && expectation.sends.is_none();
+        let reasons = match is_idle || !mismatches.is_empty() {
+            true => why_unlimited(self.config, &self.limiter, &sending.message),
+            false => Vec::new(),
+        };
+        Ok((mismatches, reasons))
     }
 
     async fn call(&self, request: &Request, is_enforced: bool, reply: &mut Reply) -> Result<()> {
@@ -242,77 +265,4 @@ impl<'s> Run<'s> {
         }
         self.wait(Duration::ZERO).await
     }
-
-    /// Why a message, or a part of it, meets no limit.
-    fn why_unlimited(&self, message: &Message) -> Vec<String> {
-        let (mut notes, mut requests) = (Vec::new(), Vec::new());
-        match message {
-            Message::Descriptors(request) => requests.push(request.clone()),
-            Message::Http(exchange) => {
-                let Ok(mut stream) =
-                    only_stream(self.config, &exchange.request, &exchange.response)
-                else {
-                    return notes;
-                };
-                notes.extend(stream.halt.map(String::from));
-                while let Some(call) = stream.next_call() {
-                    notes.extend(
-                        call.silence
-                            .map(|cause| format!("`{}` makes no call: {cause}", call.filter)),
-                    );
-                    notes.extend(call.drops().map(|(place, cause)| {
-                        format!("the item at {} is dropped: {cause}", place.short())
-                    }));
-                    requests.push(Request::new(call.domain, call.descriptors().cloned()));
-                }
-            }
-        }
-        for request in &requests {
-            notes.extend(crate::admin::why_unlimited(&self.limiter, request));
-        }
-        notes
-    }
-}
-
-/// Several ways are as good as one if they make the same calls.
-fn only_stream<'c>(
-    config: &'c Config,
-    request: &'c HttpRequest,
-    response: &HttpResponse,
-) -> Result<Stream<'c>> {
-    let mut streams = envoy::streams(config, request)?;
-    if let Some(cause) = streams.iter().find_map(|it| it.unknown.as_ref()) {
-        bail!("what Envoy sends is not known: {cause}");
-    }
-    if let [first, others @ ..] = &streams[..]
-        && let Some(other) = others
-            .iter()
-            .find(|it| sent_by(it, response) != sent_by(first, response))
-    {
-        let [one, other] = [first, other].map(|it| {
-            let sent = sent_by(it, response)
-                .into_iter()
-                .flatten()
-                .flat_map(|it| it.descriptors);
-            format!(
-                "{} sends {}",
-                it.describe(),
-                expectation::list(&Vec::from_iter(sent))
-            )
-        });
-        bail!("the request may take several ways, so name one with `via`: {one}, and {other}");
-    }
-    streams
-        .drain(..)
-        .next()
-        .ok_or_else(|| anyhow!("the request takes no way"))
-}
-
-/// `None` stands for a call that is not known.
-fn sent_by(stream: &Stream, response: &HttpResponse) -> Vec<Option<Request>> {
-    let calls = stream.clone().all_calls(Some(response)).into_iter();
-    calls
-        .filter_map(|call| call.into_request().transpose())
-        .map(Result::ok)
-        .collect()
 }

@@ -1,0 +1,70 @@
+//! The one way that a step's request takes through Envoy, and why it may meet no limit there.
+
+use anyhow::{Result, anyhow, bail};
+
+use super::suite::Message;
+use crate::{
+    admin,
+    envoy::{self, Config, HttpRequest, HttpResponse, Stream},
+    limiter::Limiter,
+    model::Request,
+};
+
+/// Several ways are as good as one if they make the same calls.
+pub(super) fn only_stream<'c>(
+    config: &'c Config,
+    request: &'c HttpRequest,
+    response: &HttpResponse,
+) -> Result<Stream<'c>> {
+    let mut streams = envoy::streams(config, request)?;
+    if let Some(cause) = streams.iter().find_map(|it| it.unknown.as_ref()) {
+        bail!("what Envoy sends is not known: {cause}");
+    }
+    if let [first, others @ ..] = &streams[..]
+        && let Some(other) = others
+            .iter()
+            .find(|it| sent_by(it, response) != sent_by(first, response))
+    {
+        let (one, other) = (first.describe(), other.describe());
+        bail!(
+            "the request may take several ways that send different descriptors, so name one with \
+             `via`: {one}; or {other}"
+        );
+    }
+    streams
+        .drain(..)
+        .next()
+        .ok_or_else(|| anyhow!("the request takes no way"))
+}
+
+/// `None` stands for a call that is not known.
+fn sent_by(stream: &Stream, response: &HttpResponse) -> Vec<Option<Request>> {
+    let calls = stream.clone().all_calls(Some(response)).into_iter();
+    calls
+        .filter_map(|call| call.into_request().transpose())
+        .map(Result::ok)
+        .collect()
+}
+
+/// Why a message, or a part of it, meets no limit.
+pub(super) fn why_unlimited(config: &Config, limiter: &Limiter, message: &Message) -> Vec<String> {
+    let exchange = match message {
+        Message::Descriptors(request) => return admin::why_unlimited(limiter, request),
+        Message::Http(exchange) => exchange,
+    };
+    let Ok(mut stream) = only_stream(config, &exchange.request, &exchange.response) else {
+        return Vec::new();
+    };
+    let mut notes = Vec::from_iter(stream.halt.map(String::from));
+    while let Some(call) = stream.next_call() {
+        if let Some(cause) = call.silence {
+            notes.push(format!("`{}` makes no call: {cause}", call.filter));
+        }
+        for (place, cause) in call.drops() {
+            notes.push(format!("the item at {} is dropped: {cause}", place.short()));
+        }
+        let request = Request::new(call.domain, call.descriptors().cloned());
+        notes.extend(admin::why_unlimited(limiter, &request));
+    }
+    notes
+}

@@ -1,13 +1,13 @@
 """A collector of OTLP traces, over HTTP and gRPC."""
 
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import grpc
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
+from harness.grpc_server import serve_grpc
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
 from harness.web import Handler, serve_http
@@ -41,14 +41,8 @@ class Collector:
             return b""
 
         self.http_port = serve_http(box, Traces)
-        service = grpc.method_handlers_generic_handler(
-            "opentelemetry.proto.collector.trace.v1.TraceService",
-            {"Export": grpc.unary_unary_rpc_method_handler(export)},
-        )
-        server = grpc.server(ThreadPoolExecutor(2), [service])
-        self.grpc_port = server.add_insecure_port(f"{LOOPBACK}:{box.port()}")
-        server.start()
-        box.callback(server.stop, None)
+        service = "opentelemetry.proto.collector.trace.v1.TraceService"
+        self.grpc_port = serve_grpc(box, service, "Export", grpc.unary_unary_rpc_method_handler(export))
 
     def env(self, protocol: str = "http") -> dict[str, str]:
         port = self.grpc_port if protocol == "grpc" else self.http_port

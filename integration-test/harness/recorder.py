@@ -1,13 +1,12 @@
 """A rate-limit server that admits everything, and keeps each call."""
 
 import queue
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import grpc
 from envoy.service.ratelimit.v3 import rls_pb2
 
-from harness.ports import LOOPBACK
+from harness.grpc_server import serve_grpc
 from harness.sandbox import Sandbox
 from harness.waiting import LONGEST_WAIT
 from harness.web import Json
@@ -43,15 +42,9 @@ class Recorder:
             self._calls.put({"domain": call.domain, "descriptors": [_descriptor(each) for each in call.descriptors]})
             return bytes(rls_pb2.RateLimitResponse(overall_code="OK").SerializeToString())
 
-        service = grpc.method_handlers_generic_handler(
-            "envoy.service.ratelimit.v3.RateLimitService",
-            {"ShouldRateLimit": grpc.unary_unary_rpc_method_handler(record)},
-        )
+        service = "envoy.service.ratelimit.v3.RateLimitService"
         # One thread keeps the calls in their order.
-        server = grpc.server(ThreadPoolExecutor(1), [service])
-        self.port = server.add_insecure_port(f"{LOOPBACK}:{box.port()}")
-        server.start()
-        box.callback(server.stop, None)
+        self.port = serve_grpc(box, service, "ShouldRateLimit", grpc.unary_unary_rpc_method_handler(record), threads=1)
 
     def calls_before(self, domain: str) -> list[Json]:
         """Takes the calls up to the next one in this domain."""

@@ -6,13 +6,13 @@ import socket
 import socketserver
 import time
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import grpc
 from envoy.service.discovery.v3.discovery_pb2 import DiscoveryRequest, DiscoveryResponse
 
 from harness.certificates import ServerTls
+from harness.grpc_server import serve_grpc
 from harness.ports import LOOPBACK
 from harness.sandbox import Sandbox
 from harness.waiting import eventually
@@ -95,13 +95,8 @@ class InsistentXds:
         handler = grpc.stream_stream_rpc_method_handler(
             self._stream, DiscoveryRequest.FromString, DiscoveryResponse.SerializeToString
         )
-        service = grpc.method_handlers_generic_handler(
-            "envoy.service.discovery.v3.AggregatedDiscoveryService", {"StreamAggregatedResources": handler}
-        )
-        server = grpc.server(ThreadPoolExecutor(2), [service])
-        port = server.add_insecure_port(f"{LOOPBACK}:{box.port()}")
-        server.start()
-        box.callback(server.stop, None)
+        service = "envoy.service.discovery.v3.AggregatedDiscoveryService"
+        port = serve_grpc(box, service, "StreamAggregatedResources", handler)
         self.env = {"CONFIG_TYPE": "GRPC_XDS_SOTW", "CONFIG_GRPC_XDS_SERVER_URL": f"{LOOPBACK}:{port}"}
 
     def _stream(self, requests: Iterator[Any], _context: Any) -> Iterator[Any]:

@@ -18,7 +18,7 @@ mod send;
 mod tests;
 
 pub(crate) use check::{ListedRoute, check, check_alone};
-pub(crate) use config::{Config, Version};
+pub(crate) use config::{Config, Version, split_port};
 pub(crate) use read::{MAX_FILE_BYTES, read};
 pub(crate) use request::{HttpRequest, HttpResponse, Metadata, set_metadata};
 pub(crate) use send::{Call, Outcome, Stream, streams};

@@ -1,8 +1,12 @@
 //! What a load starts from, and the bounds on it.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    io::{self, Read},
+    path::PathBuf,
+    sync::Arc,
+};
 
-use crate::yaml::{Bounds, Depth, Diagnostic};
+use crate::yaml::{self, Bounds, Depth, Diagnostic, Place, Text};
 
 /// The largest rule file, polled body or xDS snapshot.
 pub(crate) const MAX_FILE_BYTES: usize = 64 << 20;
@@ -20,11 +24,29 @@ pub(crate) const YAML_BOUNDS: Bounds = Bounds {
 /// Loading recurses, and this leaves room for `MAX_DEPTH` levels in a debug build.
 pub(crate) const LOADER_STACK_BYTES: usize = 8 << 20;
 
-/// The bytes of one rule file, and the name that messages call it by.
+/// The bytes of one file, and the name that messages call it by.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct File {
     pub name: String,
     pub bytes: Vec<u8>,
+}
+
+impl File {
+    pub fn read(name: String, input: impl Read, most_bytes: usize) -> io::Result<Self> {
+        let mut bytes = Vec::new();
+        // One byte more lets `text` see that the file is too large, and say so.
+        input.take(most_bytes as u64 + 1).read_to_end(&mut bytes)?;
+        Ok(Self { name, bytes })
+    }
+
+    pub fn text(&self, most_bytes: usize) -> Result<Text<'_>, Diagnostic> {
+        if self.bytes.len() > most_bytes {
+            let limit = most_bytes >> 20;
+            let message = format!("the file is too large: the size limit is {limit} MiB");
+            return Err(Diagnostic::new(&Place::whole(self.name.as_str()), message));
+        }
+        Ok(yaml::decode(&self.bytes))
+    }
 }
 
 /// What the settings say about how rules are loaded and judged.

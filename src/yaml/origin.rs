@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::{Pair, Place, Value, Yaml, syntax::Position};
 
 /// The file that a text stands in, and how far into it, for a text within a ConfigMap.
-#[derive(Clone)]
 pub(crate) struct Origin {
     pub file: Arc<str>,
     pub lines_before: u32,

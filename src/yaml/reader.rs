@@ -68,6 +68,7 @@ pub(crate) struct Reader<'r> {
     /// A key's options are often put beside the key, so every mapping says where they belong.
     key: &'r MappingFields,
     diagnostics: &'r mut Diagnostics,
+    refuses_repeats: bool,
 }
 
 impl<'r> Reader<'r> {
@@ -80,6 +81,15 @@ impl<'r> Reader<'r> {
             origin,
             key,
             diagnostics,
+            refuses_repeats: false,
+        }
+    }
+
+    /// Makes a repeated field an error. Otherwise it gets a warning, and the last one wins.
+    pub fn refusing_repeats(self) -> Self {
+        Self {
+            refuses_repeats: true,
+            ..self
         }
     }
 
@@ -93,6 +103,14 @@ impl<'r> Reader<'r> {
 
     pub fn warn(&mut self, node: &Yaml, message: impl Display) {
         self.diagnostics.warn(&self.place(node), message);
+    }
+
+    fn repeated(&mut self, node: &Yaml, name: &str) {
+        if self.refuses_repeats {
+            self.error(node, format!("`{name}` is repeated; state it once"));
+        } else {
+            self.warn(node, format!("`{name}` is repeated; the last one wins"));
+        }
     }
 
     /// Reports a node of the wrong kind. `message` is given the words for it.
@@ -155,10 +173,7 @@ impl<'r> Reader<'r> {
             };
             if let Some(earlier) = fields.get_or_null(name) {
                 if !earlier.is_merged && !pair.is_merged {
-                    self.warn(
-                        pair.name,
-                        format!("`{name}` is repeated; the last one wins"),
-                    );
+                    self.repeated(pair.name, name);
                 }
                 fields.present.retain(|field| field.name != *name);
             }

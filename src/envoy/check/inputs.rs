@@ -22,16 +22,17 @@ pub(super) struct Around<'f, 'a> {
 }
 
 impl<'a> Around<'_, 'a> {
-    fn all(self) -> impl Iterator<Item = &'a Filter> {
-        self.earlier.iter().chain(self.later).copied()
-    }
-
     /// The rule by which a `header_to_metadata` filter sets the metadata.
     fn copy(self, filter: &'a Filter, side: Side, key: &MetadataKey) -> Option<&'a HeaderCopy> {
         self.way.copies(filter, side).iter().find(|rule| {
             let mut targets = rule.if_present.iter().chain(&rule.if_missing);
             targets.any(|it| key.0 == [it.namespace.as_str(), &it.key])
         })
+    }
+
+    fn copy_from_response(self, key: &MetadataKey) -> Option<&'a HeaderCopy> {
+        let mut filters = self.earlier.iter().chain(self.later);
+        filters.find_map(|it| self.copy(it, Side::Response, key))
     }
 
     fn may_set(self, filter: &'a Filter, key: &MetadataKey) -> bool {
@@ -43,12 +44,13 @@ impl<'a> Around<'_, 'a> {
     }
 
     /// What the router and the filters do between the two calls.
-    fn edits(self, side: Side) -> Vec<&'a Edit> {
+    fn request_edits(self) -> Vec<&'a Edit> {
         let filters = self
             .later
             .iter()
-            .flat_map(|it| self.way.mutations(it, side));
-        self.way.edits(side).into_iter().chain(filters).collect()
+            .flat_map(|it| self.way.mutations(it, Side::Request));
+        let router = self.way.edits(Side::Request);
+        router.into_iter().chain(filters).collect()
     }
 }
 
@@ -56,8 +58,7 @@ impl<'a> Around<'_, 'a> {
 fn readers<'i>(sender: Sender, item: &'i Item) -> Vec<(&'i Place, Inputs<'i>, bool)> {
     let formats_values = sender.formats_values() == Some(true);
     let actions = item.actions.iter().map(|it| {
-        let is_needed =
-            matches!(it.source, Source::Metadata(..)) && !it.skips && it.default.is_none();
+        let is_needed = matches!(it.source, Source::Metadata(..)) && it.needs_value();
         (&it.place, it.inputs(formats_values), is_needed)
     });
     let addend = item
@@ -107,7 +108,7 @@ impl<'a> Checker<'a> {
 
     /// At the end of the stream, actions see the request as it went upstream.
     fn edited_request(&mut self, place: &Place, inputs: &Inputs, around: Around<'_, 'a>) {
-        let edits = around.edits(Side::Request);
+        let edits = around.request_edits();
         for header in &inputs.request_headers {
             let Some(edit) = edits.iter().find(|edit| edit.touches(header)) else {
                 continue;
@@ -125,11 +126,9 @@ impl<'a> Checker<'a> {
 
     /// The router edits a response before any filter sees it.
     fn removed_from_response(&mut self, place: &Place, inputs: &Inputs, around: Around<'_, 'a>) {
-        let copy = inputs.metadata.and_then(|key| {
-            around
-                .all()
-                .find_map(|it| around.copy(it, Side::Response, key))
-        });
+        let copy = inputs
+            .metadata
+            .and_then(|key| around.copy_from_response(key));
         let edits = around.way.edits(Side::Response);
         for header in inputs
             .response_headers
@@ -158,10 +157,7 @@ impl<'a> Checker<'a> {
         {
             return;
         }
-        let cause = if around
-            .all()
-            .any(|it| around.copy(it, Side::Response, key).is_some())
-        {
+        let cause = if around.copy_from_response(key).is_some() {
             "from the response, before there is one; add `apply_on_stream_done: true`".into()
         } else if let Some(filter) = around
             .later
@@ -196,11 +192,7 @@ impl<'a> Checker<'a> {
                 self.diagnostics.error(&addend.place, message);
             }
         }
-        for action in item
-            .actions
-            .iter()
-            .filter(|it| !it.skips && it.default.is_none())
-        {
+        for action in item.actions.iter().filter(|it| it.needs_value()) {
             let (needs_response, needs_its_headers) = match &action.source {
                 Source::Cel(cel) => (cel.needs_response(), cel.needs_response_headers()),
                 Source::Format(format) => (format.needs_response(), false),

@@ -7,7 +7,7 @@ use super::{
     shape::Sender,
 };
 use crate::{
-    envoy::config::{Domain, Item, OwnLimit},
+    envoy::config::{Domain, Item},
     rules::Reached,
 };
 
@@ -67,11 +67,7 @@ impl<'a> Checker<'a> {
         all.sort_unstable_by_key(|it| it.item.id);
         let mut searches = 0..MOST_EXPLAINED;
         for Judged { item, fits, miss } in all {
-            let has_own_limit = match &item.limit {
-                Some(OwnLimit::Constant(limit)) => limit.unit.is_some(),
-                other => other.is_some(),
-            };
-            let Some((domain, shape)) = miss.filter(|_| !has_own_limit) else {
+            let Some((domain, shape)) = miss.filter(|_| !item.has_own_limit()) else {
                 continue;
             };
             let reasons = match searches.next() {

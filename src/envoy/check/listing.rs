@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use crate::{
-    envoy::config::{Item, OwnLimit},
+    envoy::config::Item,
     rules::{Reached, Rules},
 };
 
@@ -20,7 +20,7 @@ pub(crate) struct ListedRoute {
     pub(super) sends: Vec<ListedDescriptor>,
 }
 
-#[derive(Serialize, PartialEq)]
+#[derive(Serialize)]
 pub(super) struct ListedDescriptor {
     domain: String,
     /// A value that differs between requests is shown as `<where it comes from>`.
@@ -34,7 +34,7 @@ pub(super) struct ListedDescriptor {
     more_rules: usize,
 }
 
-#[derive(Serialize, PartialEq)]
+#[derive(Serialize)]
 struct ReachedRule {
     rule: String,
     source: String,
@@ -51,8 +51,6 @@ impl ListedDescriptor {
                 summary: node.describe(),
             }
         });
-        let is_void =
-            |limit: &OwnLimit| matches!(limit, OwnLimit::Constant(it) if it.unit.is_none());
         Self {
             domain: domain.into(),
             descriptor: reached.descriptor.clone(),
@@ -60,7 +58,7 @@ impl ListedDescriptor {
             after_response: item.is_end_of_stream,
             hits_addend: item.addend.as_ref().map(|it| it.amount.written.clone()),
             refund: item.is_refund(),
-            has_own_limit: item.limit.as_ref().is_some_and(|it| !is_void(it)),
+            has_own_limit: item.has_own_limit(),
             rules: listed.collect(),
             more_rules: reached.ends.len().saturating_sub(MOST_RULES_LISTED),
         }

@@ -49,7 +49,7 @@ pub(crate) fn check_alone(config: &Config, diagnostics: &mut Diagnostics) {
 }
 
 fn check_version(proxy: &Proxy, diagnostics: &mut Diagnostics) {
-    let version = proxy.version.unwrap_or(Version::NEWEST);
+    let version = proxy.assumed_version();
     for field in &proxy.unknown_fields {
         if version > Version::NEWEST {
             let message = format!("as of {}, {}", Version::NEWEST, field.message);

@@ -1,6 +1,8 @@
 //! Finds the lists, items and settings that no route puts to use.
 
-use foldhash::{HashMap, HashSet};
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
 
 use super::{checker::Checker, shape::Sender};
 use crate::{
@@ -37,8 +39,8 @@ struct Meeting<'a, T> {
 
 impl<'a> Checker<'a> {
     pub(super) fn unused(&mut self) {
-        let mut lists = HashMap::<Id, Meeting<&List>>::default();
-        let mut per_routes = HashMap::<Id, Meeting<(&str, &PerRoute)>>::default();
+        let mut lists = BTreeMap::<Id, Meeting<&List>>::new();
+        let mut per_routes = BTreeMap::<Id, Meeting<(&str, &PerRoute)>>::new();
         for proxy in &self.config.proxies {
             for manager in proxy.chains.iter().flat_map(|it| &it.manager) {
                 let table = &proxy.tables[manager.table];
@@ -61,13 +63,13 @@ impl<'a> Checker<'a> {
             }
             self.unused_filter_lists(proxy);
         }
-        for Meeting { part, filters } in in_order(lists) {
+        for Meeting { part, filters } in lists.into_values() {
             self.route_list(part, &filters);
         }
         for Meeting {
             part: (name, per_route),
             filters,
-        } in in_order(per_routes)
+        } in per_routes.into_values()
         {
             self.per_route(name, per_route, &filters);
         }
@@ -75,9 +77,9 @@ impl<'a> Checker<'a> {
             self.judge_loosely(&list.items, false);
         }
         for ((place, _), message) in std::mem::take(&mut self.idle_settings) {
-            message
-                .into_iter()
-                .for_each(|it| self.diagnostics.warn(&place, it));
+            if let Some(message) = message {
+                self.diagnostics.warn(&place, message);
+            }
         }
     }
 
@@ -208,8 +210,4 @@ impl<'a> Checker<'a> {
 
 fn each_route(cause: &str) -> String {
     format!("each route that it is for {cause}, turns the filter off, or has no cluster")
-}
-
-fn in_order<T>(by_id: HashMap<Id, T>) -> impl Iterator<Item = T> {
-    std::collections::BTreeMap::from_iter(by_id).into_values()
 }

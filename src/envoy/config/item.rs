@@ -131,6 +131,15 @@ impl Item {
         addend.is_some_and(|it| it.amount.constant() == Some("0"))
     }
 
+    /// The server passes over a limit with no unit.
+    pub fn has_own_limit(&self) -> bool {
+        match &self.limit {
+            Some(OwnLimit::Constant(limit)) => limit.unit.is_some(),
+            Some(OwnLimit::Metadata(_)) => true,
+            None => false,
+        }
+    }
+
     pub fn is_refund(&self) -> bool {
         self.addend.as_ref().is_some_and(|it| it.is_refund)
     }
@@ -148,6 +157,11 @@ impl Action {
             default: None,
             skips: false,
         }
+    }
+
+    /// Whether its item is dropped when the source has no value.
+    pub fn needs_value(&self) -> bool {
+        !self.skips && self.default.is_none()
     }
 
     /// Whether some request leaves its entry out.

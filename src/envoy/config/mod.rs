@@ -11,10 +11,10 @@ mod way;
 use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
-pub(crate) use self::version::Version;
 pub(super) use self::{
     edit::*, filter::*, item::*, route::*, runtime::*, version::Feature, way::*,
 };
+pub(crate) use self::{route::split_port, version::Version};
 use super::request::Metadata;
 use crate::yaml::{Diagnostic, Place};
 
@@ -61,8 +61,12 @@ pub(super) struct Bootstrap {
 }
 
 impl Proxy {
+    pub fn assumed_version(&self) -> Version {
+        self.version.unwrap_or(Version::NEWEST)
+    }
+
     pub fn has(&self, feature: Feature) -> bool {
-        self.version.unwrap_or(Version::NEWEST) >= feature.since
+        self.assumed_version() >= feature.since
     }
 
     pub fn runtime(&self) -> Option<&Runtime> {
@@ -80,7 +84,7 @@ impl Proxy {
     /// Whether it has a change that came in 1.39, which this runtime flag can take back.
     pub fn has_change(&self, flag: &str) -> bool {
         let stated = self.runtime().and_then(|it| it.flag(flag));
-        self.version.unwrap_or(Version::NEWEST) >= Version(1, 39) && stated != Some(false)
+        self.assumed_version() >= Version(1, 39) && stated != Some(false)
     }
 
     /// Whether `descriptor_value` is a format in every action.

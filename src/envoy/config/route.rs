@@ -208,7 +208,7 @@ impl RouteTable {
     }
 }
 
-pub(in crate::envoy) fn split_port(authority: &str) -> (&str, Option<u16>) {
+pub(crate) fn split_port(authority: &str) -> (&str, Option<u16>) {
     match authority
         .rsplit_once(':')
         .map(|(host, port)| (host, port.parse()))

@@ -83,6 +83,10 @@ impl Format {
         }
     }
 
+    pub fn parse_or_literal(written: &str) -> Self {
+        Self::parse(written).unwrap_or_else(|| Self::literal(written))
+    }
+
     /// `None` if a `%` starts no substitution.
     pub fn parse(written: &str) -> Option<Self> {
         let (mut parts, mut text, mut rest) = (Vec::new(), String::new(), written);

@@ -139,7 +139,7 @@ impl Reader {
     /// An action that sends its `descriptor_value`, if its conditions hold.
     fn stated_value(&mut self, node: Node, kind: &'static str, config: Node) -> Option<Action> {
         let written = self.required(config, VALUE)?;
-        let format = Format::parse(written).unwrap_or_else(|| Format::literal(written));
+        let format = Format::parse_or_literal(written);
         let (mut source, mut expects_match) = (Source::FormatIfEnabled(format.clone()), true);
         let (default_key, conditions) = match kind {
             "header_value_match" => ("header_match", self.matchers(config, "headers")?),

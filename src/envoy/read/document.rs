@@ -6,8 +6,7 @@ use super::node::Node;
 use crate::{
     rules::File,
     yaml::{
-        self, Bounds, Depth, Diagnostic, Origin, Place, Position, Problem, SyntaxError, Text,
-        Value, Yaml,
+        self, Bounds, Depth, Diagnostic, Origin, Position, Problem, SyntaxError, Text, Value, Yaml,
     },
 };
 
@@ -39,12 +38,7 @@ const ENVOY_FIELDS: [&str; 10] = [
 ];
 
 pub(super) fn decode(file: &File) -> Result<(Origin, Text<'_>), Diagnostic> {
-    if file.bytes.len() > MAX_FILE_BYTES {
-        let limit = MAX_FILE_BYTES >> 20;
-        let message = format!("the file is too large: the size limit is {limit} MiB");
-        return Err(Diagnostic::new(&Place::whole(file.name.as_str()), message));
-    }
-    Ok((Origin::whole(&file.name), yaml::decode(&file.bytes)))
+    Ok((Origin::whole(&file.name), file.text(MAX_FILE_BYTES)?))
 }
 
 pub(super) fn parse<'t>(origin: &Origin, text: &'t Text<'t>) -> Result<Vec<Yaml<'t>>, Diagnostic> {

@@ -13,6 +13,12 @@ const ADD_MODES: [(&str, AddMode); 4] = [
     ("OVERWRITE_IF_EXISTS_OR_ADD", AddMode::Overwrite),
     ("OVERWRITE_IF_EXISTS", AddMode::OverwriteIfPresent),
 ];
+const PATH_REWRITES: [&str; 4] = [
+    "prefix_rewrite",
+    "regex_rewrite",
+    "path_rewrite",
+    "path_rewrite_policy",
+];
 const HOST_REWRITES: [&str; 5] = [
     "host_rewrite_literal",
     "host_rewrite",
@@ -79,20 +85,20 @@ pub(super) fn header_edits(node: Node) -> Sides<Edit> {
 
 /// Those of a route's action. `matched` is the length of the prefix that the route matches.
 pub(super) fn rewrites(action: Node, matched: Option<usize>) -> Vec<Edit> {
-    let path = action.fields().find_map(|(name, field)| {
+    let of_path = path_rewrite(action, matched);
+    host_rewrite(action).into_iter().chain(of_path).collect()
+}
+
+fn path_rewrite(action: Node, matched: Option<usize>) -> Option<Edit> {
+    PATH_REWRITES.into_iter().find_map(|name| {
+        let field = action.get(name)?;
         let change = match name {
-            "prefix_rewrite" | "prefixRewrite" => {
-                Change::ReplacePrefix(matched, action.text(name)?.into())
-            }
-            "regex_rewrite" | "regexRewrite" => substitute(field)?,
-            "path_rewrite" | "pathRewrite" | "path_rewrite_policy" | "pathRewritePolicy" => {
-                Change::Unknown
-            }
-            _ => return None,
+            "prefix_rewrite" => Change::ReplacePrefix(matched, action.text(name)?.into()),
+            "regex_rewrite" => substitute(field)?,
+            _ => Change::Unknown,
         };
         Some(edit(field, ":path", change))
-    });
-    host_rewrite(action).into_iter().chain(path).collect()
+    })
 }
 
 fn host_rewrite(node: Node) -> Option<Edit> {

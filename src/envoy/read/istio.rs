@@ -66,6 +66,10 @@ impl Scope {
         self.0.get(name).map(String::as_str)
     }
 
+    fn port(&self) -> Option<u16> {
+        self.get("port")?.parse().ok()
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
         let mut own = self.0.iter();
         own.all(|(name, value)| other.get(name).is_none_or(|it| it == value))
@@ -100,11 +104,7 @@ impl Reader {
         };
         let mut patches = Patches::default();
         for resource in resources {
-            for patch in resource
-                .at(&["spec", "config_patches"])
-                .into_iter()
-                .flat_map(Node::items)
-            {
+            for patch in resource.list_at(&["spec", "config_patches"]) {
                 self.patch(patch, Scope::of(*resource, patch), &mut patches);
             }
         }
@@ -140,10 +140,10 @@ impl Reader {
         for scope in workloads {
             let mut proxy = patches.proxy_for(scope, first.place());
             link_filters(&mut proxy, &extensions);
-            for manager in proxy.chains.iter_mut().flat_map(|it| &mut it.manager) {
-                manager.has_unseen_filters |= !limited.contains(&scope);
-            }
             if !limited.contains(&scope) {
+                for manager in proxy.chains.iter_mut().flat_map(|it| &mut it.manager) {
+                    manager.has_unseen_filters = true;
+                }
                 let list = proxy
                     .tables
                     .iter()
@@ -207,7 +207,7 @@ impl Reader {
     fn network_patch(&mut self, filter: Node, scope: Scope, patches: &mut Patches) {
         let mut chain = Chain {
             listener: "patched by an EnvoyFilter".into(),
-            port: scope.get("port").and_then(|it| it.parse().ok()),
+            port: scope.port(),
             ..Chain::default()
         };
         self.network_filter(filter, &mut chain);
@@ -278,7 +278,7 @@ impl Patches<'_> {
             )],
             chains: vec![Chain {
                 listener,
-                port: scope.get("port").and_then(|it| it.parse().ok()),
+                port: scope.port(),
                 manager: Some(Manager {
                     arrival,
                     filters: self.filters_for(scope),

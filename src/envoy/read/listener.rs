@@ -139,7 +139,7 @@ impl Reader {
         self.message(node, "an entry", &["key", "value"]);
         let key = self.required(node, "key")?;
         let value = self.text(node, "value").unwrap_or_default();
-        let format = Format::parse(value).unwrap_or_else(|| Format::literal(value));
+        let format = Format::parse_or_literal(value);
         Some(Action::new(
             node.place(),
             "entry",

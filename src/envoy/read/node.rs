@@ -80,6 +80,10 @@ impl<'y> Node<'y> {
         self.get(name).into_iter().flat_map(Self::items)
     }
 
+    pub fn list_at(self, path: &[&str]) -> impl Iterator<Item = Self> + use<'y> {
+        self.at(path).into_iter().flat_map(Self::items)
+    }
+
     /// A scalar, which may be in a wrapper's `value`.
     pub fn scalar(self) -> Option<&'y str> {
         self.yaml.text().or_else(|| self.get("value")?.yaml.text())

@@ -55,11 +55,7 @@ impl Reader {
 
 fn bootstrap(node: Node) -> Bootstrap {
     let mut runtime = Runtime::default();
-    for layer in node
-        .at(&["layered_runtime", "layers"])
-        .into_iter()
-        .flat_map(Node::items)
-    {
+    for layer in node.list_at(&["layered_runtime", "layers"]) {
         runtime.has_unseen_layer |= layer.has("rtds_layer") || layer.has("disk_layer");
         if let Some(values) = layer.get("static_layer") {
             add_values(&mut runtime, "", values);

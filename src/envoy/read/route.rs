@@ -167,11 +167,7 @@ impl Reader {
             (None, None) => Cluster::Unknown,
         };
         let mut targets = Vec::new();
-        for weighted in action
-            .at(&["weighted_clusters", "clusters"])
-            .into_iter()
-            .flat_map(Node::items)
-        {
+        for weighted in action.list_at(&["weighted_clusters", "clusters"]) {
             self.stray_fields(weighted, "a weighted cluster", &[PER_FILTER]);
             targets.push(Target {
                 cluster: cluster(weighted, "name"),

@@ -3,7 +3,7 @@
 use super::{node::Node, reader::Reader};
 use crate::{
     envoy::{
-        config::{Level, List, Route, RouteTable, Shown, Target, VirtualHost, split_port},
+        config::{Level, List, Route, RouteTable, Shown, VirtualHost, split_port},
         expression::Condition,
     },
     yaml::Place,
@@ -124,23 +124,19 @@ fn patched_host(name: &str, patches: &[&RoutePatch], place: &Place) -> VirtualHo
 }
 
 fn patched_route<'p>(name: &str, patches: impl Iterator<Item = &'p Route>, place: &Place) -> Route {
-    let mut route = Route {
-        name: if name.is_empty() { "other" } else { name }.into(),
-        place: place.clone(),
-        matches: if name.is_empty() {
-            "any that no patch names"
-        } else {
-            "by its name"
+    let mut route = if name.is_empty() {
+        Route {
+            name: "other".into(),
+            ..Route::unseen(place, "any that no patch names")
         }
-        .into(),
-        targets: vec![Target::default()],
-        ..Route::default()
+    } else {
+        let unknown = Condition::Unknown("the files do not show what it matches".into());
+        Route {
+            name: name.into(),
+            conditions: vec![unknown],
+            ..Route::unseen(place, "by its name")
+        }
     };
-    if !name.is_empty() {
-        route.conditions.push(Condition::Unknown(
-            "the files do not show what it matches".into(),
-        ));
-    }
     for patch in patches {
         route.place = patch.place.clone();
         merge_list(&mut route.list, &patch.list);

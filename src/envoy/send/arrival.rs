@@ -184,8 +184,9 @@ fn detect(detector: &AddressDetector, seen: &mut Seen) -> Result<(Option<IpAddr>
 
 fn set_own_headers(arrival: &Arrival, chain: &Chain, table: &RouteTable, seen: &mut Seen) {
     let is_edge = arrival.use_remote_address && !seen.is_internal;
+    let trusts_no_proxy = arrival.use_remote_address && arrival.trusted_hops == 0;
     let headers = &mut seen.headers;
-    if (arrival.use_remote_address && arrival.trusted_hops == 0) || !headers.has(FORWARDED_PROTO) {
+    if trusts_no_proxy || !headers.has(FORWARDED_PROTO) {
         headers.set(
             FORWARDED_PROTO,
             Ok(if chain.has_tls { "https" } else { "http" }.into()),
@@ -210,8 +211,7 @@ fn set_own_headers(arrival: &Arrival, chain: &Chain, table: &RouteTable, seen: &
         headers.remove("x-forwarded-client-cert");
     }
     if let Some(port) = chain.port.filter(|_| arrival.appends_port)
-        && ((arrival.use_remote_address && arrival.trusted_hops == 0)
-            || !headers.has("x-forwarded-port"))
+        && (trusts_no_proxy || !headers.has("x-forwarded-port"))
     {
         headers.set("x-forwarded-port", Ok(port.to_string()));
     }

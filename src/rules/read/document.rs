@@ -19,15 +19,9 @@ pub(in crate::rules) fn decode<'f>(
     file: &'f File,
     diagnostics: &mut Diagnostics,
 ) -> Option<Text<'f>> {
-    if file.bytes.len() > MAX_FILE_BYTES {
-        let limit = MAX_FILE_BYTES >> 20;
-        diagnostics.error(
-            &Place::whole(file.name.as_str()),
-            format!("the file is too large: the size limit is {limit} MiB"),
-        );
-        return None;
-    }
-    Some(yaml::decode(&file.bytes))
+    file.text(MAX_FILE_BYTES)
+        .map_err(|mistake| diagnostics.error(&mistake.place, mistake.message))
+        .ok()
 }
 
 /// The documents that are not empty.

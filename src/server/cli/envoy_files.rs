@@ -1,8 +1,7 @@
 //! Loads the files of Envoy that a command names.
 
 use std::{
-    fs,
-    io::{self, Read},
+    fs, io,
     path::{Path, PathBuf},
 };
 
@@ -50,23 +49,20 @@ impl EnvoyFiles {
 }
 
 fn read(path: &Path) -> Result<File, Diagnostic> {
-    if path.is_dir() {
-        let message = "this is a folder; name each of Envoy's files with an --envoy of its own";
-        return Err(Diagnostic::new(
-            &Place::whole(path.display().to_string()),
-            message,
-        ));
-    }
-    let (name, input): (String, io::Result<Box<dyn Read>>) = if path == "-" {
-        ("standard input".into(), Ok(Box::new(io::stdin())))
+    let is_stdin = path == "-";
+    let name = if is_stdin {
+        "standard input".into()
     } else {
-        let opened = fs::File::open(path).map(|it| Box::new(it) as _);
-        (path.display().to_string(), opened)
+        path.display().to_string()
     };
-    let mut bytes = Vec::new();
-    // One byte more lets the reader see that the file is too large, and say so.
-    match input.and_then(|it| it.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)) {
-        Ok(_) => Ok(File { name, bytes }),
-        Err(cause) => Err(Diagnostic::new(&Place::whole(name), cause)),
-    }
+    let place = Place::whole(name.as_str());
+    let file = if is_stdin {
+        File::read(name, io::stdin(), MAX_FILE_BYTES)
+    } else if path.is_dir() {
+        let message = "this is a folder; name each of Envoy's files with an --envoy of its own";
+        return Err(Diagnostic::new(&place, message));
+    } else {
+        fs::File::open(path).and_then(|it| File::read(name, it, MAX_FILE_BYTES))
+    };
+    file.map_err(|cause| Diagnostic::new(&place, cause))
 }

@@ -9,10 +9,10 @@ use std::{
 use super::common::variables;
 use crate::{
     limiter,
-    rules::{File, LoadOptions, Overlay, RuleError, Rules},
+    rules::{File, LoadOptions, MAX_FILE_BYTES, Overlay, RuleError, Rules},
     server::{
         settings::{self, Variables},
-        source::{FileLocation, read_file},
+        source::FileLocation,
     },
     yaml::Diagnostic,
 };
@@ -90,7 +90,7 @@ fn read(paths: &[PathBuf], overlay: Option<&Path>) -> Result<Vec<File>, RuleErro
 fn read_path(path: &Path, except: Option<&Path>) -> Result<Vec<File>, RuleError> {
     if path == "-" {
         const NAME: &str = "standard input";
-        let file = read_file(NAME.into(), std::io::stdin());
+        let file = File::read(NAME.into(), std::io::stdin(), MAX_FILE_BYTES);
         return Ok(vec![file.map_err(|it| RuleError::unreadable(NAME, it))?]);
     }
     let location = FileLocation {

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     admin::{CounterAction, Usage},
     envoy::{self, Outcome},
-    model::{Descriptor, Request, duration::Rounded},
+    model::{Request, duration::Rounded},
     server::api::request_json,
 };
 
@@ -139,12 +139,7 @@ fn requests_behind(question: &HttpQuestion) -> Result<Vec<Request>> {
                     _ => {}
                 }
             }
-            let named = |it: &Descriptor| Descriptor {
-                hits: None,
-                refund: false,
-                ..it.clone()
-            };
-            requests.push(Request::new(call.domain, call.descriptors().map(named)));
+            requests.push(Request::new(call.domain, call.descriptors().cloned()));
         }
     }
     requests.retain(|it| !it.descriptors.is_empty());

@@ -3,7 +3,6 @@
 use std::{
     collections::BTreeSet,
     fs::{self, Metadata},
-    io::{self, Read},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
@@ -182,8 +181,8 @@ impl FileListing {
     pub fn read(&self) -> Result<Vec<File>, RuleError> {
         let mut files = Vec::new();
         for (path, _) in &self.files {
-            let read =
-                fs::File::open(path).and_then(|it| read_file(path.display().to_string(), it));
+            let read = fs::File::open(path)
+                .and_then(|it| File::read(path.display().to_string(), it, MAX_FILE_BYTES));
             files.push(read.map_err(|error| unreadable(path, error))?);
         }
         // As empty files they stop nothing, and still get a warning.
@@ -200,14 +199,6 @@ impl FileListing {
         let stamps = self.files.iter().map(|(_, stamp)| stamp);
         stamps.filter(|stamp| stamp.size > 0).count()
     }
-}
-
-pub(crate) fn read_file(name: String, input: impl Read) -> io::Result<File> {
-    let mut bytes = Vec::new();
-    // One byte more lets the loader see that the file is too large, and say so.
-    let mut bounded = input.take(MAX_FILE_BYTES as u64 + 1);
-    bounded.read_to_end(&mut bytes)?;
-    Ok(File { name, bytes })
 }
 
 #[cfg(test)]

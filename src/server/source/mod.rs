@@ -10,7 +10,7 @@ mod xds_rules;
 
 use std::sync::Arc;
 
-pub(crate) use files::{FileLocation, read_file};
+pub(crate) use files::FileLocation;
 pub(crate) use http::HttpOptions;
 pub(crate) use publisher::{Publisher, not_loaded};
 pub(crate) use xds::{Backoff, XdsOptions};

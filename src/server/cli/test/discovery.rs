@@ -7,8 +7,7 @@ use std::{
 };
 
 use crate::{
-    rules::{File, YAML_BOUNDS},
-    server::source::read_file,
+    rules::{File, MAX_FILE_BYTES, YAML_BOUNDS},
     yaml::{self, Diagnostic, Place, Yaml},
 };
 
@@ -47,7 +46,11 @@ impl Search {
             return Ok(is_named);
         }
         if !path.is_dir() {
-            let file = read_file(path.display().to_string(), fs::File::open(path)?)?;
+            let file = File::read(
+                path.display().to_string(),
+                fs::File::open(path)?,
+                MAX_FILE_BYTES,
+            )?;
             let is_test = is_named || is_meant_as_tests(path, &file);
             if is_test {
                 self.seen.insert(identity);

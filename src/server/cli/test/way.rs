@@ -1,5 +1,7 @@
 //! The one way that a step's request takes through Envoy, and why it may meet no limit there.
 
+use std::cell::LazyCell;
+
 use anyhow::{Result, anyhow, bail};
 
 use super::suite::Message;
@@ -16,25 +18,23 @@ pub(super) fn only_stream<'c>(
     request: &'c HttpRequest,
     response: &HttpResponse,
 ) -> Result<Stream<'c>> {
-    let mut streams = envoy::streams(config, request)?;
+    let streams = envoy::streams(config, request)?;
     if let Some(cause) = streams.iter().find_map(|it| it.unknown.as_ref()) {
         bail!("what Envoy sends is not known: {cause}");
     }
-    if let [first, others @ ..] = &streams[..]
-        && let Some(other) = others
-            .iter()
-            .find(|it| sent_by(it, response) != sent_by(first, response))
-    {
+    let mut streams = streams.into_iter();
+    let first = streams
+        .next()
+        .ok_or_else(|| anyhow!("the request takes no way"))?;
+    let sent = LazyCell::new(|| sent_by(&first, response));
+    if let Some(other) = streams.find(|it| sent_by(it, response) != *sent) {
         let (one, other) = (first.describe(), other.describe());
         bail!(
             "the request may take several ways that send different descriptors, so name one with \
              `via`: {one}; or {other}"
         );
     }
-    streams
-        .drain(..)
-        .next()
-        .ok_or_else(|| anyhow!("the request takes no way"))
+    Ok(first)
 }
 
 /// `None` stands for a call that is not known.

@@ -33,14 +33,7 @@ pub(super) fn read(file: &File) -> Result<Suite, Vec<Diagnostic>> {
     let fail =
         |place: &Place, message: &dyn std::fmt::Display| vec![Diagnostic::new(place, message)];
     let (origin, whole) = (Origin::whole(&file.name), Place::whole(file.name.as_str()));
-    if file.bytes.len() > MAX_FILE_BYTES {
-        let limit = MAX_FILE_BYTES >> 20;
-        return Err(fail(
-            &whole,
-            &format!("the file is too large: the size limit is {limit} MiB"),
-        ));
-    }
-    let text = yaml::decode(&file.bytes);
+    let text = file.text(MAX_FILE_BYTES).map_err(|mistake| vec![mistake])?;
     let mut documents =
         yaml::parse(&text, YAML_BOUNDS).map_err(|it| fail(&origin.place(it.at), &it.problem))?;
     documents.retain(|it| !it.is_null());
@@ -57,19 +50,11 @@ pub(super) fn read(file: &File) -> Result<Suite, Vec<Diagnostic>> {
 
     let mut diagnostics = Diagnostics::default();
     let folder = Path::new(&file.name).parent().unwrap_or(Path::new(""));
-    let suite = suite(
-        &mut Reader::new(&origin, &NO_KEY_OPTIONS, &mut diagnostics),
-        document,
-        folder,
-    );
-    // A repeated field would drop a step or an expectation, so a warning counts too.
+    // A repeated field would drop a step or an expectation.
+    let mut reader = Reader::new(&origin, &NO_KEY_OPTIONS, &mut diagnostics).refusing_repeats();
+    let suite = suite(&mut reader, document, folder);
     let findings = diagnostics.into_findings();
-    let mut mistakes = [findings.errors, findings.warnings].concat();
-    for mistake in &mut mistakes {
-        mistake.message = mistake
-            .message
-            .replace("the last one wins", "state it once");
-    }
+    let mistakes = [findings.errors, findings.warnings].concat();
     suite.filter(|_| mistakes.is_empty()).ok_or(mistakes)
 }
 
@@ -190,6 +175,17 @@ tests:
     fn read_bytes(bytes: Vec<u8>) -> Result<Suite, Vec<Diagnostic>> {
         let name = "test.yaml".into();
         read(&File { name, bytes })
+    }
+
+    #[test]
+    fn a_repeated_field_is_a_mistake() {
+        let mistakes = read_bytes(format!("{SAMPLE}\nenvoy: d").into())
+            .err()
+            .unwrap();
+        assert_eq!(
+            Vec::from_iter(mistakes.iter().map(ToString::to_string)),
+            ["test.yaml:15:1: `envoy` is repeated; state it once"]
+        );
     }
 
     #[test]

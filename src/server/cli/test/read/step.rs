@@ -2,7 +2,7 @@
 
 use super::values::{self, count_within, items};
 use crate::{
-    envoy::{HttpRequest, HttpResponse},
+    envoy::{HttpRequest, HttpResponse, split_port},
     model::{Descriptor, Override, Request, Unit},
     server::cli::test::{
         expectation::Expectation,
@@ -175,10 +175,7 @@ fn exchange(reader: &mut Reader, field: Field, step: &Fields) -> Option<Exchange
     {
         reader.expected(path, "a path that starts with `/`");
     }
-    request.port = request
-        .host
-        .rsplit_once(':')
-        .and_then(|(_, port)| port.parse().ok());
+    request.port = split_port(&request.host).1;
     request.set_headers(values::headers(reader, fields.get("headers")));
     let address = fields
         .get("address")

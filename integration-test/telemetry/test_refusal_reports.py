@@ -87,6 +87,15 @@ def test_a_spent_quota_beside_one_with_room_has_not_fired(box):
     assert fired(server, request(descriptor(user="alice"), descriptor(team="red"))) == (OK, [])
 
 
+def test_nor_has_it_when_another_rule_refuses(box):
+    quotas = [SPENT | {"quota_mode": True}, rule("team", quota_mode=True)]
+    server = Server(box, BOTH, rule_file(*quotas, rule("org", limit=0))).start()
+
+    _, facts = fired(server, request(descriptor(user="alice"), descriptor(team="red"), descriptor(org="acme")))
+
+    assert [each["rule"] for each in facts] == ["org"]
+
+
 def test_refusals_from_the_local_cache_are_logged_too(box, redis):
     server = Server(box, redis.env | BOTH | {"LOCAL_CACHE_SIZE_IN_BYTES": 1 << 20}).start()
 

@@ -23,6 +23,7 @@ pub(super) struct Verdict<'a> {
     pub limited: SmallVec<[Limited<'a>; 4]>,
     /// Before `SHADOW_MODE`.
     pub is_refused: bool,
+    has_quota_with_room: bool,
 }
 
 /// One descriptor that has a limit.
@@ -135,6 +136,7 @@ impl<'a> Verdict<'a> {
             rows,
             limited,
             is_refused: votes.refuse(),
+            has_quota_with_room: votes.has_quota_with_room,
         }
     }
 
@@ -205,7 +207,9 @@ impl<'a> Verdict<'a> {
     /// A spent quota beside one with room has refused nothing, nor has a rule with no count.
     pub fn refusing(&self) -> impl Iterator<Item = &Limited<'a>> {
         let has_refused = |it: &&Limited| {
-            it.is_over && it.shown.is_some() && (self.is_refused || it.charge.role.shadow)
+            let role = it.charge.role;
+            let is_outvoted = || role.quota && !role.shadow && self.has_quota_with_room;
+            it.is_over && it.shown.is_some() && !is_outvoted()
         };
         self.limited.iter().filter(has_refused)
     }

@@ -11,7 +11,8 @@ import pytest
 from harness import envoy_parts as parts
 from harness.admin import headgate
 from harness.envoy import ENVOY, OLDER_ENVOY
-from harness.envoy_draw import Draw
+from harness.envoy_draw import Draw, Request
+from harness.envoy_files import route, table
 from harness.envoy_judge import Judge, calls_of, items_of
 from harness.ports import LOOPBACK
 
@@ -76,6 +77,28 @@ def test_a_drawn_configuration_sends_what_envoy_sends_and_check_denies_none_of_i
     assert [each for each in findings if "nothing sends" in each["message"]] == []
     assert [each for each in findings if "can reach no rule" in each["message"] and each["line"] in whole_lines] == []
     assert [each for each in findings if "has no field" in each["message"]] == []
+
+
+@pytest.mark.parametrize(
+    ("connection", "upgrade", "calls"),
+    [
+        ("upgrade, x-user", "WebSocket", 1),
+        ("upgrade", "unlimited", 0),
+        ("upgrade", "unknown", 0),
+        ("upgrade", "h2c", 1),
+        ("x-user", "websocket", 0),
+    ],
+)
+def test_an_upgrade_sends_what_envoy_sends(box, connection, upgrade, calls):
+    upgrades = [{"upgrade_type": "websocket"}, {"upgrade_type": "unlimited", "filters": [parts.ROUTER]}]
+    limiter = parts.limiter(rate_limits=[parts.item(parts.header("x-user", "user"))])
+    judge = Judge(box, ENVOY, [parts.manager([limiter], table(route(cluster="a")), upgrade_configs=upgrades)])
+    headers = [("x-user", "alice"), ("connection", connection), ("upgrade", upgrade)]
+
+    [way] = judge.ways(judge.file, judge.send(Request("GET", "shop", "/", headers, "127.0.0.2")))
+
+    assert calls_of(way) == judge.calls()
+    assert len(calls_of(way)) == calls
 
 
 def call_thrift(port, method):

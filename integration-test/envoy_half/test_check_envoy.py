@@ -37,6 +37,9 @@ LOCAL = typed(
     "local", f"{EXTENSIONS}.http.local_ratelimit.v3.LocalRateLimit", descriptors=[{"entries": [{"key": "plan"}]}]
 )
 LUA = typed("lua", f"{EXTENSIONS}.http.lua.v3.Lua")
+JWT = typed("jwt", f"{EXTENSIONS}.http.jwt_authn.v3.JwtAuthentication")
+AUTHZ = typed("authz", f"{EXTENSIONS}.http.ext_authz.v3.ExtAuthz")
+BY_CLAIM = item(parts.metadata("user", "envoy.filters.http.jwt_authn", "payload", "sub"))
 MASKED = {"masked_remote_address": {"v4_prefix_mask_len": 24}}
 
 COPIED = {"header": "x-tokens", "on_header_present": {"metadata_namespace": "llm", "key": "tokens"}}
@@ -65,6 +68,16 @@ def unseen_routes():
     del manager["route_config"]
     manager["rds"] = {"route_config_name": "main"}
     return config
+
+
+def upgrading(*filters):
+    upgrade = {"upgrade_type": "websocket", "filters": [*filters, parts.ROUTER]}
+    routes = table(rate_limits=[BY_USER, *(item(USER, stage=1) for _ in filters)])
+    return with_listener(parts.manager([limiter()], routes, upgrade_configs=[upgrade]))
+
+
+def regex(pattern):
+    return rules(rule("path", value=pattern, match="regex", share_threshold=True))
 
 
 def istio(*items, **labels):
@@ -142,6 +155,36 @@ ERRORS = {
         bootstrap(table(), limiter(rate_limits=[item(USER, **FROM_METADATA)]), copying(request_rules=[COPIED])),
         "before `copy`",
         "hits_addend",
+    ),
+    "claim of a later filter": (
+        USERS,
+        bootstrap(table(rate_limits=[BY_CLAIM]), AUTHZ, limiter(), JWT),
+        "before `jwt`",
+        "metadata",
+    ),
+    "release of another header's counter": (
+        LEASED,
+        on_route(item(USER, LEASE), item(header("x-id", "user"), LEASE, **RELEASE)),
+        "nothing releases",
+        "- actions",
+    ),
+    "release of another constant's counter": (
+        LEASED,
+        on_route(item(constant("user", "a"), LEASE), item(constant("user", "b"), LEASE, **RELEASE)),
+        "nothing releases",
+        "- actions",
+    ),
+    "filter with no domain": (
+        USERS,
+        bootstrap(table(rate_limits=[BY_USER]), limiter("")),
+        "`domain` is missing",
+        "typed_config",
+    ),
+    "no matcher": (
+        USERS,
+        on_host(item({"header_value_match": {"descriptor_key": "user", "descriptor_value": "a", "headers": []}})),
+        "`headers` is empty",
+        "header_value_match",
     ),
     "release of another lease": (
         LEASED,
@@ -286,6 +329,15 @@ WARNINGS = {
         "normalize_path",
         "request_headers",
     ),
+    "query, shared regex": (regex(r"/(a|b)/[^/]+/\d{2}"), on_host(item(PATH)), "query string", "request_headers"),
+    "constant lease": (
+        LEASED,
+        on_route(
+            item(USER, constant("request", "%UNIQUE_ID%")), item(USER, constant("request", "%UNIQUE_ID%"), **RELEASE)
+        ),
+        "same name",
+        "generic_key",
+    ),
     "removed header": (
         USERS,
         on_route(LATE, own={"request_headers_to_remove": ["X-User"]}),
@@ -341,6 +393,8 @@ NOTES = {
         "comes first",
         "- match",
     ),
+    "upgrade with no limiter": (USERS, upgrading(), "upgrades to `websocket`", "upgrade_type"),
+    "no such cluster": (USERS, on_host(BY_USER), "the cluster `limiter`", "typed_config"),
     "only peeked at": (USERS, on_route(item(USER, **PEEK)), "only peeked at", "key: user"),
     "Istio's other workload": (
         USERS,
@@ -421,6 +475,14 @@ CLEAN = {
             istio(BY_USER),
             envoy_filter({"applyTo": "HTTP_FILTER", "patch": {"operation": "MERGE", "value": limiter()}}),
         ],
+    ),
+    "shared regex that takes a query": (regex("/a/[^/]+"), on_host(item(PATH))),
+    "shared regex for a query": (regex(r"/a\?b=\d"), on_host(item(PATH))),
+    "claim of an earlier filter": (USERS, bootstrap(table(rate_limits=[BY_CLAIM]), JWT, limiter(), AUTHZ)),
+    "upgrade with a limiter of its own": (USERS, upgrading(limiter(stage=1))),
+    "release of a shared counter": (
+        rules(rule("user", value="*", share_threshold=True, lease_key="request", rate_limit={"in_flight": 2})),
+        on_route(item(constant("user", "a"), LEASE), item(constant("user", "b"), LEASE, **RELEASE)),
     ),
     "shared wildcard": (rules(rule("path", value="/a/*", share_threshold=True)), on_host(item(PATH))),
     "the mask's own network": (rules(rule("masked_remote_address", value="10.1.2.0/24")), on_host(item(MASKED))),

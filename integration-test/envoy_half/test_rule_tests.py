@@ -9,6 +9,7 @@ import pytest
 
 from harness import envoy_parts as parts
 from harness.admin import headgate
+from harness.envoy import typed
 from harness.envoy_files import HOURLY, bootstrap, route, rule, rules, saved, table
 from harness.envoy_parts import header, item, limiter
 from harness.paths import EXAMPLES, PROJECT, PYTHON_TOOLS
@@ -106,6 +107,38 @@ def test_metadata_comes_from_the_step_and_from_the_response(suite):
 
     expectation = {"expect": {"sends": ["user=bob"], "sends_after": ["team=t"]}}
     assert_passes(suite(step | expectation, envoy=bootstrap(table(rate_limits=items))))
+
+
+def test_a_filters_own_metadata_is_there_only_once_it_has_run(suite):
+    namespace, jwt = (
+        "envoy.filters.http.jwt_authn",
+        typed("jwt", f"{parts.EXTENSIONS}.http.jwt_authn.v3.JwtAuthentication"),
+    )
+    routes = table(rate_limits=[item(parts.metadata("user", namespace, "sub"))])
+    step = {"request": {}, "metadata": {namespace: {"sub": "bob"}}}
+
+    assert_passes(suite(step | {"expect": {"sends": ["user=bob"]}}, envoy=bootstrap(routes, jwt, limiter())))
+    assert_passes(suite(step | {"expect": {"sends": []}}, envoy=bootstrap(routes, limiter(), jwt)))
+
+
+def test_a_spent_quota_beside_one_with_room_is_no_refuser(box, suite):
+    quotas = saved(box, "quotas.yaml", rules(rule("user"), rule("a", quota_mode=True), rule("b", quota_mode=True)))
+
+    def exit_code(refuser):
+        steps = [call("a=1", "user=u", times=3), call("a=1", "b=1", "user=u", expect={"refused_by": refuser})]
+        return headgate("test", suite(*steps, rules=quotas.name)).returncode
+
+    assert (exit_code("user"), exit_code("a")) == (0, 1)
+
+
+def test_a_secret_rule_may_be_named_as_it_is_written_and_is_shown_as_its_hash(box, suite):
+    secret = saved(box, "secret.yaml", rules(rule("key", value="hunter2"), keys={"key": {"secret": True}}))
+    step = call("key=hunter2", expect={"refused_by": "key=hunter2"})
+
+    assert_passes(suite(step | {"times": 4}, rules=secret.name))
+    failed = headgate("test", suite(step, rules=secret.name))
+    assert "expected key=sha256:" in failed.stdout
+    assert "hunter2" not in failed.stdout + failed.stderr
 
 
 def test_a_secret_may_be_expected_in_either_form_and_is_shown_as_its_hash(box, suite):

@@ -19,6 +19,8 @@ CLUSTERS = ("a", "b")
 HEADERS = ("x-user", "x-plan", "x-cost", "user-agent", "x_old")
 READ_HEADERS = (*HEADERS, "X-User", ":path", ":method", ":authority", "host", "x-request-id", "x-forwarded-proto")
 GUARDED = ("x-forwarded-client-cert", "x-forwarded-port", "x-envoy-original-path", "x-envoy-downstream-service-cluster")
+ORIGINALS = ("x-envoy-original-path", "x-envoy-original-host")
+CONNECTIONS = ("Upgrade", "keep-alive, upgrade", "keep-alive", "X-User", "x-plan, upgrade", "x-forwarded-for")
 VALUES = ("alice", "Bob", "paid", "7", "2.9", "-1", "", "a,b", "1000000001")
 HOSTS = ("shop.example", "SHOP.example", "shop.example:8443", "a.shop.example", "shop.example.", "shop.test", "other")
 PATHS = (
@@ -297,7 +299,11 @@ class Draw:
         if "path_match_policy" not in match:
             action |= self._one({}, {}, {"prefix_rewrite": "/new"}, {"regex_rewrite": substitution})
         action |= self._one({}, {}, {}, {"host_rewrite_literal": "upstream"}, {"host_rewrite_header": "x-plan"})
+        action |= self._maybe(0.2, upgrade_configs=[self._upgrade()])
         return route | {"route": action}
+
+    def _upgrade(self) -> Json:
+        return {"upgrade_type": self._one("websocket", "WebSocket", "other"), **self._maybe(0.3, enabled=False)}
 
     def _table(self) -> Json:
         hosts = []
@@ -420,11 +426,19 @@ class Draw:
                 "x-forwarded-for",
                 "x-envoy-internal",
                 "x-plan",
+                "upgrade",
                 *GUARDED,
             )
             seen = [parts.header(name, name.strip(":"), skip_if_absent=True) for name in names]
             filters.insert(0, parts.limiter("witness", "witness", rate_limits=[parts.item(parts.ADDRESS, *seen)]))
-        chain = [parts.manager(filters, self._table(), **self._arrival())]
+            late = [parts.header(name, name, skip_if_absent=True) for name in ORIGINALS]
+            filters[0]["typed_config"]["rate_limits"].append(parts.item(*late, apply_on_stream_done=True))
+        of_upgrade = [*self._some(lambda: self._limiter(FILTER), 0, 1), parts.ROUTER]
+        upgrades = self._maybe(0.6, upgrade_configs=[self._upgrade() | self._maybe(0.4, filters=of_upgrade)])
+        chain = [parts.manager(filters, self._table(), **self._arrival(), **upgrades)]
+        if self._random.random() < 0.2:
+            quiet = parts.ROUTER["typed_config"] | {"suppress_envoy_headers": True}
+            chain[0]["typed_config"]["http_filters"][-1] = parts.ROUTER | {"typed_config": quiet}
         if self._random.random() < 0.15:
             values = (
                 "plain",
@@ -471,6 +485,10 @@ class Draw:
             0.12, **{"x-request-id": "own", "x-envoy-internal": "true", "x-forwarded-proto": "https", "x_old": "1"}
         )
         others |= self._maybe(0.1, **dict.fromkeys(GUARDED, "1"))
+        if self._random.random() < 0.2:
+            others |= self._maybe(
+                0.85, connection=self._one(*CONNECTIONS), upgrade=self._one("websocket", "h2c", "Other")
+            )
         path = self._one(*PATHS) + self._one(*QUERIES)
         return Request(
             self._one("GET", "GET", "POST"),

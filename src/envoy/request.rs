@@ -58,6 +58,28 @@ impl HttpRequest {
         }
         self.headers = headers;
     }
+
+    /// The items of a header that holds a list, in lower case.
+    pub(super) fn tokens(&self, header: &str) -> impl Iterator<Item = String> {
+        let lines = self
+            .headers
+            .iter()
+            .filter(move |it| it.0.eq_ignore_ascii_case(header));
+        let tokens = lines.flat_map(|(_, value)| value.split(','));
+        tokens
+            .map(|it| it.trim().to_ascii_lowercase())
+            .filter(|it| !it.is_empty())
+    }
+
+    /// The protocol that it asks to change to. Envoy passes over a wish for HTTP/2.
+    pub(super) fn upgrade(&self) -> Option<String> {
+        if self.method == "CONNECT" {
+            return Some("connect".into());
+        }
+        let protocol = self.tokens("upgrade").next()?;
+        let is_asked = self.tokens("connection").any(|it| it == "upgrade");
+        (is_asked && protocol != "h2c").then_some(protocol)
+    }
 }
 
 #[derive(Clone, Debug)]

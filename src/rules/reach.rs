@@ -5,7 +5,11 @@ use std::{collections::BTreeSet, net::IpAddr};
 use foldhash::HashMap;
 use ipnet::IpNet;
 
-use super::{Matcher, NodeId, RuleNode, Rules, matcher::glob, secret};
+use super::{
+    Matcher, NodeId, RuleNode, Rules,
+    matcher::{glob, regexes::example_path},
+    secret,
+};
 use crate::model::{Descriptor, Entry};
 
 /// How many steps may be spent on trying the entries in other orders.
@@ -331,13 +335,15 @@ fn may_take(rule: &RuleNode, values: &Values) -> bool {
 fn is_changed_by_query(rule: &RuleNode, key: &str, refuses_all: bool) -> bool {
     let own = rule.matched_value();
     let has_one_counter = rule.flags.share_threshold || refuses_all;
-    match rule.matcher {
+    match &rule.matcher {
         _ if rule.key_options(key, own).normalize_path => false,
         Matcher::Path | Matcher::Cidr(_) => false,
         // A rule that names a query is meant for it.
         Matcher::Exact | Matcher::Wildcard if own.contains('?') => false,
         Matcher::Exact => true,
-        Matcher::Regex(_) => !has_one_counter,
+        Matcher::Regex(_) if !has_one_counter => true,
+        Matcher::Regex(regex) => example_path(own)
+            .is_some_and(|path| regex.is_match(&path) && !regex.is_match(&format!("{path}?q=1"))),
         Matcher::Any | Matcher::Wildcard | Matcher::WildcardKey => {
             !(has_one_counter && (own.is_empty() || own.ends_with('*')))
         }

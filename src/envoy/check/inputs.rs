@@ -35,11 +35,20 @@ impl<'a> Around<'_, 'a> {
         filters.find_map(|it| self.copy(it, Side::Response, key))
     }
 
+    /// Whether setting that metadata from the request is the filter's job.
+    fn is_writer(self, filter: &'a Filter, key: &MetadataKey) -> bool {
+        let is_own = |namespace| key.0.first().is_some_and(|it| it == namespace);
+        filter.namespace().is_some_and(is_own) || self.copy(filter, Side::Request, key).is_some()
+    }
+
     fn may_set(self, filter: &'a Filter, key: &MetadataKey) -> bool {
         match &filter.kind {
-            FilterKind::Opaque { .. } | FilterKind::Unseen { .. } => true,
+            FilterKind::Opaque {
+                namespace: None, ..
+            }
+            | FilterKind::Unseen { .. } => true,
             FilterKind::SetMetadata(entries) => entries.iter().any(|it| key.find(&it.0).is_some()),
-            _ => self.copy(filter, Side::Request, key).is_some(),
+            _ => self.is_writer(filter, key),
         }
     }
 
@@ -159,11 +168,7 @@ impl<'a> Checker<'a> {
         }
         let cause = if around.copy_from_response(key).is_some() {
             "from the response, before there is one; add `apply_on_stream_done: true`".into()
-        } else if let Some(filter) = around
-            .later
-            .iter()
-            .find(|it| around.copy(it, Side::Request, key).is_some())
-        {
+        } else if let Some(filter) = around.later.iter().find(|it| around.is_writer(it, key)) {
             format!(
                 "before `{}` sets it; put that filter before the rate-limit filter",
                 filter.name

@@ -4,8 +4,10 @@
 
 mod checker;
 mod choice;
+mod filter;
 mod inputs;
 mod item;
+mod lease;
 mod listing;
 mod route;
 mod shape;

@@ -13,8 +13,7 @@ use super::{
 use crate::{
     envoy::{
         config::{
-            Chain, Domain, Filter, FilterKind, Item, Limiter, Manager, Proxy, Route, Shown, Source,
-            VirtualHost, Way,
+            Chain, Domain, Filter, FilterKind, Manager, Proxy, Route, Shown, VirtualHost, Way,
         },
         expression::{Condition, TextTest},
     },
@@ -60,26 +59,6 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// What there is to say of a filter, whatever its routes.
-    fn filter(&mut self, proxy: &Proxy, manager: Option<&Manager>, limiter: &'a Limiter) {
-        self.domains.insert(&limiter.domain.name);
-        let mut note = |message: &str| self.diagnostics.note(&limiter.place, message);
-        if proxy.share(&limiter.enabled) == 0.0 {
-            note("this filter is enabled for no request, until the runtime says otherwise");
-        } else if proxy.share(&limiter.enforced) == 0.0 {
-            note("this filter enforces no refusal, until the runtime says otherwise");
-        }
-        let is_whole = manager.filter(|it| proxy.tables[it.table].shown != Shown::Patches);
-        if limiter.only_internal == Some(true)
-            && is_whole.is_some_and(|it| it.arrival.internal_ranges.is_empty())
-        {
-            note(
-                "`request_type: internal` takes no request, as none is internal without an \
-                 `internal_address_config`",
-            );
-        }
-    }
-
     fn routes(&mut self, proxy: &'a Proxy, chain: &Chain, manager: &'a Manager) {
         let table = &proxy.tables[manager.table];
         let names_domains = table.per_routes().any(|(_, it)| it.domain.is_some());
@@ -90,6 +69,7 @@ impl<'a> Checker<'a> {
                 self.domain(&limiter.domain);
             }
         }
+        self.unlimited_upgrades(manager);
         for host in table.hosts() {
             if table.shown == Shown::Whole {
                 self.shadowed_routes(host);
@@ -98,7 +78,12 @@ impl<'a> Checker<'a> {
                 let mut all = Vec::new();
                 for way in Way::all(table, host, route) {
                     let sent = self.way(proxy, manager, way);
-                    self.leases(&sent);
+                    let sender = Sender {
+                        proxy: Some(proxy),
+                        way: Some(way),
+                        ..Sender::default()
+                    };
+                    self.leases(sender, way, &sent);
                     self.parents(&sent);
                     all.extend(sent);
                 }
@@ -218,31 +203,6 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn leases(&mut self, sent: &[Sent]) {
-        let is_release = |it: &&Sent| it.item.is_refund() && it.item.is_end_of_stream;
-        for take in sent.iter().filter(|it| !it.item.is_refund()) {
-            let releases = sent.iter().filter(is_release);
-            let releases = releases.filter(|it| !names_another_lease(take.item, it.item));
-            let mut taken = take.reached.ends.iter().filter(|end| end.is_lease);
-            let held = taken.find(|end| {
-                self.rules.node(end.rule).policy().is_some()
-                    && !releases
-                        .clone()
-                        .any(|it| it.reached.ends.binary_search(end).is_ok())
-            });
-            if let Some(end) = held {
-                let message = format!(
-                    "this item takes a lease of `{}`, which nothing releases, so it is held for \
-                     all its `lease_time`; add an item with the same actions, \
-                     `apply_on_stream_done: true` and \
-                     `hits_addend: {{number: 1, is_negative_hits: true}}`",
-                    self.rules.label(end.rule)
-                );
-                self.diagnostics.error(&take.item.place, message);
-            }
-        }
-    }
-
     /// People expect a nested rule to count against its parent too.
     fn parents(&mut self, sent: &[Sent]) {
         for each in sent {
@@ -274,12 +234,5 @@ impl<'a> Checker<'a> {
                 .map(|it| ListedDescriptor::new(self.rules, it.domain, it.item, &it.reached))
                 .collect(),
         });
-    }
-}
-
-fn names_another_lease(take: &Item, release: &Item) -> bool {
-    match [take, release].map(|item| item.actions.last().map(|it| &it.source)) {
-        [Some(Source::Header(one)), Some(Source::Header(other))] => one != other,
-        _ => false,
     }
 }

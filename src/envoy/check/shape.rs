@@ -47,7 +47,7 @@ impl Sender<'_> {
         }
     }
 
-    fn values(self, action: &Action) -> Values {
+    pub fn values(self, action: &Action) -> Values {
         let known = |text: Option<&str>| text.map_or(Values::Any, |it| Values::Constant(it.into()));
         match &action.source {
             Source::FormatIfEnabled(format) if self.formats_values() == Some(false) => {

@@ -36,7 +36,18 @@ pub(in crate::envoy) enum FilterKind {
     Opaque {
         runs_code: bool,
         names_path: bool,
+        /// The only one in which it writes metadata, where that is known.
+        namespace: Option<&'static str>,
     },
+}
+
+impl Filter {
+    pub fn namespace(&self) -> Option<&'static str> {
+        match self.kind {
+            FilterKind::Opaque { namespace, .. } => namespace,
+            _ => None,
+        }
+    }
 }
 
 /// A rate-limit filter.
@@ -45,6 +56,8 @@ pub(in crate::envoy) struct Limiter {
     pub place: Place,
     pub domain: Domain,
     pub stage: u32,
+    /// That of the rate-limit server.
+    pub cluster: Option<String>,
     /// Whether it takes only internal requests, or only external ones.
     pub only_internal: Option<bool>,
     pub enabled: Share,

@@ -5,6 +5,7 @@ mod filter;
 mod item;
 mod route;
 mod runtime;
+mod upgrade;
 mod version;
 mod way;
 
@@ -12,7 +13,7 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 pub(super) use self::{
-    edit::*, filter::*, item::*, route::*, runtime::*, version::Feature, way::*,
+    edit::*, filter::*, item::*, route::*, runtime::*, upgrade::Upgrade, version::Feature, way::*,
 };
 pub(crate) use self::{route::split_port, version::Version};
 use super::request::Metadata;
@@ -69,6 +70,15 @@ impl Proxy {
         self.assumed_version() >= feature.since
     }
 
+    /// `false` where clusters may come by discovery.
+    pub fn lacks_cluster(&self, name: &str) -> bool {
+        let shows_all = self
+            .bootstrap
+            .as_ref()
+            .is_some_and(|it| !it.discovers_clusters);
+        shows_all && !self.clusters.contains_key(name)
+    }
+
     pub fn runtime(&self) -> Option<&Runtime> {
         self.bootstrap.as_ref().map(|it| &it.runtime)
     }
@@ -111,6 +121,23 @@ impl Chain {
     pub fn is_named(&self, name: &str) -> bool {
         self.listener == name || self.port.is_some_and(|port| name.parse() == Ok(port))
     }
+
+    /// A copy for each upgrade that has filters of its own.
+    pub fn for_upgrades(&self) -> Vec<Self> {
+        let Some(manager) = &self.manager else {
+            return Vec::new();
+        };
+        let upgrades = manager.upgrades.iter().filter(|it| !it.filters.is_empty());
+        let copies = upgrades.map(|upgrade| Self {
+            manager: Some(Manager {
+                filters: upgrade.filters.clone(),
+                only_upgrade: Some(upgrade.protocol.clone()),
+                ..manager.clone()
+            }),
+            ..self.clone()
+        });
+        copies.collect()
+    }
 }
 
 /// An HTTP connection manager, or a Thrift proxy.
@@ -121,11 +148,23 @@ pub(super) struct Manager {
     pub filters: Vec<Filter>,
     /// It may have a rate-limit filter that the files do not show.
     pub has_unseen_filters: bool,
+    /// Whether its router leaves out headers such as `x-envoy-original-path`.
+    pub suppresses_envoy_headers: bool,
+    pub upgrades: Vec<Upgrade>,
+    /// It is a copy of a manager, with the filters of the upgrade to this protocol.
+    pub only_upgrade: Option<String>,
     /// Among its proxy's.
     pub table: usize,
 }
 
 impl Manager {
+    /// Whether its filters are those for a request that asks for this protocol, or for none.
+    pub fn serves(&self, protocol: Option<&str>) -> bool {
+        let upgrade = protocol.and_then(|it| Upgrade::find(&self.upgrades, it));
+        let with_filters = upgrade.filter(|it| !it.filters.is_empty());
+        with_filters.map(|it| &it.protocol) == self.only_upgrade.as_ref()
+    }
+
     pub fn limiters(&self) -> impl Iterator<Item = (&Filter, &Limiter)> {
         self.filters.iter().filter_map(|filter| match &filter.kind {
             FilterKind::Limiter(limiter) => Some((filter, &**limiter)),

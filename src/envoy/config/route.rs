@@ -9,6 +9,7 @@ use super::{
     filter::{PerFilter, PerFilterConfig, PerRoute},
     item::List,
     runtime::Share,
+    upgrade::Upgrade,
 };
 use crate::{
     envoy::{expression::Condition, request::Metadata},
@@ -86,6 +87,8 @@ pub(in crate::envoy) struct Route {
     pub level: Level,
     /// Of the path and the host.
     pub rewrites: Vec<Edit>,
+    /// They decide before the connection manager's.
+    pub upgrades: Vec<Upgrade>,
     pub metadata: Metadata,
 }
 

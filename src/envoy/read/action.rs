@@ -185,6 +185,9 @@ impl Reader {
                 self.message(text, "`string_match`", &TEXT_FIELDS);
             }
         }
+        if conditions.is_empty() {
+            self.error(config, format!("`{name}` is empty, and Envoy refuses that"));
+        }
         Some(conditions)
     }
 

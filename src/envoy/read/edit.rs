@@ -86,7 +86,14 @@ pub(super) fn header_edits(node: Node) -> Sides<Edit> {
 /// Those of a route's action. `matched` is the length of the prefix that the route matches.
 pub(super) fn rewrites(action: Node, matched: Option<usize>) -> Vec<Edit> {
     let of_path = path_rewrite(action, matched);
-    host_rewrite(action).into_iter().chain(of_path).collect()
+    let forwarded_host = action
+        .get("append_x_forwarded_host")
+        .filter(|_| action.is_on("append_x_forwarded_host"))
+        .map(|field| edit(field, "x-forwarded-host", Change::Unknown));
+    [host_rewrite(action), of_path, forwarded_host]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn path_rewrite(action: Node, matched: Option<usize>) -> Option<Edit> {

@@ -70,6 +70,12 @@ const PASSIVE: [&str; 14] = [
     "istio.alpn",
     "stats.PluginConfig",
 ];
+/// These filters write their metadata under their standard names, whatever a chain calls them.
+const OWN_NAMESPACES: [&str; 3] = [
+    "envoy.filters.http.jwt_authn",
+    "envoy.filters.http.ext_authz",
+    "envoy.filters.http.rbac",
+];
 const RUNS_CODE: [&str; 5] = ["lua", "wasm", "golang", "dynamic_modules", "ext_proc"];
 
 /// What kind of filter it is, and its configuration. Before API v3, the name gave the kind.
@@ -118,7 +124,12 @@ impl Reader {
         };
         if is_http_limiter(kind) {
             let limiter = self.http_limiter(kind, node);
-            limiter.map_or(FilterKind::Passive, |it| FilterKind::Limiter(it.into()))
+            // With a mistake of its own, it is not also reported as missing.
+            let unread = || FilterKind::Unseen {
+                place: node.place(),
+                may_limit: true,
+            };
+            limiter.map_or_else(unread, |it| FilterKind::Limiter(it.into()))
         } else if kind.ends_with("header_mutation.v3.HeaderMutation") {
             FilterKind::HeaderMutation {
                 edits: filter_mutations(node),
@@ -180,10 +191,14 @@ impl Reader {
     /// What the filters of all protocols have. `protocol` is its name in the runtime's keys.
     pub fn limiter(&mut self, node: Node, list: List, protocol: &str) -> Option<Limiter> {
         self.required(node, "domain")?;
+        let service = node.at(&["rate_limit_service", "grpc_service", "envoy_grpc"]);
         Some(Limiter {
             place: node.place(),
             domain: domain(node)?,
             stage: self.number(node, "stage", MAX_STAGE).unwrap_or(0),
+            cluster: service
+                .and_then(|it| it.text("cluster_name"))
+                .map(Into::into),
             only_internal: None,
             enabled: Share::all_unless(format!("ratelimit.{protocol}_filter_enabled")),
             enforced: Share::all_unless(format!("ratelimit.{protocol}_filter_enforcing")),
@@ -284,6 +299,9 @@ fn other_kind(kind: &str, node: Node) -> FilterKind {
     FilterKind::Opaque {
         names_path: node.descendant(&names_path).is_some(),
         runs_code: RUNS_CODE.iter().any(|part| kind.contains(part)),
+        namespace: OWN_NAMESPACES
+            .into_iter()
+            .find(|it| kind.contains(it.trim_start_matches("envoy."))),
     }
 }
 

@@ -2,7 +2,10 @@
 
 use super::{arrival::arrival, filter::configuration, node::Node, reader::Reader};
 use crate::envoy::{
-    config::{Action, Chain, FilterKind, Item, List, Manager, Route, RouteTable, Shown, Source},
+    config::{
+        Action, Chain, Filter, FilterKind, Item, List, Manager, Route, RouteTable, Shown, Source,
+        Upgrade,
+    },
     expression::Format,
 };
 
@@ -14,6 +17,8 @@ const NETWORK_FIELDS: [&str; 6] = [
     "failure_mode_deny",
     "rate_limit_service",
 ];
+/// Each may copy its manager, with all the others.
+const MOST_UPGRADES: usize = 16;
 const UNSENT_FIELDS: [&str; 3] = ["limit", "hits_addend", "is_negative_hits"];
 
 impl Reader {
@@ -45,7 +50,9 @@ impl Reader {
             for filter in chain.list("filters") {
                 self.network_filter(filter, &mut read);
             }
+            let copies = read.for_upgrades();
             self.proxy.chains.push(read);
+            self.proxy.chains.extend(copies);
         }
     }
 
@@ -69,25 +76,56 @@ impl Reader {
     }
 
     fn http_manager(&mut self, node: Node) -> Manager {
-        let mut manager = Manager {
-            arrival: arrival(node),
-            ..Manager::default()
-        };
-        let mut is_past_router = false;
-        for filter in node.list("http_filters") {
-            let read = self.filter(filter);
-            if is_past_router && matches!(read.kind, FilterKind::Limiter(_)) {
-                self.error(filter, "the rate-limit filter must come before the router");
-            }
-            is_past_router |= read.name == "envoy.filters.http.router";
-            manager.filters.push(read);
-        }
+        let filters = self.http_filters(node, "http_filters");
         let table = match node.get("route_config") {
             Some(table) => self.table(table),
             None => unseen_table(node.get("rds").unwrap_or(node)),
         };
-        manager.table = self.add_table(table);
-        manager
+        let mut configs = node.list("http_filters").filter_map(configuration);
+        Manager {
+            arrival: arrival(node),
+            filters,
+            suppresses_envoy_headers: configs.any(|(_, it)| it.is_on("suppress_envoy_headers")),
+            upgrades: self.upgrades(node),
+            table: self.add_table(table),
+            ..Manager::default()
+        }
+    }
+
+    fn http_filters(&mut self, owner: Node, field: &str) -> Vec<Filter> {
+        let (mut filters, mut is_past_router) = (Vec::new(), false);
+        for node in owner.list(field) {
+            let filter = self.filter(node);
+            if is_past_router && matches!(filter.kind, FilterKind::Limiter(_)) {
+                self.error(node, "the rate-limit filter must come before the router");
+            }
+            is_past_router |= filter.name == "envoy.filters.http.router";
+            filters.push(filter);
+        }
+        filters
+    }
+
+    /// Those of a connection manager, or of a route's action.
+    pub fn upgrades(&mut self, owner: Node) -> Vec<Upgrade> {
+        if let Some(extra) = owner.list("upgrade_configs").nth(MOST_UPGRADES) {
+            self.gap(
+                extra,
+                format!("only the first {MOST_UPGRADES} upgrades are read here"),
+            );
+        }
+        let upgrades = owner
+            .list("upgrade_configs")
+            .take(MOST_UPGRADES)
+            .map(|node| Upgrade {
+                place: node.place(),
+                protocol: node
+                    .text("upgrade_type")
+                    .unwrap_or_default()
+                    .to_ascii_lowercase(),
+                is_enabled: node.flag("enabled").unwrap_or(true),
+                filters: self.http_filters(node, "filters"),
+            });
+        upgrades.collect()
     }
 
     pub fn add_table(&mut self, table: RouteTable) -> usize {

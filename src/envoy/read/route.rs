@@ -150,6 +150,7 @@ impl Reader {
         );
         route.targets = self.targets(action);
         route.list = self.list(action, Position::Route);
+        route.upgrades = self.upgrades(action);
         let includes = self.flag(action, "include_vh_rate_limits");
         route.includes_host_limits = action
             .get("include_vh_rate_limits")

@@ -7,18 +7,16 @@ use ipnet::IpNet;
 use super::{edit, path};
 use crate::envoy::{
     config::{AddressDetector, Arrival, Chain, Proxy, RouteTable, Underscores, split_port},
-    seen::{Known, Seen, Unknown},
+    request::HttpRequest,
+    seen::{Headers, Known, Seen, Unknown},
 };
 
 const FORWARDED_FOR: &str = "x-forwarded-for";
 const FORWARDED_PROTO: &str = "x-forwarded-proto";
 const REQUEST_ID: &str = "x-request-id";
-const HOP_BY_HOP: [&str; 4] = [
-    "connection",
-    "keep-alive",
-    "proxy-connection",
-    "transfer-encoding",
-];
+const HOP_BY_HOP: [&str; 3] = ["keep-alive", "proxy-connection", "transfer-encoding"];
+/// What `connection` may name with no effect on a header.
+const CONNECTION_OPTIONS: [&str; 4] = ["close", "keep-alive", "http2-settings", "upgrade"];
 
 const DROPPED_AT_THE_EDGE: [&str; 5] = [
     "x-envoy-decorator-operation",
@@ -38,6 +36,30 @@ impl From<Unknown> for Halt {
     fn from(unknown: Unknown) -> Self {
         Self::Unknown(unknown)
     }
+}
+
+/// The headers that `connection` names end at Envoy, unless the request is an upgrade.
+pub(super) fn drop_connection_headers(
+    request: &HttpRequest,
+    headers: &mut Headers,
+) -> Result<(), Halt> {
+    if request.upgrade().is_some() {
+        return Ok(());
+    }
+    for name in request.tokens("connection") {
+        if name.starts_with(':')
+            || [FORWARDED_FOR, FORWARDED_PROTO, "x-forwarded-host"].contains(&&*name)
+        {
+            return Err(Halt::Answered(
+                "Envoy refuses a `connection` that names such a header",
+            ));
+        }
+        if !CONNECTION_OPTIONS.contains(&&*name) {
+            headers.remove(&name);
+        }
+    }
+    headers.remove_if(|name| matches!(name, "connection" | "upgrade"));
+    Ok(())
 }
 
 pub(super) fn arrive(

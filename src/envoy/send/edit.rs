@@ -19,6 +19,27 @@ pub(super) fn edit_request<'e>(edits: impl IntoIterator<Item = &'e Edit>, seen: 
     }
 }
 
+/// The router's edits. It keeps a path or a host that it rewrites in a header of its own.
+pub(super) fn forward_request(edits: Vec<&Edit>, keeps_originals: bool, seen: &mut Seen) {
+    for edit in edits {
+        let value = new_value(edit, seen);
+        let keeper = match edit.header.as_str() {
+            _ if !keeps_originals || value.as_deref() == Ok("") => None,
+            ":path" => Some("x-envoy-original-path"),
+            ":authority" => Some("x-envoy-original-host"),
+            _ => None,
+        };
+        if let Some(keeper) = keeper {
+            let original = seen
+                .headers
+                .first(&edit.header)
+                .map(|it| it.unwrap_or_default().into());
+            seen.headers.set(keeper, original);
+        }
+        apply(edit, value, &mut seen.headers);
+    }
+}
+
 pub(super) fn edit_response(edits: Vec<&Edit>, headers: &mut Headers, seen: &mut Seen) {
     for edit in edits {
         // A format reads the response as it is so far.

@@ -31,9 +31,15 @@ pub(super) fn candidates<'c>(
     request: &HttpRequest,
 ) -> Vec<(&'c Proxy, &'c Chain)> {
     let (mut best, mut found) = (None, Vec::new());
+    let upgrade = request.upgrade();
     for proxy in &config.proxies {
         let can_limit = |it: &&Chain| it.manager.is_some() || !it.connection_limiters.is_empty();
-        for chain in proxy.chains.iter().filter(can_limit) {
+        let serves = |it: &&Chain| {
+            it.manager
+                .as_ref()
+                .is_none_or(|it| it.serves(upgrade.as_deref()))
+        };
+        for chain in proxy.chains.iter().filter(can_limit).filter(serves) {
             let fit = Some(fit(proxy, chain, request));
             if fit > best {
                 best = fit;

@@ -1,12 +1,13 @@
 //! Finds the route, and the cluster, that a request takes.
 
 use super::{
-    arrival::{Halt, arrive},
+    arrival::{Halt, arrive, drop_connection_headers},
     stream::Stream,
 };
 use crate::envoy::{
     config::{
-        Cluster, METHOD_NAME, Manager, Route, RouteTable, Shown, TlsRedirect, VirtualHost, Way,
+        Cluster, METHOD_NAME, Manager, Route, RouteTable, Shown, TlsRedirect, Upgrade, VirtualHost,
+        Way,
     },
     expression::Condition,
     seen::{Known, Unknown, without_query},
@@ -60,6 +61,7 @@ fn find_host<'a>(
         seen.headers.remove_if(|name| name.starts_with(':'));
         seen.headers.set(METHOD_NAME, Ok(method));
     } else {
+        drop_connection_headers(stream.request, &mut seen.headers)?;
         arrive(stream.proxy, &manager.arrival, stream.chain, table, seen)?;
     }
     if table.shown == Shown::Nothing && manager.limiters().next().is_some() {
@@ -129,22 +131,28 @@ fn add_ways<'a>(
             Some(Ok(None)) => stream.halt = Some("the route's `cluster_header` names no cluster"),
             None => stream.halt = Some("the route has no cluster, as Envoy answers by itself"),
         }
+        if refuses_upgrade(&stream, way) {
+            stream.halt = Some("`upgrade_configs` do not allow this upgrade, so Envoy answers 403");
+        }
         streams.push(stream);
     }
 }
 
+fn refuses_upgrade(stream: &Stream, way: Way) -> bool {
+    let (Some(protocol), Some(manager)) = (stream.request.upgrade(), &stream.chain.manager) else {
+        return false;
+    };
+    let stated = Upgrade::find(&way.route.upgrades, &protocol)
+        .or_else(|| Upgrade::find(&manager.upgrades, &protocol));
+    // Istio's own configuration allows WebSocket, and the files do not show it.
+    way.table.shown == Shown::Whole && !stated.is_some_and(|it| it.is_enabled)
+}
+
 fn cluster(stream: &Stream, cluster: &Cluster) -> Known<Option<String>> {
-    let proxy = stream.proxy;
-    let knows_all = proxy
-        .bootstrap
-        .as_ref()
-        .is_some_and(|it| !it.discovers_clusters);
     match cluster {
         Cluster::Named(name) => Ok(Some(name.clone())),
         Cluster::FromHeader(header) => {
-            let exists = |name: &&str| {
-                !name.is_empty() && (!knows_all || proxy.clusters.contains_key(*name))
-            };
+            let exists = |name: &&str| !name.is_empty() && !stream.proxy.lacks_cluster(name);
             Ok(stream
                 .seen
                 .headers

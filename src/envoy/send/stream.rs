@@ -3,14 +3,14 @@
 use super::{
     arrival::Halt,
     call::Call,
-    edit::{copy_headers, edit_request, edit_response},
+    edit::{copy_headers, edit_request, edit_response, forward_request},
 };
 use crate::{
     envoy::{
         config::{
             Chain, Choice, Cluster, Filter, FilterKind, Item, Limiter, Proxy, Shown, Side, Way,
         },
-        request::{HttpRequest, HttpResponse, merge_metadata},
+        request::{HttpRequest, HttpResponse, Metadata, merge_metadata},
         seen::{Headers, Known, Response, Seen, Unknown},
     },
     yaml::Place,
@@ -30,6 +30,8 @@ pub(crate) struct Stream<'c> {
     pub unknown: Option<Unknown>,
     /// Why the request may not take this route.
     pub doubt: Option<Unknown>,
+    /// The stated metadata whose filters are yet to run.
+    unwritten: Metadata,
     /// How many filters have run, the connection's among them.
     position: usize,
     /// The filters that call again at the end.
@@ -52,11 +54,24 @@ impl<'c> Stream<'c> {
             .manager
             .as_ref()
             .is_some_and(|it| it.has_unseen_filters && it.limiters().next().is_none());
+        let mut seen = Seen::new(headers, request);
+        // The order of Istio's filters is not sure.
+        let manager = chain
+            .manager
+            .iter()
+            .filter(|it| proxy.tables[it.table].shown != Shown::Patches);
+        let namespaces = manager
+            .flat_map(|it| &it.filters)
+            .filter_map(Filter::namespace);
+        let unwritten = namespaces
+            .filter_map(|it| seen.metadata.remove_entry(it))
+            .collect();
         Self {
             proxy,
             chain,
             request,
-            seen: Seen::new(headers, request),
+            seen,
+            unwritten,
             way: None,
             cluster: Ok(String::new()),
             halt: None,
@@ -230,6 +245,11 @@ impl<'c> Stream<'c> {
                 }
             }
             FilterKind::Opaque { .. } | FilterKind::Unseen { .. } => {
+                let written = match filter.namespace() {
+                    Some(own) => self.unwritten.remove_entry(own).into_iter().collect(),
+                    None => std::mem::take(&mut self.unwritten),
+                };
+                merge_metadata(&mut seen.metadata, &written);
                 if !self.request.has_all_metadata {
                     seen.unseen_writer = Some(&filter.name);
                 }
@@ -247,7 +267,9 @@ impl<'c> Stream<'c> {
             return Vec::new();
         };
         if !self.is_refused {
-            edit_request(way.edits(Side::Request), &mut self.seen);
+            let manager = self.chain.manager.as_ref();
+            let keeps_originals = manager.is_some_and(|it| !it.suppresses_envoy_headers);
+            forward_request(way.edits(Side::Request), keeps_originals, &mut self.seen);
         }
         self.pass_back(way, response);
         let calls = self.started.iter().map(|(filter, limiter, choice)| {

@@ -1,10 +1,11 @@
 //! Compiles the regexes of one load, within one bound on their memory.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use regex_automata::{
     meta::{self, Regex},
+    nfa::thompson::{NFA, State},
     util::syntax,
 };
 
@@ -85,6 +86,43 @@ fn build(pattern: &str, any_case: bool) -> Result<Regex, RegexError> {
         Some(cause) => InvalidRegex::new(cause).into(),
         None => RegexError::TooLarge,
     })
+}
+
+/// A short path with no query that the pattern matches, unless one of its anchors forbids that.
+pub(in crate::rules) fn example_path(pattern: &str) -> Option<String> {
+    let nfa = NFA::new(&with_ascii_classes(pattern)).ok()?;
+    let mut paths = VecDeque::from([(nfa.start_anchored(), String::new())]);
+    let mut visited = HashSet::default();
+    while let Some((id, path)) = paths.pop_front() {
+        if !visited.insert(id) {
+            continue;
+        }
+        let mut follow = |step: &dyn Fn(u8) -> Option<_>| {
+            for byte in (b'!'..=b'~').filter(|byte| *byte != b'?') {
+                let next = step(byte).filter(|next| !visited.contains(next));
+                paths.extend(next.map(|next| (next, format!("{path}{}", char::from(byte)))));
+            }
+        };
+        match nfa.state(id) {
+            State::Match { .. } => return Some(path),
+            State::ByteRange { trans } => {
+                follow(&|byte| trans.matches_byte(byte).then_some(trans.next))
+            }
+            State::Sparse(ranges) => follow(&|byte| ranges.matches_byte(byte)),
+            State::Dense(table) => follow(&|byte| table.matches_byte(byte)),
+            State::Union { alternates } => {
+                paths.extend(alternates.iter().map(|it| (*it, path.clone())))
+            }
+            State::BinaryUnion { alt1, alt2 } => {
+                paths.extend([(*alt1, path.clone()), (*alt2, path)])
+            }
+            State::Look { next, .. } | State::Capture { next, .. } => {
+                paths.push_back((*next, path))
+            }
+            State::Fail => {}
+        }
+    }
+    None
 }
 
 /// Makes `\w`, `\d` and `\s` ASCII. Their Unicode forms take 50 KB for each repetition.

@@ -54,8 +54,16 @@ impl Expectation {
         let number = |number: u64| number.to_string();
         let wait = last.refusal.as_ref().and_then(Decision::retry_after);
         let refusers = last.refusers();
-        let refused_by = match &self.refused_by {
-            Some(name) if refusers.iter().any(|it| it.is_named(name)) => name.clone(),
+        let is_refuser = |name: &str| refusers.iter().any(|it| it.is_named(name));
+        let expected_refuser = self
+            .refused_by
+            .as_deref()
+            .map(|name| match is_refuser(name) {
+                true => name.into(),
+                false => without_secrets(name, shown),
+            });
+        let refused_by = match &expected_refuser {
+            Some(name) if is_refuser(name) => name.clone(),
             _ if refusers.is_empty() => ALLOWED.into(),
             _ => Vec::from_iter(
                 refusers
@@ -72,7 +80,7 @@ impl Expectation {
             ("allowed", self.allowed.map(number), number(allowed)),
             ("refused", self.refused.map(number), number(refused)),
             ("retry_after", self.retry_after.map(duration), retry_after),
-            ("refused_by", self.refused_by.clone(), refused_by),
+            ("refused_by", expected_refuser, refused_by),
             (
                 "remaining",
                 self.remaining.map(number),
@@ -96,6 +104,19 @@ impl Expectation {
         });
         differing.collect()
     }
+}
+
+/// A rule's path, as a refusal reports it.
+fn without_secrets(path: &str, shown: &dyn Fn(&Descriptor) -> Descriptor) -> String {
+    let segments = path
+        .split(',')
+        .map(|segment| match segment.split_once('=') {
+            Some((key, value)) if value != "*" => {
+                shown(&Descriptor::new([(key, value)])).to_string()
+            }
+            _ => segment.into(),
+        });
+    Vec::from_iter(segments).join(",")
 }
 
 fn duration(length: Duration) -> String {

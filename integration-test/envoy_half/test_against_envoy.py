@@ -13,7 +13,7 @@ from harness.admin import headgate
 from harness.envoy import ENVOY, OLDER_ENVOY
 from harness.envoy_draw import Draw, Request
 from harness.envoy_files import route, table
-from harness.envoy_judge import Judge, calls_of, items_of
+from harness.envoy_judge import Judge, calls_of, items_of, makes
 from harness.ports import LOOPBACK
 
 FIRST_SEED = int(os.environ.get("ENVOY_FIRST_SEED", 0))
@@ -58,7 +58,7 @@ def test_a_drawn_configuration_sends_what_envoy_sends_and_check_denies_none_of_i
         if any(item["unknown"] for way in ways for item in items_of(way)):
             unknown += 1
             continue
-        matching = [way for way in ways if calls_of(way) == calls]
+        matching = [way for way in ways if makes(way, calls)]
         assert matching, f"{arguments}\nEnvoy: {calls}\nours:  {calls_of(ways[0])}\n{json.dumps(ways[0])}"
         all_calls += calls
         for item in (item for item in items_of(matching[0]) if item["descriptor"] is not None):
@@ -99,6 +99,25 @@ def test_an_upgrade_sends_what_envoy_sends(box, connection, upgrade, calls):
 
     assert calls_of(way) == judge.calls()
     assert len(calls_of(way)) == calls
+
+
+@pytest.mark.parametrize("path", ["/a/b", "/A/b;x?q", "/a;x/b", "/c;x/d"])
+def test_the_routers_edits_are_those_of_envoy(box, path):
+    def adding(value):
+        return {"request_headers_to_add": [{"header": {"key": "x-user", "value": value}}]}
+
+    weighted = {"clusters": [{"name": "a", "weight": 1, **adding("of-cluster")}]}
+    action = {"weighted_clusters": weighted, "prefix_rewrite": "/new"}
+    matches = [{"path": "/a/b", "case_sensitive": False}, {"prefix": "/c/"}]
+    routes = table(*({"match": each, "route": action} for each in matches), **adding("of-host"))
+    routes |= {"ignore_path_parameters_in_path_matching": True, "most_specific_header_mutations_wins": True}
+    read = [parts.header(name, name, skip_if_absent=True) for name in (":path", "x-envoy-original-path", "x-user")]
+    limiter = parts.limiter(rate_limits=[parts.item(*read, apply_on_stream_done=True)])
+    judge = Judge(box, ENVOY, [parts.manager([limiter], routes)])
+
+    [way] = judge.ways(judge.file, judge.send(Request("GET", "shop", path, [], "127.0.0.2")))
+
+    assert calls_of(way) == judge.calls() != []
 
 
 def call_thrift(port, method):

@@ -19,7 +19,7 @@ CLUSTERS = ("a", "b")
 HEADERS = ("x-user", "x-plan", "x-cost", "user-agent", "x_old")
 READ_HEADERS = (*HEADERS, "X-User", ":path", ":method", ":authority", "host", "x-request-id", "x-forwarded-proto")
 GUARDED = ("x-forwarded-client-cert", "x-forwarded-port", "x-envoy-original-path", "x-envoy-downstream-service-cluster")
-ORIGINALS = ("x-envoy-original-path", "x-envoy-original-host")
+EDITED = (":path", ":authority", "x-user", "x-plan", "x-cost", "x-envoy-original-path", "x-envoy-original-host")
 CONNECTIONS = ("Upgrade", "keep-alive, upgrade", "keep-alive", "X-User", "x-plan, upgrade", "x-forwarded-for")
 VALUES = ("alice", "Bob", "paid", "7", "2.9", "-1", "", "a,b", "1000000001")
 HOSTS = ("shop.example", "SHOP.example", "shop.example:8443", "a.shop.example", "shop.example.", "shop.test", "other")
@@ -287,6 +287,7 @@ class Draw:
         if self._random.random() < 0.08:
             return route | self._one({"direct_response": {"status": 204}}, {"redirect": {"path_redirect": "/"}})
         weighted = [{"name": name, "weight": self._one(1, 3), **self._level()} for name in CLUSTERS]
+        weighted[0] |= self._maybe(0.2, host_rewrite_literal="of-cluster")
         action: Json = self._one(
             *[{"cluster": name} for name in CLUSTERS * 3],
             {"cluster_header": "x-cluster"},
@@ -431,7 +432,7 @@ class Draw:
             )
             seen = [parts.header(name, name.strip(":"), skip_if_absent=True) for name in names]
             filters.insert(0, parts.limiter("witness", "witness", rate_limits=[parts.item(parts.ADDRESS, *seen)]))
-            late = [parts.header(name, name, skip_if_absent=True) for name in ORIGINALS]
+            late = [parts.header(name, name, skip_if_absent=True) for name in EDITED]
             filters[0]["typed_config"]["rate_limits"].append(parts.item(*late, apply_on_stream_done=True))
         of_upgrade = [*self._some(lambda: self._limiter(FILTER), 0, 1), parts.ROUTER]
         upgrades = self._maybe(0.6, upgrade_configs=[self._upgrade() | self._maybe(0.4, filters=of_upgrade)])

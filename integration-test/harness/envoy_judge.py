@@ -35,9 +35,10 @@ def _application(port: int, status: int, **headers: str) -> Json:
 class Judge:
     def __init__(self, box: Sandbox, program: Path, network_filters: list[Json], bootstrap: Json | None = None) -> None:
         self._box = box
+        self._calls_taken = 0
         self._recorder = Recorder(box)
         self.port, self._marker_port, first, second = (box.port() for _ in range(4))
-        # Calls leave in order, so the marker's comes after all those of the request before it.
+        # Once the marker's call has been answered, Envoy has made all those of the request before it.
         enabled = {"default_value": {"numerator": 100}, "runtime_key": _MARKER}
         marking = parts.limiter(_MARKER, rate_limits=[parts.item(parts.ADDRESS)], filter_enabled=enabled)
         marker = parts.manager([marking], _table({"match": {"prefix": "/"}, "route": {"cluster": CLUSTERS[0]}}))
@@ -63,7 +64,10 @@ class Judge:
     def calls(self) -> list[Json]:
         """Those since the last time."""
         fetch(self._marker_port)
-        return list(json.loads(_UUID.sub("unique-id", json.dumps(self._recorder.calls_before(_MARKER)))))
+        made = self._envoy.stat("cluster.limiter.upstream_rq_total")
+        calls = [call for call in self._recorder.take(made - self._calls_taken) if call["domain"] != _MARKER]
+        self._calls_taken = made
+        return list(json.loads(_UUID.sub("unique-id", json.dumps(calls))))
 
     def send(self, request: Request) -> list[str]:
         """Returns the arguments that tell `explain` of the request, and of the response that it got."""
@@ -88,6 +92,16 @@ class Judge:
 
 def items_of(way: Json) -> list[Json]:
     return [item for call in way["calls"] for item in call["items"]]
+
+
+def makes(way: Json, recorded: list[Json]) -> bool:
+    """The calls after the response do not wait for each other, so they may arrive in any order."""
+    early = len(calls_of({"calls": [call for call in way["calls"] if not call["after_response"]]}))
+
+    def settled(calls: list[Json]) -> list[Json]:
+        return calls[:early] + sorted(calls[early:], key=lambda call: json.dumps(call, sort_keys=True))
+
+    return settled(calls_of(way)) == settled(recorded)
 
 
 def calls_of(way: Json) -> list[Json]:

@@ -46,9 +46,5 @@ class Recorder:
         # One thread keeps the calls in their order.
         self.port = serve_grpc(box, service, "ShouldRateLimit", grpc.unary_unary_rpc_method_handler(record), threads=1)
 
-    def calls_before(self, domain: str) -> list[Json]:
-        """Takes the calls up to the next one in this domain."""
-        calls = []
-        while (call := self._calls.get(timeout=LONGEST_WAIT))["domain"] != domain:
-            calls.append(call)
-        return calls
+    def take(self, count: int) -> list[Json]:
+        return [self._calls.get(timeout=LONGEST_WAIT) for _ in range(count)]

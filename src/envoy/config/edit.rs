@@ -54,8 +54,8 @@ pub(in crate::envoy) enum Change {
         mode: AddMode,
         keeps_empty: bool,
     },
-    /// Replaces so many bytes at the start of the path.
-    ReplacePrefix(Option<usize>, String),
+    /// Replaces the start that the route has matched, or else the whole path.
+    ReplacePrefix(Option<String>, String),
     /// Sets it from the path without its query.
     Substitute(Box<Pattern>, String),
     Unknown,

@@ -94,13 +94,19 @@ impl<'c> Way<'c> {
 
     /// What the router does, in order.
     pub fn edits(self, side: Side) -> Vec<&'c Edit> {
-        let mut levels = Vec::from_iter(self.levels());
-        if self.table.most_specific_edit_wins {
-            levels.reverse();
-        }
-        let edits = levels.into_iter().flat_map(|level| level.edits.of(side));
         let rewrites = self.route.rewrites.iter().filter(|_| side == Side::Request);
-        edits.chain(rewrites).collect()
+        self.level_edits(side).chain(rewrites).collect()
+    }
+
+    /// Those before the route's own rewrites.
+    pub fn level_edits(self, side: Side) -> impl Iterator<Item = &'c Edit> {
+        let mut shared = [&self.route.level, &self.host.level, &self.table.level];
+        if self.table.most_specific_edit_wins {
+            shared.reverse();
+        }
+        // A weighted cluster's come first either way.
+        let levels = self.target.map(|it| &it.level).into_iter().chain(shared);
+        levels.flat_map(move |level| level.edits.of(side))
     }
 
     /// What a `header_mutation` filter does, in order.

@@ -83,8 +83,8 @@ pub(super) fn header_edits(node: Node) -> Sides<Edit> {
     }
 }
 
-/// Those of a route's action. `matched` is the length of the prefix that the route matches.
-pub(super) fn rewrites(action: Node, matched: Option<usize>) -> Vec<Edit> {
+/// Those of a route's action. `matched` is the prefix or the path that the route matches.
+pub(super) fn rewrites(action: Node, matched: Option<&str>) -> Vec<Edit> {
     let of_path = path_rewrite(action, matched);
     let forwarded_host = action
         .get("append_x_forwarded_host")
@@ -96,11 +96,13 @@ pub(super) fn rewrites(action: Node, matched: Option<usize>) -> Vec<Edit> {
         .collect()
 }
 
-fn path_rewrite(action: Node, matched: Option<usize>) -> Option<Edit> {
+fn path_rewrite(action: Node, matched: Option<&str>) -> Option<Edit> {
     PATH_REWRITES.into_iter().find_map(|name| {
         let field = action.get(name)?;
         let change = match name {
-            "prefix_rewrite" => Change::ReplacePrefix(matched, action.text(name)?.into()),
+            "prefix_rewrite" => {
+                Change::ReplacePrefix(matched.map(Into::into), action.text(name)?.into())
+            }
             "regex_rewrite" => substitute(field)?,
             _ => Change::Unknown,
         };

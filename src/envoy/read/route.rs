@@ -156,8 +156,9 @@ impl Reader {
             .get("include_vh_rate_limits")
             .map(Node::place)
             .zip(includes);
-        let prefix = matcher.and_then(|it| it.get("prefix").or(it.get("path_separated_prefix")));
-        route.rewrites = rewrites(action, prefix.and_then(Node::scalar).map(str::len));
+        let mut starts = ["prefix", "path_separated_prefix", "path"].into_iter();
+        let matched = starts.find_map(|name| matcher?.get(name)?.scalar());
+        route.rewrites = rewrites(action, matched);
         route
     }
 

@@ -19,8 +19,8 @@ pub(super) fn edit_request<'e>(edits: impl IntoIterator<Item = &'e Edit>, seen: 
     }
 }
 
-/// The router's edits. It keeps a path or a host that it rewrites in a header of its own.
-pub(super) fn forward_request(edits: Vec<&Edit>, keeps_originals: bool, seen: &mut Seen) {
+/// The router keeps a path or a host that a route rewrites in a header of its own.
+pub(super) fn rewrite(edits: &[Edit], keeps_originals: bool, seen: &mut Seen) {
     for edit in edits {
         let value = new_value(edit, seen);
         let keeper = match edit.header.as_str() {
@@ -59,10 +59,16 @@ fn new_value(edit: &Edit, seen: &Seen) -> Known<String> {
     match &edit.change {
         Change::Remove | Change::RemoveMatching(_) => Ok(String::new()),
         Change::Add { value, .. } => value.text(seen, "", ResponseHeaders::Shown),
-        Change::ReplacePrefix(length, with) => {
+        Change::ReplacePrefix(matched, with) => {
             let (path, query) = path_and_query()?;
-            let rest = length.and_then(|length| path.get(length..));
-            Ok(format!("{with}{}{query}", rest.unwrap_or_default()))
+            let matched = matched.as_deref().unwrap_or(path);
+            // A route that ignores `;` parameters also matches paths that start otherwise.
+            Ok(match path.split_at_checked(matched.len()) {
+                Some((start, rest)) if start.eq_ignore_ascii_case(matched) => {
+                    format!("{with}{rest}{query}")
+                }
+                _ => String::new(),
+            })
         }
         Change::Substitute(pattern, with) => {
             let (path, query) = path_and_query()?;
@@ -83,7 +89,9 @@ fn apply(edit: &Edit, value: Known<String>, headers: &mut Headers) {
         }
         Change::Add {
             keeps_empty: false, ..
-        } if value.as_deref() == Ok("") => {}
+        }
+        | Change::ReplacePrefix(..)
+            if value.as_deref() == Ok("") => {}
         Change::Add { mode, .. } => add(headers, &edit.header, value, mode),
         _ => headers.set(&edit.header, value),
     }

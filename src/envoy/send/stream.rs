@@ -3,7 +3,7 @@
 use super::{
     arrival::Halt,
     call::Call,
-    edit::{copy_headers, edit_request, edit_response, forward_request},
+    edit::{copy_headers, edit_request, edit_response, rewrite},
 };
 use crate::{
     envoy::{
@@ -269,7 +269,8 @@ impl<'c> Stream<'c> {
         if !self.is_refused {
             let manager = self.chain.manager.as_ref();
             let keeps_originals = manager.is_some_and(|it| !it.suppresses_envoy_headers);
-            forward_request(way.edits(Side::Request), keeps_originals, &mut self.seen);
+            edit_request(way.level_edits(Side::Request), &mut self.seen);
+            rewrite(&way.route.rewrites, keeps_originals, &mut self.seen);
         }
         self.pass_back(way, response);
         let calls = self.started.iter().map(|(filter, limiter, choice)| {

@@ -102,7 +102,8 @@ def test_an_upgrade_sends_what_envoy_sends(box, connection, upgrade, calls):
 
 
 @pytest.mark.parametrize("path", ["/a/b", "/A/b;x?q", "/a;x/b", "/c;x/d"])
-def test_the_routers_edits_are_those_of_envoy(box, path):
+@pytest.mark.parametrize("program", [ENVOY, OLDER_ENVOY], ids=["newest", "older"])
+def test_the_routers_edits_are_those_of_envoy(box, program, path):
     def adding(value):
         return {"request_headers_to_add": [{"header": {"key": "x-user", "value": value}}]}
 
@@ -113,9 +114,9 @@ def test_the_routers_edits_are_those_of_envoy(box, path):
     routes |= {"ignore_path_parameters_in_path_matching": True, "most_specific_header_mutations_wins": True}
     read = [parts.header(name, name, skip_if_absent=True) for name in (":path", "x-envoy-original-path", "x-user")]
     limiter = parts.limiter(rate_limits=[parts.item(*read, apply_on_stream_done=True)])
-    judge = Judge(box, ENVOY, [parts.manager([limiter], routes)])
+    judge = Judge(box, program, [parts.manager([limiter], routes)])
 
-    [way] = judge.ways(judge.file, judge.send(Request("GET", "shop", path, [], "127.0.0.2")))
+    [way] = judge.ways(judge.dump(), judge.send(Request("GET", "shop", path, [], "127.0.0.2")))
 
     assert calls_of(way) == judge.calls() != []
 

@@ -193,6 +193,8 @@ pub(super) struct Seen<'a> {
     pub bare_path: Option<Known<String>>,
     /// Whether a repeated header matches if any one of its values does. Otherwise they are joined.
     pub matches_values_apart: bool,
+    /// Whether `prefix_rewrite` spares a path that has matched only without its `;` parameters.
+    pub spares_other_starts: bool,
     pub metadata: Metadata,
     /// The namespaces and fields that have been set to what is not known.
     pub unknown_metadata: Vec<([String; 2], Unknown)>,
@@ -211,6 +213,7 @@ impl<'a> Seen<'a> {
             is_internal: false,
             bare_path: None,
             matches_values_apart: false,
+            spares_other_starts: false,
             metadata: request.metadata.clone(),
             unknown_metadata: Vec::new(),
             unseen_writer: None,

@@ -62,9 +62,10 @@ fn new_value(edit: &Edit, seen: &Seen) -> Known<String> {
         Change::ReplacePrefix(matched, with) => {
             let (path, query) = path_and_query()?;
             let matched = matched.as_deref().unwrap_or(path);
-            // A route that ignores `;` parameters also matches paths that start otherwise.
+            let is_replaced =
+                |start: &str| start.eq_ignore_ascii_case(matched) || !seen.spares_other_starts;
             Ok(match path.split_at_checked(matched.len()) {
-                Some((start, rest)) if start.eq_ignore_ascii_case(matched) => {
+                Some((start, rest)) if is_replaced(start) => {
                     format!("{with}{rest}{query}")
                 }
                 _ => String::new(),

@@ -6,8 +6,8 @@ use super::{
 };
 use crate::envoy::{
     config::{
-        Cluster, METHOD_NAME, Manager, Route, RouteTable, Shown, TlsRedirect, Upgrade, VirtualHost,
-        Way,
+        Cluster, METHOD_NAME, Manager, Route, RouteTable, Shown, TlsRedirect, Upgrade, Version,
+        VirtualHost, Way,
     },
     expression::Condition,
     seen::{Known, Unknown, without_query},
@@ -56,6 +56,7 @@ fn find_host<'a>(
 ) -> Result<&'a VirtualHost, Halt> {
     let seen = &mut stream.seen;
     seen.matches_values_apart = stream.proxy.has_change(VALUES_APART);
+    seen.spares_other_starts = stream.proxy.assumed_version() >= Version(1, 40);
     if manager.is_thrift {
         let method = seen.headers.path()?.trim_start_matches('/').to_owned();
         seen.headers.remove_if(|name| name.starts_with(':'));

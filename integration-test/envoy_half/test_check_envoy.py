@@ -22,7 +22,7 @@ from harness.envoy_files import (
     with_listener,
 )
 from harness.envoy_gateway import GENERATED
-from harness.envoy_parts import ADDRESS, EXTENSIONS, FILTER, constant, header, item, limiter
+from harness.envoy_parts import ADDRESS, EXTENSIONS, FILTER, JWT, constant, header, item, limiter
 from harness.paths import EXAMPLES
 
 USER, PLAN, PATH = header("x-user", "user"), header("x-plan", "plan"), header(":path", "path")
@@ -37,7 +37,6 @@ LOCAL = typed(
     "local", f"{EXTENSIONS}.http.local_ratelimit.v3.LocalRateLimit", descriptors=[{"entries": [{"key": "plan"}]}]
 )
 LUA = typed("lua", f"{EXTENSIONS}.http.lua.v3.Lua")
-JWT = typed("jwt", f"{EXTENSIONS}.http.jwt_authn.v3.JwtAuthentication")
 AUTHZ = typed("authz", f"{EXTENSIONS}.http.ext_authz.v3.ExtAuthz")
 BY_CLAIM = item(parts.metadata("user", "envoy.filters.http.jwt_authn", "payload", "sub"))
 MASKED = {"masked_remote_address": {"v4_prefix_mask_len": 24}}

@@ -9,9 +9,8 @@ import pytest
 
 from harness import envoy_parts as parts
 from harness.admin import headgate
-from harness.envoy import typed
 from harness.envoy_files import HOURLY, bootstrap, route, rule, rules, saved, table
-from harness.envoy_parts import header, item, limiter
+from harness.envoy_parts import JWT, header, item, limiter
 from harness.paths import EXAMPLES, PROJECT, PYTHON_TOOLS
 from harness.process import run
 
@@ -110,15 +109,12 @@ def test_metadata_comes_from_the_step_and_from_the_response(suite):
 
 
 def test_a_filters_own_metadata_is_there_only_once_it_has_run(suite):
-    namespace, jwt = (
-        "envoy.filters.http.jwt_authn",
-        typed("jwt", f"{parts.EXTENSIONS}.http.jwt_authn.v3.JwtAuthentication"),
-    )
+    namespace = "envoy.filters.http.jwt_authn"
     routes = table(rate_limits=[item(parts.metadata("user", namespace, "sub"))])
     step = {"request": {}, "metadata": {namespace: {"sub": "bob"}}}
 
-    assert_passes(suite(step | {"expect": {"sends": ["user=bob"]}}, envoy=bootstrap(routes, jwt, limiter())))
-    assert_passes(suite(step | {"expect": {"sends": []}}, envoy=bootstrap(routes, limiter(), jwt)))
+    assert_passes(suite(step | {"expect": {"sends": ["user=bob"]}}, envoy=bootstrap(routes, JWT, limiter())))
+    assert_passes(suite(step | {"expect": {"sends": []}}, envoy=bootstrap(routes, limiter(), JWT)))
 
 
 def test_a_spent_quota_beside_one_with_room_is_no_refuser(box, suite):

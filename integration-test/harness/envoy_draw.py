@@ -431,9 +431,9 @@ class Draw:
                 *GUARDED,
             )
             seen = [parts.header(name, name.strip(":"), skip_if_absent=True) for name in names]
-            filters.insert(0, parts.limiter("witness", "witness", rate_limits=[parts.item(parts.ADDRESS, *seen)]))
             late = [parts.header(name, name, skip_if_absent=True) for name in EDITED]
-            filters[0]["typed_config"]["rate_limits"].append(parts.item(*late, apply_on_stream_done=True))
+            items = [parts.item(parts.ADDRESS, *seen), parts.item(*late, apply_on_stream_done=True)]
+            filters.insert(0, parts.limiter("witness", "witness", rate_limits=items))
         of_upgrade = [*self._some(lambda: self._limiter(FILTER), 0, 1), parts.ROUTER]
         upgrades = self._maybe(0.6, upgrade_configs=[self._upgrade() | self._maybe(0.4, filters=of_upgrade)])
         chain = [parts.manager(filters, self._table(), **self._arrival(), **upgrades)]

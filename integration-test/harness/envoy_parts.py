@@ -7,6 +7,7 @@ FILTER = "envoy.filters.http.ratelimit"
 EXTENSIONS = "envoy.extensions.filters"
 SERVICE = {"transport_api_version": "V3", "grpc_service": {"envoy_grpc": {"cluster_name": "limiter"}}}
 ROUTER = typed("envoy.filters.http.router", f"{EXTENSIONS}.http.router.v3.Router")
+JWT = typed("jwt", f"{EXTENSIONS}.http.jwt_authn.v3.JwtAuthentication")
 ADDRESS: Json = {"remote_address": {}}
 
 

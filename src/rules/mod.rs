@@ -41,7 +41,7 @@ pub(crate) use keys::is_marker;
 pub(crate) use level::NodeId;
 pub(crate) use matcher::Matcher;
 #[cfg(feature = "server")]
-pub(crate) use reach::{EntryShape, Reach, Reached, Shape, Values};
+pub(crate) use reach::{End, EntryShape, Reach, Reached, Shape, Values};
 pub(crate) use read::schema::{duration_schema, overlay_schema, schema};
 pub(crate) use spec::Numbering;
 pub use tree::Rules;

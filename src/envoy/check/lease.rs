@@ -5,57 +5,64 @@ use super::{
     shape::Sender,
 };
 use crate::{
-    envoy::config::{Action, Item, Side, Source, Way},
-    rules::{NodeId, Values},
+    envoy::config::{Action, Item, Proxy, Side, Source, Way},
+    rules::{End, Values},
 };
 
 impl Checker<'_> {
     /// `sent` is all that one way sends.
-    pub(super) fn leases(&mut self, sender: Sender, way: Way, sent: &[Sent]) {
+    pub(super) fn leases(&mut self, proxy: &Proxy, way: Way, sent: &[Sent]) {
+        let rules = self.rules;
         let is_release = |it: &&Sent| it.item.is_refund() && it.item.is_end_of_stream;
+        let is_limited_lease = |end: &&End| end.is_lease && rules.node(end.rule).policy().is_some();
         for take in sent.iter().filter(|it| !it.item.is_refund()) {
-            let has_limit = |rule| self.rules.node(rule).policy().is_some();
-            let ends = take.reached.ends.iter();
-            let mut taken = ends
-                .filter(|end| end.is_lease && has_limit(end.rule))
-                .peekable();
-            if taken.peek().is_none() {
+            let taken = Vec::from_iter(take.reached.ends.iter().filter(is_limited_lease));
+            if taken.is_empty() {
                 continue;
             }
-            let held = taken.find(|end| {
-                !sent.iter().filter(is_release).any(|release| {
-                    release.reached.ends.binary_search(end).is_ok()
-                        && !self.names_another(way, end.rule, take.item, release.item)
-                })
-            });
-            if let Some(end) = held {
+            let is_released = |end: &End| {
+                let mut releases = sent.iter().filter(is_release);
+                releases.any(|release| self.releases(way, end, take.item, release))
+            };
+            if let Some(end) = taken.into_iter().find(|end| !is_released(end)) {
                 let message = format!(
                     "this item takes a lease of `{}`, which nothing releases, so it is held for \
                      all its `lease_time`; add an item with the same actions, \
                      `apply_on_stream_done: true` and \
                      `hits_addend: {{number: 1, is_negative_hits: true}}`",
-                    self.rules.label(end.rule)
+                    rules.label(end.rule)
                 );
                 self.diagnostics.error(&take.item.place, message);
             }
-            self.constant_name(sender, take.item);
+            self.constant_name(proxy, way, take.item);
         }
     }
 
-    /// Whether the release is for another lease than the take, or for another client's counter.
-    fn names_another(&self, way: Way, rule: NodeId, take: &Item, release: &Item) -> bool {
-        let node = |id| self.rules.node(id);
-        let mut lineage = std::iter::successors(Some(rule), |id| node(*id).parent);
-        let may_share = lineage.any(|id| node(id).flags.share_threshold);
+    /// Whether it reaches the take's rule, and names neither another lease nor another counter.
+    fn releases(&self, way: Way, end: &End, take: &Item, release: &Sent) -> bool {
+        if release.reached.ends.binary_search(end).is_err() {
+            return false;
+        }
+        let lineage = self.rules.lineage(end.rule);
+        let may_share = lineage.iter().any(|node| node.flags.share_threshold);
         // The last action names the lease.
         let compared = if may_share { 1 } else { usize::MAX };
-        let pairs = take.actions.iter().rev().zip(release.actions.iter().rev());
-        pairs
+        let pairs = take
+            .actions
+            .iter()
+            .rev()
+            .zip(release.item.actions.iter().rev());
+        !pairs
             .take(compared)
             .any(|(one, other)| differ(way, one, other))
     }
 
-    fn constant_name(&mut self, sender: Sender, take: &Item) {
+    fn constant_name(&mut self, proxy: &Proxy, way: Way, take: &Item) {
+        let sender = Sender {
+            proxy: Some(proxy),
+            way: Some(way),
+            ..Sender::default()
+        };
         if let Some(name) = take.actions.last()
             && matches!(sender.values(name), Values::Constant(_))
         {

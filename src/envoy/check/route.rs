@@ -78,12 +78,7 @@ impl<'a> Checker<'a> {
                 let mut all = Vec::new();
                 for way in Way::all(table, host, route) {
                     let sent = self.way(proxy, manager, way);
-                    let sender = Sender {
-                        proxy: Some(proxy),
-                        way: Some(way),
-                        ..Sender::default()
-                    };
-                    self.leases(sender, way, &sent);
+                    self.leases(proxy, way, &sent);
                     self.parents(&sent);
                     all.extend(sent);
                 }

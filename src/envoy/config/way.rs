@@ -100,13 +100,15 @@ impl<'c> Way<'c> {
 
     /// Those before the route's own rewrites.
     pub fn level_edits(self, side: Side) -> impl Iterator<Item = &'c Edit> {
-        let mut shared = [&self.route.level, &self.host.level, &self.table.level];
+        let mut levels = Vec::from_iter(self.levels());
         if self.table.most_specific_edit_wins {
-            shared.reverse();
+            // A weighted cluster's come first either way.
+            let first_shared = usize::from(self.target.is_some());
+            levels[first_shared..].reverse();
         }
-        // A weighted cluster's come first either way.
-        let levels = self.target.map(|it| &it.level).into_iter().chain(shared);
-        levels.flat_map(move |level| level.edits.of(side))
+        levels
+            .into_iter()
+            .flat_map(move |level| level.edits.of(side))
     }
 
     /// What a `header_mutation` filter does, in order.

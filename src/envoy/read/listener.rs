@@ -107,25 +107,24 @@ impl Reader {
 
     /// Those of a connection manager, or of a route's action.
     pub fn upgrades(&mut self, owner: Node) -> Vec<Upgrade> {
-        if let Some(extra) = owner.list("upgrade_configs").nth(MOST_UPGRADES) {
-            self.gap(
-                extra,
-                format!("only the first {MOST_UPGRADES} upgrades are read here"),
-            );
-        }
-        let upgrades = owner
-            .list("upgrade_configs")
-            .take(MOST_UPGRADES)
-            .map(|node| Upgrade {
+        let mut upgrades = Vec::new();
+        for node in owner.list("upgrade_configs") {
+            if upgrades.len() == MOST_UPGRADES {
+                self.gap(
+                    node,
+                    format!("only the first {MOST_UPGRADES} upgrades are read here"),
+                );
+                break;
+            }
+            let protocol = node.text("upgrade_type").unwrap_or_default();
+            upgrades.push(Upgrade {
                 place: node.place(),
-                protocol: node
-                    .text("upgrade_type")
-                    .unwrap_or_default()
-                    .to_ascii_lowercase(),
+                protocol: protocol.to_ascii_lowercase(),
                 is_enabled: node.flag("enabled").unwrap_or(true),
                 filters: self.http_filters(node, "filters"),
             });
-        upgrades.collect()
+        }
+        upgrades
     }
 
     pub fn add_table(&mut self, table: RouteTable) -> usize {

@@ -263,7 +263,9 @@ def test_both_limits_hold_on_two_replicas_while_a_fifth_of_the_clients_hang_up(b
 
     def budget_is_spent():
         served.update(concurrently(client, 60, workers=10))
-        return usage(servers[0])[1]["used"] - usage(servers[0])[1]["held"] >= budget * ESTIMATE
+        # One reading, as an estimate that is given back leaves both figures at once.
+        tokens = usage(servers[0])[1]
+        return tokens["used"] - tokens["held"] >= budget * ESTIMATE
 
     eventually(budget_is_spent, "the budget to be spent", seconds=120)
 

@@ -554,6 +554,12 @@ def test_an_error_has_its_place_and_its_cause(box, case):
     assert not report["ok"]
 
 
+def test_a_filter_with_a_mistake_is_not_also_called_unread(box):
+    *files, _, _ = ERRORS["filter with no domain"]
+
+    assert "may be a rate-limit filter" not in str(report_on(box, *files)["notes"])
+
+
 @pytest.mark.parametrize("case", WARNINGS)
 def test_a_warning_fails_only_a_strict_check(box, case):
     *files, words, line = WARNINGS[case]

@@ -7,7 +7,7 @@ import pytest
 from harness import envoy_parts as parts
 from harness.admin import WITH_TOKEN, headgate, location_of
 from harness.envoy import OLDER_ENVOY, typed
-from harness.envoy_files import bootstrap, envoy_filter, patch, route, rule, rules, saved, table
+from harness.envoy_files import bootstrap, envoy_filter, patch, route, rule, rules, saved, table, with_listener
 from harness.envoy_gateway import GENERATED
 from harness.envoy_parts import ADDRESS, EXTENSIONS, header, item, limiter
 from harness.gateway import EXAMPLE_CONFIG, EXAMPLE_RULES, Gateway
@@ -55,6 +55,31 @@ def test_a_secret_is_shown_as_its_hash_and_other_text_stays_text(explain):
         assert "key=sha256:" in result.stdout
         assert "hunter2" not in result.stdout
         assert "\x1b" not in result.stdout
+
+
+@pytest.mark.parametrize(("appends", "afterwards"), [(False, "user=shop"), (True, None)])
+def test_a_forwarded_host_that_the_router_adds_to_is_unknown_after_the_response(explain, appends, afterwards):
+    host = header("x-forwarded-host", "user")
+    items = [item(host), item(host, apply_on_stream_done=True)]
+    config = bootstrap(table(route(host_rewrite_literal="app", append_x_forwarded_host=appends, rate_limits=items)))
+
+    assert sent(explain(config, "--json", "-H", "x-forwarded-host: shop", "shop")) == [["user=shop", afterwards]]
+
+
+@pytest.mark.parametrize(("is_quiet", "afterwards"), [(False, "user=/a"), (True, None)])
+def test_an_upgrades_own_router_decides_whether_the_original_path_is_kept(explain, is_quiet, afterwards):
+    def router(suppresses):
+        return parts.ROUTER | {"typed_config": parts.ROUTER["typed_config"] | {"suppress_envoy_headers": suppresses}}
+
+    items = [item(USER), item(header("x-envoy-original-path", "user"), apply_on_stream_done=True)]
+    upgrade = {"upgrade_type": "websocket", "filters": [limiter(), router(is_quiet)]}
+    manager = parts.manager(
+        [limiter()], table(route(prefix_rewrite="/b", rate_limits=items)), upgrade_configs=[upgrade]
+    )
+    manager["typed_config"]["http_filters"][-1] = router(not is_quiet)
+    upgrading = ("-H", "connection: upgrade", "-H", "upgrade: websocket")
+
+    assert sent(explain(with_listener(manager), "--json", *ALICE, *upgrading, "shop/a")) == [["user=alice", afterwards]]
 
 
 def test_what_a_script_may_write_is_unknown_until_it_is_given(explain):

@@ -414,6 +414,10 @@ class Draw:
             early_header_mutation_extensions=[early],
         )
 
+    def _router(self) -> Json:
+        config = parts.ROUTER["typed_config"] | self._maybe(0.3, suppress_envoy_headers=True)
+        return parts.ROUTER | {"typed_config": config}
+
     def network_filters(self) -> list[Json]:
         filters = [*self._other_filters(), *map(self._limiter, self._names)]
         if self._random.random() < 0.3:
@@ -434,12 +438,10 @@ class Draw:
             late = [parts.header(name, name, skip_if_absent=True) for name in EDITED]
             items = [parts.item(parts.ADDRESS, *seen), parts.item(*late, apply_on_stream_done=True)]
             filters.insert(0, parts.limiter("witness", "witness", rate_limits=items))
-        of_upgrade = [*self._some(lambda: self._limiter(FILTER), 0, 1), parts.ROUTER]
+        of_upgrade = [*self._some(lambda: self._limiter(FILTER), 0, 1), self._router()]
         upgrades = self._maybe(0.6, upgrade_configs=[self._upgrade() | self._maybe(0.4, filters=of_upgrade)])
         chain = [parts.manager(filters, self._table(), **self._arrival(), **upgrades)]
-        if self._random.random() < 0.2:
-            quiet = parts.ROUTER["typed_config"] | {"suppress_envoy_headers": True}
-            chain[0]["typed_config"]["http_filters"][-1] = parts.ROUTER | {"typed_config": quiet}
+        chain[0]["typed_config"]["http_filters"][-1] = self._router()
         if self._random.random() < 0.15:
             values = (
                 "plain",

@@ -39,8 +39,12 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn unlimited_upgrades(&mut self, manager: &Manager) {
-        let may_limit =
-            |it: &Filter| matches!(it.kind, FilterKind::Limiter(_) | FilterKind::Unseen { .. });
+        let may_limit = |it: &Filter| {
+            matches!(
+                it.kind,
+                FilterKind::Limiter(_) | FilterKind::FaultyLimiter | FilterKind::Unseen { .. }
+            )
+        };
         for upgrade in &manager.upgrades {
             if !upgrade.filters.is_empty() && !upgrade.filters.iter().any(may_limit) {
                 let message = format!(

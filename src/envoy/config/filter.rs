@@ -30,6 +30,12 @@ pub(in crate::envoy) enum FilterKind {
         place: Place,
         may_limit: bool,
     },
+    /// A rate-limit filter with a mistake that has been reported.
+    FaultyLimiter,
+    Router {
+        /// Whether it leaves out headers such as `x-envoy-original-path`.
+        suppresses_envoy_headers: bool,
+    },
     /// It changes nothing that an action reads.
     Passive,
     /// It may set any header or metadata. Some run the user's own code.

@@ -148,8 +148,6 @@ pub(super) struct Manager {
     pub filters: Vec<Filter>,
     /// It may have a rate-limit filter that the files do not show.
     pub has_unseen_filters: bool,
-    /// Whether its router leaves out headers such as `x-envoy-original-path`.
-    pub suppresses_envoy_headers: bool,
     pub upgrades: Vec<Upgrade>,
     /// It is a copy of a manager, with the filters of the upgrade to this protocol.
     pub only_upgrade: Option<String>,
@@ -163,6 +161,15 @@ impl Manager {
         let upgrade = protocol.and_then(|it| Upgrade::find(&self.upgrades, it));
         let with_filters = upgrade.filter(|it| !it.filters.is_empty());
         with_filters.map(|it| &it.protocol) == self.only_upgrade.as_ref()
+    }
+
+    pub fn suppresses_envoy_headers(&self) -> bool {
+        self.filters.iter().any(|filter| match filter.kind {
+            FilterKind::Router {
+                suppresses_envoy_headers,
+            } => suppresses_envoy_headers,
+            _ => false,
+        })
     }
 
     pub fn limiters(&self) -> impl Iterator<Item = (&Filter, &Limiter)> {

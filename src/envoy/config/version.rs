@@ -9,6 +9,8 @@ pub(crate) struct Version(pub u32, pub u32);
 impl Version {
     /// The newest whose fields are known here.
     pub const NEWEST: Self = Self(1, 40);
+    /// From this one on, `prefix_rewrite` leaves alone a path that lacks the route's prefix.
+    pub const SPARES_OTHER_STARTS: Self = Self(1, 40);
 }
 
 impl fmt::Display for Version {

@@ -54,8 +54,7 @@ const OVERRIDE_OPTIONS: [(&str, bool); 4] = [
 ];
 
 /// Parts of the names of filters that change nothing that an action reads.
-const PASSIVE: [&str; 14] = [
-    "router",
+const PASSIVE: [&str; 13] = [
     "cors",
     "csrf",
     "fault",
@@ -124,12 +123,9 @@ impl Reader {
         };
         if is_http_limiter(kind) {
             let limiter = self.http_limiter(kind, node);
-            // With a mistake of its own, it is not also reported as missing.
-            let unread = || FilterKind::Unseen {
-                place: node.place(),
-                may_limit: true,
-            };
-            limiter.map_or_else(unread, |it| FilterKind::Limiter(it.into()))
+            limiter.map_or(FilterKind::FaultyLimiter, |it| {
+                FilterKind::Limiter(it.into())
+            })
         } else if kind.ends_with("header_mutation.v3.HeaderMutation") {
             FilterKind::HeaderMutation {
                 edits: filter_mutations(node),
@@ -292,6 +288,11 @@ impl Reader {
 }
 
 fn other_kind(kind: &str, node: Node) -> FilterKind {
+    if kind.contains("router") {
+        return FilterKind::Router {
+            suppresses_envoy_headers: node.is_on("suppress_envoy_headers"),
+        };
+    }
     if PASSIVE.iter().any(|part| kind.contains(part)) {
         return FilterKind::Passive;
     }

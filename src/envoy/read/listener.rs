@@ -81,11 +81,9 @@ impl Reader {
             Some(table) => self.table(table),
             None => unseen_table(node.get("rds").unwrap_or(node)),
         };
-        let mut configs = node.list("http_filters").filter_map(configuration);
         Manager {
             arrival: arrival(node),
             filters,
-            suppresses_envoy_headers: configs.any(|(_, it)| it.is_on("suppress_envoy_headers")),
             upgrades: self.upgrades(node),
             table: self.add_table(table),
             ..Manager::default()

@@ -95,6 +95,8 @@ fn version(bootstrap: Node) -> Option<Version> {
 pub(super) fn link_filters(proxy: &mut Proxy, extensions: &HashMap<String, FilterKind>) {
     for manager in proxy.chains.iter_mut().flat_map(|it| &mut it.manager) {
         for filter in &mut manager.filters {
+            // So that it is not also reported as missing.
+            manager.has_unseen_filters |= matches!(filter.kind, FilterKind::FaultyLimiter);
             let FilterKind::Unseen { place, may_limit } = &filter.kind else {
                 continue;
             };

@@ -6,6 +6,7 @@ mod descriptor;
 mod edit;
 mod listener;
 mod path;
+mod remarks;
 mod routing;
 mod stream;
 

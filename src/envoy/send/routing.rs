@@ -56,7 +56,7 @@ fn find_host<'a>(
 ) -> Result<&'a VirtualHost, Halt> {
     let seen = &mut stream.seen;
     seen.matches_values_apart = stream.proxy.has_change(VALUES_APART);
-    seen.spares_other_starts = stream.proxy.assumed_version() >= Version(1, 40);
+    seen.spares_other_starts = stream.proxy.assumed_version() >= Version::SPARES_OTHER_STARTS;
     if manager.is_thrift {
         let method = seen.headers.path()?.trim_start_matches('/').to_owned();
         seen.headers.remove_if(|name| name.starts_with(':'));

@@ -124,7 +124,7 @@ impl<'c> Stream<'c> {
             || matches!(cluster, Some(Cluster::Named(own)) if own == name)
     }
 
-    fn filters(&self) -> &'c [Filter] {
+    pub(super) fn filters(&self) -> &'c [Filter] {
         self.chain.manager.as_ref().map_or(&[], |it| &it.filters)
     }
 
@@ -254,7 +254,10 @@ impl<'c> Stream<'c> {
                     seen.unseen_writer = Some(&filter.name);
                 }
             }
-            FilterKind::Limiter(_) | FilterKind::Passive => {}
+            FilterKind::Limiter(_)
+            | FilterKind::FaultyLimiter
+            | FilterKind::Router { .. }
+            | FilterKind::Passive => {}
         }
     }
 
@@ -268,7 +271,7 @@ impl<'c> Stream<'c> {
         };
         if !self.is_refused {
             let manager = self.chain.manager.as_ref();
-            let keeps_originals = manager.is_some_and(|it| !it.suppresses_envoy_headers);
+            let keeps_originals = manager.is_some_and(|it| !it.suppresses_envoy_headers());
             edit_request(way.level_edits(Side::Request), &mut self.seen);
             rewrite(&way.route.rewrites, keeps_originals, &mut self.seen);
         }
@@ -309,48 +312,5 @@ impl<'c> Stream<'c> {
             *last = headers;
             merge_metadata(&mut seen.metadata, &response.metadata);
         }
-    }
-
-    /// What has a bearing on the calls, but does not show in them.
-    pub fn remarks(&self) -> Vec<String> {
-        let Some(way) = self.way.filter(|_| self.halt.is_none()) else {
-            return Vec::new();
-        };
-        let (mut remarks, mut unrun) = (Vec::new(), Vec::new());
-        if way.table.shown == Shown::Patches {
-            remarks.push(
-                "this is only what the EnvoyFilters add; Istio's own routes need a dump".into(),
-            );
-        }
-        for filter in self.filters().iter().filter(|it| way.runs(it)) {
-            match &filter.kind {
-                FilterKind::Opaque { .. } | FilterKind::Unseen { .. } => unrun.push(&filter.name),
-                FilterKind::Passive
-                    if filter.name.contains("cors") && self.request.method == "OPTIONS" =>
-                {
-                    remarks.push(format!(
-                        "`{}` answers a preflight by itself, before any later filter",
-                        filter.name
-                    ));
-                }
-                FilterKind::Limiter(limiter) => {
-                    remarks.extend(unrun.drain(..).map(|name| {
-                        format!(
-                            "`{name}` runs first, and may set any header or metadata; it is \
-                            not run here, so give what it sets with -H or --metadata"
-                        )
-                    }));
-                    for list in way.hidden_lists(filter, way.choose(filter, limiter)) {
-                        remarks.push(format!(
-                            "the `rate_limits` at {} do not apply to this route",
-                            list.place.short()
-                        ));
-                    }
-                }
-                _ => {}
-            }
-        }
-        remarks.dedup();
-        remarks
     }
 }

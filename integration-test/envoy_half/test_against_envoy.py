@@ -90,7 +90,7 @@ def test_a_drawn_configuration_sends_what_envoy_sends_and_check_denies_none_of_i
     ],
 )
 def test_an_upgrade_sends_what_envoy_sends(box, connection, upgrade, calls):
-    upgrades = [{"upgrade_type": "websocket"}, {"upgrade_type": "unlimited", "filters": [parts.ROUTER]}]
+    upgrades = [{"upgrade_type": "websocket"}, {"upgrade_type": "unlimited", "filters": [parts.router()]}]
     limiter = parts.limiter(rate_limits=[parts.item(parts.header("x-user", "user"))])
     judge = Judge(box, ENVOY, [parts.manager([limiter], table(route(cluster="a")), upgrade_configs=upgrades)])
     headers = [("x-user", "alice"), ("connection", connection), ("upgrade", upgrade)]

@@ -70,7 +70,7 @@ def unseen_routes():
 
 
 def upgrading(*filters):
-    upgrade = {"upgrade_type": "websocket", "filters": [*filters, parts.ROUTER]}
+    upgrade = {"upgrade_type": "websocket", "filters": [*filters, parts.router()]}
     routes = table(rate_limits=[BY_USER, *(item(USER, stage=1) for _ in filters)])
     return with_listener(parts.manager([limiter()], routes, upgrade_configs=[upgrade]))
 

@@ -68,15 +68,11 @@ def test_a_forwarded_host_that_the_router_adds_to_is_unknown_after_the_response(
 
 @pytest.mark.parametrize(("is_quiet", "afterwards"), [(False, "user=/a"), (True, None)])
 def test_an_upgrades_own_router_decides_whether_the_original_path_is_kept(explain, is_quiet, afterwards):
-    def router(suppresses):
-        return parts.ROUTER | {"typed_config": parts.ROUTER["typed_config"] | {"suppress_envoy_headers": suppresses}}
-
     items = [item(USER), item(header("x-envoy-original-path", "user"), apply_on_stream_done=True)]
-    upgrade = {"upgrade_type": "websocket", "filters": [limiter(), router(is_quiet)]}
-    manager = parts.manager(
-        [limiter()], table(route(prefix_rewrite="/b", rate_limits=items)), upgrade_configs=[upgrade]
-    )
-    manager["typed_config"]["http_filters"][-1] = router(not is_quiet)
+    upgrade = {"upgrade_type": "websocket", "filters": [limiter(), parts.router(suppress_envoy_headers=is_quiet)]}
+    routes = table(route(prefix_rewrite="/b", rate_limits=items))
+    of_listener = parts.router(suppress_envoy_headers=not is_quiet)
+    manager = parts.manager([limiter()], routes, last_filter=of_listener, upgrade_configs=[upgrade])
     upgrading = ("-H", "connection: upgrade", "-H", "upgrade: websocket")
 
     assert sent(explain(with_listener(manager), "--json", *ALICE, *upgrading, "shop/a")) == [["user=alice", afterwards]]

@@ -415,8 +415,7 @@ class Draw:
         )
 
     def _router(self) -> Json:
-        config = parts.ROUTER["typed_config"] | self._maybe(0.3, suppress_envoy_headers=True)
-        return parts.ROUTER | {"typed_config": config}
+        return parts.router(**self._maybe(0.3, suppress_envoy_headers=True))
 
     def network_filters(self) -> list[Json]:
         filters = [*self._other_filters(), *map(self._limiter, self._names)]
@@ -440,8 +439,7 @@ class Draw:
             filters.insert(0, parts.limiter("witness", "witness", rate_limits=items))
         of_upgrade = [*self._some(lambda: self._limiter(FILTER), 0, 1), self._router()]
         upgrades = self._maybe(0.6, upgrade_configs=[self._upgrade() | self._maybe(0.4, filters=of_upgrade)])
-        chain = [parts.manager(filters, self._table(), **self._arrival(), **upgrades)]
-        chain[0]["typed_config"]["http_filters"][-1] = self._router()
+        chain = [parts.manager(filters, self._table(), **self._arrival(), **upgrades, last_filter=self._router())]
         if self._random.random() < 0.15:
             values = (
                 "plain",

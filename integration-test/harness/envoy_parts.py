@@ -6,13 +6,16 @@ from harness.web import Json
 FILTER = "envoy.filters.http.ratelimit"
 EXTENSIONS = "envoy.extensions.filters"
 SERVICE = {"transport_api_version": "V3", "grpc_service": {"envoy_grpc": {"cluster_name": "limiter"}}}
-ROUTER = typed("envoy.filters.http.router", f"{EXTENSIONS}.http.router.v3.Router")
 JWT = typed("jwt", f"{EXTENSIONS}.http.jwt_authn.v3.JwtAuthentication")
 ADDRESS: Json = {"remote_address": {}}
 
 
 def message(kind: str, /, **fields: object) -> Json:
     return {"@type": f"type.googleapis.com/{kind}", **fields}
+
+
+def router(**fields: object) -> Json:
+    return typed("envoy.filters.http.router", f"{EXTENSIONS}.http.router.v3.Router", **fields)
 
 
 def limiter(domain: str = "api", name: str = FILTER, **fields: object) -> Json:
@@ -45,9 +48,9 @@ def filter_config(**fields: object) -> Json:
     return message("envoy.config.route.v3.FilterConfig", **fields)
 
 
-def manager(filters: list[Json], table: Json, **fields: object) -> Json:
+def manager(filters: list[Json], table: Json, last_filter: Json | None = None, **fields: object) -> Json:
     kind = f"{EXTENSIONS}.network.http_connection_manager.v3.HttpConnectionManager"
-    own = {"stat_prefix": "http", "http_filters": [*filters, ROUTER], "route_config": table}
+    own = {"stat_prefix": "http", "http_filters": [*filters, last_filter or router()], "route_config": table}
     return typed("envoy.filters.network.http_connection_manager", kind, **own, **fields)
 
 

@@ -122,6 +122,7 @@ pub(crate) fn scripted_key(name: &str) -> Key {
         name: name.to_owned().into(),
         is_plain: false,
         is_per_second: false,
+        is_trial: false,
     }
 }
 

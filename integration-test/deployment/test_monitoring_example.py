@@ -198,7 +198,8 @@ def test_each_alert_holds_for_a_server_with_its_fault_and_not_for_a_sound_one(bo
 
 
 def test_the_docs_list_every_alert_and_every_metric_of_headgates_own(box, redis):
-    server = Server(box, redis.env).start()
+    on_trial = rule(trial_limits=[{"unit": "day", "requests_per_unit": 1}])
+    server = Server(box, redis.env, rule_file(on_trial)).start()
     server.client.hit()
     own = set(re.findall(r"^# TYPE (headgate_\w+)", server.metrics.text(), re.MULTILINE))
 

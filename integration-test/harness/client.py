@@ -43,12 +43,15 @@ class Client:
         self.channel = box.enter_context(channel)
         self._stub = rls_pb2_grpc.RateLimitServiceStub(self.channel)
 
+    def reply(
+        self, body: Json, timeout: float = LONGEST_WAIT, headers: dict[str, str] | None = None
+    ) -> rls_pb2.RateLimitResponse:
+        return self._stub.ShouldRateLimit(message_of(body), timeout=timeout, metadata=tuple((headers or {}).items()))
+
     def ask(self, body: Json, timeout: float = LONGEST_WAIT, headers: dict[str, str] | None = None) -> Json:
         """The reply in proto3 JSON form, or {"error": message, "status": gRPC code}."""
         try:
-            reply = self._stub.ShouldRateLimit(
-                message_of(body), timeout=timeout, metadata=tuple((headers or {}).items())
-            )
+            reply = self.reply(body, timeout, headers)
         except grpc.RpcError as failure:
             return {"error": failure.details(), "status": failure.code().name}
         return json_format.MessageToDict(reply)

@@ -8,6 +8,7 @@ use crate::{
     limiter::{Limiter, Match, Planner, Purpose, Row, exceptions::Listed},
     model::{Descriptor, Micros, Request, text::on_one_line},
     rules::{NodeId, Rules, secret},
+    store::Charge,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -36,9 +37,18 @@ pub(crate) struct Explained {
     replaced_by: Vec<Rule>,
     counter: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    trial: Option<Trial>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     exception: Option<Listed>,
     /// Why there is no limit.
     reasons: Vec<String>,
+}
+
+/// The trial limits that count a descriptor.
+#[derive(Serialize, Deserialize)]
+struct Trial {
+    limits: Vec<String>,
+    counter: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -89,13 +99,16 @@ pub(crate) fn explain(planner: &Planner, stated: &Request) -> Explanation {
         now: planner.clock.now(),
         reached,
     };
+    let mut descriptors = Vec::new();
+    let mut trial_rows = plan.trial_rows.iter();
     let rows = request.descriptors.iter().zip(&plan.rows);
+    for ((descriptor, row), stated) in rows.zip(&stated.descriptors) {
+        let trial = trial_rows.next().and_then(Row::charge);
+        descriptors.push(explainer.descriptor(stated, descriptor, row, trial));
+    }
     Explanation {
         domain: request.domain.clone(),
-        descriptors: rows
-            .zip(&stated.descriptors)
-            .map(|((descriptor, row), stated)| explainer.descriptor(stated, descriptor, row))
-            .collect(),
+        descriptors,
     }
 }
 
@@ -122,8 +135,15 @@ impl Explained {
 }
 
 impl Explainer<'_> {
-    fn descriptor(&self, stated: &Descriptor, descriptor: &Descriptor, row: &Row) -> Explained {
+    fn descriptor(
+        &self,
+        stated: &Descriptor,
+        descriptor: &Descriptor,
+        row: &Row,
+        trial: Option<&Charge>,
+    ) -> Explained {
         let (found, charge) = (&row.found, row.charge());
+        let key_of = |charge: &Charge| String::from_utf8_lossy(charge.key()).into_owned();
         let limits = charge.iter().flat_map(|charge| &charge.policy.limits);
         Explained {
             descriptor: descriptor.to_string(),
@@ -138,7 +158,16 @@ impl Explainer<'_> {
             resized: found.rule.is_some() && descriptor.limit.is_some_and(|it| it.unit.is_some()),
             replaces: self.related(found, |own, other| self.replaces(own, other)),
             replaced_by: self.related(found, |own, other| self.replaces(other, own)),
-            counter: charge.map(|it| String::from_utf8_lossy(it.key()).into_owned()),
+            counter: charge.map(key_of),
+            trial: trial.map(|charge| Trial {
+                limits: charge
+                    .policy
+                    .limits
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect(),
+                counter: key_of(charge),
+            }),
             reasons: self.reasons(descriptor, found),
         }
     }
@@ -269,6 +298,13 @@ impl fmt::Display for Explained {
         }
         if let Some(key) = &self.counter {
             line("counter", key)?;
+        }
+        if let Some(Trial { limits, counter }) = &self.trial {
+            let limits = limits.join("; ");
+            line(
+                "trial",
+                &format_args!("{limits}; not enforced, and counted in {counter}"),
+            )?;
         }
         for reason in &self.reasons {
             line("no limit", reason)?;

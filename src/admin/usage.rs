@@ -1,13 +1,14 @@
 //! Reads and resets counters for an operator.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 
+use super::Refusals;
 use crate::{
     algorithm::{Algorithm, Answer, Limit, Op, Policy},
-    limiter::{Limiter, Purpose, Row, Tracked, exceptions::Listed},
+    limiter::{Limiter, Purpose, Row, exceptions::Listed},
     model::{Error, Request, SECOND},
     rules::Rules,
     store::{Charge, Outcome},
@@ -15,6 +16,8 @@ use crate::{
 
 /// Each miss is explained by a search of its level, which a long request must not multiply.
 const MOST_MISSES_EXPLAINED: usize = 20;
+/// A trial's counter may be on a node that is down, and the real ones must not wait for that.
+const TRIAL_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CounterAction {
@@ -32,12 +35,21 @@ pub(crate) struct Usage {
     pub counter: Option<String>,
     /// With the sizes of any exception. Empty for a client that is exempt.
     pub limits: Vec<LimitUsage>,
+    /// The rule's `trial_limits`, which refuse nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trial: Option<CounterUsage>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub exception: Option<Listed>,
     /// Why there is no counter.
     pub reasons: Vec<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CounterUsage {
+    pub counter: String,
+    pub limits: Vec<LimitUsage>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -61,9 +73,18 @@ pub(crate) struct LimitUsage {
 }
 
 impl Usage {
+    pub fn has_counter(&self) -> bool {
+        self.counter.is_some() || self.trial.is_some()
+    }
+
     /// The most hits that a reset cleared under any one limit.
     pub fn cleared(&self) -> Option<u64> {
-        self.limits.iter().filter_map(|limit| limit.cleared).max()
+        let on_trial = self.trial.iter().flat_map(|trial| &trial.limits);
+        let limits = self
+            .limits
+            .iter()
+            .chain(on_trial.filter(|_| self.counter.is_none()));
+        limits.filter_map(|limit| limit.cleared).max()
     }
 }
 
@@ -76,11 +97,76 @@ pub(crate) async fn usage(
 ) -> Result<Vec<Usage>, Error> {
     let (active, plan) = limiter.plan(request, Purpose::Usage)?;
     let (rules, stated, request) = (&active.rules, request, &*plan.request);
-    let peeks: Vec<_> = plan
-        .rows
-        .iter()
-        .filter_map(|row| peek_at(rules, row))
-        .collect();
+    let trial_deadline = deadline.min(Instant::now() + TRIAL_TIMEOUT);
+    let (counters, trials) = tokio::join!(
+        read(limiter, rules, &plan.rows, action, deadline),
+        read(limiter, rules, &plan.trial_rows, action, trial_deadline),
+    );
+    let counters = counters?;
+    let trial_failure = trials.as_ref().err().map(ToString::to_string);
+    let mut trials = trials.into_iter().flatten();
+
+    let rows = || request.descriptors.iter().zip(&plan.rows);
+    if action == CounterAction::Reset {
+        let counted =
+            rows().map(|(it, row)| rules.as_counted(&request.domain, it, &row.found.trail));
+        let counted: Vec<_> = counted.map(|client| client.into_owned()).collect();
+        let lists = [Refusals::Real, Refusals::Trial].map(|kind| kind.clients(limiter));
+        for clients in lists.into_iter().flatten() {
+            clients.forget(rules, &request.domain, &counted);
+        }
+    }
+
+    let (mut usages, mut misses) = (Vec::new(), 0);
+    for (place, ((descriptor, row), counter)) in rows().zip(counters).enumerate() {
+        let stated = &stated.descriptors[place];
+        let found = &row.found;
+        let mut usage = Usage {
+            descriptor: descriptor.to_string(),
+            rule: found.rule.map(|id| rules.label(id)),
+            source: found.rule.map(|id| rules.node(id).place.short()),
+            counter: None,
+            limits: Vec::new(),
+            trial: trials.next().flatten(),
+            exception: row
+                .exception
+                .as_ref()
+                .map(|it| it.listed(limiter.clock.now())),
+            reasons: Vec::new(),
+            warnings: rules.taken_as_text(&request.domain, &stated.entries, &found.trail),
+        };
+        let has_trial = plan.trial_rows.get(place).and_then(Row::charge).is_some();
+        if let Some(cause) = trial_failure.as_ref().filter(|_| has_trial) {
+            let warning = format!("its trial limits are left out: {cause}");
+            usage.warnings.push(warning);
+        }
+        if let Some(CounterUsage { counter, limits }) = counter {
+            (usage.counter, usage.limits) = (Some(counter), limits);
+        } else if found.unlimited {
+            usage.reasons = vec!["the rule is unlimited, and counts nothing".into()];
+        } else if misses < MOST_MISSES_EXPLAINED {
+            misses += 1;
+            usage.reasons = rules.why_no_limit(&request.domain, &descriptor.entries);
+        } else {
+            usage.reasons = vec!["it reaches no limit; ask for it alone to see why".into()];
+        }
+        if found.unlimited {
+            usage.limits.clear();
+        }
+        usages.push(usage);
+    }
+    Ok(usages)
+}
+
+/// The counter of each row that has one.
+async fn read(
+    limiter: &Limiter,
+    rules: &Rules,
+    rows: &[Row],
+    action: CounterAction,
+    deadline: Instant,
+) -> Result<Vec<Option<CounterUsage>>, Error> {
+    let peeks = Vec::from_iter(rows.iter().filter_map(|row| peek_at(rules, row)));
     // A proxy with several connections to a shard keeps no order, so each step awaits the last.
     let steps = async {
         let (mut before, mut resets) = (Vec::new(), Vec::new());
@@ -100,60 +186,15 @@ pub(crate) async fn usage(
         return Err(Error::Store(error.to_string()));
     }
 
-    let rows = || request.descriptors.iter().zip(&plan.rows);
-    if let (CounterAction::Reset, Some(clients)) = (action, &limiter.reporter.most_refused) {
-        let counted =
-            rows().map(|(it, row)| rules.as_counted(&request.domain, it, &row.found.trail));
-        let counted: Vec<_> = counted.map(|client| client.into_owned()).collect();
-        clients.forget(rules, &request.domain, &counted);
-    }
-
     let (mut before, mut after) = (before.iter(), after.iter().flatten());
-    let (mut usages, mut misses) = (Vec::new(), 0);
-    for ((descriptor, row), stated) in rows().zip(&stated.descriptors) {
-        let found = &row.found;
-        let mut usage = Usage {
-            descriptor: descriptor.to_string(),
-            rule: found.rule.map(|id| rules.label(id)),
-            source: found.rule.map(|id| rules.node(id).place.short()),
-            counter: None,
-            limits: Vec::new(),
-            exception: row
-                .exception
-                .as_ref()
-                .map(|it| it.listed(limiter.clock.now())),
-            reasons: Vec::new(),
-            warnings: rules.taken_as_text(&request.domain, &stated.entries, &found.trail),
-        };
-        if let Some(charge) = row.charge()
-            && let Some(answer) = after.next()
-        {
-            usage.counter = Some(String::from_utf8_lossy(charge.key()).into_owned());
-            usage.limits = limits_of(&charge.policy, answer, before.next());
-        } else if found.unlimited {
-            usage.reasons = vec!["the rule is unlimited, and counts nothing".into()];
-        } else if misses < MOST_MISSES_EXPLAINED {
-            misses += 1;
-            usage.reasons = rules.why_no_limit(&request.domain, &descriptor.entries);
-        } else {
-            usage.reasons = vec!["it reaches no limit; ask for it alone to see why".into()];
-        }
-        if found.unlimited {
-            usage.limits.clear();
-        }
-        usages.push(usage);
-    }
-    Ok(usages)
-}
-
-/// The clients that were refused most in the last few minutes, the most refused first.
-pub(crate) fn refused_clients(limiter: &Limiter) -> Vec<Tracked> {
-    match (&limiter.reporter.most_refused, limiter.active.load_full()) {
-        (Some(clients), Some(active)) => {
-            clients.list(&active.rules, limiter.clock.steady(), |_| true)
-        }
-        _ => Vec::new(),
-    }
+    let counter_of = |row: &Row| {
+        let charge = row.charge()?;
+        Some(CounterUsage {
+            counter: String::from_utf8_lossy(charge.key()).into_owned(),
+            limits: limits_of(&charge.policy, after.next()?, before.next()),
+        })
+    };
+    Ok(rows.iter().map(counter_of).collect())
 }
 
 /// Any operation on `gcra` sets its rate, unless it has a limit of 0. The rate of a client that is
@@ -171,7 +212,7 @@ fn peek_at(rules: &Rules, row: &Row) -> Option<Charge> {
     };
     let limits = charge.policy.limits.iter().map(without_rate);
     let policy = Arc::new(charge.policy.with_limits(limits));
-    Some(charge.with(policy, Op::PEEK).into_trial())
+    Some(charge.with(policy, Op::PEEK).into_dry_run())
 }
 
 fn limits_of(policy: &Policy, answer: &Answer, before: Option<&Outcome>) -> Vec<LimitUsage> {

@@ -14,7 +14,7 @@ pub(crate) struct Answer {
     /// The leases that were found to have expired.
     pub expired: u32,
     /// It was only judged, and nothing has changed.
-    pub is_trial: bool,
+    pub is_dry_run: bool,
     /// Only for [`Op::Snapshot`], and not from a bare integer.
     pub snapshot: Option<Box<Meters>>,
 }
@@ -58,7 +58,7 @@ impl Answer {
             ..Reading::default()
         };
         Self {
-            is_trial: commit == Commit::Trial,
+            is_dry_run: commit == Commit::DryRun,
             ..Self::of_one(reading)
         }
     }

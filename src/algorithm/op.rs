@@ -64,7 +64,7 @@ impl Op {
     /// What it adds to a bare integer, which counts every hit.
     pub fn addend(self, commit: Commit) -> u64 {
         match self {
-            Self::Hit(hits) | Self::Late { hits, .. } if commit != Commit::Trial => hits,
+            Self::Hit(hits) | Self::Late { hits, .. } if commit != Commit::DryRun => hits,
             _ => 0,
         }
     }
@@ -72,7 +72,7 @@ impl Op {
     /// What it takes from a bare integer.
     pub fn subtrahend(self, commit: Commit) -> u64 {
         match self {
-            Self::Refund(hits) | Self::GiveBack { hits, .. } if commit != Commit::Trial => hits,
+            Self::Refund(hits) | Self::GiveBack { hits, .. } if commit != Commit::DryRun => hits,
             _ => 0,
         }
     }
@@ -84,8 +84,8 @@ pub(crate) enum Commit {
     /// It is judged and counted by itself.
     Alone,
     /// It is judged, and changes nothing.
-    Trial,
-    /// Its trial was refused. It counts only under `charge: always`, and may start a block.
+    DryRun,
+    /// Its dry run was refused. It counts only under `charge: always`, and may start a block.
     Refused,
     /// It had room, but its request is refused. It does not count under `charge: served`.
     Unserved,

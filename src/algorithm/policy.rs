@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::{Charging, Leasing, Limit};
+use super::{Algorithm, Charging, Leasing, Limit};
 use crate::model::Unit;
 
 /// The limits of one rule, which share a counter and are decided together.
@@ -70,6 +70,12 @@ impl Policy {
     /// Whether it belongs on the Redis for limits by the second.
     pub fn is_per_second(&self) -> bool {
         self.leasing.is_none() && self.limits.iter().all(|limit| limit.unit == Unit::Second)
+    }
+
+    /// Whether it can grant some of the hits that are asked for.
+    pub fn grants_in_part(&self) -> bool {
+        let is_gcra = |limit: &Limit| matches!(limit.algorithm, Algorithm::Gcra { .. });
+        matches!(&self.limits[..], [only] if is_gcra(only)) && self.leasing.is_none()
     }
 
     pub fn has_charging(&self, charging: Charging) -> bool {

@@ -49,7 +49,7 @@ impl<'a> Step<'a> {
         let mut answer: Answer = policy.limits.iter().map(|limit| self.read(limit)).collect();
         answer.at = now;
         answer.expired = expired;
-        answer.is_trial = self.commit == Commit::Trial;
+        answer.is_dry_run = self.commit == Commit::DryRun;
 
         let fits = !answer.is_over();
         for (limit, reading) in policy.limits.iter().zip(&mut answer.readings) {
@@ -71,7 +71,7 @@ impl<'a> Step<'a> {
                 places.reset = leases.until_last_expiry(now);
             }
         }
-        debug_assert!(!answer.is_trial || answer.added() == 0);
+        debug_assert!(!answer.is_dry_run || answer.added() == 0);
         (answer, self.life)
     }
 
@@ -137,7 +137,7 @@ impl<'a> Step<'a> {
     /// What the operation adds to a limit. `fits` says whether every limit of the rule has room.
     fn addend(&self, limit: &Limit, used: u64, fits: bool) -> u64 {
         let counts = match (self.commit, limit.charging) {
-            (Commit::Trial, _) => false,
+            (Commit::DryRun, _) => false,
             // On a rule with leases, a hit is the cost of work that has been done.
             _ if self.policy.leasing.is_some() => true,
             (_, Charging::Always) => !self.is_barred,

@@ -474,7 +474,7 @@ fn a_counter_of_version_2_opens_whole_and_is_written_as_it_was() {
         time: 300 * SECOND,
     };
     let policy = Policy::leased([Limit::in_flight(2), budget], leasing);
-    let answer = opened.apply(&policy, Op::PEEK, Commit::Trial, START + SECOND);
+    let answer = opened.apply(&policy, Op::PEEK, Commit::DryRun, START + SECOND);
     let seen = answer
         .readings
         .iter()

@@ -1,6 +1,10 @@
 //! The rules in force, with what is kept for each.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use arc_swap::ArcSwapOption;
+use foldhash::HashMap;
+use metrics::Counter;
 
 use super::{exceptions::Index, rule_stats::RuleTotals};
 use crate::rules::{NodeId, Rules};
@@ -10,12 +14,30 @@ pub(crate) struct Active {
     pub generation: u64,
     pub rules: Rules,
     pub(super) totals: Box<[RuleTotals]>,
+    pub(super) trials: HashMap<NodeId, TrialTotals>,
     /// `None` while there is no exception.
     pub exceptions: ArcSwapOption<Index>,
+}
+
+/// What is kept for each rule that has a trial.
+pub(super) struct TrialTotals {
+    /// Since the rules loaded.
+    pub refusals: AtomicU64,
+    pub metric: Counter,
 }
 
 impl Active {
     pub fn totals(&self, id: NodeId) -> &RuleTotals {
         &self.totals[id.0]
+    }
+
+    /// For a rule with a trial, the requests that were served and that it would have refused.
+    pub fn trial_refusals(&self, id: NodeId) -> Option<u64> {
+        Some(self.trials.get(&id)?.refusals.load(Relaxed))
+    }
+
+    pub fn all_trial_refusals(&self) -> u64 {
+        let totals = self.trials.values();
+        totals.map(|it| it.refusals.load(Relaxed)).sum()
     }
 }

@@ -10,8 +10,15 @@ use arc_swap::ArcSwapOption;
 #[cfg(feature = "redis")]
 use super::sync::{self, LocalFirst};
 use super::{
-    FailureMode, Limiter, cache::RefusalCache, count::Stores, failure::Fallback, finish::Finisher,
-    options::Options, report::Reporter, runtime::Runtime,
+    FailureMode, Limiter,
+    cache::RefusalCache,
+    count::Stores,
+    failure::Fallback,
+    finish::{self, Finisher},
+    options::Options,
+    report::Reporter,
+    runtime::Runtime,
+    trial::{self, Trials},
 };
 #[cfg(feature = "redis")]
 use crate::store::redis::{
@@ -108,6 +115,7 @@ impl Builder {
     }
 
     /// Counts in a store of your own. `sync_interval` has no effect: every hit goes to the store.
+    /// `trial_limits` are skipped.
     pub fn store(mut self, store: impl Store) -> Self {
         self.backend = Some(Arc::new(Custom(store)));
         #[cfg(feature = "redis")]
@@ -274,24 +282,39 @@ impl Builder {
     }
 
     fn assemble(self) -> Limiter {
+        // A store of the user's own is asked only while a caller waits.
+        let can_count_trials = self.backend.is_none() || self.runtime.is_some();
         let backend = self.backend.unwrap_or_else(|| (self.new_memory)());
         let cache = (self.cache_bytes > 0).then(|| Arc::new(RefusalCache::new(self.cache_bytes)));
         if let Some(cache) = cache.clone() {
             self.stats.add_source(move |visit| cache.visit(visit));
         }
-        let stores = Stores {
-            #[cfg(feature = "redis")]
-            local_first: self
-                .sync_max_keys
-                .map(|most| LocalFirst::start(backend.clone(), most, self.clock.clone())),
-            backend,
-            cache,
-            runtime: self.runtime,
-            retrying: Arc::default(),
+        let new_finisher = |cache, runtime, failure_mode, most_bytes| {
+            let stores = Stores {
+                #[cfg(feature = "redis")]
+                local_first: self
+                    .sync_max_keys
+                    .map(|most| LocalFirst::start(backend.clone(), most, self.clock.clone())),
+                backend: backend.clone(),
+                cache,
+                runtime,
+                retrying: Arc::default(),
+            };
+            let fallback = Fallback::new(failure_mode, &self.new_memory);
+            Finisher::new(stores, fallback, self.clock.clone(), most_bytes)
         };
-        let fallback = Fallback::new(self.failure_mode, &self.new_memory);
+        let trials = can_count_trials.then(|| {
+            let runtime = self.runtime.as_ref().map(Runtime::apart);
+            let finisher = new_finisher(None, runtime, FailureMode::Error, trial::MOST_BYTES);
+            Trials::new(
+                finisher,
+                self.reporter.for_trials(),
+                self.options.shadow_mode,
+            )
+        });
         let limiter = Limiter {
-            finisher: Finisher::new(stores, fallback, self.clock.clone()),
+            finisher: new_finisher(cache, self.runtime, self.failure_mode, finish::MOST_BYTES),
+            trials,
             options: self.options,
             stats: self.stats,
             reporter: self.reporter,

@@ -74,7 +74,7 @@ impl Refusal {
             ..*reading
         };
         match &self.readings[..] {
-            [only] if charge.key.is_plain => charge.counted(only.used, Commit::Trial),
+            [only] if charge.key.is_plain => charge.counted(only.used, Commit::DryRun),
             readings => readings.iter().map(aged).collect(),
         }
     }
@@ -183,12 +183,18 @@ impl RefusalCache {
         Lookup::Stale
     }
 
-    /// If the trial has failed, the hit goes to the store like any other.
-    pub(super) fn end_recheck(&self, row: &mut Row, consulted: Option<Consulted>, trial: Outcome) {
-        let (Some(charge), Some(consulted), Ok(trial)) = (row.charge(), consulted, trial) else {
+    /// If the dry run has failed, the hit goes to the store like any other.
+    pub(super) fn end_recheck(
+        &self,
+        row: &mut Row,
+        consulted: Option<Consulted>,
+        dry_run: Outcome,
+    ) {
+        let (Some(charge), Some(consulted), Ok(dry_run)) = (row.charge(), consulted, dry_run)
+        else {
             return;
         };
-        let refusal = refusal_of(charge, &trial, consulted);
+        let refusal = refusal_of(charge, &dry_run, consulted);
         match refusal.filter(|refusal| refusal.answers(charge, refusal.hits)) {
             Some(refusal) => {
                 row.set_decided(refusal.answer_for(charge, refusal.answered), Source::Cache);

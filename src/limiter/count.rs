@@ -93,6 +93,8 @@ pub(super) struct Call {
     pub began: Micros,
     /// What has to be taken back from the store, now that the request is refused.
     pub give_backs: Vec<Charge>,
+    /// Those that bear on the request, beside its rows'.
+    votes: Votes,
     /// A take that lacks only a place in flight may still try again.
     may_retry: bool,
     deadline: Option<Instant>,
@@ -108,6 +110,7 @@ impl Call {
     pub fn start(
         stores: &Stores,
         rows: Vec<Row>,
+        votes: Votes,
         began: Micros,
         deadline: Option<Instant>,
     ) -> Self {
@@ -115,6 +118,7 @@ impl Call {
         let mut call = Self {
             may_retry: stores.runtime.is_some() && row::parts(&rows).any(is_take),
             rows,
+            votes,
             began,
             give_backs: Vec::new(),
             deadline,
@@ -127,9 +131,9 @@ impl Call {
         if let Some(cache) = &stores.cache {
             let stale;
             (call.consultations, stale) = cache.consult(&mut call.rows, began);
-            let trials = stale.iter().filter_map(|place| call.rows[*place].charge());
-            let trials = trials.map(|charge| charge.with_op(charge.op).into_trial());
-            call.send(stores, &stale, trials.collect());
+            let dry_runs = stale.iter().filter_map(|place| call.rows[*place].charge());
+            let dry_runs = dry_runs.map(|charge| charge.with_op(charge.op).into_dry_run());
+            call.send(stores, &stale, dry_runs.collect());
         }
         if call.awaited.is_none() {
             call.advance(stores);
@@ -152,6 +156,11 @@ impl Call {
 
     pub fn is_done(&self) -> bool {
         self.stage == Stage::Done
+    }
+
+    fn is_refused(&self) -> bool {
+        let parts = row::parts(&self.rows);
+        self.votes.with_parts(parts, Part::is_over).refuse()
     }
 
     pub fn poll(&mut self, stores: &Stores, cx: &mut Context<'_>) -> Poll<()> {
@@ -177,8 +186,10 @@ impl Call {
             debug_assert!(false, "the store answered a charge that nobody awaits");
             return;
         };
-        count_expired(&outcome);
         let row = &mut self.rows[place];
+        if let Some(charge) = row.charge() {
+            count_expired(charge, &outcome);
+        }
         match (&stores.cache, &mut row.part, outcome) {
             (Some(cache), _, outcome) if self.stage == Stage::Recheck => {
                 cache.end_recheck(row, self.consultations[place], outcome);
@@ -230,7 +241,7 @@ impl Call {
             self.peek_like_the_reference();
         }
         let mut terms = Terms {
-            votes: Votes::default(),
+            votes: self.votes,
             may_retry: self.may_retry,
         };
         let (mut places, mut charges) = (Places::new(), Vec::with_capacity(self.rows.len()));
@@ -258,7 +269,7 @@ impl Call {
             terms.votes = terms.votes.with(part.charge.role, part.is_over());
         }
 
-        let is_tried = |charge: &Charge| charge.commit == Commit::Trial;
+        let is_tried = |charge: &Charge| charge.commit == Commit::DryRun;
         if let [only] = &mut charges[..]
             && is_tried(only)
             && can_stand_alone(only, terms.votes, &*stores.backend)
@@ -336,7 +347,7 @@ impl Call {
         let (Some(runtime), true) = (&stores.runtime, parts.clone().all(is_untouched)) else {
             return false;
         };
-        if !Votes::default().lack_only_places(parts.clone()) || !self.has_time_to_retry() {
+        if !self.votes.lack_only_places(parts.clone()) || !self.has_time_to_retry() {
             return false;
         }
         let lacking = parts.filter(|part| part.lacks_only_a_place());
@@ -369,7 +380,7 @@ impl Call {
     }
 
     fn take_second_step(&mut self, stores: &Stores, synced: bool) {
-        let is_refused = row::refuse(&self.rows);
+        let is_refused = self.is_refused();
         let (mut places, mut charges) = (Places::new(), Vec::new());
         for (place, row) in self.rows.iter_mut().enumerate() {
             let is_due = |part: &&mut Part| {
@@ -395,11 +406,11 @@ impl Call {
     /// For a call that cannot wait for the store any longer. Its synced rules need none, so they
     /// are charged as far as the answers so far allow.
     pub fn decide_synced_rules(&mut self, stores: &Stores) {
-        let is_refused = row::refuse(&self.rows);
+        let is_refused = self.is_refused();
         for part in row::parts_mut(&mut self.rows) {
-            // The second trial shows that this process holds its key.
+            // The second dry run shows that this process holds its key.
             let is_due = part.is_waiting()
-                && part.has_had_trial()
+                && part.has_had_dry_run()
                 && stores.decide_locally(&part.charge).is_some();
             if is_due && let Some(charge) = part.second_step(is_refused) {
                 part.record(
@@ -417,7 +428,7 @@ impl Call {
         }
         if row::parts(&self.rows).any(|part| part.charge.hold != Hold::Nothing) {
             let mut parts: SmallVec<[_; 4]> = row::parts_mut(&mut self.rows).collect();
-            self.give_backs = store::give_back(&mut parts, Votes::default());
+            self.give_backs = store::give_back(&mut parts, self.votes);
         }
     }
 }
@@ -429,11 +440,12 @@ fn can_stand_alone(charge: &Charge, others: Votes, store: &dyn Backend) -> bool 
     !counts_refusals && !others.with(charge.role, false).refuse()
 }
 
-pub(super) fn count_expired(outcome: &Outcome) {
+pub(super) fn count_expired(charge: &Charge, outcome: &Outcome) {
     if let Ok(Answer {
         expired: expired @ 1..,
         ..
     }) = outcome
+        && !charge.key.is_trial
     {
         metrics::counter!("headgate_leases_expired_total").increment((*expired).into());
     }

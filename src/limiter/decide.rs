@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::{
     Decision, FailureMode,
     active::Active,
-    debug_log,
+    advertised, debug_log,
     exceptions::{Index, Table},
     finish::{Finisher, Told},
     options::Options,
@@ -16,10 +16,11 @@ use super::{
     report::Reporter,
     row::{self, Row},
     runtime::Instant,
+    trial::Trials,
     verdict::Verdict,
 };
 use crate::{
-    algorithm::{Algorithm, Op},
+    algorithm::Op,
     model::{Clock, Error, Request},
     rules::Rules,
     store::Charge,
@@ -35,6 +36,8 @@ pub struct Limiter {
     pub(crate) clock: Clock,
     pub(crate) active: ArcSwapOption<Active>,
     pub(super) finisher: Arc<Finisher>,
+    /// `None` if the store cannot count any.
+    pub(crate) trials: Option<Arc<Trials>>,
     /// How long a library user's decision waits for Redis.
     pub(super) timeout: Option<Duration>,
     /// Held while the rules or the exceptions are swapped. Calls read `active` instead.
@@ -46,6 +49,11 @@ impl Limiter {
     pub fn set_rules(&self, rules: Rules) {
         self.reporter.unmatched.add_domains(&rules);
         let totals = rules.nodes().map(|_| Default::default()).collect();
+        if rules.has_trials && self.trials.is_none() {
+            tracing::warn!("`trial_limits` are skipped, as only a built-in store can count them");
+        }
+        let trials = self.trials.as_ref();
+        let trials = trials.map(|it| it.reporter.totals_for(&rules));
         let table = self.exceptions.lock();
         let old = self.active.load_full();
         let old_index = old.as_ref().and_then(|it| it.exceptions.load_full());
@@ -54,6 +62,7 @@ impl Limiter {
             generation: old.map_or(0, |it| it.generation) + 1,
             rules,
             totals,
+            trials: trials.unwrap_or_default(),
             exceptions: ArcSwapOption::new(index),
         })));
     }
@@ -73,6 +82,9 @@ impl Limiter {
     /// decisions that were dropped before their end. Call it before the program exits.
     pub async fn flush(&self) {
         self.finisher.flush().await;
+        if let Some(trials) = &self.trials {
+            trials.finisher.flush().await;
+        }
     }
 
     pub(crate) fn plan<'r>(
@@ -103,7 +115,7 @@ impl Limiter {
     /// until the store has answered, which may be after the decision.
     pub(crate) async fn carry_out(
         &self,
-        active: &Active,
+        active: &Arc<Active>,
         plan: Plan<'_>,
         deadline: Option<Instant>,
         held: impl Send + 'static,
@@ -115,6 +127,17 @@ impl Limiter {
         let (request, is_banned) = (&*plan.request, self.is_banned(&plan));
         let mut open = finisher.open(plan.rows, deadline, held);
         finisher.send(plan.unawaited);
+        let trial = match &self.trials {
+            _ if plan.trial_rows.is_empty() => None,
+            Some(trials) => trials.open(
+                active,
+                request,
+                &open.call.rows,
+                plan.trial_rows,
+                plan.is_heeded,
+            ),
+            None => None,
+        };
         open.count_until(deadline).await;
 
         let rows = &mut open.call.rows;
@@ -122,7 +145,7 @@ impl Limiter {
             .fallback
             .decide(rows, finisher.stores.cache.as_deref());
         let denies = self.failure_mode() == FailureMode::Deny;
-        let decision = self.judge(active, request, rows, denies);
+        let mut decision = self.judge(active, request, rows, denies);
         if let Some(cause) = failure {
             self.stats.redis_error.add(1);
             let needs_count =
@@ -136,11 +159,14 @@ impl Limiter {
         debug_log::write(&active.rules, request, rows, Some(&decision));
         if decision.over_limit {
             open.told = Told::Refused;
-            return Ok(decision);
+        } else {
+            open.told = Told::Served;
+            decision.takes = open.takes();
         }
-        open.told = Told::Served;
-        let takes = open.takes();
-        Ok(Decision { takes, ..decision })
+        if let Some(mut trial) = trial {
+            trial.tell(open.told, &open.call.rows, &mut decision.takes);
+        }
+        Ok(decision)
     }
 
     /// Whether the plan refuses its request by itself, whatever the store may say.
@@ -152,7 +178,9 @@ impl Limiter {
         let verdict = Verdict::new(&self.options, &active.rules, request, rows, denies);
         self.reporter
             .record(&verdict, active, &self.stats, &self.clock);
-        verdict.decision()
+        let mut decision = verdict.decision();
+        decision.advertised = advertised::of(&verdict, decision.over_limit);
+        decision
     }
 
     pub(crate) fn failure_mode(&self) -> FailureMode {
@@ -166,40 +194,39 @@ impl Limiter {
     /// For a call that there is no room for. Its releases and true costs still go to the store, and
     /// a ban still refuses it.
     pub(crate) fn shed(&self, active: &Active, mut plan: Plan) -> Option<Decision> {
-        let undecided = row::parts(&plan.rows).filter(|part| part.outcome.is_none());
-        for charge in undecided.map(|part| &part.charge) {
-            match charge.op {
-                Op::Release(_) => plan.unawaited.insert(0, charge.clone()),
-                Op::Hit(1..) if charge.policy.leasing.is_some() => {
-                    plan.unawaited.push(charge.clone())
-                }
-                _ => {}
-            }
+        let mut charges = row::releases_and_true_costs(&plan.rows);
+        charges.append(&mut plan.unawaited);
+        charges.sort_by_key(|it| !matches!(it.op, Op::Release(_)));
+        self.finisher.send(charges);
+        if let Some(trials) = &self.trials {
+            let charges = row::releases_and_true_costs(&plan.trial_rows);
+            trials.finisher.send(charges);
         }
-        self.finisher.send(std::mem::take(&mut plan.unawaited));
         self.is_banned(&plan)
             .then(|| self.judge(active, &plan.request, &plan.rows, false))
     }
 
     /// An operator's peeks and resets, which go to the store whatever this process remembers.
+    /// They are all for trials, or none is.
     pub(crate) async fn send_directly(&self, charges: Vec<Charge>) -> Vec<crate::store::Outcome> {
+        let is_for_trials = charges.iter().any(|it| it.key.is_trial);
+        let trials = self.trials.as_ref().filter(|_| is_for_trials);
         let Finisher {
             stores, fallback, ..
-        } = &*self.finisher;
-        let is_reset = |charge: &&Charge| charge.op == Op::Reset;
-        let resets: Vec<_> = charges.iter().filter(is_reset).cloned().collect();
-        let count = charges.len();
+        } = &**trials.map_or(&self.finisher, |it| &it.finisher);
         let outcomes = match &stores.local_first {
-            Some(local_first) => local_first.send_directly(charges).await,
-            None => crate::store::gather(stores.backend.clone().send(charges), count).await,
+            Some(local_first) => local_first.send_directly(charges.clone()).await,
+            None => {
+                let sent = stores.backend.clone().send(charges.clone());
+                crate::store::gather(sent, charges.len()).await
+            }
         };
-        outcomes.iter().for_each(super::count::count_expired);
-        for reset in &resets {
-            stores
-                .cache
-                .iter()
-                .for_each(|cache| cache.forget(&reset.key));
-            fallback.apply_locally(reset);
+        for (charge, outcome) in charges.iter().zip(&outcomes) {
+            super::count::count_expired(charge, outcome);
+            if charge.op == Op::Reset {
+                stores.cache.iter().for_each(|it| it.forget(&charge.key));
+                fallback.apply_locally(charge);
+            }
         }
         outcomes
     }
@@ -225,10 +252,7 @@ impl Limiter {
 }
 
 fn check_partial_grant(charge: &Charge) -> Result<(), Error> {
-    let policy = &charge.policy;
-    let is_one_gcra =
-        matches!(&policy.limits[..], [only] if matches!(only.algorithm, Algorithm::Gcra { .. }));
-    if matches!(charge.op, Op::UpTo(_)) && !(is_one_gcra && policy.leasing.is_none()) {
+    if matches!(charge.op, Op::UpTo(_)) && !charge.policy.grants_in_part() {
         let message = "`up_to` needs a rule with one limit, `algorithm: gcra`, and no `lease_key`";
         return Err(Error::BadRequest(message.into()));
     }

@@ -42,6 +42,8 @@ pub struct Decision {
     pub(crate) statuses: Vec<Status>,
     /// The status that the rate-limit headers report.
     pub(crate) headline: Option<usize>,
+    /// Only where the settings ask for it.
+    pub(crate) advertised: Option<Box<[Advertised]>>,
     pub(crate) metadata: Option<Map<String, Value>>,
     pub(crate) takes: Takes,
 }
@@ -74,6 +76,8 @@ impl Decision {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Status {
     pub(crate) over_limit: bool,
+    /// As `over_limit`, but for a shadow rule too.
+    pub(crate) lacks_room: bool,
     pub(crate) quota: bool,
     pub(crate) limit: Option<Limit>,
     pub(crate) remaining: u64,
@@ -135,6 +139,27 @@ impl Status {
             ..Self::default()
         }
     }
+}
+
+/// A limit as its client is told of it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Advertised {
+    /// Printable ASCII, and unique in its list.
+    pub name: String,
+    pub size: u64,
+    /// In seconds. `None` for a limit in flight.
+    pub window: Option<u64>,
+    /// `None` if the store has failed it.
+    pub count: Option<Left>,
+    /// It is a cause of the request's refusal.
+    pub is_violated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Left {
+    pub remaining: u64,
+    /// The wait of a refusal, or else the time until the allowance is whole.
+    pub seconds: u64,
 }
 
 /// The time until a request would pass. Every ordinary rule must have room, and one quota.

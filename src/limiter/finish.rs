@@ -28,19 +28,17 @@ use super::{
 use crate::{
     algorithm::Op,
     model::Clock,
-    store::{Charge, Hold, Outcome, Part, Settling, gather},
+    store::{Charge, Hold, Outcome, Part, Settling, Votes, gather},
     telemetry::throttled,
 };
 
 /// How long after its start a call may wait for the store with no caller. A node that is silent
 /// for this long is down anyway.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// A late charge is sent again this often, for half a minute.
 const RESEND_PAUSE: Duration = Duration::from_millis(250);
 const MOST_RESENDS: u32 = 120;
-const MOST_BYTES: usize = 64 << 20;
-/// The rest is kept for first attempts, so that one node's outage does not fail the others' keys.
-const MOST_BYTES_TO_RESEND: usize = 48 << 20;
+pub(super) const MOST_BYTES: usize = 64 << 20;
 /// What a late charge takes beside its key, with the task that sends it.
 const BYTES_PER_CHARGE: usize = 1 << 10;
 
@@ -56,9 +54,10 @@ pub(super) enum Told {
 pub(super) struct Finisher {
     pub stores: Stores,
     pub fallback: Fallback,
-    clock: Clock,
+    pub clock: Clock,
     /// The memory that late charges take.
     bytes: Arc<AtomicUsize>,
+    most_bytes: usize,
     /// Work that has no runtime to finish on, and waits for the next call.
     left_over: Mutex<VecDeque<Settling<'static>>>,
 }
@@ -97,7 +96,9 @@ impl<H: Send + 'static> AwaitedCall<'_, H> {
         };
         let takes = self.call.rows.iter().filter(has_taken);
         let undos: Vec<_> = takes.filter_map(|row| row.charge()?.undo()).collect();
-        Takes((!undos.is_empty()).then(|| Box::new((self.finisher.clone(), undos))))
+        let mut takes = Takes::default();
+        takes.add(self.finisher, undos);
+        takes
     }
 }
 
@@ -133,12 +134,13 @@ impl<H: Send + 'static> Drop for AwaitedCall<'_, H> {
 }
 
 impl Finisher {
-    pub fn new(stores: Stores, fallback: Fallback, clock: Clock) -> Arc<Self> {
+    pub fn new(stores: Stores, fallback: Fallback, clock: Clock, most_bytes: usize) -> Arc<Self> {
         Arc::new(Self {
             stores,
             fallback,
             clock,
             bytes: Arc::default(),
+            most_bytes,
             left_over: Mutex::default(),
         })
     }
@@ -149,9 +151,10 @@ impl Finisher {
         deadline: Option<Instant>,
         held: H,
     ) -> AwaitedCall<'_, H> {
+        let began = self.clock.steady();
         AwaitedCall {
             finisher: self,
-            call: Call::start(&self.stores, rows, self.clock.steady(), deadline),
+            call: Call::start(&self.stores, rows, Votes::default(), began, deadline),
             told: Told::Nothing,
             held: Some(held),
         }
@@ -159,10 +162,16 @@ impl Finisher {
 
     /// If the failure mode has refused the request, its hits are given back up to `most`.
     fn end(&self, call: &mut Call, told: Told, most: Hold) {
-        let mut charges = std::mem::take(&mut call.give_backs);
         let has_failed = |row: &Row| row.stand_in.is_some() || row.has_failed();
         let is_denied =
             told == Told::Refused && (most == Hold::Served || call.rows.iter().any(has_failed));
+        self.take_back(call, told, if is_denied { most } else { Hold::Nothing });
+    }
+
+    /// Sees a call's releases through, undoes takes that nobody holds, and gives back hits up to
+    /// `most`.
+    pub fn take_back(&self, call: &mut Call, told: Told, most: Hold) {
+        let mut charges = std::mem::take(&mut call.give_backs);
         for row in &mut call.rows {
             let Some(part) = &mut row.part else { continue };
             match part.charge.op {
@@ -178,8 +187,8 @@ impl Finisher {
                     }
                     charges.extend(part.charge.undo().filter(|_| part.may_have_taken()));
                 }
-                _ if is_denied => charges.extend(part.cancel(part.charge.hold.min(most))),
-                _ => {}
+                _ if most == Hold::Nothing => {}
+                _ => charges.extend(part.cancel(part.charge.hold.min(most))),
             }
         }
         self.send(charges);
@@ -198,17 +207,21 @@ impl Finisher {
             }
         }
         let reserved = Reserved::new(&self.bytes, &charges);
-        if !reserved.fits(MOST_BYTES) {
+        if !reserved.fits(self.most_bytes) {
             return count_dropped(&charges);
         }
+        // The rest is kept for first attempts, so that one node's outage does not fail the others' keys.
+        let most_to_resend = self.most_bytes / 4 * 3;
         let (backend, runtime) = (self.stores.backend.clone(), self.stores.runtime.clone());
         let mut work: Settling<'static> = Box::pin(async move {
             for resends in 0.. {
                 let outcomes = gather(backend.clone().send(charges.clone()), charges.len()).await;
-                outcomes.iter().for_each(count_expired);
+                for (charge, outcome) in charges.iter().zip(&outcomes) {
+                    count_expired(charge, outcome);
+                }
                 let mut outcomes = outcomes.iter();
                 charges.retain(|charge| outcomes.next().is_some_and(|it| needs_resend(charge, it)));
-                let has_room = resends > 0 || reserved.fits(MOST_BYTES_TO_RESEND);
+                let has_room = resends > 0 || reserved.fits(most_to_resend);
                 match &runtime {
                     Some(runtime) if !charges.is_empty() && has_room && resends < MOST_RESENDS => {
                         runtime.sleep(RESEND_PAUSE).await;
@@ -280,7 +293,7 @@ fn needs_resend(charge: &Charge, outcome: &Outcome) -> bool {
 }
 
 fn count_dropped(charges: &[Charge]) {
-    if !charges.is_empty() {
+    if charges.first().is_some_and(|it| !it.key.is_trial) {
         metrics::counter!("headgate_late_charges_dropped_total").increment(charges.len() as u64);
         throttled!(
             warn,
@@ -289,16 +302,19 @@ fn count_dropped(charges: &[Charge]) {
     }
 }
 
-/// A share of the memory for late charges, until it is dropped.
-struct Reserved {
+/// A share of the memory for charges that no caller waits for, until it is dropped.
+pub(super) struct Reserved {
     total: Arc<AtomicUsize>,
     own: usize,
 }
 
 impl Reserved {
-    fn new(total: &Arc<AtomicUsize>, charges: &[Charge]) -> Self {
+    pub fn new<'c>(
+        total: &Arc<AtomicUsize>,
+        charges: impl IntoIterator<Item = &'c Charge>,
+    ) -> Self {
         let own = charges
-            .iter()
+            .into_iter()
             .map(|it| BYTES_PER_CHARGE + it.key().len())
             .sum();
         total.fetch_add(own, Relaxed);
@@ -308,7 +324,7 @@ impl Reserved {
         }
     }
 
-    fn fits(&self, most: usize) -> bool {
+    pub fn fits(&self, most: usize) -> bool {
         self.total.load(Relaxed) <= most
     }
 }
@@ -321,21 +337,39 @@ impl Drop for Reserved {
 
 /// The leases that a decision has taken, as their undos. They stay unless they are given back.
 #[derive(Clone, Default)]
-pub(crate) struct Takes(Option<Box<(Arc<Finisher>, Vec<Charge>)>>);
+pub(crate) struct Takes(Option<Box<Taken>>);
+
+#[derive(Clone)]
+struct Taken {
+    finisher: Arc<Finisher>,
+    undos: Vec<Charge>,
+    /// Those of another finisher.
+    others: Takes,
+}
 
 impl Takes {
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
+    pub(super) fn add(&mut self, finisher: &Arc<Finisher>, undos: Vec<Charge>) {
+        if !undos.is_empty() {
+            self.0 = Some(Box::new(Taken {
+                finisher: finisher.clone(),
+                undos,
+                others: std::mem::take(self),
+            }));
+        }
+    }
+
     /// For a caller that has not had its verdict, or that has finished.
     pub fn give_back(self) {
-        if let Some((finisher, undos)) = self.0.map(|boxed| *boxed) {
-            undos
-                .iter()
-                .for_each(|undo| finisher.fallback.end_lease(undo));
-            finisher.send(undos);
+        let Some(taken) = self.0 else { return };
+        taken.others.give_back();
+        for undo in &taken.undos {
+            taken.finisher.fallback.end_lease(undo);
         }
+        taken.finisher.send(taken.undos);
     }
 }
 

@@ -8,6 +8,7 @@
 //! | Scripted | `hg1\|shop\|user=a\|` |
 //! | Scripted, for an override of two hours | `hg1\|shop\|user=a\|7200\|` |
 //! | With the rule's pattern, as a sibling has the value | `shop_path~/{page}_/login_1767225600` |
+//! | A trial's, which is escaped or scripted | `trial\|shop_user_a_hour_1767225600` |
 
 use bytes::{BufMut, BytesMut};
 
@@ -57,6 +58,7 @@ pub(super) struct KeyWriter<'a> {
     rules: &'a Rules,
     domain: &'a str,
     now: Micros,
+    is_for_trials: bool,
     buffer: BytesMut,
 }
 
@@ -67,14 +69,22 @@ impl<'a> KeyWriter<'a> {
             rules,
             domain,
             now,
+            is_for_trials: false,
             buffer: BytesMut::new(),
         }
+    }
+
+    /// The keys that follow are those of trial limits.
+    pub fn begin_trials(&mut self) {
+        self.is_for_trials = true;
     }
 
     pub fn next(&mut self, descriptor: &Descriptor, found: &Match, policy: &Policy) -> Key {
         let is_plain = policy.is_plain();
         let plain_limit = policy.limits.first().filter(|_| is_plain);
-        let names_unit = plain_limit.is_some() && self.options.key_format == KeyFormat::Escaped;
+        let is_trial = self.is_for_trials;
+        let is_escaped = is_trial || self.options.key_format == KeyFormat::Escaped;
+        let names_unit = plain_limit.is_some() && is_escaped;
         let syntax = match plain_limit {
             None => SCRIPTED,
             Some(_) if names_unit => ESCAPED,
@@ -83,8 +93,15 @@ impl<'a> KeyWriter<'a> {
         let unit = |policy: &Policy| policy.limits.first().map(|limit| limit.unit);
         let form = KeyForm {
             marks_patterns: !syntax.specials.is_empty(),
-            is_shared_with: &|other| {
-                other.is_plain() == is_plain && (!names_unit || unit(other) == unit(policy))
+            is_shared_with: &|rule| {
+                let other = if is_trial {
+                    rule.trial.as_ref()
+                } else {
+                    rule.policy()
+                };
+                other.is_some_and(|other| {
+                    other.is_plain() == is_plain && (!names_unit || unit(other) == unit(policy))
+                })
             },
         };
 
@@ -93,6 +110,9 @@ impl<'a> KeyWriter<'a> {
         }
         if !self.options.key_prefix.is_empty() {
             self.buffer.put_slice(self.options.key_prefix.as_bytes());
+        }
+        if is_trial {
+            self.buffer.put_slice(b"trial|");
         }
         if plain_limit.is_none() {
             self.buffer.put_slice(b"hg1|");
@@ -127,6 +147,7 @@ impl<'a> KeyWriter<'a> {
             name: self.buffer.split().freeze(),
             is_plain,
             is_per_second: self.options.has_per_second_store && policy.is_per_second(),
+            is_trial,
         }
     }
 

@@ -34,7 +34,8 @@ impl Match {
         let is_whole = self.trail.len() == descriptor.entries.len();
         let last = self.trail.last().map(|id| rules.node(*id));
         let is_exempt = is_whole && last.is_some_and(|rule| rule.children.is_empty());
-        !is_exempt
+        let is_on_trial = is_whole && last.is_some_and(|rule| rule.trial.is_some());
+        !is_exempt && !is_on_trial
     }
 
     pub fn of(rules: &Rules, root: NodeId, descriptor: &Descriptor) -> Self {

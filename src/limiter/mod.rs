@@ -4,10 +4,13 @@
 //! |---|---|---|
 //! | `plan` | One row for each descriptor. Pure | `matching`, `exceptions`, `key` |
 //! | `count` | Gets each row the store's answer | `cache`, `sync`, `failure` |
-//! | `verdict` | The decision, from the rows. Pure | `shown`, `metadata`; `report` records it |
+//! | `verdict` | The decision, from the rows. Pure | `shown`, `metadata`, `advertised`; `report` records it |
 //! | `finish` | Owns all that outlives the verdict | `runtime` |
+//!
+//! `trial` takes a request's trial limits through the same phases, beside it.
 
 mod active;
+mod advertised;
 mod builder;
 mod cache;
 mod count;
@@ -38,6 +41,10 @@ mod shown;
 pub(crate) mod sync;
 #[cfg(test)]
 mod tests;
+mod trial;
+mod trial_report;
+#[cfg(all(test, feature = "server"))]
+mod trial_tests;
 mod unmatched;
 mod verdict;
 
@@ -49,11 +56,12 @@ pub use lease::Lease;
 #[cfg(feature = "server")]
 pub(crate) use {
     active::Active,
+    decision::Advertised,
     finish::Takes,
-    frequent::Tracked,
+    frequent::{Frequent, Tracked},
     matching::Match,
-    options::{KeyFormat, Options},
-    plan::{Planner, Purpose},
+    options::{Advertise, KeyFormat, Options},
+    plan::{Plan, Planner, Purpose},
     refusal_log::RefusalLog,
     report::Reporter,
     row::Row,

@@ -12,6 +12,7 @@ pub(crate) struct Options {
     pub near_limit_ratio: f32,
     pub sanitize_metric_dots: bool,
     pub headers: bool,
+    pub advertise: Advertise,
     pub response_metadata: bool,
     pub refusal_metadata: bool,
 }
@@ -22,4 +23,13 @@ pub(crate) enum KeyFormat {
     #[default]
     Reference,
     Escaped,
+}
+
+/// Which decisions list every limit of their request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Advertise {
+    #[default]
+    Never,
+    OnRefusal,
+    Always,
 }

@@ -47,6 +47,10 @@ pub(crate) struct Plan<'r> {
     pub rows: Vec<Row>,
     /// Releases and true costs that the store must get, though the verdict does not depend on them.
     pub(super) unawaited: Vec<Charge>,
+    /// Each descriptor's row under its rule's trial limits. Empty if none has any.
+    pub trial_rows: Vec<Row>,
+    /// False for a call that is known to come after the response, as in a replay.
+    pub is_heeded: bool,
 }
 
 impl Plan<'_> {
@@ -125,12 +129,19 @@ impl Planner<'_> {
                 unawaited.extend(charger.unawaited(root, descriptor, row));
             }
         }
-        self.set_holds(&mut rows);
+        let stops = self.options.stop_increment && row::parts(&rows).count() > 1;
+        self.set_holds(&mut rows, stops);
         mark_shared_keys(&mut rows);
+        let trial_rows = match rules.has_trials {
+            true => charger.trial_rows(&rows, &replaced),
+            false => Vec::new(),
+        };
         Plan {
             request,
             rows,
             unawaited,
+            trial_rows,
+            is_heeded: true,
         }
     }
 
@@ -146,8 +157,8 @@ impl Planner<'_> {
         row
     }
 
-    fn set_holds(&self, rows: &mut [Row]) {
-        let stops = self.options.stop_increment && row::parts(rows).count() > 1;
+    /// `stops` says whether stop increment applies.
+    fn set_holds(&self, rows: &mut [Row], stops: bool) {
         for Part { charge, .. } in row::parts_mut(rows).filter(|part| part.outcome.is_none()) {
             let can_be_refused = charge.op.asked().is_some();
             charge.hold = match charge.op {
@@ -161,6 +172,28 @@ impl Planner<'_> {
             };
         }
     }
+}
+
+/// A trial would take the place of its rule's limits. So it is not for a descriptor that those do
+/// not hold to their own sizes, though a lease that it took before must still be released.
+fn trial_of(rules: &Rules, descriptor: &Descriptor, real: &Row) -> Option<Match> {
+    let trail = &real.found.trail;
+    let rule = *trail
+        .last()
+        .filter(|_| trail.len() == descriptor.entries.len())?;
+    let node = rules.node(rule);
+    let can_count = |policy: &&Arc<Policy>| !descriptor.partial || policy.grants_in_part();
+    let policy = node.trial.as_ref().filter(can_count)?;
+    let is_replaced = node.policy().is_some() && real.part.is_none();
+    let has_own_size =
+        real.exception.is_some() || descriptor.limit.is_some_and(|it| it.unit.is_some());
+    let is_release = descriptor.lease.is_some() && descriptor.refund;
+    (is_release || !(is_replaced || has_own_size)).then(|| Match {
+        trail: trail.clone(),
+        rule: Some(rule),
+        policy: Some(policy.clone()),
+        unlimited: false,
+    })
 }
 
 fn mark_shared_keys(rows: &mut [Row]) {
@@ -196,6 +229,7 @@ impl Charger<'_> {
         charge
     }
 
+    #[inline(always)]
     fn fill(&mut self, row: &mut Row, descriptor: &Descriptor, replaced: &Replaced) {
         let Some(whole) = row.found.policy.take() else {
             return;
@@ -212,6 +246,30 @@ impl Charger<'_> {
         if let Some(answer) = decreed {
             row.set_decided(answer, Source::Exception);
         }
+    }
+
+    #[inline(never)]
+    fn trial_rows(&mut self, real: &[Row], replaced: &Replaced) -> Vec<Row> {
+        let rules = self.planner.rules;
+        let pairs = || self.request.descriptors.iter().zip(real);
+        if pairs().all(|(descriptor, row)| trial_of(rules, descriptor, row).is_none()) {
+            return Vec::new();
+        }
+        self.keys.begin_trials();
+        let (mut rows, mut limited) = (Vec::with_capacity(real.len()), 0);
+        for (descriptor, real) in self.request.descriptors.iter().zip(real) {
+            let mut row = Row::new(trial_of(rules, descriptor, real).unwrap_or_default());
+            self.fill(&mut row, descriptor, replaced);
+            if let Some(part) = &mut row.part {
+                part.charge.role.shadow = false;
+            }
+            limited += usize::from(row.part.is_some() || real.part.is_some());
+            rows.push(row);
+        }
+        let stops = self.planner.options.stop_increment && limited > 1;
+        self.planner.set_holds(&mut rows, stops);
+        mark_shared_keys(&mut rows);
+        rows
     }
 
     /// A lease may have been taken before its rule became unlimited, was replaced, or got an

@@ -5,6 +5,7 @@ use super::{
     frequent::Frequent,
     refusal_log::RefusalLog,
     rule_stats::{self, Namer},
+    trial_report::TrialReporter,
     unmatched::Unmatched,
     verdict::{Limited, Verdict},
 };
@@ -36,6 +37,12 @@ impl Reporter {
             most_unmatched: keeps_clients.then(Frequent::default),
             most_refused: keeps_clients.then(|| Frequent::halving_every(REFUSALS_HALF_LIFE)),
         }
+    }
+
+    /// For trials, which list clients where this does.
+    pub(super) fn for_trials(&self) -> TrialReporter {
+        let keeps_clients = self.most_refused.is_some();
+        TrialReporter::new(keeps_clients.then(|| Frequent::halving_every(REFUSALS_HALF_LIFE)))
     }
 
     pub(super) fn record(&self, verdict: &Verdict, active: &Active, stats: &Stats, clock: &Clock) {

@@ -27,13 +27,13 @@ impl Backend for StepByStep {
 }
 
 /// Limiters with one clock and one set of rules, each on a store of its own.
-struct Stores {
-    clock: FakeClock,
-    limiters: Vec<Limiter>,
+pub(super) struct Stores {
+    pub clock: FakeClock,
+    pub limiters: Vec<Limiter>,
 }
 
 impl Stores {
-    fn new(redis: &Server, rules: &str, stop_increment: bool) -> Self {
+    pub fn new(redis: &Server, rules: &str, stop_increment: bool) -> Self {
         let clock = FakeClock::new();
         let rules = format!("{{domain: d, descriptors: [{rules}]}}");
         let builder = || {
@@ -63,7 +63,7 @@ impl Stores {
     }
 
     /// The decision, which must be the same on every store.
-    async fn decide(&self, descriptors: Vec<Descriptor>) -> Decision {
+    pub async fn decide(&self, descriptors: Vec<Descriptor>) -> Decision {
         let request = Request::new("d", descriptors);
         let mut decisions = Vec::new();
         for limiter in &self.limiters {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{exceptions::Resolved, matching::Match};
 use crate::{
-    algorithm::Answer,
+    algorithm::{Answer, Op},
     store::{Charge, Part, Votes},
 };
 
@@ -78,4 +78,17 @@ pub(super) fn parts_mut(rows: &mut [Row]) -> impl Iterator<Item = &mut Part> {
 pub(super) fn refuse(rows: &[Row]) -> bool {
     let votes = Votes::default().with_parts(parts(rows), Part::is_over);
     votes.refuse()
+}
+
+/// What the store must get even of a call that is not counted.
+pub(super) fn releases_and_true_costs(rows: &[Row]) -> Vec<Charge> {
+    let mut charges = Vec::new();
+    for Part { charge, .. } in parts(rows).filter(|part| part.outcome.is_none()) {
+        match charge.op {
+            Op::Release(_) => charges.insert(0, charge.clone()),
+            Op::Hit(1..) if charge.policy.leasing.is_some() => charges.push(charge.clone()),
+            _ => {}
+        }
+    }
+    charges
 }

@@ -18,13 +18,19 @@ mod tasks {
 
     impl Runtime {
         pub fn current() -> Self {
+            Self::on(Handle::current())
+        }
+
+        /// The same runtime, for tasks that are drained apart.
+        pub fn apart(&self) -> Self {
+            Self::on(self.handle.clone())
+        }
+
+        fn on(handle: Handle) -> Self {
             let tasks = TaskTracker::new();
             // A closed tracker takes tasks all the same, and `wait` ends whenever it is empty.
             tasks.close();
-            Self {
-                handle: Handle::current(),
-                tasks,
-            }
+            Self { handle, tasks }
         }
 
         pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
@@ -59,6 +65,10 @@ mod tasks {
     pub enum Runtime {}
 
     impl Runtime {
+        pub fn apart(&self) -> Self {
+            self.clone()
+        }
+
         pub fn spawn(&self, _: impl Future<Output = ()> + Send + 'static) {}
 
         pub fn sleep(&self, _: Duration) -> Pending<()> {

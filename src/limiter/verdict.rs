@@ -74,6 +74,7 @@ impl Limited<'_> {
         }
         let mut status = Status {
             over_limit: self.refuses(),
+            lacks_room: self.is_over,
             quota,
             ..Status::default()
         };
@@ -204,14 +205,16 @@ impl<'a> Verdict<'a> {
         }
     }
 
-    /// A spent quota beside one with room has refused nothing, nor has a rule with no count.
+    /// A rule with no count has refused nothing.
     pub fn refusing(&self) -> impl Iterator<Item = &Limited<'a>> {
-        let has_refused = |it: &&Limited| {
-            let role = it.charge.role;
-            let is_outvoted = || role.quota && !role.shadow && self.has_quota_with_room;
-            it.is_over && it.shown.is_some() && !is_outvoted()
-        };
+        let has_refused = |it: &&Limited| it.is_over && it.shown.is_some() && !self.is_outvoted(it);
         self.limited.iter().filter(has_refused)
+    }
+
+    /// A spent quota beside one with room refuses nothing.
+    pub fn is_outvoted(&self, limited: &Limited) -> bool {
+        let role = limited.charge.role;
+        role.quota && !role.shadow && self.has_quota_with_room
     }
 
     pub fn is_shadow(&self, limited: &Limited) -> bool {

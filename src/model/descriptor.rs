@@ -137,16 +137,32 @@ impl Descriptor {
 
 impl fmt::Display for Descriptor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let escaped = |text: &str| text.replace('\\', r"\\").replace(',', r"\,");
-        let entries = self.entries.iter().map(|entry| {
-            format!(
-                "{}={}",
-                escaped(&entry.key).replace('=', r"\="),
-                escaped(&entry.value)
-            )
-        });
-        f.write_str(&entries.collect::<Vec<_>>().join(","))
+        let mut text = String::new();
+        for (position, entry) in self.entries.iter().enumerate() {
+            push_entry(&mut text, position, &entry.key, &entry.value);
+        }
+        f.write_str(&text)
     }
+}
+
+/// Adds the entry at this position to a descriptor's text.
+pub(crate) fn push_entry(text: &mut String, position: usize, key: &str, value: &str) {
+    if position > 0 {
+        text.push(',');
+    }
+    push_escaped(text, key, b"\\,=");
+    text.push('=');
+    push_escaped(text, value, b"\\,");
+}
+
+fn push_escaped(text: &mut String, mut rest: &str, specials: &[u8]) {
+    while let Some(at) = rest.bytes().position(|byte| specials.contains(&byte)) {
+        text.push_str(&rest[..at]);
+        text.push('\\');
+        text.push_str(&rest[at..=at]);
+        rest = &rest[at + 1..];
+    }
+    text.push_str(rest);
 }
 
 impl FromStr for Descriptor {

@@ -1,7 +1,7 @@
 //! The values that every other module speaks in. It imports none of them.
 
 mod clock;
-mod descriptor;
+pub(crate) mod descriptor;
 pub(crate) mod duration;
 mod error;
 pub(crate) mod go_regex;
@@ -11,7 +11,7 @@ pub(crate) mod secret;
 pub(crate) mod text;
 mod unit;
 
-#[cfg(test)]
+#[cfg(any(test, feature = "server"))]
 pub(crate) use clock::TimeSource;
 pub(crate) use clock::{Clock, Micros, SECOND};
 pub use descriptor::Descriptor;

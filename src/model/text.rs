@@ -37,6 +37,14 @@ pub(crate) fn printable_json(json: String) -> String {
     printable
 }
 
+/// "1 rule", or "2 rules".
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    match count {
+        1 => format!("1 {noun}"),
+        _ => format!("{count} {noun}s"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -11,6 +11,7 @@ use super::{
     matcher::{Matching, PatternError, regexes::Regexes},
     secret, spec,
     tree::{Spellings, joined},
+    trial,
 };
 use crate::{
     algorithm::Policy,
@@ -324,16 +325,21 @@ impl Compiler<'_> {
         let mut action = limits::action(rule, self.options, self.diagnostics);
         if let Action::Limit(policy) = &mut action {
             self.share(policy);
+            lint::mismatched_limits(&rule.limits, policy, self.diagnostics);
+        }
+        let mut trial = trial::policy(rule, self.options, self.diagnostics).map(Arc::new);
+        if let Some(policy) = &mut trial {
+            self.share(policy);
+            self.rules.has_trials = true;
         }
         lint::idle_fields(rule, self.diagnostics);
-        lint::mismatched_limits(rule, &action, self.diagnostics);
         self.rules.has_resizable |= rule.flags.resizable;
         self.rules.has_leases |= rule.lease_key.is_some();
         let node = &mut self.rules.nodes[id.0];
         // These two shape the keys and stats of the rules below. The others go with the limit.
         node.flags.share_threshold |= rule.flags.share_threshold;
         node.flags.value_to_metric |= rule.flags.value_to_metric;
-        if matches!(action, Action::Nothing) {
+        if matches!(action, Action::Nothing) && trial.is_none() {
             return;
         }
         if node.is_limited() {
@@ -350,6 +356,7 @@ impl Compiler<'_> {
         };
         node.place = rule.place.clone();
         node.action = action;
+        node.trial = trial;
         node.metadata = rule.metadata.take();
         node.overlaid_by = std::mem::take(&mut rule.overlaid_by);
         for limit in &mut rule.limits {

@@ -8,18 +8,15 @@ use super::{
     matcher::{glob, path},
     tree::joined,
 };
-use crate::{
-    algorithm::Policy,
-    model::{Descriptor, Entry},
-};
+use crate::model::{Descriptor, Entry};
 
 /// What the form of a counter's key keeps apart by itself.
 #[derive(Clone, Copy)]
 pub(crate) struct KeyForm<'a> {
     /// Whether a shared pattern differs from a value with the same text.
     pub marks_patterns: bool,
-    /// Whether a rule with this policy, given the same entries, could get the same key.
-    pub is_shared_with: &'a dyn Fn(&Policy) -> bool,
+    /// Whether this rule, given the same entries, could get the same key.
+    pub is_shared_with: &'a dyn Fn(&RuleNode) -> bool,
 }
 
 impl RuleNode {
@@ -145,8 +142,7 @@ impl Rules {
         form: KeyForm,
     ) -> bool {
         let ([id, trail @ ..], [entry, entries @ ..]) = (trail, entries) else {
-            let policy = self.node(other).policy();
-            return policy.is_some_and(|policy| (form.is_shared_with)(policy));
+            return (form.is_shared_with)(self.node(other));
         };
         let node = self.node(*id);
         let counted = node.counted_value(entry);

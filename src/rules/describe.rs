@@ -1,14 +1,18 @@
 //! Rules in words.
 
 use super::{Action, NodeId, RuleNode, Rules, tree::joined};
-use crate::{algorithm::Leasing, model::duration::Compact};
+use crate::{
+    algorithm::Leasing,
+    model::{duration::Compact, text::counted},
+};
 
 impl RuleNode {
     /// What the rule does.
     pub fn describe(&self) -> String {
         let mut parts = Vec::new();
         match &self.action {
-            Action::Nothing => return "no limit".into(),
+            Action::Nothing if self.trial.is_none() => return "no limit".into(),
+            Action::Nothing => parts.push("no limit".to_owned()),
             Action::Unlimited { .. } => parts.push("unlimited".to_owned()),
             Action::Limit(policy) => {
                 parts.extend(policy.limits.iter().map(ToString::to_string));
@@ -37,6 +41,9 @@ impl RuleNode {
                 parts.push(name.to_owned());
             }
         }
+        for limit in self.trial.iter().flat_map(|it| &it.limits) {
+            parts.push(format!("on trial: {limit}"));
+        }
         for place in &self.overlaid_by {
             parts.push(format!("changed by {}", place.short()));
         }
@@ -53,8 +60,8 @@ impl RuleNode {
 impl Rules {
     /// "3 rules in 1 domain".
     pub(crate) fn summary(&self) -> String {
-        let rules = counted(self.limited().count(), "rule");
-        let domains = counted(self.domains.len(), "domain");
+        let rules = counted(self.limited().count() as u64, "rule");
+        let domains = counted(self.domains.len() as u64, "domain");
         format!("{rules} in {domains}")
     }
 
@@ -79,12 +86,5 @@ impl Rules {
         let segment = |node: &RuleNode| joined(&node.key, '_', &node.value);
         let segments: Vec<_> = self.lineage(id).into_iter().map(segment).collect();
         segments.join(".")
-    }
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    match count {
-        1 => format!("1 {noun}"),
-        _ => format!("{count} {noun}s"),
     }
 }

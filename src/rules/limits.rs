@@ -26,13 +26,7 @@ pub(super) fn action(
     diagnostics: &mut Diagnostics,
 ) -> Action {
     let specs = &rule.limits[..];
-    let Some(first) = specs.first() else {
-        return Action::Nothing;
-    };
-    if specs.len() > MAX_LIMITS {
-        let count = specs.len();
-        let message = format!("{count} limits on one rule; the most is {MAX_LIMITS}");
-        diagnostics.error(&first.place, message);
+    if specs.is_empty() {
         return Action::Nothing;
     }
     check_replaces(specs, diagnostics);
@@ -45,10 +39,26 @@ pub(super) fn action(
         check_unlimited(spec, diagnostics);
         return Action::Unlimited {
             name: name(spec),
-            leasing: leasing(rule, options, diagnostics),
+            leasing: leasing(rule, specs, options, diagnostics),
         };
     }
+    policy(rule, specs, options, diagnostics).map_or(Action::Nothing, |it| Action::Limit(it.into()))
+}
 
+/// For `specs`, which are the rule's limits in force or those on trial.
+pub(super) fn policy(
+    rule: &spec::Rule,
+    specs: &[spec::Limit],
+    options: &LoadOptions,
+    diagnostics: &mut Diagnostics,
+) -> Option<Policy> {
+    let first = specs.first()?;
+    if specs.len() > MAX_LIMITS {
+        let count = specs.len();
+        let message = format!("{count} limits on one rule; the most is {MAX_LIMITS}");
+        diagnostics.error(&first.place, message);
+        return None;
+    }
     let mut limits: Vec<Limit> = Vec::with_capacity(specs.len());
     for spec in specs {
         if spec.sync_interval != first.sync_interval {
@@ -79,16 +89,16 @@ pub(super) fn action(
         limits.push(limit);
     }
     if limits.is_empty() {
-        return Action::Nothing;
+        return None;
     }
-    let policy = match leasing(rule, options, diagnostics) {
+    let policy = match leasing(rule, specs, options, diagnostics) {
         Some(leasing) => Policy::leased(limits, leasing),
         None => Policy::new(limits, first.sync_interval),
     };
     if options.simple_counts_only && !policy.has_guards() {
         check_for_memcached(first, &policy, diagnostics);
     }
-    Action::Limit(Arc::new(policy))
+    Some(policy)
 }
 
 fn check_resizable(rule: &spec::Rule, diagnostics: &mut Diagnostics) {
@@ -347,15 +357,15 @@ fn blocks(
     Some(lengths.map(|it| it.as_micros() as Micros).collect())
 }
 
-/// Expects a rule that has limits.
 fn leasing(
     rule: &spec::Rule,
+    specs: &[spec::Limit],
     options: &LoadOptions,
     diagnostics: &mut Diagnostics,
 ) -> Option<Leasing> {
     let place = &rule.place;
     let Some(key) = &rule.lease_key else {
-        if let Some(limit) = rule.limits.iter().find(|limit| limit.in_flight.is_some()) {
+        if let Some(limit) = specs.iter().find(|limit| limit.in_flight.is_some()) {
             let message = "`in_flight` counts leases, so its rule needs a `lease_key`, \
                  such as `lease_key: request`";
             diagnostics.error(&limit.place, message);
@@ -378,7 +388,7 @@ fn leasing(
         );
         diagnostics.warn(place, message);
     }
-    for limit in &rule.limits {
+    for limit in specs {
         if limit.sync_interval.is_some() {
             let message = "leases must be exact, and a release may reach another replica than its \
                  take; remove `sync_interval`";

@@ -80,7 +80,7 @@ impl Rules {
         };
         let mut order = entries.to_vec();
         let mut steps_left = MOST_STEPS;
-        if self.reorder(root, &mut order, &mut steps_left) {
+        if self.reorder(root, &mut order, &mut steps_left) && order != entries {
             let order: Vec<_> = order.iter().map(ToString::to_string).collect();
             reasons.push(format!(
                 "the entries are in another order than the rules; this order matches: {}",
@@ -98,6 +98,9 @@ impl Rules {
     pub(super) fn why_no_limit_at(&self, reached: NodeId) -> String {
         let label = self.label(reached);
         let keys = self.keys_below(reached);
+        if self.node(reached).trial.is_some() {
+            return format!("the rule `{label}` matches, but its limits are only on trial");
+        }
         if keys.is_empty() {
             return format!("the rule `{label}` matches, but has no limit");
         }

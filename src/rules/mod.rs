@@ -29,6 +29,7 @@ pub(crate) mod spec;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod trial;
 mod walk;
 mod write;
 

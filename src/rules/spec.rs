@@ -53,6 +53,7 @@ pub(crate) struct Rule {
     pub lease_key: Option<String>,
     pub lease_time: Option<Duration>,
     pub limits: Vec<Limit>,
+    pub trial_limits: Vec<Limit>,
     pub children: Vec<Rule>,
     /// The overlay's items that have changed it.
     pub overlaid_by: Vec<Place>,
@@ -73,6 +74,11 @@ impl Rule {
             value,
             ..Self::default()
         }
+    }
+
+    /// Whether it states any limit, be it in force or on trial.
+    pub(super) fn has_limits(&self) -> bool {
+        !self.limits.is_empty() || !self.trial_limits.is_empty()
     }
 }
 

@@ -44,6 +44,8 @@ pub(crate) struct RuleNode {
     pub(super) keys: Option<Arc<DomainKeys>>,
     pub flags: Flags,
     pub action: Action,
+    /// Its `trial_limits`.
+    pub trial: Option<Arc<Policy>>,
     pub replaces: Vec<(Place, String)>,
     pub metadata: Option<Map<String, Value>>,
     pub(super) overlaid_by: Vec<Place>,
@@ -128,13 +130,13 @@ impl RuleNode {
         match &self.action {
             Action::Limit(policy) => policy.leasing.as_ref(),
             Action::Unlimited { leasing, .. } => leasing.as_ref(),
-            Action::Nothing => None,
+            Action::Nothing => self.trial.as_ref()?.leasing.as_ref(),
         }
     }
 
-    /// Whether it has a limit, or is unlimited.
+    /// Whether it has a limit, in force or on trial, or is unlimited.
     pub fn is_limited(&self) -> bool {
-        !matches!(self.action, Action::Nothing)
+        !matches!(self.action, Action::Nothing) || self.trial.is_some()
     }
 
     /// The names that `replaces` can refer to this rule by.
@@ -167,6 +169,7 @@ pub struct Rules {
     pub(super) has_keys: bool,
     pub(super) has_leases: bool,
     pub(crate) has_replaces: bool,
+    pub(crate) has_trials: bool,
     /// Without a `resizable` rule, a descriptor that brings its own limit needs no walk.
     pub(crate) has_resizable: bool,
     /// The keys that are secret in any domain. A request with a mistyped domain holds them too.
@@ -194,7 +197,7 @@ impl Rules {
         ids.map(|child| (*child, self.node(*child)))
     }
 
-    /// The rules that have a limit, or are unlimited.
+    /// The rules that have a limit, in force or on trial, or are unlimited.
     pub(crate) fn limited(&self) -> impl Iterator<Item = (NodeId, &RuleNode)> {
         self.nodes().filter(|(_, node)| node.is_limited())
     }

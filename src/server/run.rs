@@ -103,7 +103,7 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
             is_draining: false.into(),
         },
         limiter,
-        headers: serving.headers,
+        replies: serving.replies,
         tracer,
         store_timeout: redis.and_then(|redis| redis.timeout),
         in_flight: InFlight::new(serving.max_in_flight),

@@ -48,6 +48,7 @@ const SEEDS: u64 = 200;
 /// One seed in this many holds the simulated Redis against a real one.
 const SEEDS_PER_TWIN: u64 = 32;
 const SEEDS_PER_GUARDS_RUN: u64 = 3;
+const SEEDS_PER_RUN_WITH_TRIALS: u64 = 3;
 /// How many calls before a failing one are shown.
 const TRACE_LENGTH: usize = 25;
 
@@ -92,17 +93,41 @@ fn on_a_paused_clock<T>(work: impl Future<Output = T>) -> T {
 /// Returns the number of steps, or the report of a failure.
 fn run(seed: u64, redis: &Server) -> Result<usize, String> {
     let twin = seed.is_multiple_of(SEEDS_PER_TWIN).then_some(redis);
-    let scenario = Arc::new(Scenario::draw(seed));
+    let has_trials = seed % SEEDS_PER_RUN_WITH_TRIALS == 1;
+    let scenario = Arc::new(match has_trials {
+        true => Scenario::draw(seed).with_trials(),
+        false => Scenario::draw(seed),
+    });
     let (records, complaint) = on_a_paused_clock(fleet::play(scenario.clone(), twin));
     let call = records.len() - 1;
     let left_behind = complaint.map_or(Ok(()), |complaint| Err(Finding { call, complaint }));
     let judged = judge::judge(&scenario, &records).and(left_behind);
     judged.map_err(|finding| report(&scenario, &records, &finding))?;
+    if has_trials && scenario.is_exact() {
+        agrees_without_trials(seed)?;
+    }
     let mut steps = records.len();
     if seed.is_multiple_of(SEEDS_PER_GUARDS_RUN) {
         steps += on_a_paused_clock(guards::play(seed, twin))?;
     }
     Ok(steps)
+}
+
+/// The model allows for a range of replies. Trials may not even move one within that.
+fn agrees_without_trials(seed: u64) -> Result<(), String> {
+    let scenario = || Scenario::draw(seed).one_step_at_a_time();
+    let play = |scenario| on_a_paused_clock(fleet::play(scenario, None)).0;
+    let tried = Arc::new(scenario().with_trials());
+    let (with, without) = (play(tried.clone()), play(Arc::new(scenario())));
+    // Calls at one instant may reach the store in either order.
+    let is_serial = |pair: &&[Record]| pair[0].replied.at < pair[1].began.at;
+    let serial = without.windows(2).take_while(is_serial).count();
+    let Some(call) = (0..serial).find(|at| with[*at].to_string() != without[*at].to_string())
+    else {
+        return Ok(());
+    };
+    let complaint = format!("with no trial limits, it is {}", without[call]);
+    Err(report(&tried, &with, &Finding { call, complaint }))
 }
 
 fn report(scenario: &Scenario, records: &[Record], finding: &Finding) -> String {

@@ -61,6 +61,8 @@ pub struct LimitSpec {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RuleSpec {
     pub limits: Vec<LimitSpec>,
+    /// The judge never reads these, as they may change no reply.
+    pub trial_limits: Vec<LimitSpec>,
     pub sync_interval: Option<Micros>,
     pub shadow: bool,
     pub quota: bool,
@@ -191,6 +193,7 @@ impl RuleSpec {
         let synced = features.sync && !is_leased && rng.bool();
         let mut rule = Self {
             limits: Vec::new(),
+            trial_limits: Vec::new(),
             sync_interval: synced.then(|| pick(rng, [10, 100, 250]) * MILLISECOND),
             shadow: one_in(rng, 10),
             quota: one_in(rng, 5),
@@ -227,6 +230,26 @@ impl RuleSpec {
         if !self.limits.iter().any(|other| other.clashes_with(&limit)) {
             self.limits.push(limit);
         }
+    }
+
+    /// Of any kind, even one that the store's rights forbid.
+    pub fn draw_trial(&mut self, rng: &mut Rng) {
+        let mut trial = Self {
+            lease_time: self.lease_time,
+            features: Features {
+                served: true,
+                block: one_in(rng, 4).then_some(3 * SECOND),
+                ..Features::default()
+            },
+            ..Self::default()
+        };
+        if self.lease_time.is_some() && rng.bool() {
+            trial.limits.push(LimitSpec::in_flight(rng.u64(1..3)));
+        }
+        for _ in 0..pick(rng, [0, 1, 1, 2]) {
+            trial.add_limit(rng);
+        }
+        self.trial_limits = trial.limits;
     }
 
     pub fn edit(&mut self, rng: &mut Rng) {
@@ -282,6 +305,17 @@ pub fn yaml(rules: &[RuleSpec]) -> String {
         writeln!(text, "  resizable: {}", rule.is_resizable()).unwrap();
         if let Some(time) = rule.lease_time {
             writeln!(text, "  lease_key: request\n  lease_time: {time}us").unwrap();
+        }
+        writeln!(text, "  trial_limits:").unwrap();
+        for limit in &rule.trial_limits {
+            let block = limit.block.map(|length| format!(", block_for: {length}us"));
+            writeln!(
+                text,
+                "  - {{{}{}}}",
+                limit.fields(),
+                block.unwrap_or_default()
+            )
+            .unwrap();
         }
         writeln!(text, "  rate_limits:").unwrap();
         for (position, limit) in rule.limits.iter().enumerate() {

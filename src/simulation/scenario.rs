@@ -241,6 +241,28 @@ impl Scenario {
         scenario
     }
 
+    /// The same run, in which each version of the rules adds, changes and removes trial limits.
+    pub fn with_trials(mut self) -> Self {
+        let rng = &mut Rng::with_seed(!self.seed);
+        for rule in self.versions.iter_mut().flatten() {
+            rule.draw_trial(rng);
+        }
+        self
+    }
+
+    pub fn one_step_at_a_time(mut self) -> Self {
+        for (number, step) in (0..).zip(&mut self.steps) {
+            step.at += number * MILLISECOND;
+        }
+        self
+    }
+
+    /// Whether its replies follow from its steps alone, and not from when each byte is sent.
+    pub fn is_exact(&self) -> bool {
+        let has_sync = self.versions[0].iter().any(|it| it.sync_interval.is_some());
+        self.setup.longest_delay == 0 && self.faults.is_empty() && !has_sync
+    }
+
     /// Replicas on one clock, whose links have no delay and no fault.
     pub fn calm(seed: u64, rng: &mut Rng) -> Self {
         let mut scenario = Self::without_steps(seed, rng);

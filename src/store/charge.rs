@@ -75,9 +75,9 @@ impl Charge {
         }
     }
 
-    pub(crate) fn into_trial(self) -> Self {
+    pub(crate) fn into_dry_run(self) -> Self {
         Self {
-            commit: Commit::Trial,
+            commit: Commit::DryRun,
             ..self
         }
     }

@@ -12,6 +12,8 @@ pub(crate) struct Key {
     pub is_plain: bool,
     /// It is on the Redis for limits by the second.
     pub is_per_second: bool,
+    /// It counts trial limits, so no other key may suffer for it.
+    pub is_trial: bool,
 }
 
 impl Key {

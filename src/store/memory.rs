@@ -33,15 +33,16 @@ struct Kept {
     fill: f32,
     /// Until then it refuses its client's last hit, or blocks the client.
     refuses_until: Micros,
-    /// Nobody gets past a limit if the counter of a shadow rule is lost.
-    is_shadow: bool,
+    /// Nobody gets past a limit if the counter of a shadow rule or of a trial is lost.
+    is_unenforced: bool,
 }
 
 impl Kept {
     fn apply(&mut self, charge: &Charge) -> Answer {
         let answer = charge.apply(&mut self.counter);
-        self.is_shadow = charge.role.shadow;
-        if answer.block() == 0 && (charge.op == Op::PEEK || answer.is_trial && !answer.is_over()) {
+        self.is_unenforced = charge.role.shadow || charge.key.is_trial;
+        if answer.block() == 0 && (charge.op == Op::PEEK || answer.is_dry_run && !answer.is_over())
+        {
             return answer;
         }
         let mut wait = if answer.is_over() { answer.retry() } else { 0 };
@@ -60,7 +61,7 @@ impl Kept {
     }
 
     fn is_evictable(&self, now: Micros) -> bool {
-        self.is_shadow || (self.refuses_until <= now && !self.counter.holds_leases(now))
+        self.is_unenforced || (self.refuses_until <= now && !self.counter.holds_leases(now))
     }
 }
 
@@ -69,6 +70,7 @@ struct Shard {
     counters: HashMap<Digest, Kept>,
     /// When a scan last found nothing to evict.
     found_full: Option<Micros>,
+    holds_trials: bool,
 }
 
 impl Shard {
@@ -100,13 +102,18 @@ impl Shard {
         for (_, key) in &evictable {
             self.counters.remove(key);
         }
-        metrics::counter!("headgate_memory_evictions_total").increment(evictable.len() as u64);
+        let metric = match self.holds_trials {
+            true => "headgate_trial_evictions_total",
+            false => "headgate_memory_evictions_total",
+        };
+        metrics::counter!(metric).increment(evictable.len() as u64);
         self.found_full = (evictable.len() <= wanted / FUTILE_SHARE && wanted > 0).then_some(now);
         self.counters.len() < capacity
     }
 }
 
 pub(crate) struct Memory {
+    /// The second half is for trials, so that none evicts a real counter.
     shards: Box<[Mutex<Shard>]>,
     keys_per_shard: usize,
     hasher: KeyHasher,
@@ -115,8 +122,12 @@ pub(crate) struct Memory {
 impl Memory {
     pub fn new(max_keys: usize) -> Self {
         let shards = (max_keys / FEWEST_KEYS_PER_SHARD).clamp(1, MOST_SHARDS);
+        let shard = |number| Shard {
+            holds_trials: number >= shards,
+            ..Shard::default()
+        };
         Self {
-            shards: (0..shards).map(|_| Mutex::default()).collect(),
+            shards: (0..2 * shards).map(shard).map(Mutex::new).collect(),
             keys_per_shard: max_keys / shards,
             hasher: KeyHasher::default(),
         }
@@ -141,16 +152,26 @@ impl Memory {
         memory
     }
 
+    /// Drops the counters that have expired, and returns how many are left.
+    pub fn sweep(&self, now: Micros) -> usize {
+        let sweep = |shard: &Mutex<Shard>| {
+            let mut shard = shard.lock();
+            shard.sweep(now);
+            shard.counters.len()
+        };
+        self.shards.iter().map(sweep).sum()
+    }
+
+    /// Without the counters of trials.
     pub fn len(&self) -> usize {
-        self.shards
-            .iter()
-            .map(|shard| shard.lock().counters.len())
-            .sum()
+        let real = &self.shards[..self.shards.len() / 2];
+        real.iter().map(|shard| shard.lock().counters.len()).sum()
     }
 
     pub fn apply(&self, charge: &Charge) -> Outcome {
         let key = self.hasher.digest(&charge.key);
-        self.apply_in(&mut self.shards[self.shard_of(key)].lock(), key, charge)
+        let shard = &self.shards[self.shard_of(key, charge)];
+        self.apply_in(&mut shard.lock(), key, charge)
     }
 
     pub fn apply_transaction(&self, transaction: Transaction) -> Vec<Outcome> {
@@ -158,13 +179,15 @@ impl Memory {
         transaction.run(apply)
     }
 
-    fn shard_of(&self, key: Digest) -> usize {
-        key.0 as usize % self.shards.len()
+    fn shard_of(&self, key: Digest, charge: &Charge) -> usize {
+        let half = self.shards.len() / 2;
+        let first = if charge.key.is_trial { half } else { 0 };
+        first + key.0 as usize % half
     }
 
     /// Applies charges on the keys of these, and lets no other request come between them.
     fn lock<'a>(&'a self, charges: &[Charge]) -> impl FnMut(&Charge) -> Outcome + use<'a> {
-        let shard_of = |charge: &Charge| self.shard_of(self.hasher.digest(&charge.key));
+        let shard_of = |charge: &Charge| self.shard_of(self.hasher.digest(&charge.key), charge);
         let mut numbers: Vec<_> = charges.iter().map(shard_of).collect();
         // Two requests that lock in one order cannot wait for each other.
         numbers.sort_unstable();
@@ -173,7 +196,7 @@ impl Memory {
             numbers.iter().map(|it| self.shards[*it].lock()).collect();
         move |charge| {
             let key = self.hasher.digest(&charge.key);
-            let found = numbers.binary_search(&self.shard_of(key));
+            let found = numbers.binary_search(&self.shard_of(key, charge));
             let place = found.map_err(|_| StoreError::not_counted("the key was not locked"))?;
             self.apply_in(&mut locked[place], key, charge)
         }

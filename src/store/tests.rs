@@ -191,7 +191,7 @@ fn a_batch_of_whole_requests_is_decided_as_one_by_one_in_memory() {
         let charge = |&(key, op, role): &(u64, Op, u8)| {
             let mut charge = plain_charge(&format!("{case}_{key}"), 3 + key.pow(3), op);
             charge.role = Role { quota: role == 0, shadow: role == 1 };
-            (charge.now, charge.hold, charge.commit) = (now, Hold::Everything, Commit::Trial);
+            (charge.now, charge.hold, charge.commit) = (now, Hold::Everything, Commit::DryRun);
             charge
         };
         let decide_on = |fixture: &Fixture| {

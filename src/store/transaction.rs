@@ -74,7 +74,7 @@ pub(crate) struct Terms {
 /// One charge of a request, and how far it has come. Its `commit` is the latest that was sent.
 pub(crate) struct Part {
     pub charge: Charge,
-    trial: Option<Box<Answer>>,
+    dry_run: Option<Box<Answer>>,
     pub outcome: Option<Outcome>,
 }
 
@@ -82,7 +82,7 @@ impl Part {
     pub fn new(charge: Charge) -> Self {
         Self {
             charge,
-            trial: None,
+            dry_run: None,
             outcome: None,
         }
     }
@@ -100,11 +100,11 @@ impl Part {
         self.outcome = Some(Ok(answer));
     }
 
-    /// What a trial has refused stays refused, even if the store has said no more since.
+    /// What a dry run has refused stays refused, even if the store has said no more since.
     pub fn answer(&self) -> Option<&Answer> {
         match &self.outcome {
             Some(Ok(answer)) => Some(answer),
-            _ => self.trial.as_deref().filter(|trial| trial.is_over()),
+            _ => self.dry_run.as_deref().filter(|dry_run| dry_run.is_over()),
         }
     }
 
@@ -119,15 +119,15 @@ impl Part {
         }
     }
 
-    /// Whether it has had its trial, well or not, and waits for step 2.
+    /// Whether it has had its dry run, well or not, and waits for step 2.
     pub fn is_waiting(&self) -> bool {
         self.charge.hold != Hold::Nothing
-            && self.charge.commit == Commit::Trial
+            && self.charge.commit == Commit::DryRun
             && !matches!(self.outcome, Some(Ok(_)))
     }
 
-    pub fn has_had_trial(&self) -> bool {
-        self.trial.is_some()
+    pub fn has_had_dry_run(&self) -> bool {
+        self.dry_run.is_some()
     }
 
     pub fn lacks_only_a_place(&self) -> bool {
@@ -143,8 +143,8 @@ impl Part {
     pub fn may_have_taken(&self) -> bool {
         self.charge.op.is_take()
             && match &self.outcome {
-                Some(Ok(answer)) => !answer.is_trial && !answer.is_over(),
-                Some(Err(error)) => error.maybe_counted && self.charge.commit != Commit::Trial,
+                Some(Ok(answer)) => !answer.is_dry_run && !answer.is_over(),
+                Some(Err(error)) => error.maybe_counted && self.charge.commit != Commit::DryRun,
                 None => true,
             }
     }
@@ -158,23 +158,23 @@ impl Part {
     pub fn first_step(&mut self) -> Charge {
         match self.charge.hold {
             Hold::Nothing => self.send_as(Commit::Alone),
-            Hold::Served | Hold::Everything => self.send_as(Commit::Trial),
+            Hold::Served | Hold::Everything => self.send_as(Commit::DryRun),
         }
     }
 
     pub fn record(&mut self, mut outcome: Outcome) {
-        if let (Ok(answer), Some(trial)) = (&mut outcome, &self.trial) {
-            answer.expired = answer.expired.saturating_add(trial.expired);
+        if let (Ok(answer), Some(dry_run)) = (&mut outcome, &self.dry_run) {
+            answer.expired = answer.expired.saturating_add(dry_run.expired);
         }
         debug_assert!(self.outcome.is_none(), "a charge has two answers");
-        match (outcome, &self.trial) {
-            (Ok(answer), _) if answer.is_trial && self.charge.hold != Hold::Nothing => {
-                self.set_trial(answer);
+        match (outcome, &self.dry_run) {
+            (Ok(answer), _) if answer.is_dry_run && self.charge.hold != Hold::Nothing => {
+                self.set_dry_run(answer);
             }
-            // Room may have opened since its trial. It stays refused, as it was not charged.
-            (Ok(mut answer), Some(trial)) if self.charge.commit == Commit::Refused => {
+            // Room may have opened since its dry run. It stays refused, as it was not charged.
+            (Ok(mut answer), Some(dry_run)) if self.charge.commit == Commit::Refused => {
                 if !answer.is_over() {
-                    for (reading, tried) in answer.readings.iter_mut().zip(&trial.readings) {
+                    for (reading, tried) in answer.readings.iter_mut().zip(&dry_run.readings) {
                         reading.refuses = tried.refuses;
                         reading.retry = reading.retry.max(tried.retry);
                     }
@@ -185,19 +185,19 @@ impl Part {
         }
     }
 
-    fn set_trial(&mut self, answer: Answer) {
-        self.charge.commit = Commit::Trial;
-        self.trial = Some(Box::new(answer));
+    fn set_dry_run(&mut self, answer: Answer) {
+        self.charge.commit = Commit::DryRun;
+        self.dry_run = Some(Box::new(answer));
     }
 
     /// A take that was refused has changed nothing, and so can be tried again.
     pub fn reopen(&mut self) {
         if let Some(Ok(answer)) = self.outcome.take() {
-            self.set_trial(answer);
+            self.set_dry_run(answer);
         }
     }
 
-    /// What a waiting part has to send. If that is nothing, its trial is its answer.
+    /// What a waiting part has to send. If that is nothing, its dry run is its answer.
     pub fn second_step(&mut self, is_refused: bool) -> Option<Charge> {
         let Charge { policy, op, .. } = &self.charge;
         let counts_refusals = policy.has_charging(Charging::Always) && !op.is_take();
@@ -216,13 +216,13 @@ impl Part {
         } else {
             Some(Commit::Served)
         };
-        if let (None, Some(trial)) = (commit, &self.trial) {
-            self.outcome = Some(Ok((**trial).clone()));
+        if let (None, Some(dry_run)) = (commit, &self.dry_run) {
+            self.outcome = Some(Ok((**dry_run).clone()));
         }
         commit.map(|commit| self.send_as(commit))
     }
 
-    /// What takes back that much of what it has added. Its answer is then as its trial's was.
+    /// What takes back that much of what it has added. Its answer is then as its dry run's was.
     pub fn cancel(&mut self, hold: Hold) -> Option<Charge> {
         // A refund stands, whatever the verdict.
         self.charge.op.asked()?;
@@ -234,21 +234,21 @@ impl Part {
             Hold::Served | Hold::Everything => limit.charging == Charging::Served,
         };
         let policy = &self.charge.policy;
-        // A take that has tried again may have had room since its trial.
-        let trial = self.trial.as_ref().filter(|it| !it.is_over() && !is_over);
+        // A take that has tried again may have had room since its dry run.
+        let dry_run = self.dry_run.as_ref().filter(|it| !it.is_over() && !is_over);
         let mut hits = 0;
         for (index, (limit, reading)) in policy.limits.iter().zip(&mut answer.readings).enumerate()
         {
             if is_held(limit) {
                 hits = hits.max(std::mem::take(&mut reading.added));
-                if let Some(tried) = trial.and_then(|it| it.readings.get(index)) {
+                if let Some(tried) = dry_run.and_then(|it| it.readings.get(index)) {
                     *reading = *tried;
                 }
             }
         }
         if self.charge.op.is_take() {
-            let has_taken = hold == Hold::Everything && !is_over && !answer.is_trial;
-            answer.is_trial |= has_taken;
+            let has_taken = hold == Hold::Everything && !is_over && !answer.is_dry_run;
+            answer.is_dry_run |= has_taken;
             return self.charge.undo().filter(|_| has_taken);
         }
         let held = policy.limits.iter().filter(|limit| is_held(limit));
@@ -319,9 +319,9 @@ impl Transaction {
                 debug_assert!(outcome.is_ok(), "a counter that was charged has gone");
             }
         }
-        let outcome = |part: Part| match (part.outcome, part.trial) {
+        let outcome = |part: Part| match (part.outcome, part.dry_run) {
             (Some(outcome), _) => outcome,
-            (None, trial) => trial.map(|it| *it).ok_or_else(StoreError::unanswered),
+            (None, dry_run) => dry_run.map(|it| *it).ok_or_else(StoreError::unanswered),
         };
         parts.into_iter().map(outcome).collect()
     }

@@ -224,7 +224,7 @@ impl Resolved {
             }
         };
         let mut answer: Answer = charge.policy.limits.iter().map(read).collect();
-        answer.is_trial = true;
+        answer.is_dry_run = true;
         // Another rule of the request may have replaced the limit of 0.
         (answer.is_over() == is_refused).then_some(answer)
     }

@@ -148,7 +148,9 @@ impl LocalFirst {
             // Its hits went to the store.
             None if matches!(charge.op, Op::GiveBack { .. }) => return None,
             None if self.len.load(Relaxed) >= self.max_keys || charge.key().len() > LONGEST_KEY => {
-                metrics::counter!("headgate_sync_bypassed_total").increment(1);
+                if !charge.key.is_trial {
+                    metrics::counter!("headgate_sync_bypassed_total").increment(1);
+                }
                 return None;
             }
             None => {
@@ -272,7 +274,10 @@ impl LocalFirst {
             for key in keys {
                 self.plan_next(key);
             }
-            metrics::gauge!("headgate_sync_keys").set(self.len.load(Relaxed) as f64);
+            // Trials are synced apart, and these metrics are not about them.
+            if keys.iter().any(|key| !key.is_trial) {
+                metrics::gauge!("headgate_sync_keys").set(self.len.load(Relaxed) as f64);
+            }
         }
         let schedule = self.schedule.lock();
         let next = schedule.first_key_value().map(|(due, _)| *due);

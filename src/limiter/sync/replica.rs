@@ -133,8 +133,8 @@ impl Replica {
 
     /// Whether the last charge's limits would refuse one more hit.
     pub fn is_spent(&mut self, now: Micros) -> bool {
-        let trial = self.latest.with_op(Op::Hit(1)).into_trial();
-        self.view.apply(&trial, now).is_over()
+        let dry_run = self.latest.with_op(Op::Hit(1)).into_dry_run();
+        self.view.apply(&dry_run, now).is_over()
     }
 
     /// Hits that have left their window are not given back, as a refund would reach the next.
@@ -183,7 +183,7 @@ impl Replica {
                 .forget_hits_before(now.saturating_sub(3 * limit.window()));
             let periods = self.view.periods(limit, charge);
             match charge.op {
-                _ if charge.commit == Commit::Trial => {}
+                _ if charge.commit == Commit::DryRun => {}
                 Op::Refund(amount) => unsent.journal.add_refund(dated(amount), periods),
                 _ if reading.added > 0 => unsent.journal.add_hits(dated(reading.added), periods),
                 _ => {}

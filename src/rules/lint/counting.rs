@@ -3,9 +3,9 @@
 use foldhash::HashMap;
 
 use crate::{
-    algorithm::{Algorithm, Charging, Limit},
+    algorithm::{Algorithm, Charging, Limit, Policy},
     model::{Micros, SECOND, Unit, duration::Compact},
-    rules::{Action, Matcher, NodeId, RuleNode, Rules, spec},
+    rules::{Matcher, NodeId, RuleNode, Rules, spec},
     yaml::Diagnostics,
 };
 
@@ -13,18 +13,15 @@ use crate::{
 const LEASED_COMPARED: usize = 64;
 
 pub(in crate::rules) fn mismatched_limits(
-    rule: &spec::Rule,
-    action: &Action,
+    specs: &[spec::Limit],
+    policy: &Policy,
     diagnostics: &mut Diagnostics,
 ) {
-    let Action::Limit(policy) = action else {
-        return;
-    };
     // A limit with a mistake has been left out.
-    if policy.limits.len() != rule.limits.len() {
+    if policy.limits.len() != specs.len() {
         return;
     }
-    for (stated, limit) in rule.limits.iter().zip(&policy.limits) {
+    for (stated, limit) in specs.iter().zip(&policy.limits) {
         if let Some(message) = short_block(limit) {
             diagnostics.warn(&stated.place, message);
         }

@@ -131,8 +131,10 @@ pub(super) fn idle_fields(rule: &spec::Rule, diagnostics: &mut Diagnostics) {
         let (field, Some(is_stated)) = (def.name, def.needs_counting) else {
             continue;
         };
-        let names_leases = field == "lease_key" && !rule.limits.is_empty();
-        if !is_stated(rule) || names_leases || is_repeated_below(rule, is_stated) {
+        let names_leases = field == "lease_key" && rule.has_limits();
+        let bears_on_trial = field == "quota_mode" && !rule.trial_limits.is_empty();
+        if !is_stated(rule) || names_leases || bears_on_trial || is_repeated_below(rule, is_stated)
+        {
             continue;
         }
         let mut message = format!("`{field}` has no effect on a descriptor without a limit");

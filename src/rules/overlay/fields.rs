@@ -14,22 +14,23 @@ use crate::{
         keys::KeysByDomain,
         limits,
         matcher::{glob, regexes::Regexes},
-        spec,
+        spec, trial,
     },
     yaml::{Diagnostic, Diagnostics},
 };
 
 /// Tells whether a rule that an item has changed is still valid.
-pub(super) struct Trial<'a> {
+pub(super) struct Validator<'a> {
     pub options: &'a LoadOptions,
     pub regexes: &'a mut Regexes,
 }
 
-impl Trial<'_> {
+impl Validator<'_> {
     fn first_mistake(&mut self, rule: &spec::Rule, at: &RulePath) -> Option<Diagnostic> {
         let mut diagnostics = Diagnostics::default();
         compile::stated_matcher(rule, at.keys, self.regexes, &mut diagnostics);
         limits::action(rule, self.options, &mut diagnostics);
+        trial::policy(rule, self.options, &mut diagnostics);
         diagnostics.into_first_error()
     }
 }
@@ -39,7 +40,7 @@ pub(super) fn apply<'i>(
     items: impl Iterator<Item = &'i Item<'i>>,
     domains: &mut [spec::Domain],
     keys: &KeysByDomain,
-    trial: &mut Trial,
+    validator: &mut Validator,
     diagnostics: &mut Diagnostics,
 ) {
     let mut uses: Vec<_> = items.filter_map(Use::new).collect();
@@ -62,7 +63,7 @@ pub(super) fn apply<'i>(
         let mut applying = selecting(&uses, at);
         applying.retain(|number| !rule.limits.is_empty() || uses[*number].is_for_levels());
         let before = rule.matching;
-        change(rule, at, &mut uses, &applying, trial);
+        change(rule, at, &mut uses, &applying, validator);
         if rule.matching != before {
             new_matchings.insert(at.identity(rule), rule.matching);
         }
@@ -72,7 +73,7 @@ pub(super) fn apply<'i>(
         visit_all(domains, keys, &mut |at, rule| {
             if let Some(matching) = new_matchings.get(&at.identity(rule)) {
                 rule.matching = *matching;
-                rule.flags.share_threshold &= trial.first_mistake(rule, at).is_none();
+                rule.flags.share_threshold &= validator.first_mistake(rule, at).is_none();
             }
         });
     }
@@ -180,24 +181,24 @@ fn change(
     at: &RulePath,
     uses: &mut [Use],
     applying: &[usize],
-    trial: &mut Trial,
+    validator: &mut Validator,
 ) {
     if applying.is_empty() {
         return;
     }
     let chargings = Vec::from_iter(metered(rule).map(spec::Limit::charging));
-    // Trials copy the rule, which is cheap without the rules below it.
+    // Each try copies the rule, which is cheap without the rules below it.
     let children = std::mem::take(&mut rule.children);
     // Items may fit only together, as when a later one undoes what is in an earlier one's way.
     let mut together = rule.clone();
     for number in applying {
         uses[*number].item.set_fields(&mut together);
     }
-    if trial.first_mistake(&together, at).is_none() && !is_unlimited(&together) {
+    if validator.first_mistake(&together, at).is_none() && !is_unlimited(&together) {
         *rule = together;
     } else {
         for number in applying {
-            change_if_fit(rule, at, &mut uses[*number], trial);
+            change_if_fit(rule, at, &mut uses[*number], validator);
         }
     }
     rule.children = children;
@@ -213,12 +214,12 @@ fn change(
     }
 }
 
-fn change_if_fit(rule: &mut spec::Rule, at: &RulePath, each: &mut Use, trial: &mut Trial) {
+fn change_if_fit(rule: &mut spec::Rule, at: &RulePath, each: &mut Use, validator: &mut Validator) {
     let mut changed = rule.clone();
     each.item.set_fields(&mut changed);
     if each.item.sets_limits() && is_unlimited(rule) && is_unlimited(&changed) {
         each.note_skipped(at, "it is unlimited");
-    } else if let Some(mistake) = trial.first_mistake(&changed, at) {
+    } else if let Some(mistake) = validator.first_mistake(&changed, at) {
         each.note_skipped(at, &mistake.message);
     } else {
         *rule = changed;

@@ -6,7 +6,7 @@ mod item;
 mod keys;
 mod paths;
 
-use self::{fields::Trial, item::Item};
+use self::{fields::Validator, item::Item};
 use super::{
     File, LoadOptions, Overlay, RuleError,
     keys::KeysByDomain,
@@ -55,8 +55,8 @@ pub(super) fn apply(
             let have_a_domain = keys::apply(items, domains, keys, diagnostics);
             let items = items.iter().zip(have_a_domain);
             let items = items.filter_map(|(item, has_a_domain)| has_a_domain.then_some(item));
-            let trial = &mut Trial { options, regexes };
-            fields::apply(items, domains, keys, trial, diagnostics);
+            let validator = &mut Validator { options, regexes };
+            fields::apply(items, domains, keys, validator, diagnostics);
         },
     );
 }

@@ -191,18 +191,26 @@ pub(in crate::rules) fn set_rule_fields(
         }
         change_limits(reader, one.value, &mut rule.limits);
     } else if several.is_some() {
-        rule.limits.clear();
-        for item in reader.list(several) {
-            let mut limit = Vec::new();
-            change_limits(reader, item, &mut limit);
-            rule.limits.append(&mut limit);
-        }
+        rule.limits = limit_list(reader, several);
+    }
+    if fields.get_or_null("trial_limits").is_some() {
+        rule.trial_limits = limit_list(reader, fields.get("trial_limits"));
     }
     for limit in &mut rule.limits {
         if let Some(resizable) = limit.resizable.take() {
             rule.flags.resizable = resizable;
         }
     }
+}
+
+fn limit_list(reader: &mut Reader, field: Option<Field>) -> Vec<spec::Limit> {
+    let mut limits = Vec::new();
+    for item in reader.list(field) {
+        let mut limit = Vec::new();
+        change_limits(reader, item, &mut limit);
+        limits.append(&mut limit);
+    }
+    limits
 }
 
 /// Sets a mapping's fields on each of the limits, or on a new one if there is none.

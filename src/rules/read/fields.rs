@@ -138,6 +138,8 @@ pub(in crate::rules) const RULE_FIELDS: &[RuleField] = &[
         }),
     RuleField::new("rate_limit", limit),
     RuleField::new("rate_limits", limits).help("Several limits, all of which must admit a hit."),
+    RuleField::new("trial_limits", limits)
+        .help("Limits that are counted beside those in force, and never refuse."),
     RuleField::new("descriptors", || defined("descriptors")).identity(),
     RuleField::new("share_threshold", flag)
         .help("All the values that the pattern matches use one counter.")

@@ -4,6 +4,7 @@ mod keys;
 mod lost_counts;
 mod matching;
 mod overlay;
+mod trials;
 mod warnings;
 mod writing;
 

@@ -26,6 +26,8 @@ descriptors:
   - {in_flight: 3}
   - {unit: month, requests_per_unit: 9, starts_on: 15, block_for: [40d, 960h1s]}
   - {unit: hour, unit_multiplier: 2, requests_per_unit: 9, algorithm: token_bucket, burst: 2}
+  trial_limits: [{in_flight: 2}]
+- {key: tried, trial_limits: [{unit: day, requests_per_unit: 1}]}
 - key: other
   quota_mode: true
   rate_limit: {unit: day, requests_per_unit: 1, algorithm: sliding_window, slices: 3, charge: served, sync_interval: 250ms, replaces: [{name: "null"}]}

@@ -13,7 +13,7 @@ use crate::rules::{matcher::Matching, spec};
 pub(super) fn is_catalog(document: &Document) -> bool {
     let is_path =
         |rule: &spec::Rule| rule.matching == Matching::Endpoint && rule.children.is_empty();
-    let is_level = |rule: &spec::Rule, key| rule.key == key && rule.limits.is_empty();
+    let is_level = |rule: &spec::Rule, key| rule.key == key && !rule.has_limits();
     let is_method =
         |rule: &spec::Rule| is_level(rule, "method") && rule.children.iter().all(is_path);
     let is_api_key =

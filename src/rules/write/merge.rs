@@ -53,7 +53,7 @@ fn merge(rules: &mut Vec<spec::Rule>) {
 /// Two flags shape the rules below, and hold whoever states them. All else goes with the limit.
 fn join(first: &mut spec::Rule, mut later: spec::Rule) {
     first.children.append(&mut later.children);
-    if !later.limits.is_empty() {
+    if later.has_limits() {
         std::mem::swap(first, &mut later);
         first.children = later.children;
     }

@@ -113,17 +113,24 @@ fn write_rules(lines: &mut Lines, level: usize, rules: &[spec::Rule]) {
         for (name, value) in stated(RULE_FIELDS, rule) {
             lines.field(level, name, &yaml::value(&value));
         }
-        let written = |limit| yaml::mapping(&stated(LIMIT_FIELDS, limit));
         match &rule.limits[..] {
-            [] => {}
-            [only] => lines.field(level, "rate_limit", &written(only)),
-            several => {
-                lines.heading(level, "rate_limits");
-                for limit in several {
-                    lines.item(level + 1, &written(limit));
-                }
-            }
+            [only] => lines.field(level, "rate_limit", &written_limit(only)),
+            others => write_limits(lines, level, "rate_limits", others),
         }
+        write_limits(lines, level, "trial_limits", &rule.trial_limits);
         write_rules(lines, level, &rule.children);
     }
+}
+
+fn write_limits(lines: &mut Lines, level: usize, field: &str, limits: &[spec::Limit]) {
+    if !limits.is_empty() {
+        lines.heading(level, field);
+    }
+    for limit in limits {
+        lines.item(level + 1, &written_limit(limit));
+    }
+}
+
+fn written_limit(limit: &spec::Limit) -> String {
+    yaml::mapping(&stated(LIMIT_FIELDS, limit))
 }

@@ -12,7 +12,7 @@ use http::{HeaderMap, StatusCode};
 use tokio::time::Instant;
 use tonic::Code;
 
-use super::{HeaderOptions, Health};
+use super::{Health, ReplyOptions};
 use crate::{
     limiter::{Decision, FailureMode, Limiter, Purpose},
     model::{Descriptor, Error, Request, request::MAX_REQUEST_BYTES},
@@ -78,7 +78,7 @@ impl Failure {
 pub(crate) struct Service {
     pub limiter: Arc<Limiter>,
     pub health: Health,
-    pub headers: Option<HeaderOptions>,
+    pub replies: ReplyOptions,
     pub tracer: Option<Tracer>,
     /// The longest that a call waits for the store.
     pub store_timeout: Option<Duration>,

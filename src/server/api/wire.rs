@@ -8,8 +8,9 @@ pub(crate) use self::generated::envoy::{
         rate_limit_response::{Code, DescriptorStatus, RateLimit},
     },
 };
+use super::ietf::{self, Draft};
 use crate::{
-    limiter::{Decision, Status},
+    limiter::{Advertise, Decision, Status},
     server::protobuf,
 };
 
@@ -23,9 +24,33 @@ pub(super) const DESCRIPTOR_SET: &[u8] =
 /// For the limit, the remainder and the reset.
 type HeaderNames = [String; 3];
 
-pub(crate) struct HeaderOptions {
-    pub in_response: Option<HeaderNames>,
-    pub in_request: Option<HeaderNames>,
+/// What a reply holds beside its verdict.
+pub(crate) struct ReplyOptions {
+    pub response_headers: Option<ResponseHeaders>,
+    pub request_headers: Option<HeaderNames>,
+    /// Whether Envoy's 429 gets a problem document.
+    pub has_problem_body: bool,
+}
+
+pub(crate) enum ResponseHeaders {
+    /// The reference's three, which show one limit.
+    Headline(HeaderNames),
+    EveryLimit(Draft),
+}
+
+impl ReplyOptions {
+    pub fn needs_headline(&self) -> bool {
+        let in_response = matches!(self.response_headers, Some(ResponseHeaders::Headline(_)));
+        in_response || self.request_headers.is_some()
+    }
+
+    pub fn advertise(&self) -> Advertise {
+        match self.response_headers {
+            Some(ResponseHeaders::EveryLimit(_)) => Advertise::Always,
+            _ if self.has_problem_body => Advertise::OnRefusal,
+            _ => Advertise::Never,
+        }
+    }
 }
 
 pub(super) fn code(over_limit: bool) -> i32 {
@@ -41,26 +66,55 @@ fn saturated(count: u64) -> u32 {
     count.try_into().unwrap_or(u32::MAX)
 }
 
-pub(super) fn response(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
+/// With no body, as `/json` has its own.
+pub(super) fn response(decision: Decision, options: &ReplyOptions) -> RateLimitResponse {
     RateLimitResponse {
         overall_code: code(decision.over_limit),
         statuses: decision.statuses.iter().map(status).collect(),
-        ..extras(decision, options)
+        ..headers_and_metadata(decision, options)
     }
 }
 
-/// All of a response but its code and its statuses.
-pub(super) fn extras(decision: Decision, options: Option<&HeaderOptions>) -> RateLimitResponse {
+/// All of a response to Envoy but its code and its statuses.
+pub(super) fn extras(decision: Decision, options: &ReplyOptions) -> RateLimitResponse {
+    let has_body = decision.over_limit && options.has_problem_body;
+    let limits = decision.advertised.as_deref().filter(|_| has_body);
+    let body = limits.map(ietf::problem);
+    let mut extras = headers_and_metadata(decision, options);
+    if let Some(body) = body {
+        let content_type = header("content-type", ietf::PROBLEM_CONTENT_TYPE.into());
+        extras.response_headers_to_add.push(content_type);
+        extras.raw_body = body;
+    }
+    extras
+}
+
+fn headers_and_metadata(decision: Decision, options: &ReplyOptions) -> RateLimitResponse {
     let headline = decision.headline.and_then(|at| decision.statuses.get(at));
-    let headers = |names: Option<&HeaderNames>| match (names, headline) {
-        (Some(names), Some(status)) => headers(names, status),
-        _ => Vec::new(),
+    let of_headline = |names| headline.map_or_else(Vec::new, |status| headers(names, status));
+    let response_headers = match &options.response_headers {
+        None => Vec::new(),
+        Some(ResponseHeaders::Headline(names)) => of_headline(names),
+        Some(ResponseHeaders::EveryLimit(draft)) => {
+            let fields = ietf::fields(decision.advertised.as_deref().unwrap_or_default(), *draft);
+            Vec::from_iter(fields.into_iter().map(|(name, value)| header(name, value)))
+        }
     };
     RateLimitResponse {
-        response_headers_to_add: headers(options.and_then(|it| it.in_response.as_ref())),
-        request_headers_to_add: headers(options.and_then(|it| it.in_request.as_ref())),
+        response_headers_to_add: response_headers,
+        request_headers_to_add: options
+            .request_headers
+            .as_ref()
+            .map_or_else(Vec::new, of_headline),
         dynamic_metadata: decision.metadata.map(protobuf::to_struct),
         ..RateLimitResponse::default()
+    }
+}
+
+fn header(name: &str, value: String) -> HeaderValue {
+    HeaderValue {
+        key: name.into(),
+        value,
     }
 }
 
@@ -71,10 +125,7 @@ fn headers(names: &HeaderNames, status: &Status) -> Vec<HeaderValue> {
     names
         .iter()
         .zip(values)
-        .map(|(name, value)| HeaderValue {
-            key: name.clone(),
-            value: value.to_string(),
-        })
+        .map(|(name, value)| header(name, value.to_string()))
         .collect()
 }
 

@@ -1,5 +1,6 @@
 //! `headgate refused` and `unmatched`, which ask a running server about its clients.
 
+use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::{common::CommandResult, debug_port::AdminArgs};
@@ -18,15 +19,39 @@ struct ListedClient {
     request: serde_json::Value,
 }
 
-pub(super) fn refused(port: &AdminArgs) -> CommandResult {
-    let answer: Refusals = port.call("refused", None)?;
-    port.show(&answer, &refusal_table(&answer.clients))
+#[derive(Args)]
+pub(super) struct RefusedArgs {
+    #[command(flatten)]
+    port: AdminArgs,
+    /// List the clients that were served, and that trial limits would have refused
+    #[arg(long)]
+    trial: bool,
+}
+
+impl RefusedArgs {
+    pub fn run(self) -> CommandResult {
+        let route = if self.trial {
+            "refused?trial=true"
+        } else {
+            "refused"
+        };
+        let answer: Refusals = self.port.call(route, None)?;
+        let lines = match (self.trial, &answer.clients[..]) {
+            (false, []) => vec!["This replica has refused no client in the last few minutes.".into()],
+            (false, clients) => refusal_table(clients),
+            (true, []) => vec![
+                "No trial limit would have refused a client of this replica in the last few minutes.".into(),
+            ],
+            (true, clients) => {
+                let heading = "These were served. Trial limits would have refused them:";
+                [vec![heading.into()], refusal_table(clients)].concat()
+            }
+        };
+        self.port.show(&answer, &lines)
+    }
 }
 
 fn refusal_table(clients: &[ListedClient]) -> Vec<String> {
-    if clients.is_empty() {
-        return vec!["This replica has refused no client in the last few minutes.".into()];
-    }
     let widths = clients.iter().map(|client| client.domain.chars().count());
     let width = widths.fold("DOMAIN".len(), usize::max);
     let mut lines = vec![format!("REFUSALS  {:width$}  DESCRIPTOR", "DOMAIN")];

@@ -10,6 +10,7 @@ mod envoy_files;
 mod exception;
 mod explain;
 mod health;
+mod offline;
 mod question;
 mod rule_files;
 mod rules_in_force;
@@ -61,7 +62,7 @@ enum Command {
     /// Reset descriptors' counters through a running server
     Reset(usage::ResetArgs),
     /// List the clients that a running server has refused most
-    Refused(AdminArgs),
+    Refused(clients::RefusedArgs),
     /// List the descriptors that reach no rule on a running server, and the rules that none reach
     Unmatched(AdminArgs),
     /// Print the rules in force on a running server as a rule file, without its overlay
@@ -126,7 +127,7 @@ fn run(cli: Cli) -> CommandResult {
         Some(Command::Client(client)) => client.run(),
         Some(Command::Usage(usage)) => usage.run(),
         Some(Command::Reset(reset)) => reset.run(),
-        Some(Command::Refused(port)) => clients::refused(&port),
+        Some(Command::Refused(refused)) => refused.run(),
         Some(Command::Unmatched(port)) => clients::unmatched(&port),
         Some(Command::Rules(port)) => rules_in_force::run(&port),
         Some(Command::Exception(exception)) => exception.run(),

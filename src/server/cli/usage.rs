@@ -66,11 +66,7 @@ impl ResetArgs {
         let body = request_json(&self.subject.request()?);
         let usages: Usages = self.port.call("reset", Some(body))?;
         usages.show(&self.port, CounterAction::Reset)?;
-        if usages
-            .descriptors
-            .iter()
-            .any(|it| it.usage.counter.is_none())
-        {
+        if usages.descriptors.iter().any(|it| !it.usage.has_counter()) {
             return Ok(ExitCode::FAILURE);
         }
         Ok(ExitCode::SUCCESS)
@@ -173,10 +169,13 @@ fn in_words(DomainUsage { domain, usage }: &DomainUsage, action: CounterAction) 
     for limit in &usage.limits {
         lines.push(format!("  limit    {}", words::usage(limit)));
     }
+    for limit in usage.trial.iter().flat_map(|trial| &trial.limits) {
+        lines.push(format!("  trial    {}", words::usage(limit)));
+    }
     if let Some(own) = &usage.exception {
         lines.push(format!("  exception {}", own.summary()));
     }
-    for reason in &usage.reasons {
+    for reason in usage.reasons.iter().filter(|_| usage.trial.is_none()) {
         lines.push(format!("  no counter: {reason}"));
     }
     lines
@@ -184,7 +183,7 @@ fn in_words(DomainUsage { domain, usage }: &DomainUsage, action: CounterAction) 
 
 fn heading(usage: &Usage, action: CounterAction) -> String {
     let descriptor = &usage.descriptor;
-    if action == CounterAction::Read || usage.counter.is_none() {
+    if action == CounterAction::Read || !usage.has_counter() {
         return descriptor.clone();
     }
     let lifted_blocks = usage.limits.iter().filter_map(|it| it.lifted_block_seconds);

@@ -4,6 +4,7 @@ mod env;
 mod go_runtime;
 mod near_miss;
 mod redis;
+mod replies;
 mod serving;
 mod source;
 mod statsd;
@@ -24,7 +25,7 @@ pub(crate) use store::{StoreChoice, StoreSettings, local_cache_bytes};
 pub(crate) use telemetry::{StatsSettings, TelemetrySettings};
 
 use crate::{
-    limiter::{self, KeyFormat},
+    limiter::{self, Advertise, KeyFormat},
     rules::LoadOptions,
 };
 
@@ -66,7 +67,8 @@ impl Settings {
         source::excuse_envoy_gateway(env);
         let serving = serving::read(env);
         let deciding = limiter::Options {
-            headers: serving.headers.is_some(),
+            headers: serving.replies.needs_headline(),
+            advertise: serving.replies.advertise(),
             ..deciding(env)
         };
         let (rules, store) = (
@@ -104,6 +106,7 @@ fn deciding(env: &mut Env) -> limiter::Options {
         near_limit_ratio: env.number("NEAR_LIMIT_RATIO", 0.8, 0.0..=1.0),
         sanitize_metric_dots: env.flag("SANITIZE_DESCRIPTOR_METRIC_DOTS", false),
         headers: false,
+        advertise: Advertise::Never,
         response_metadata: env.flag("RESPONSE_DYNAMIC_METADATA", false),
         refusal_metadata: env.flag("REFUSAL_DYNAMIC_METADATA", false),
     }

@@ -2,11 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::env::Env;
+use super::{env::Env, replies};
 use crate::{
     model::secret::Secret,
     net::{Address, tls::ServerTls},
-    server::api::{GrpcOptions, HeaderOptions},
+    server::api::{GrpcOptions, ReplyOptions},
 };
 
 pub(crate) struct ServingSettings {
@@ -14,7 +14,7 @@ pub(crate) struct ServingSettings {
     pub grpc: Address,
     pub debug: Address,
     pub grpc_options: GrpcOptions,
-    pub headers: Option<HeaderOptions>,
+    pub replies: ReplyOptions,
     pub admin_token: Option<Secret>,
     /// Whether a replica with no admin token looks for exceptions.
     pub follows_exceptions: bool,
@@ -90,7 +90,7 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
             max_age: env.optional_duration("GRPC_MAX_CONNECTION_AGE", "24h"),
             max_age_grace: env.optional_duration("GRPC_MAX_CONNECTION_AGE_GRACE", "1h"),
         },
-        headers: headers(env),
+        replies: replies::read(env),
         follows_exceptions: env
             .when(
                 admin_token.is_none(),
@@ -126,50 +126,4 @@ fn tls(env: &mut Env) -> Option<Arc<ServerTls>> {
     );
     let key_pair = key_pair.filter(|_| env.is_active())?;
     env.accept(ServerTls::new(&key_pair, client_ca.as_ref(), client_name.flatten()).map(Arc::new))
-}
-
-fn headers(env: &mut Env) -> Option<HeaderOptions> {
-    let in_response = env.flag("LIMIT_RESPONSE_HEADERS_ENABLED", false);
-    let in_request = env.flag("LIMIT_REQUEST_HEADERS_ENABLED", false);
-    let is_on = in_response || in_request;
-    let names = env.when(is_on, "LIMIT_RESPONSE_HEADERS_ENABLED is off", |env| {
-        [
-            header_name(env, "LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
-            header_name(env, "LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
-            header_name(env, "LIMIT_RESET_HEADER", "RateLimit-Reset"),
-        ]
-    });
-    let own_names = env.when(in_request, "LIMIT_REQUEST_HEADERS_ENABLED is off", |env| {
-        [
-            header_name(env, "LIMIT_REQUEST_LIMIT_HEADER", ""),
-            header_name(env, "LIMIT_REQUEST_REMAINING_HEADER", ""),
-            header_name(env, "LIMIT_REQUEST_RESET_HEADER", ""),
-        ]
-    });
-    let names = names?;
-    let or_the_responses = |mut own_names: [String; 3]| {
-        for (own, name) in own_names
-            .iter_mut()
-            .zip(&names)
-            .filter(|it| it.0.is_empty())
-        {
-            own.clone_from(name);
-        }
-        own_names
-    };
-    Some(HeaderOptions {
-        in_request: own_names.map(or_the_responses),
-        in_response: in_response.then_some(names),
-    })
-}
-
-/// In the letter case that it was written in.
-fn header_name(env: &mut Env, name: &str, default: &str) -> String {
-    let valid = |text: &str| {
-        text.parse::<http::HeaderName>()
-            .ok()
-            .map(|_| text.to_owned())
-    };
-    env.parsed(name, default, "a header name", valid)
-        .unwrap_or_default()
 }

@@ -203,7 +203,7 @@ impl Merger {
             _ if envelope.routing.expire_only => AccessKind::Expire,
             Op::Reset => AccessKind::Delete,
             _ if !is_integer => AccessKind::Script,
-            _ if charge.commit == Commit::Trial => AccessKind::Add(0),
+            _ if charge.commit == Commit::DryRun => AccessKind::Add(0),
             Op::Refund(amount) => AccessKind::Refund(amount),
             Op::GiveBack { hits, .. } => AccessKind::GiveBack(hits),
             op => AccessKind::Add(op.addend(charge.commit)),

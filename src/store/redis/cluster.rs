@@ -32,8 +32,8 @@ const ROUTINE_REFRESH: Duration = Duration::from_secs(10);
 /// A resharding brings a stream of redirects, which must not become a stream of refreshes.
 const SHORTEST_GAP: Duration = Duration::from_millis(50);
 
-/// After a node has failed its trial.
-const TRIAL_GAP: Duration = Duration::from_secs(5);
+/// After a node has failed its test.
+const TEST_GAP: Duration = Duration::from_secs(5);
 
 #[derive(PartialEq)]
 struct Range {
@@ -105,7 +105,7 @@ async fn try_node(shared: &Shared, address: Address) -> Option<AdminConnection> 
         return None;
     }
     let mut node = AdminConnection::new(address);
-    let trial = async {
+    let test = async {
         let key = probe_key(&shared.key_prefix, 0);
         if let Reply::Error(words) = node.call(&shared.connector, "EXPIRE", &[&key, "0"]).await?
             && !matches!(
@@ -117,7 +117,7 @@ async fn try_node(shared: &Shared, address: Address) -> Option<AdminConnection> 
         }
         Slots(shared).put_to(&mut node).await
     };
-    if let Err(cause) = trial.await {
+    if let Err(cause) = test.await {
         throttled!(
             warn,
             "Redis redirects a key to {}, which cannot be used, so it is taken for a proxy: {cause}",
@@ -139,7 +139,7 @@ pub(super) async fn follow(instance: Weak<Instance>, seeds: Vec<Address>) {
     while let Some(instance) = instance.upgrade() {
         let shared = &instance.shared;
         let named = shared.node_to_try.lock().take();
-        if let Some(address) = named.filter(|_| tried.is_none_or(|at| at.elapsed() > TRIAL_GAP)) {
+        if let Some(address) = named.filter(|_| tried.is_none_or(|at| at.elapsed() > TEST_GAP)) {
             match try_node(shared, address).await {
                 Some(node) => connections.insert(0, node),
                 None => tried = Some(Instant::now()),

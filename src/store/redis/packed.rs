@@ -79,7 +79,7 @@ impl Packed {
     pub fn op(&mut self, charge: &Charge) {
         let commit = match charge.commit {
             Commit::Alone => 1,
-            Commit::Trial => 2,
+            Commit::DryRun => 2,
             Commit::Refused => 3,
             Commit::Unserved => 4,
             Commit::Served => 5,

@@ -134,6 +134,7 @@ fn scripted_hit(key: &str) -> Charge {
         name: key.to_owned().into(),
         is_plain: false,
         is_per_second: false,
+        is_trial: false,
     };
     Charge::new(key, policy, Op::Hit(1), Clock::System.now())
 }

@@ -40,6 +40,8 @@ pub(super) struct RedisProtocol {
     renewal: Renewal,
     scripts: ScriptCalls,
     transactions: TransactionCalls,
+    /// Redis refuses a call whole, so trials have calls of their own.
+    trial_transactions: TransactionCalls,
     probe: Probe,
     below_zero: BelowZero,
     suspects_shard: bool,
@@ -53,6 +55,7 @@ impl RedisProtocol {
             renewal: Renewal::default(),
             scripts: ScriptCalls::default(),
             transactions: TransactionCalls::default(),
+            trial_transactions: TransactionCalls::default(),
             probe: Probe::default(),
             below_zero: BelowZero::default(),
             suspects_shard: false,
@@ -143,12 +146,17 @@ impl Protocol for RedisProtocol {
         };
         let mut commands = Commands::new(out);
         layout.clear();
-        let (peer, scripts, transactions) = (&self.peer, &mut self.scripts, &mut self.transactions);
+        let (peer, scripts) = (&self.peer, &mut self.scripts);
         for index in 0..batch.accesses.len() {
             let access = batch.accesses[index];
             let is_transaction = matches!(access.kind, AccessKind::Transaction(_));
+            let key = &batch.charge(&access).key;
+            let transactions = match key.is_trial {
+                true => &mut self.trial_transactions,
+                false => &mut self.transactions,
+            };
             // What waits for others to join it must not be overtaken on its keys.
-            if access.follows && (is_transaction || !batch.charge(&access).key.is_plain) {
+            if access.follows && (is_transaction || !key.is_plain) {
                 scripts.flush(peer, &mut commands, batch, layout);
             }
             if (access.follows && !is_transaction)
@@ -172,7 +180,9 @@ impl Protocol for RedisProtocol {
             }
         }
         scripts.flush(peer, &mut commands, batch, layout);
-        transactions.flush(peer, &mut commands, scripts, batch, layout);
+        for transactions in [&mut self.transactions, &mut self.trial_transactions] {
+            transactions.flush(peer, &mut commands, scripts, batch, layout);
+        }
         commands.count
     }
 

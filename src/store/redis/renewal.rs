@@ -14,15 +14,15 @@ use crate::net::Address;
 #[derive(Default)]
 pub(super) struct Renewal {
     login: Login,
-    trial: Option<AbortOnDropHandle<Option<NewLogin>>>,
+    test: Option<AbortOnDropHandle<Option<NewLogin>>>,
 }
 
 impl Renewal {
     pub fn new(login: Login) -> Self {
-        Self { login, trial: None }
+        Self { login, test: None }
     }
 
-    /// Adds an AUTH if a new password has passed its trial, and otherwise starts any that is due.
+    /// Adds an AUTH if a new password has passed its test, and otherwise starts any that is due.
     pub fn check(
         &mut self,
         connector: &Connector,
@@ -30,17 +30,17 @@ impl Renewal {
         reply_timeout: Duration,
         commands: &mut Commands,
     ) {
-        let ended = self.trial.take_if(|trial| trial.is_finished());
+        let ended = self.test.take_if(|test| test.is_finished());
         if let Some(Ok(Some(new))) = ended.and_then(FutureExt::now_or_never) {
             self.login = connector.encode_login(commands, new);
         }
-        if self.trial.is_none()
+        if self.test.is_none()
             && let Some(secret) = connector.new_password(&self.login)
         {
-            let trial = connector
+            let test = connector
                 .clone()
                 .try_password(secret, address.clone(), reply_timeout);
-            self.trial = Some(AbortOnDropHandle::new(tokio::spawn(trial)));
+            self.test = Some(AbortOnDropHandle::new(tokio::spawn(test)));
         }
     }
 }

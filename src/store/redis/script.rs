@@ -44,8 +44,8 @@ impl ScriptCall {
                 self.charges.limit(limit, first.now);
                 for charge in charges {
                     let hits = charge.op.asked().unwrap_or(0);
-                    let is_trial = charge.commit == Commit::Trial;
-                    self.charges.number(hits).flag(is_trial);
+                    let is_dry_run = charge.commit == Commit::DryRun;
+                    self.charges.number(hits).flag(is_dry_run);
                 }
                 self.ends.push(self.charges.bytes().len());
             }

@@ -15,7 +15,7 @@ use super::{
     script::ScriptCall,
     script_reply::ScriptReply,
     script_text::Script,
-    slots::slot_of,
+    slots::{SLOTS, slot_of},
 };
 use crate::{
     store::{
@@ -83,10 +83,13 @@ impl ScriptCalls {
     pub fn add(&mut self, peer: &Peer, batch: &Batch, index: usize) {
         let access = &batch.accesses[index];
         let of_its_own = usize::MAX - index;
+        let key = &batch.charge(access).key;
+        // Redis refuses a call whole, and a trial's key must not be the cause for a real one.
+        let apart = if key.is_trial { SLOTS } else { 0 };
         let group = match self.grouping(peer) {
             _ if access.asking || access.alone => of_its_own,
-            ScriptKeys::Many => 0,
-            ScriptKeys::Slot => slot_of(batch.charge(access).key()),
+            ScriptKeys::Many => apart,
+            ScriptKeys::Slot => apart + slot_of(&key.name),
             ScriptKeys::One | ScriptKeys::Auto => of_its_own,
         };
         let script = match self.mixed_keys.contains(&access.hash) {

@@ -72,7 +72,7 @@ impl Doubles<'_> {
         };
         Some(Answer {
             at,
-            is_trial: charge.commit == Commit::Trial,
+            is_dry_run: charge.commit == Commit::DryRun,
             ..Answer::of_one(reading)
         })
     }
@@ -126,7 +126,7 @@ impl<'a> Values<'a> {
             (charge.policy.leasing.is_some(), charge.policy.has_blocks());
         let mut answer = Answer {
             at: self.number()?,
-            is_trial: charge.commit == Commit::Trial,
+            is_dry_run: charge.commit == Commit::DryRun,
             ..Answer::default()
         };
         for _ in &charge.policy.limits {

@@ -325,7 +325,7 @@ fn pauses(unit: Unit) -> impl Strategy<Value = Micros> {
 
 fn commits() -> impl Strategy<Value = Commit> {
     let others = [
-        Commit::Trial,
+        Commit::DryRun,
         Commit::Refused,
         Commit::Unserved,
         Commit::Served,
@@ -423,9 +423,9 @@ fn the_scripts_for_hits_answer_and_store_what_the_general_one_does() {
                 limit = limit.resized(3 * new_size);
             }
             let [small, general] = [("small", None), ("general", Some(Script::Charges))].map(|(key, script)| {
-                let charges = Vec::from_iter([(1, false)].iter().chain(&hits).map(|(hits, is_trial)| {
+                let charges = Vec::from_iter([(1, false)].iter().chain(&hits).map(|(hits, is_dry_run)| {
                     let hit = charge(key, [limit.clone()], Op::Hit(*hits));
-                    if *is_trial { hit.into_trial() } else { hit }
+                    if *is_dry_run { hit.into_dry_run() } else { hit }
                 }));
                 assert!(Script::for_key(charges.iter()).takes_only_hits());
                 let answers = runner.try_run_by(script, &Vec::from_iter(&charges), now);

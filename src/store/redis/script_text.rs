@@ -43,7 +43,7 @@ impl Script {
     pub fn for_key<'a>(mut charges: impl Iterator<Item = &'a Charge>) -> Self {
         let is_hit = |charge: &Charge| {
             matches!(charge.op, Op::Hit(_))
-                && matches!(charge.commit, Commit::Alone | Commit::Trial)
+                && matches!(charge.commit, Commit::Alone | Commit::DryRun)
         };
         let Some(first) = charges.next().filter(|first| is_hit(first)) else {
             return Self::Charges;

@@ -57,6 +57,7 @@ impl TransactionCalls {
                 name,
                 is_plain: true,
                 is_per_second: false,
+                is_trial: false,
             };
             Charge::new(key, policy.clone(), Op::Hit(hits), 0)
         });

@@ -204,14 +204,14 @@ impl<'a> TransactionReply<'a> {
     pub fn answer(&mut self, charge: &Charge) -> Option<Option<Answer>> {
         let commit = match self.values.flag() {
             Some(false) => return Some(None),
-            Some(true) => Commit::Trial,
+            Some(true) => Commit::DryRun,
             None => Commit::Served,
         };
         let mut answer = match charge.key.is_plain {
             true => charge.counted(self.values.number()?, commit),
             false => self.values.answer(charge)?,
         };
-        answer.is_trial = commit == Commit::Trial;
+        answer.is_dry_run = commit == Commit::DryRun;
         Some(Some(answer))
     }
 }

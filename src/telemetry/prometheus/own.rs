@@ -11,7 +11,7 @@ const ROUND_TRIP_BUCKETS: [f64; 11] = [
 ];
 
 /// Each starts at zero, so that `increase()` sees its first event.
-const COUNTERS: [(&str, &str); 14] = [
+const COUNTERS: [(&str, &str); 16] = [
     (
         "headgate_store_outages_total",
         "Times that a node of the store went down.",
@@ -59,6 +59,14 @@ const COUNTERS: [(&str, &str); 14] = [
     (
         "headgate_sync_bypassed_total",
         "Hits under sync_interval that went to the store, for want of room.",
+    ),
+    (
+        "headgate_trial_skipped_total",
+        "Descriptors whose trial limits the store has failed, or had no room to wait for.",
+    ),
+    (
+        "headgate_trial_evictions_total",
+        "Live counters of trial limits evicted from a full memory store.",
     ),
     (
         "headgate_stats_overflow_total",
@@ -119,6 +127,10 @@ pub(super) fn install() -> Result<PrometheusHandle, BuildError> {
     metrics::describe_counter!(
         "headgate_unmatched_descriptors_total",
         "Descriptors that reached no rule, and so were not limited."
+    );
+    metrics::describe_counter!(
+        "headgate_trial_refusals_total",
+        "Requests that were served, and that a rule's trial limits would have refused."
     );
     metrics::describe_histogram!(
         "headgate_store_round_trip_seconds",

@@ -3,7 +3,8 @@
 
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::{body::Body, extract::Query};
+use http::Uri;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::Instant};
@@ -13,7 +14,9 @@ use super::{
     status::explained,
 };
 use crate::{
-    admin::{self, CounterAction, Granted, Listing, Order, RulesInForce, UnmatchedReport},
+    admin::{
+        self, CounterAction, Granted, Listing, Order, Refusals, RulesInForce, UnmatchedReport,
+    },
     limiter::exceptions::Size,
     model::{Error, Request, Unit, duration},
     server::api::{
@@ -31,7 +34,7 @@ async fn counters(port: &DebugPort, body: Body, action: CounterAction) -> Answer
     let deadline = Instant::now() + STORE_TIMEOUT;
     let usages = admin::usage(limiter, &request, action, deadline).await?;
     for usage in &usages {
-        if action == CounterAction::Reset && usage.counter.is_some() {
+        if action == CounterAction::Reset && usage.has_counter() {
             tracing::warn!(
                 domain = request.domain,
                 descriptor = usage.descriptor,
@@ -56,8 +59,21 @@ pub(super) async fn reset(Authorized(port): Authorized, body: Body) -> Answered<
     counters(&port, body, CounterAction::Reset).await
 }
 
-pub(super) async fn refused(Authorized(port): Authorized) -> Answered<Value> {
-    let tracked = spawn_blocking(move || admin::refused_clients(&port.service.limiter)).await?;
+#[derive(Deserialize)]
+struct RefusedQuery {
+    #[serde(default)]
+    trial: bool,
+}
+
+pub(super) async fn refused(Authorized(port): Authorized, uri: Uri) -> Answered<Value> {
+    let Query(RefusedQuery { trial }) = Query::try_from_uri(&uri).map_err(Failure::malformed)?;
+    let kind = if trial {
+        Refusals::Trial
+    } else {
+        Refusals::Real
+    };
+    let tracked =
+        spawn_blocking(move || admin::refused_clients(&port.service.limiter, kind)).await?;
     let mut clients = Vec::new();
     for client in tracked.iter().take(MOST_CLIENTS_SHOWN) {
         clients.push(json!({

@@ -22,6 +22,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("rules.js", include_str!("page/rules.js")),
     ("status.js", include_str!("page/status.js")),
     ("tools.js", include_str!("page/tools.js")),
+    ("trials.js", include_str!("page/trials.js")),
     ("unmatched.js", include_str!("page/unmatched.js")),
 ];
 

@@ -91,22 +91,26 @@ pub(super) struct RuleCounts {
     generation: u64,
     /// For each rule with a verdict: its id, and how often it allowed, refused and shadowed.
     counts: Vec<[u64; 4]>,
+    /// For each rule with a trial: its id, and the served requests that it would have refused.
+    trials: Vec<[u64; 2]>,
 }
 
 pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
     let Some(active) = port.service.limiter.active.load_full() else {
         return Json::default();
     };
-    let mut counts = Vec::new();
+    let (mut counts, mut trials) = (Vec::new(), Vec::new());
     for (id, _) in active.rules.limited() {
         let [allowed, refused, shadowed] = active.totals(id).verdicts();
         if allowed + refused + shadowed > 0 {
             counts.push([id.0 as u64, allowed, refused, shadowed]);
         }
+        trials.extend(active.trial_refusals(id).map(|count| [id.0 as u64, count]));
     }
     Json(RuleCounts {
         generation: active.generation,
         counts,
+        trials,
     })
 }
 

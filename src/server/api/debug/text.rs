@@ -4,7 +4,7 @@ use axum::response::{IntoResponse, Response};
 use http::header;
 
 use super::DebugPort;
-use crate::{model::text::on_one_line, telemetry::Sample};
+use crate::{model::text::on_one_line, rules::Action, telemetry::Sample};
 
 pub(super) fn metrics(port: &DebugPort) -> Response {
     port.service.sample_gauges();
@@ -38,6 +38,10 @@ pub(super) fn rlconfig(port: &DebugPort) -> String {
             "shadow_mode: {}, quota_mode: {}",
             node.flags.shadow_mode, node.flags.quota_mode
         );
+        // The reference's page has only the limits in force.
+        if matches!(node.action, Action::Nothing) {
+            continue;
+        }
         let Some(policy) = node.policy() else {
             page += &format!("{path}: unit=UNKNOWN requests_per_unit=0, {modes}\n");
             continue;

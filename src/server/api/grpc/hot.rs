@@ -85,5 +85,5 @@ async fn answer(
     let request = framed.and_then(|framed| request::decode(&framing::unframe(&framed)?));
     let mut decision = service.decide(request, arrival).await?;
     let takes = std::mem::take(&mut decision.takes);
-    Ok((response::encode(decision, service.headers.as_ref()), takes))
+    Ok((response::encode(decision, &service.replies), takes))
 }

@@ -19,7 +19,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, future::Either, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -166,7 +166,7 @@ impl Grpc {
                 }
                 if request.uri().path() != SHOULD_RATE_LIMIT {
                     let call = others::serve(self.others.clone(), request, respond, &budget);
-                    calls.push(Either::Right(Box::pin(call)));
+                    calls.push(call.boxed());
                     continue;
                 }
                 let is_busy = calls.len() >= BUSY_CALLS;
@@ -182,7 +182,8 @@ impl Grpc {
                     &budget,
                     idle_worker,
                 );
-                calls.push(Either::Left(call));
+                // The set would copy it several times over.
+                calls.push(call.boxed());
             }
             let has_work = !calls.is_empty();
             if calls.len() > before {

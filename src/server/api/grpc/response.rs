@@ -8,22 +8,25 @@ use prost::Message;
 use super::framing;
 use crate::{
     limiter::Decision,
-    server::api::wire::{self, DescriptorStatus, HeaderOptions, RateLimit},
+    server::api::wire::{self, DescriptorStatus, RateLimit, ReplyOptions},
 };
 
 /// Enough for a status whose limit has no name.
 const BYTES_PER_STATUS: usize = 32;
 const LENGTH_DELIMITED: u8 = 2;
 
-pub(super) fn encode(decision: Decision, headers: Option<&HeaderOptions>) -> Bytes {
+pub(super) fn encode(decision: Decision, options: &ReplyOptions) -> Bytes {
     framing::frame(BYTES_PER_STATUS * decision.statuses.len(), |out| {
         put_number(out, 1, wire::code(decision.over_limit) as u64);
         for status in &decision.statuses {
             put_nested(out, 2, |out| put_status(out, wire::status(status)));
         }
-        if decision.headline.is_some() || decision.metadata.is_some() {
+        if decision.headline.is_some()
+            || decision.advertised.is_some()
+            || decision.metadata.is_some()
+        {
             // Messages that follow each other are read as one. A vector has room for anything.
-            wire::extras(decision, headers).encode(out).ok();
+            wire::extras(decision, options).encode(out).ok();
         }
     })
 }
@@ -121,9 +124,11 @@ mod tests {
 
     #[test]
     fn a_reply_has_the_bytes_that_the_generated_code_would_give_it() {
-        let headers = HeaderOptions {
-            in_response: Some(["a", "b", "c"].map(String::from)),
-            in_request: Some(["d", "e", "f"].map(String::from)),
+        let names = ["a", "b", "c"].map(String::from);
+        let options = ReplyOptions {
+            response_headers: Some(wire::ResponseHeaders::Headline(names)),
+            request_headers: Some(["d", "e", "f"].map(String::from)),
+            has_problem_body: false,
         };
         let statuses = prop::collection::vec(statuses(), 1..4);
         proptest!(seeded(1_000), |(statuses in statuses, [over_limit, has_headers, has_metadata]: [bool; 3])| {
@@ -134,8 +139,8 @@ mod tests {
                 metadata: has_metadata.then(|| [("k".into(), 1.into())].into_iter().collect()),
                 ..Decision::default()
             };
-            let expected = wire::response(decision.clone(), Some(&headers)).encode_to_vec();
-            let framed = encode(decision, Some(&headers));
+            let expected = wire::response(decision.clone(), &options).encode_to_vec();
+            let framed = encode(decision, &options);
             prop_assert_eq!(framing::unframe(&framed).unwrap(), expected);
         });
     }

@@ -57,7 +57,7 @@ async fn decide(State(service): State<Arc<Service>>, headers: HeaderMap, body: B
     };
     let seconds = decision.retry_after().map(|wait| wait.as_secs().max(1));
     let retry_after = seconds.map(|seconds| [(header::RETRY_AFTER, seconds)]);
-    let reply = reply::JsonReply::from(wire::response(decision, service.headers.as_ref()));
+    let reply = reply::JsonReply::from(wire::response(decision, &service.replies));
     (status, retry_after, axum::Json(reply)).into_response()
 }
 

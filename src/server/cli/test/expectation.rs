@@ -14,6 +14,7 @@ use crate::{
 pub(super) struct Expectation {
     pub allowed: Option<u64>,
     pub refused: Option<u64>,
+    pub trial_refused: Option<u64>,
     /// These are of the last request.
     pub retry_after: Option<Duration>,
     pub refused_by: Option<String>,
@@ -22,11 +23,21 @@ pub(super) struct Expectation {
     pub sends_after: Option<Vec<Descriptor>>,
 }
 
+/// How many of a step's requests have fared in each way.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub allowed: u64,
+    pub refused: u64,
+    /// Those of the allowed that a trial limit would have refused.
+    pub trial_refused: u64,
+}
+
 /// What came of one request.
 #[derive(Default)]
 pub(super) struct Reply {
     /// The verdict that Envoy has enforced.
     pub refusal: Option<Decision>,
+    pub is_refused_by_trial: bool,
     pub remaining: Option<u64>,
     pub sends: Vec<Descriptor>,
     pub sends_after: Vec<Descriptor>,
@@ -45,8 +56,7 @@ impl Expectation {
     /// `shown` hashes secrets, so a test may state one in either form.
     pub fn mismatches(
         &self,
-        allowed: u64,
-        refused: u64,
+        tally: &Tally,
         last: &Reply,
         shown: &dyn Fn(&Descriptor) -> Descriptor,
     ) -> Vec<Mismatch> {
@@ -77,8 +87,13 @@ impl Expectation {
             wait => duration(wait.unwrap_or_default()),
         };
         let compared = [
-            ("allowed", self.allowed.map(number), number(allowed)),
-            ("refused", self.refused.map(number), number(refused)),
+            ("allowed", self.allowed.map(number), number(tally.allowed)),
+            ("refused", self.refused.map(number), number(tally.refused)),
+            (
+                "trial_refused",
+                self.trial_refused.map(number),
+                number(tally.trial_refused),
+            ),
             ("retry_after", self.retry_after.map(duration), retry_after),
             ("refused_by", expected_refuser, refused_by),
             (

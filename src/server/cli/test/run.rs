@@ -1,33 +1,32 @@
 //! Runs a file's tests through the server's own limiter.
 
 use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::{Duration, Instant, SystemTime},
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
 
 use super::{
-    expectation::{Mismatch, Reply},
+    expectation::{Mismatch, Reply, Tally},
     report::{Failure, TestResult},
-    suite::{Action, Exchange, LATEST_TIME, Message, Sending, Suite, Test},
+    suite::{Action, Exchange, Message, Sending, Suite, Test},
     way::{only_stream, why_unlimited},
 };
 use crate::{
     envoy::{Call, Config, HttpRequest, HttpResponse},
-    limiter::{Active, Builder, Limiter, Options},
+    limiter::{Active, Limiter, Options},
     model::{Descriptor, Micros, Request},
     rules::RuleError,
-    server::{cli::rule_files::load_rules, settings},
+    server::{
+        cli::{
+            offline::{LATEST_TIME, Offline},
+            rule_files::load_rules,
+        },
+        settings,
+    },
     yaml::Diagnostic,
 };
-
-/// Requests whose responses are still to come.
-const MOST_OPEN: usize = 200_000;
 
 /// What all the tests of a file share.
 struct Setup {
@@ -89,31 +88,19 @@ struct Run<'s> {
     config: &'s Config,
     rules: &'s Active,
     notes: Vec<Diagnostic>,
-    limiter: Limiter,
-    now: Arc<AtomicU64>,
+    /// An end is the calls after a request's response.
+    offline: Offline<Vec<Request>>,
     requests: u64,
-    /// The calls that end each open request, by their time and its number.
-    open: BTreeMap<(Micros, u64), Vec<Request>>,
 }
 
 impl<'s> Run<'s> {
     fn new(setup: &'s Setup, start: Micros) -> Self {
-        let now = Arc::new(AtomicU64::new(start));
-        let shown = now.clone();
-        let limiter = Builder::new(None)
-            .options(setup.options.clone())
-            .local_cache(setup.cache_bytes)
-            .clock(move || SystemTime::UNIX_EPOCH + Duration::from_micros(shown.load(Relaxed)))
-            .build();
-        limiter.active.store(Some(setup.rules.clone()));
         Self {
             config: &setup.config,
             rules: &setup.rules,
             notes: Vec::new(),
-            limiter,
-            now,
+            offline: Offline::new(&setup.rules, &setup.options, setup.cache_bytes, start),
             requests: 0,
-            open: BTreeMap::new(),
         }
     }
 
@@ -151,8 +138,8 @@ impl<'s> Run<'s> {
 
     fn time_after(&self, length: Duration) -> Result<Micros> {
         let time = self
-            .now
-            .load(Relaxed)
+            .offline
+            .now()
             .saturating_add(length.as_micros() as Micros);
         ensure!(
             time < LATEST_TIME,
@@ -163,19 +150,17 @@ impl<'s> Run<'s> {
 
     async fn wait(&mut self, length: Duration) -> Result<()> {
         let until = self.time_after(length)?;
-        while let Some(due) = self.open.first_entry().filter(|it| it.key().0 <= until) {
-            self.now.store(due.key().0, Relaxed);
-            for request in due.remove() {
-                self.limiter.decide(&request).await?;
+        while let Some(ends) = self.offline.advance(until) {
+            for request in ends {
+                self.offline.limiter.decide(&request).await?;
             }
         }
-        self.now.store(until, Relaxed);
         Ok(())
     }
 
     /// What differs from the expectation, and why it meets no limit, if that may matter.
     async fn send(&mut self, sending: &Sending) -> Result<(Vec<Mismatch>, Vec<String>)> {
-        let (mut refused, mut last) = (0, Reply::default());
+        let (mut tally, mut last) = (Tally::default(), Reply::default());
         for index in 0..sending.times {
             if index > 0 {
                 self.wait(sending.every).await?;
@@ -185,24 +170,30 @@ impl<'s> Run<'s> {
                 Message::Descriptors(request) => self.call(request, true, &mut last).await?,
                 Message::Http(exchange) => self.exchange(exchange, &mut last).await?,
             }
-            refused += u64::from(last.refusal.is_some());
+            let is_allowed = last.refusal.is_none();
+            tally.allowed += u64::from(is_allowed);
+            tally.refused += u64::from(!is_allowed);
+            tally.trial_refused += u64::from(is_allowed && last.is_refused_by_trial);
         }
         let Some(expectation) = &sending.expectation else {
             return Ok(Default::default());
         };
         let shown = |descriptor: &Descriptor| self.rules.rules.without_secrets(descriptor);
-        let mismatches = expectation.mismatches(sending.times - refused, refused, &last, &shown);
-        // One that states what it sends knows what it meets.
-        let is_idle = last.remaining.is_none() && expectation.sends.is_none();
+        let mismatches = expectation.mismatches(&tally, &last, &shown);
+        // One that states what it sends, or what a trial makes of it, knows what it meets.
+        let knows = expectation.sends.is_some() || expectation.trial_refused.is_some();
+        let is_idle = last.remaining.is_none() && !knows;
         let reasons = match is_idle || !mismatches.is_empty() {
-            true => why_unlimited(self.config, &self.limiter, &sending.message),
+            true => why_unlimited(self.config, &self.offline.limiter, &sending.message),
             false => Vec::new(),
         };
         Ok((mismatches, reasons))
     }
 
     async fn call(&self, request: &Request, is_enforced: bool, reply: &mut Reply) -> Result<()> {
-        let decision = self.limiter.decide(request).await?;
+        let trial_refusals = self.rules.all_trial_refusals();
+        let decision = self.offline.limiter.decide(request).await?;
+        reply.is_refused_by_trial |= self.rules.all_trial_refusals() > trial_refusals;
         reply.sends.extend(request.descriptors.iter().cloned());
         let left = decision.statuses().iter().filter_map(|it| it.remaining());
         reply.remaining = left.chain(reply.remaining).min();
@@ -255,13 +246,8 @@ impl<'s> Run<'s> {
             .flat_map(|it| &it.descriptors)
             .cloned()
             .collect();
-        ensure!(
-            self.open.len() < MOST_OPEN,
-            "more than {MOST_OPEN} requests are waiting for their responses"
-        );
         if !ends.is_empty() {
-            self.open
-                .insert((self.time_after(length)?, self.requests), ends);
+            self.offline.end_at(self.time_after(length)?, ends)?;
         }
         self.wait(Duration::ZERO).await
     }

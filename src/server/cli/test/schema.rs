@@ -51,6 +51,7 @@ pub(super) const EXPECT: MappingFields = MappingFields {
     fields: &[
         "allowed",
         "refused",
+        "trial_refused",
         "retry_after",
         "refused_by",
         "remaining",
@@ -199,6 +200,10 @@ fn field(name: &str) -> (Value, &'static str) {
         "expect" => (object(&EXPECT, &[]), "What must come of the step."),
         "allowed" => (count(), "How many of its requests are admitted."),
         "refused" => (count(), "How many are refused."),
+        "trial_refused" => (
+            count(),
+            "How many are admitted, and would be refused by trial limits.",
+        ),
         "retry_after" => (duration(), "The wait of the last one."),
         "refused_by" => (
             scalar(),

@@ -12,8 +12,6 @@ use crate::{
 
 /// 2027-07-01T00:00:00Z. A day, a week and a month all start then, by the calendar or from 1970.
 pub(super) const DEFAULT_START: Micros = 1_814_400_000 * SECOND;
-/// The start of the year 2200.
-pub(super) const LATEST_TIME: Micros = 7_258_118_400 * SECOND;
 pub(super) const MOST_TIMES: u64 = 10_000_000;
 
 pub(super) struct Suite {

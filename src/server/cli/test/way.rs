@@ -1,7 +1,5 @@
 //! The one way that a step's request takes through Envoy, and why it may meet no limit there.
 
-use std::cell::LazyCell;
-
 use anyhow::{Result, anyhow, bail};
 
 use super::suite::Message;
@@ -26,8 +24,7 @@ pub(super) fn only_stream<'c>(
     let first = streams
         .next()
         .ok_or_else(|| anyhow!("the request takes no way"))?;
-    let sent = LazyCell::new(|| sent_by(&first, response));
-    if let Some(other) = streams.find(|it| sent_by(it, response) != *sent) {
+    if let Some(other) = first.first_unlike(streams.as_slice(), Some(response)) {
         let (one, other) = (first.describe(), other.describe());
         bail!(
             "the request may take several ways that send different descriptors, so name one with \
@@ -35,15 +32,6 @@ pub(super) fn only_stream<'c>(
         );
     }
     Ok(first)
-}
-
-/// `None` stands for a call that is not known.
-fn sent_by(stream: &Stream, response: &HttpResponse) -> Vec<Option<Request>> {
-    let calls = stream.clone().all_calls(Some(response)).into_iter();
-    calls
-        .filter_map(|call| call.into_request().transpose())
-        .map(Result::ok)
-        .collect()
 }
 
 /// Why a message, or a part of it, meets no limit.

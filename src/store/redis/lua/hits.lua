@@ -1,9 +1,9 @@
--- Applies hits that stand alone, and trials, to keys that have one limit. Each algorithm has a
+-- Applies hits that stand alone, and dry runs, to keys that have one limit. Each algorithm has a
 -- script of its own, in which `count` is hits_by_meter.lua or hits_by_gcra.lua.
 --
 -- KEYS     hashes, as in charges.lua.
 -- ARGV     For each key, MessagePack values: those of its limit, and for each charge its hits and
---          whether it is a trial. Then the replica's clock, if it is to be used.
+--          whether it is a dry run. Then the replica's clock, if it is to be used.
 -- Returns  Doubles. For each charge: the key's time, what was in use, what was added, 1 if it
 --          refuses, the reset and the retry. A key that has failed has instead its error's length,
 --          negated, and the text.

@@ -8,7 +8,7 @@ local LIST_OF_FOUR, LIST_OF_SIX = '\148', '\150'
 -- It takes the limit's values, as policies.lua lists them, and then the first charge. Most keys have
 -- no other.
 local function count(key, given_clock, is_replicas_clock, field, window, requests, capacity, _, most_debt, charging,
-                     _, hits, is_trial, ...)
+                     _, hits, is_dry_run, ...)
   local wait_until = require('gcra_wait')
 
   local stored = redis.call('HMGET', key, 't', field)
@@ -24,7 +24,7 @@ local function count(key, given_clock, is_replicas_clock, field, window, request
   local later_charges, answers, answer, reset = ... and { ... }, ... and {}, nil, nil
   for place = 1, later_charges and #later_charges + 1 or 1, 2 do
     local used, refuses = debt, debt + hits > capacity
-    local added = not is_trial and (not refuses or charging == ALWAYS) and hits or 0
+    local added = not is_dry_run and (not refuses or charging == ALWAYS) and hits or 0
     if added > 0 then
       debt, excess, cap = require('gcra_borrow', requests, most_debt, added, debt, excess, cap)
       reset = nil
@@ -33,7 +33,7 @@ local function count(key, given_clock, is_replicas_clock, field, window, request
     local retry = debt + hits > capacity and wait_until(window, capacity - hits, now, debt, anchor, repaid, rate) or 0
     answer = struct.pack('<dddddd', now, used, added, refuses and 1 or 0, reset, retry)
     if later_charges then
-      answers[#answers + 1], hits, is_trial = answer, later_charges[place], later_charges[place + 1]
+      answers[#answers + 1], hits, is_dry_run = answer, later_charges[place], later_charges[place + 1]
     end
   end
 

@@ -20,9 +20,9 @@ local function count(key, given_clock, is_replicas_clock, ...)
   local used, reset = used_of(limit, state, now), nil
   local answers, answered = { '' }, 0
   for place = FIRST_CHARGE, #limit, 2 do
-    local hits, is_trial, used_before = limit[place], limit[place + 1], used
+    local hits, is_dry_run, used_before = limit[place], limit[place + 1], used
     local refuses = used + hits > capacity
-    local added = not is_trial and (not refuses or limit[CHARGING] == ALWAYS) and hits or 0
+    local added = not is_dry_run and (not refuses or limit[CHARGING] == ALWAYS) and hits or 0
     if added > 0 then
       charge(limit, state, added, 0, now, clock)
       used, reset = used_of(limit, state, now), nil

@@ -11,7 +11,7 @@ local FIELD, WINDOW, CAPACITY, CHARGING = 1, 2, 4, 7
 local ALWAYS, IF_SERVED = 1, 3
 local HIT, UP_TO, TAKE, RELEASE, UNDO = 1, 2, 3, 4, 5
 local REFUND, GIVE_BACK, LATE, SNAPSHOT = 6, 7, 8, 9
-local ALONE, TRIAL, REFUSED, UNSERVED, SERVED = 1, 2, 3, 4, 5
+local ALONE, DRY_RUN, REFUSED, UNSERVED, SERVED = 1, 2, 3, 4, 5
 local CEILING, UNTIL_A_RELEASE = 2 ^ 53, 1e6
 
 -- The present key's counter, with its own time and its clock.
@@ -126,7 +126,7 @@ end
 -- What an operation other than a take adds to a limit that has a meter.
 local function addend(policy, limit, op, commit, amount, fits, is_barred)
   local counts = fits
-  if commit == TRIAL then
+  if commit == DRY_RUN then
     counts = false
   elseif policy.leases then
     -- On a rule with leases, a hit is the cost of work that has been done.

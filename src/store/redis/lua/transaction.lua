@@ -7,7 +7,7 @@
 local CHARGING = 7
 local ALWAYS, IF_SERVED = 1, 3
 local TAKE, UNDO, REFUND, GIVE_BACK = 3, 5, 6, 7
-local ALONE, TRIAL, REFUSED, UNSERVED = 1, 2, 3, 4
+local ALONE, DRY_RUN, REFUSED, UNSERVED = 1, 2, 3, 4
 local HOLDS_NOTHING, HOLDS_SERVED = 0, 1
 local UNANSWERED, TRIED, APPLIED = 0, 1, 2
 local HAS_REFUSAL, HAS_QUOTA, HAS_QUOTA_WITH_ROOM, MAY_RETRY = 1, 2, 3, 4
@@ -21,13 +21,13 @@ local keys, terms, size
 local parts = {}
 
 local function apply_to_integer(part, commit)
-  local count, amount = keys.counts[part.key], commit == TRIAL and 0 or part.amount
+  local count, amount = keys.counts[part.key], commit == DRY_RUN and 0 or part.amount
   if part.op == REFUND then
     part.used = math.max(count - amount, 0)
     keys.counts[part.key] = part.used
     return
   end
-  -- A refund may have made room since its trial. It stays refused.
+  -- A refund may have made room since its dry run. It stays refused.
   if commit ~= REFUSED or count > part.used then
     part.used = count
   end
@@ -40,20 +40,20 @@ local function values_per_limit(part)
   return math.floor((#part.answer - 1) / #part.policy)
 end
 
--- A refund may have made room since its trial. It stays refused, as it was not charged.
+-- A refund may have made room since its dry run. It stays refused, as it was not charged.
 local function keep_refused(part)
-  local answer, trial = part.answer, part.trial
+  local answer, dry_run = part.answer, part.dry_run
   for position = 1, #part.policy do
     local at = 1 + (position - 1) * values_per_limit(part)
-    answer[at + REFUSES], answer[at + RETRY] = trial[at + REFUSES], math.max(answer[at + RETRY], trial[at + RETRY])
+    answer[at + REFUSES], answer[at + RETRY] = dry_run[at + REFUSES], math.max(answer[at + RETRY], dry_run[at + RETRY])
   end
   part.is_over = true
 end
 
 local function apply_to_hash(part, commit)
-  local policy, trial, answer = part.policy, part.answer, { 0, 0, 0, 0, 0, 0 }
+  local policy, dry_run, answer = part.policy, part.answer, { 0, 0, 0, 0, 0, 0 }
   local _, fits = keys.step.apply(part.counter, policy, answer, 0, part.op, commit, part.amount, part.detail, part.call)
-  part.answer, part.trial, part.added, part.is_over, part.lacks_more = answer, trial, 0, not fits, false
+  part.answer, part.dry_run, part.added, part.is_over, part.lacks_more = answer, dry_run, 0, not fits, false
   for position = 1, #policy do
     local limit = policy[position]
     local lacks_a_place = part.hold ~= HOLDS_NOTHING and not limit.meter and limit.held > 0
@@ -63,9 +63,9 @@ local function apply_to_hash(part, commit)
   if commit == REFUSED and fits then
     keep_refused(part)
   end
-  -- The trial was told of the leases that had expired.
-  if trial and policy.leases then
-    answer[#trial] = trial[#trial]
+  -- The dry run was told of the leases that had expired.
+  if dry_run and policy.leases then
+    answer[#dry_run] = dry_run[#dry_run]
   end
 end
 
@@ -82,7 +82,7 @@ local function apply(part, commit)
   if failures[part.key] then
     part.status, part.is_over, part.lacks_more = UNANSWERED, false, false
   else
-    part.status = commit == TRIAL and TRIED or APPLIED
+    part.status = commit == DRY_RUN and TRIED or APPLIED
   end
 end
 
@@ -101,12 +101,12 @@ local function is_refused(mark)
   return terms[HAS_REFUSAL] or has_quota and not has_quota_with_room
 end
 
--- Its answer is then as its trial's was, for each limit that has given its hits back.
+-- Its answer is then as its dry run's was, for each limit that has given its hits back.
 local function give_back(part)
   local policy = part.policy
   if part.op == TAKE then
     keys.step.apply(part.counter, policy, {}, 0, UNDO, ALONE, 0, part.detail, part.call)
-    part.status, part.answer = TRIED, part.trial
+    part.status, part.answer = TRIED, part.dry_run
     return
   end
   local held, values = {}, values_per_limit(part)
@@ -114,7 +114,7 @@ local function give_back(part)
     if part.hold ~= HOLDS_SERVED or limit[CHARGING] == IF_SERVED then
       held[#held + 1] = limit
       for at = 2 + (position - 1) * values, 1 + position * values do
-        part.answer[at] = part.trial[at]
+        part.answer[at] = part.dry_run[at]
       end
     end
   end
@@ -142,7 +142,7 @@ end
 
 local function take_steps()
   for position = 1, size do
-    apply(parts[position], parts[position].hold == HOLDS_NOTHING and ALONE or TRIAL)
+    apply(parts[position], parts[position].hold == HOLDS_NOTHING and ALONE or DRY_RUN)
   end
   local was_refused = is_refused('is_over')
   if was_refused and terms[MAY_RETRY] and not is_refused('lacks_more') then

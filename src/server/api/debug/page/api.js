@@ -12,6 +12,7 @@
  * @typedef {{id: number, parent: number | null, label: string, match: string, summary: string,
  *   source: string, limited: boolean}} RuleNode
  * @typedef {[id: number, allowed: number, refused: number, shadowed: number]} Count
+ * @typedef {[id: number, refusals: number]} TrialCount
  * @typedef {{second: number, span: number, calls: number, failed_calls: number, shed_calls: number,
  *   failure_mode: number, unmatched: number, verdicts: number[], generation: number,
  *   rules: Count[] | null, store_latency_ms: number | null}} Sample
@@ -19,13 +20,14 @@
  * @typedef {{entry: string, matched: {rule: string, by: string, source: string} | null}} Step
  * @typedef {{rule: string, source: string, summary: string}} Reached
  * @typedef {{descriptor: string, walk: Step[], rule: Reached | null, replaces: Reached[],
- *   replaced_by: Reached[], counter: string | null, reasons: string[]}} Explanation
+ *   replaced_by: Reached[], counter: string | null, trial?: {limits: string[], counter: string},
+ *   reasons: string[]}} Explanation
  * @typedef {{limit: string, used: number, capacity: number, remaining: number,
  *   reset_seconds: number, held: number, blocked_seconds: number, cleared?: number,
  *   lifted_block_seconds?: number}} LimitUsage
  * @typedef {{descriptor: string, rule: string | null, source: string | null,
  *   counter: string | null, limits: LimitUsage[], exception?: Exception, reasons: string[],
- *   warnings?: string[]}} Usage
+ *   trial?: {limits: LimitUsage[], counter: string}, warnings?: string[]}} Usage
  * @typedef {{domain: string, descriptor: string, limit: string, shared: boolean,
  *   note: string | null, expires_in_seconds: number | null, problem: string | null}} Exception
  * @typedef {{domain: string, descriptor: string, request: Request, refusals: number}} Client
@@ -75,7 +77,7 @@ export const status = () => call("api/status");
 /** @type {() => Promise<{generation: number, nodes: RuleNode[]}>} */
 export const rules = () => call("api/rules");
 
-/** @type {() => Promise<{generation: number, counts: Count[]}>} */
+/** @type {() => Promise<{generation: number, counts: Count[], trials: TrialCount[]}>} */
 export const counts = () => call("api/counts");
 
 /** @type {(after: number) => Promise<{run: number, samples: Sample[]}>} */
@@ -92,6 +94,9 @@ export const reset = (body, token) => call("admin/reset", { body, token });
 
 /** @type {(token: string) => Promise<{clients: Client[]}>} */
 export const refused = (token) => call("admin/refused", { token });
+
+/** @type {(token: string) => Promise<{clients: Client[]}>} */
+export const refusedByTrials = (token) => call("admin/refused?trial=true", { token });
 
 /** @type {(token: string) => Promise<Unmatched>} */
 export const unmatched = (token) => call("admin/unmatched", { token });

@@ -1,6 +1,6 @@
 // The rule tree and its traffic. Only one page of rows is ever in the document.
 
-/** @import { Count, RuleNode, Sample } from "./api.js" */
+/** @import { Count, RuleNode, Sample, TrialCount } from "./api.js" */
 /** @import { Series } from "./history.js" */
 import { plot } from "./charts.js";
 import { element, find, reveal, write } from "./dom.js";
@@ -38,6 +38,8 @@ let page = 0;
 let generation = 0;
 /** @type {Sums} Since the rules loaded. */
 let totals = withNested([]);
+/** @type {Map<number, number>} For each rule with a trial, what that would have refused. */
+let trialRefusals = new Map();
 /** @type {WeakMap<Sample, Sums>} */
 const sumsOfSamples = new WeakMap();
 
@@ -59,12 +61,14 @@ export function showRules(nodes, theirGeneration) {
     (above?.children ?? domains).push(rule);
   }
   totals = withNested([]);
+  trialRefusals = new Map();
   layOut();
 }
 
-/** @param {Count[]} counts */
-export function showCounts(counts) {
+/** @type {(counts: Count[], trials: TrialCount[]) => void} */
+export function showCounts(counts, trials) {
   totals = withNested(counts);
+  trialRefusals = new Map(trials);
   if (show.value === "all") redrawRows();
   else layOut();
 }
@@ -127,7 +131,8 @@ function listed() {
   /** @type {(rule: Rule) => boolean} */
   const hasWantedTraffic = (rule) => {
     const [allowed = 0, refused = 0, shadowed = 0] = totals.own.get(rule.id) ?? [];
-    return wanted === "all" || refused + shadowed + (wanted === "used" ? allowed : 0) > 0;
+    const unenforced = shadowed + (trialRefusals.get(rule.id) ?? 0);
+    return wanted === "all" || refused + unenforced + (wanted === "used" ? allowed : 0) > 0;
   };
   /** @type {Rule[]} */
   const list = [];
@@ -193,7 +198,8 @@ function rowOf(rule) {
   const figures = VERDICTS.map(() => ({ rate: element("span", ""), total: element("small", "") }));
   const cells = figures.map(({ rate, total }) => element("td", "number", rate, total));
   const chart = element("div", "chart");
-  const limit = element("td", "", rule.limited ? rule.summary : "");
+  const trial = element("small", "trial");
+  const limit = element("td", "", rule.limited ? rule.summary : "", trial);
   const node = element(
     "tr",
     rule.above ? "" : "domain",
@@ -214,6 +220,8 @@ function rowOf(rule) {
       write(figures[verdict].rate, perSecond(total > 0 ? rate : null), rate ? name : "idle");
       write(figures[verdict].total, total > 0 ? short(total) : "");
     });
+    const refusals = trialRefusals.get(rule.id);
+    write(trial, refusals === undefined ? "" : `The trial would have refused ${whole(refusals)}`);
     plot(chart, history, short);
   };
   return { rule, node, update };

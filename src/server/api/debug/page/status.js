@@ -117,7 +117,7 @@ function showStatus(status) {
 async function refresh() {
   // A restarted server numbers its generations again.
   if (await history.update()) shownRules = undefined;
-  const [status, { generation, counts }] = await Promise.all([api.status(), api.counts()]);
+  const [status, { generation, counts, trials }] = await Promise.all([api.status(), api.counts()]);
   showStatus(status);
   if (shownRules !== generation) {
     const rules = await api.rules();
@@ -125,8 +125,8 @@ async function refresh() {
     suggestDomains(rules.nodes);
     shownRules = rules.generation;
   }
-  if (shownRules === generation) showCounts(counts);
-  await refreshAdmin(status);
+  if (shownRules === generation) showCounts(counts, trials);
+  await refreshAdmin(status, trials.length > 0);
 }
 
 async function poll() {

@@ -6,6 +6,7 @@ import * as api from "./api.js";
 import { element, find, reveal, withCode, write } from "./dom.js";
 import { hideExceptions, loadExceptions } from "./exceptions.js";
 import { duration, whole } from "./format.js";
+import { showTrialClients } from "./trials.js";
 import { showUnmatched } from "./unmatched.js";
 
 const MOST_SUGGESTED_DOMAINS = 200;
@@ -34,11 +35,13 @@ export function suggestDomains(nodes) {
   if (names.length === 1 && document.activeElement !== domain) domain.value ||= names[0];
 }
 
-/** @param {Status} status */
-export async function refreshAdmin({ admin, reload }) {
+/** @type {(status: Status, hasTrials: boolean) => Promise<void>} */
+export async function refreshAdmin({ admin, reload }, hasTrials) {
   const hasRules = reload.loaded_at !== null;
   serverHasToken = admin;
+  reveal("trials", hasTrials);
   if (token) await asAdmin(loadClients);
+  if (token && hasTrials) await asAdmin(loadTrialClients);
   if (token && hasRules) await asAdmin(loadUnmatched);
   if (token && hasRules) await asAdmin(() => loadExceptions(token));
   showAccess();
@@ -57,6 +60,7 @@ function lock() {
   token = "";
   clients.clear();
   clientRows.replaceChildren();
+  showTrialClients(undefined);
   showUnmatched(undefined);
   hideExceptions();
   write(message, "");
@@ -79,6 +83,11 @@ async function loadClients() {
   const found = (await api.refused(token)).clients;
   // A list from before a reset would bring its client back.
   if (token && resets === resetsBefore) showClients(found);
+}
+
+async function loadTrialClients() {
+  const found = (await api.refusedByTrials(token)).clients;
+  if (token) showTrialClients(found);
 }
 
 async function loadUnmatched() {
@@ -167,7 +176,8 @@ function counterOrWhyNot(counter, reasons) {
 }
 
 /** @type {(explanation: Explanation) => HTMLElement} */
-function explanationOf({ descriptor, walk, rule, replaces, replaced_by, counter, reasons }) {
+function explanationOf(explanation) {
+  const { descriptor, walk, rule, replaces, replaced_by, counter, trial, reasons } = explanation;
   /** @type {(step: Step, depth: number) => HTMLElement[]} */
   const level = ({ entry, matched }, depth) => {
     const outcome = matched
@@ -187,6 +197,7 @@ function explanationOf({ descriptor, walk, rule, replaces, replaced_by, counter,
     ...(rule ? [about("Rule", rule)] : []),
     ...replaces.map((other) => about("Replaces", other)),
     ...replaced_by.map((other) => about("Replaced by", other)),
+    ...(trial?.limits ?? []).map((limit) => fact("Trial", limit)),
     ...counterOrWhyNot(counter, reasons),
   ]);
 }
@@ -215,6 +226,7 @@ function usageOf(usage, wasReset) {
       ? [fact("Exception", exception.limit, element("small", "", exception.note ?? ""))]
       : []),
     ...limits.map((limit) => fact("Limit", gaugeOf(limit))),
+    ...(usage.trial?.limits ?? []).map((limit) => fact("Trial", gaugeOf(limit))),
     ...counterOrWhyNot(counter, reasons),
     ...doubts.map((doubt) => fact("Warning", ...withCode(doubt))),
   ]);

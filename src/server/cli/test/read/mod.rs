@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 use self::values::{items, scalars};
 use super::{
     schema::{FILE, TEST},
-    suite::{Action, DEFAULT_START, LATEST_TIME, Suite, Test},
+    suite::{Action, DEFAULT_START, Suite, Test},
 };
 use crate::{
     model::Micros,
     rules::{File, MAX_FILE_BYTES, YAML_BOUNDS},
+    server::cli::offline::LATEST_TIME,
     server::{
         cli::envoy_files::EnvoyFiles,
         settings::{self, Variables},

@@ -241,6 +241,7 @@ fn expectation(reader: &mut Reader, field: Field, is_request: bool) -> Expectati
     }
     let mut count = |name| fields.get(name).and_then(|it| reader.count(it));
     let (allowed, refused, remaining) = (count("allowed"), count("refused"), count("remaining"));
+    let trial_refused = count("trial_refused");
     let mut descriptors = |name| {
         let field = fields.get(name)?;
         let items = reader.list(Some(field)).iter();
@@ -253,6 +254,7 @@ fn expectation(reader: &mut Reader, field: Field, is_request: bool) -> Expectati
     Expectation {
         allowed,
         refused,
+        trial_refused,
         remaining,
         sends: descriptors("sends"),
         sends_after: descriptors("sends_after"),

@@ -98,11 +98,14 @@ class Browser:
         self.wait_for(selector)
         self._command(f"{self._element(selector)}/click", {})
 
+    def press(self, selector: str, keys: str) -> None:
+        self.wait_for(selector)
+        self._command(f"{self._element(selector)}/value", {"text": keys})
+
     def type(self, selector: str, text: str) -> None:
         """Types over whatever the field holds."""
-        self.wait_for(selector)
         select_all_and_delete = "\ue009a\ue000\ue003"
-        self._command(f"{self._element(selector)}/value", {"text": select_all_and_delete + text})
+        self.press(selector, select_all_and_delete + text)
 
     def screenshot(self) -> bytes:
         return base64.b64decode(self._command("/screenshot"))

@@ -27,6 +27,9 @@ pub(crate) struct HttpRequest {
     pub has_all_metadata: bool,
     /// Stands for each id that Envoy would draw at random.
     pub unique_id: String,
+    /// It comes from an access log, so Envoy has accepted it, and has added to `x-forwarded-for`.
+    /// `peer` is then the log's remote address, or unspecified.
+    pub is_logged: bool,
 }
 
 impl Default for HttpRequest {
@@ -43,6 +46,7 @@ impl Default for HttpRequest {
             metadata: Metadata::new(),
             has_all_metadata: false,
             unique_id: "unique-id".into(),
+            is_logged: false,
         }
     }
 }

@@ -189,6 +189,7 @@ pub(super) struct Seen<'a> {
     /// The peer, or whom a trusted header names.
     pub client: IpAddr,
     pub is_internal: bool,
+    pub is_logged: bool,
     /// The path without its query and its `;` parameters, if routes match on that.
     pub bare_path: Option<Known<String>>,
     /// Whether a repeated header matches if any one of its values does. Otherwise they are joined.
@@ -211,6 +212,7 @@ impl<'a> Seen<'a> {
             peer: request.peer,
             client: request.peer,
             is_internal: false,
+            is_logged: request.is_logged,
             bare_path: None,
             matches_values_apart: false,
             spares_other_starts: false,
@@ -219,6 +221,16 @@ impl<'a> Seen<'a> {
             unseen_writer: None,
             response: Response::NotYet,
             unique_id: &request.unique_id,
+        }
+    }
+
+    /// For the peer or the client, whom a log may not name.
+    pub fn known(&self, address: IpAddr) -> Known<IpAddr> {
+        match self.is_logged && address.is_unspecified() {
+            true => Err(Unknown(
+                "the log lacks the client's address; log it as `downstream_remote_address`".into(),
+            )),
+            false => Ok(address),
         }
     }
 

@@ -198,9 +198,8 @@ impl RouteTable {
         let by_wildcard = || {
             let fitting = self.wildcard_hosts.iter().filter(|(prefix, suffix, _)| {
                 let fixed = prefix.len() + suffix.len();
-                (fixed == 0 || name.len() > fixed)
-                    && name.starts_with(prefix)
-                    && name.ends_with(suffix)
+                fixed == 0
+                    || (name.len() > fixed && name.starts_with(prefix) && name.ends_with(suffix))
             });
             // Of equals, `max_by_key` takes the last.
             let longest = fitting.rev().max_by_key(|it| (it.1.len(), it.0.len()));

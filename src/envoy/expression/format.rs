@@ -227,8 +227,8 @@ impl Format {
             Command::ResponseCode => {
                 Some(seen.response()?.map_or(0, |(status, _)| status).to_string())
             }
-            Command::Client => Some(seen.client.to_string()),
-            Command::Peer => Some(seen.peer.to_string()),
+            Command::Client => Some(seen.known(seen.client)?.to_string()),
+            Command::Peer => Some(seen.known(seen.peer)?.to_string()),
             Command::UniqueId => Some(seen.unique_id.into()),
             Command::Metadata(key) => match seen.metadata(key)? {
                 None | Some(Value::Null) => None,

@@ -200,7 +200,7 @@ impl Condition {
         outcome
     }
 
-    fn holds(&self, seen: &Seen) -> Known<bool> {
+    pub fn holds(&self, seen: &Seen) -> Known<bool> {
         let headers = &seen.headers;
         match self {
             Self::Path(matcher) => match &seen.bare_path {
@@ -247,7 +247,10 @@ impl Condition {
                 Some(value) => Ok(matcher.matches(value)? != *invert),
                 None => Ok(*invert),
             },
-            Self::Client(ranges) => Ok(ranges.iter().any(|range| range.contains(&seen.client))),
+            Self::Client(ranges) => {
+                let client = seen.known(seen.client)?;
+                Ok(ranges.iter().any(|range| range.contains(&client)))
+            }
             Self::Unknown(cause) => Err(Unknown(cause.clone())),
         }
     }

@@ -71,6 +71,8 @@ pub(super) fn arrive(
 ) -> Result<(), Halt> {
     let has_underscore = |name: &str| name.contains('_');
     match arrival.underscores {
+        // A log's own fields may have such names.
+        _ if seen.is_logged => {}
         Underscores::Allow => {}
         Underscores::Drop => seen.headers.remove_if(has_underscore),
         Underscores::Reject if seen.headers.names().any(has_underscore) => {
@@ -92,7 +94,10 @@ pub(super) fn arrive(
 
     seen.headers
         .remove_if(|name| HOP_BY_HOP.contains(&name) || name == "x-envoy-internal");
-    let (client, is_trusted) = find_client(arrival, seen)?;
+    let (client, is_trusted) = match seen.is_logged {
+        true => find_logged_client(arrival, seen)?,
+        false => find_client(arrival, seen)?,
+    };
     seen.client = client.unwrap_or(seen.peer);
     seen.is_internal =
         is_trusted && client.is_some_and(|it| is_within(&arrival.internal_ranges, it));
@@ -165,6 +170,39 @@ fn find_client(arrival: &Arrival, seen: &mut Seen) -> Result<(Option<IpAddr>, bo
     Ok((None, false))
 }
 
+/// A log has `x-forwarded-for` as Envoy has left it, and the address that Envoy took for the
+/// client's. One that is not in the header is the peer's.
+fn find_logged_client(arrival: &Arrival, seen: &mut Seen) -> Result<(Option<IpAddr>, bool), Halt> {
+    let header = seen.headers.first(FORWARDED_FOR)?.map(String::from);
+    let hops = forwarded(seen)?;
+    let named = Some(seen.peer).filter(|it| hops.contains(&Some(*it)));
+    if (named.is_some() || seen.peer.is_unspecified())
+        && appends_peer(arrival)
+        && let (Some(header), Some(Some(peer))) = (&header, hops.first())
+    {
+        seen.peer = *peer;
+        seen.headers.remove(FORWARDED_FOR);
+        if let Some((before, _)) = header.rsplit_once(',') {
+            seen.headers.set(FORWARDED_FOR, Ok(before.into()));
+        }
+    }
+    // It fails if the header that named the client is not in the log.
+    let (client, is_trusted) = find_client(arrival, seen).unwrap_or_default();
+    seen.headers.remove(FORWARDED_FOR);
+    if let Some(header) = header {
+        seen.headers.set(FORWARDED_FOR, Ok(header));
+    }
+    Ok((named.or(client), is_trusted))
+}
+
+fn appends_peer(arrival: &Arrival) -> bool {
+    match arrival.detectors.first() {
+        _ if arrival.use_remote_address => !arrival.skip_xff_append,
+        Some(AddressDetector::ForwardedFor { skip_append, .. }) => !skip_append,
+        _ => false,
+    }
+}
+
 fn detect(detector: &AddressDetector, seen: &mut Seen) -> Result<(Option<IpAddr>, bool), Halt> {
     match detector {
         AddressDetector::ForwardedFor {
@@ -174,7 +212,9 @@ fn detect(detector: &AddressDetector, seen: &mut Seen) -> Result<(Option<IpAddr>
         } => {
             let hops = forwarded(seen)?;
             let is_trusted = |address| is_within(trusted_ranges, address);
-            let is_stranger = !trusted_ranges.is_empty() && !is_trusted(seen.peer);
+            // A stranger that a log does not name is the last of its hops.
+            let is_named = seen.known(seen.peer).is_ok();
+            let is_stranger = !trusted_ranges.is_empty() && is_named && !is_trusted(seen.peer);
             if is_stranger || !skip_append {
                 append_peer(seen);
             }
@@ -207,6 +247,7 @@ fn detect(detector: &AddressDetector, seen: &mut Seen) -> Result<(Option<IpAddr>
 fn set_own_headers(arrival: &Arrival, chain: &Chain, table: &RouteTable, seen: &mut Seen) {
     let is_edge = arrival.use_remote_address && !seen.is_internal;
     let trusts_no_proxy = arrival.use_remote_address && arrival.trusted_hops == 0;
+    let client = seen.known(seen.client);
     let headers = &mut seen.headers;
     if trusts_no_proxy || !headers.has(FORWARDED_PROTO) {
         headers.set(
@@ -227,7 +268,7 @@ fn set_own_headers(arrival: &Arrival, chain: &Chain, table: &RouteTable, seen: &
     }
     if is_edge {
         headers.remove_if(|name| DROPPED_AT_THE_EDGE.contains(&name));
-        headers.set("x-envoy-external-address", Ok(seen.client.to_string()));
+        headers.set("x-envoy-external-address", client.map(|it| it.to_string()));
     }
     if !arrival.forwards_certificates {
         headers.remove("x-forwarded-client-cert");

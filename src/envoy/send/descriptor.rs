@@ -125,10 +125,10 @@ impl<'c> Stream<'c> {
                 headers.decoded_parameter(name)?
             }
             Source::ResponseInput => None,
-            Source::Address => Some(seen.client.to_string()),
+            Source::Address => Some(seen.known(seen.client)?.to_string()),
             Source::Network(v4, v6) => {
                 let length = if seen.client.is_ipv4() { v4 } else { v6 };
-                IpNet::new(seen.client, *length)
+                IpNet::new(seen.known(seen.client)?, *length)
                     .ok()
                     .map(|it| it.trunc().to_string())
             }

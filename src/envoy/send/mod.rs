@@ -1,5 +1,6 @@
 //! Does with one request what Envoy would, up to the calls that its rate-limit filters make.
 
+mod absent;
 mod arrival;
 mod call;
 mod descriptor;

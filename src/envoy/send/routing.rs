@@ -33,6 +33,7 @@ pub(super) fn route<'a>(mut stream: Stream<'a>, streams: &mut Vec<Stream<'a>>) {
         stream.seen.bare_path = Some(without_path_parameters(&stream));
     }
     for route in &host.routes {
+        stream.note_absent_for_route(route);
         let takes = takes(&stream, route);
         let way = (table, host, route);
         match takes {

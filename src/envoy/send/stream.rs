@@ -1,5 +1,7 @@
 //! Leads one request through its filters, and then its response back.
 
+use std::cell::LazyCell;
+
 use super::{
     arrival::Halt,
     call::Call,
@@ -30,6 +32,8 @@ pub(crate) struct Stream<'c> {
     pub unknown: Option<Unknown>,
     /// Why the request may not take this route.
     pub doubt: Option<Unknown>,
+    /// For a request from a log, the headers that were looked for and may not be there.
+    pub absent_headers: Vec<&'c str>,
     /// The stated metadata whose filters are yet to run.
     unwritten: Metadata,
     /// How many filters have run, the connection's among them.
@@ -79,6 +83,7 @@ impl<'c> Stream<'c> {
                 Unknown("the files do not show the rate-limit filter; give a dump".into())
             }),
             doubt: None,
+            absent_headers: Vec::new(),
             position: 0,
             started: Vec::new(),
             is_refused: false,
@@ -117,7 +122,7 @@ impl<'c> Stream<'c> {
         parts.join(", ")
     }
 
-    pub(super) fn is_via(&self, name: &str) -> bool {
+    pub fn is_via(&self, name: &str) -> bool {
         let cluster = self.way.and_then(|way| way.target).map(|it| &it.cluster);
         self.chain.is_named(name)
             || self.way.is_some_and(|way| way.route.name == name)
@@ -153,6 +158,22 @@ impl<'c> Stream<'c> {
         let mut calls = Vec::from_iter(std::iter::from_fn(|| self.next_call()));
         calls.extend(self.finish(response));
         calls
+    }
+
+    /// The first of the other ways that would send something else.
+    pub fn first_unlike<'s>(
+        &self,
+        others: &'s [Self],
+        response: Option<&HttpResponse>,
+    ) -> Option<&'s Self> {
+        // `None` stands for a call that is not known.
+        let sent_by = |stream: &Self| {
+            let calls = stream.clone().all_calls(response).into_iter();
+            let requests = calls.filter_map(|call| call.into_request().transpose());
+            Vec::from_iter(requests.map(Result::ok))
+        };
+        let own = LazyCell::new(|| sent_by(self));
+        others.iter().find(|other| sent_by(other) != *own)
     }
 
     /// The last call was refused, so no later filter runs.
@@ -191,6 +212,9 @@ impl<'c> Stream<'c> {
             .items()
             .filter(|it| silence.is_none() && !it.is_end_of_stream);
         let mut call = self.call(&filter.name, limiter, &choice.domain.name, items);
+        if silence.is_none() {
+            self.note_absent_for(choice.lists.items(), limiter.stage);
+        }
         call.silence = silence.or(call.silence);
         if call.silence.is_none() {
             self.started.push((filter, limiter, choice));
@@ -227,6 +251,8 @@ impl<'c> Stream<'c> {
 
     /// Runs a filter that makes no call.
     fn pass(&mut self, way: Way<'c>, filter: &'c Filter) {
+        let copied = [Side::Request, Side::Response].map(|side| way.copies(filter, side));
+        self.note_absent(copied.into_iter().flatten().map(|it| it.header.as_str()));
         let seen = &mut self.seen;
         match &filter.kind {
             FilterKind::HeaderMutation { .. } => {
@@ -259,6 +285,11 @@ impl<'c> Stream<'c> {
             | FilterKind::Router { .. }
             | FilterKind::Passive => {}
         }
+    }
+
+    pub fn has_calls_at_the_end(&self) -> bool {
+        let mut items = self.started.iter().flat_map(|(.., it)| it.lists.items());
+        items.any(|item| item.is_end_of_stream)
     }
 
     /// The calls after the response, which is `None` if nobody has said what it is.

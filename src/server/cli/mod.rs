@@ -12,6 +12,7 @@ mod explain;
 mod health;
 mod offline;
 mod question;
+mod replay;
 mod rule_files;
 mod rules_in_force;
 mod serve;
@@ -55,6 +56,8 @@ enum Command {
     Explain(explain::Explain),
     /// Run tests of rules, on a clock of their own
     Test(test::TestArgs),
+    /// Run a log through the rules, and show whom each size of a limit would refuse
+    Replay(replay::ReplayArgs),
     /// Send one request over gRPC, and print each status
     Client(client::ClientArgs),
     /// Read the counters of descriptors, or of a request, from a running server
@@ -124,6 +127,7 @@ fn run(cli: Cli) -> CommandResult {
         Some(Command::Check(check)) => check.run(),
         Some(Command::Explain(explain)) => explain.run(),
         Some(Command::Test(test)) => test.run(),
+        Some(Command::Replay(replay)) => replay.run(),
         Some(Command::Client(client)) => client.run(),
         Some(Command::Usage(usage)) => usage.run(),
         Some(Command::Reset(reset)) => reset.run(),

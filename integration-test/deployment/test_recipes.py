@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import sys
 import textwrap
@@ -207,9 +208,25 @@ def test_a_shadow_limit_is_logged_and_then_enforced_on_the_same_counts(box):
     assert recipe.statuses(3, headers=ALICE) == [200] * 3
     recipe.server.wait_for_log("user=alice", "shadow=true")
 
-    recipe.edit("        shadow_mode: true\n", "")
+    recipe.edit("    shadow_mode: true\n", "")
 
     assert recipe.statuses(1, headers=ALICE) == [429]
+
+
+def test_a_size_that_was_on_trial_is_enforced_and_tested_as_its_page_says(box):
+    recipe = Recipe(box, "choose-a-size")
+    assert recipe.statuses(12, headers=ALICE) == [200] * 12
+    trial = "50}\n    trial_limits:\n      - {unit: hour, requests_per_unit: 10}"
+
+    recipe.edit(trial, "10}")
+
+    assert recipe.statuses(1, headers=ALICE) == [429]
+    assert recipe.statuses(11, headers={"x-user": "bob"}) == [200] * 10 + [429]
+    copy = shutil.copytree(RECIPES / "choose-a-size", box.path("copy"))
+    test = (copy / "test.yaml").read_text().replace("{allowed: 12, trial_refused: 2}", "{allowed: 10, refused: 2}")
+    (copy / "rules.yaml").write_text(recipe.rules.replace(trial, "10}"))
+    (copy / "test.yaml").write_text(test)
+    assert headgate("test", copy).returncode == 0
 
 
 def test_the_run_script_serves_a_recipe_logs_its_refusal_and_stops_everything(box):

@@ -1,4 +1,4 @@
-# Tries a tighter limit in shadow, while the present one stays in force.
+# Sends each user to a new rule, which is in shadow mode.
 # It listens on port 10000, asks Headgate on 8081, and forwards to the application on 8000.
 static_resources:
   listeners:
@@ -20,9 +20,6 @@ static_resources:
                           route: {cluster: backend}
                       rate_limits:
                         - actions:
-                            - request_headers: {header_name: x-user, descriptor_key: user}
-                        - actions:
-                            - generic_key: {descriptor_key: trial, descriptor_value: tighter}
                             - request_headers: {header_name: x-user, descriptor_key: user}
 
                 http_filters:

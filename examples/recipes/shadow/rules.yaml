@@ -1,10 +1,5 @@
 domain: api
 descriptors:
   - key: user
-    rate_limit: {unit: hour, requests_per_unit: 5}
-  - key: trial
-    value: tighter
-    descriptors:
-      - key: user
-        shadow_mode: true
-        rate_limit: {unit: hour, requests_per_unit: 2}
+    shadow_mode: true
+    rate_limit: {unit: hour, requests_per_unit: 2}

@@ -181,3 +181,14 @@ def test_with_no_count_a_client_is_told_only_of_the_policy(box, redis):
 
     eventually(lambda: fields(server) == [{"day": {"q": 3, "w": 86400}}, None], "the outage to show")
     assert b"#temporary-reduced-capacity" in server.client.reply(request()).raw_body
+
+
+def test_a_limit_that_could_not_be_checked_is_not_called_exceeded(box, redis):
+    env = redis.env | PROBLEM | {"BACKEND_FAILURE_MODE": "deny", "LOCAL_CACHE_SIZE_IN_BYTES": 100_000}
+    client = Server(box, env, rule_file(rule(), rule("team", 50, "hour"))).start().client
+    client.exhaust()
+    redis.process.kill()
+
+    body = client.reply(request(descriptor(user="alice"), descriptor(team="acme"))).raw_body
+
+    assert body.endswith(b'#quota-exceeded","violated-policies":["day"]}')

@@ -55,9 +55,12 @@ fn quoted(name: &str) -> String {
 
 /// The body of a refusal.
 pub(super) fn problem(limits: &[Advertised]) -> Vec<u8> {
-    let violated = || limits.iter().filter(|it| it.is_violated);
-    // With no count, it is the failure mode that has refused.
-    let (kind, title) = match violated().any(|it| it.count.is_some()) {
+    // With no count, it is the failure mode that has refused, and that limit may have room.
+    let is_exceeded = limits.iter().any(|it| it.is_violated && it.count.is_some());
+    let violated = limits
+        .iter()
+        .filter(|it| it.is_violated && it.count.is_some() == is_exceeded);
+    let (kind, title) = match is_exceeded {
         true => ("quota-exceeded", "A rate limit is exceeded"),
         false => (
             "temporary-reduced-capacity",
@@ -68,7 +71,7 @@ pub(super) fn problem(limits: &[Advertised]) -> Vec<u8> {
         "type": format!("{PROBLEM_TYPES}#{kind}"),
         "title": title,
         "status": 429,
-        "violated-policies": Vec::from_iter(violated().map(|it| &it.name)),
+        "violated-policies": Vec::from_iter(violated.map(|it| &it.name)),
     });
     document.to_string().into_bytes()
 }

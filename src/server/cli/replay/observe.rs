@@ -114,6 +114,7 @@ impl Observer {
     pub fn record(&mut self, decision: &Decision, call: Circumstances) -> Vec<Subject> {
         let ballots = self.rows.iter().map(|row| row.ballot(decision));
         let all = ballots.fold(Ballot::default(), Ballot::with);
+        let trials = self.rows.iter().filter(|row| row.is_trial()).count();
         let mut sole_refusers = Vec::new();
         let mut previous = None;
         for row in &self.rows {
@@ -131,7 +132,11 @@ impl Observer {
                 _ => Commit::Alone,
             };
             let is_outvoted = row.role.quota && !row.role.shadow && votes.has_quota_with_room;
-            let is_estimated = (row.hold != Hold::Nothing && others.holding > 0)
+            // Trials are decided together, and the verdicts of the others are not known here.
+            let heeds_other_trials =
+                row.is_trial() && trials > 1 && (row.hold != Hold::Nothing || row.role.quota);
+            let is_estimated = heeds_other_trials
+                || (row.hold != Hold::Nothing && others.holding > 0)
                 || (call.has_ends && (others.enforcing > 0 || call.has_other_calls))
                 || (is_outvoted && row.drops_if_over);
             self.batch.events.push(Event {
@@ -176,6 +181,10 @@ impl Observed {
         }
     }
 
+    fn is_trial(&self) -> bool {
+        matches!(self.subject, Subject::Trial(_))
+    }
+
     fn ballot(&self, decision: &Decision) -> Ballot {
         match (self.subject, self.op) {
             (Subject::Trial(_), _) | (_, None) => Ballot::default(),
@@ -188,8 +197,7 @@ impl Observed {
     }
 
     fn verdict(&self, decision: &Decision, is_outvoted: bool, is_enforced: bool) -> Verdict {
-        let is_trial = matches!(self.subject, Subject::Trial(_));
-        if is_trial || is_outvoted || !decision.statuses[self.place].lacks_room {
+        if self.is_trial() || is_outvoted || !decision.statuses[self.place].lacks_room {
             Verdict::Allowed
         } else if decision.over_limit && is_enforced && !self.role.shadow {
             Verdict::Refused

@@ -168,6 +168,28 @@ fn a_trial_has_the_peaks_that_its_limits_would_have_in_force() {
 }
 
 #[test]
+fn peaks_that_depend_on_another_trial_are_estimates() {
+    let team = Descriptor::new([("team", "t")]);
+    let both = exchange(vec![user(1), team.clone()], Vec::new(), 0);
+    let alone = exchange(vec![team], Vec::new(), 0);
+    let (both, alone) = ([(0, both)], [(0, alone)]);
+    for (kind, log, is_estimated) in [
+        (0, &both, false),
+        (1, &both, true),
+        (7, &both, true),
+        (1, &alone, false),
+    ] {
+        let rules = format!(
+            "{{key: team, trial_limits: {}}}, {{key: user, trial_limits: {}}}",
+            LIMITS[kind], LIMITS[0]
+        );
+        let tally = replay(&rules.replace("SIZE", "2"), log, false);
+        let trial = &tally.subjects[&Subject::Trial(FIRST_RULE)];
+        assert_eq!(trial.has_estimated_peaks, is_estimated, "{rules}");
+    }
+}
+
+#[test]
 fn an_exchange_is_read_back_as_it_was_written() {
     let mut resized = user(1).refund(u64::MAX);
     resized.limit = Some(Override {

@@ -13,6 +13,8 @@ from harness.redis import Redis
 from harness.sandbox import Sandbox
 from harness.waiting import HOUR, clear_window_edge
 
+pytest_plugins = ["harness.page_fixtures"]
+
 
 def pytest_sessionstart() -> None:
     if not os.access(BINARY, os.X_OK):

@@ -1,4 +1,4 @@
-"""Takes the picture of the status page that the docs show, from a real server under made-up traffic.
+"""Takes the picture of the status page that the docs show, from real servers under made-up traffic.
 
 Usage: target/venv/bin/python integration-test/status_screenshot.py docs/images/status.png
 """
@@ -84,19 +84,24 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=65, help="how long the charts fill")
     parser.add_argument("--scheme", choices=["light", "dark"], default="light")
     parser.add_argument("--width", type=int, default=1440)
-    parser.add_argument("--height", type=int, default=1220)
+    parser.add_argument("--height", type=int, default=1400)
     options = parser.parse_args()
 
     with tempfile.TemporaryDirectory(prefix="headgate-") as folder, Sandbox(Path(folder)) as box:
         # A relative path keeps the temporary folder's name out of the picture.
         write_files(box.root / "config", {"shop.yaml": RULES})
-        server = Server(box, Redis(box).env | WITH_TOKEN, command=[BINARY, "--config", "config"]).start()
+        write_files(box.root / "old", {"shop.yaml": RULES.replace("6000", "5000")})
+        env = Redis(box).env | WITH_TOKEN
+        fleet = [
+            Server(box, env | {"REPLICA_NAME": f"headgate-{name}"}, command=[BINARY, "--config", rules]).start()
+            for name, rules in [("a", "config"), ("b", "config"), ("c", "old")]
+        ]
         browser = Browser(box)
-        browser.open(origin_of(server), options.width, height=options.height, scheme=options.scheme, scale=1.5)
+        browser.open(origin_of(fleet[0]), options.width, height=options.height, scheme=options.scheme, scale=1.5)
         unlock(browser)
         ask(browser, "explain", "shop", "user=u7305,action=checkout")
         browser.click("h1")
-        with in_background(lambda _: server.client.outcome(made_up_request()), workers=2, pause=0.015):
+        with in_background(lambda _: random.choice(fleet).client.outcome(made_up_request()), workers=2, pause=0.015):
             time.sleep(options.seconds)
             options.output.write_bytes(browser.screenshot())
 

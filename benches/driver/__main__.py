@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from driver import algorithms, burst_chart, compare
+from driver import algorithms, burst_chart, compare, listing
 from driver.binaries import build_generator, build_headgate
 from driver.machine import describe_machine, leave_the_server_core
 from driver.rig import Rig
@@ -23,9 +23,10 @@ def parse_options() -> argparse.Namespace:
         "mode",
         nargs="?",
         default="compare",
-        choices=["compare", "algorithms", "chart"],
+        choices=["compare", "algorithms", "listing", "chart"],
         help="compare (the default): each scenario against the empty handler and the peers; "
-        "algorithms: the cost and memory of each; chart: draw what each admits under a burst",
+        "algorithms: the cost and memory of each; listing: a million counters; "
+        "chart: draw what each admits under a burst",
     )
     for name, what in {
         "headgate": "this server, instead of a release build",
@@ -58,6 +59,8 @@ def main() -> None:
     leave_the_server_core()
     if options.mode == "algorithms":
         wrong = algorithms.report(rig)
+    elif options.mode == "listing":
+        wrong = listing.report(rig)
     else:
         peers = compare.Peers(options.released, options.reference, options.limitador)
         wrong = compare.report(rig, options.scenario or list(SCENARIOS), peers)

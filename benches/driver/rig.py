@@ -62,9 +62,9 @@ class Rig:
                 commands = redis.client.info("stats")["total_commands_processed"]
                 return cpu | {"total_us": sum(cpu.values()), "commands": commands}
 
-            warm_up = self._send(port, check, replace(scenario, requests=scenario.warm_up))
+            warm_up = self.send(port, check, replace(scenario, requests=scenario.warm_up))
             before = spent()
-            run = self._send(port, check, scenario)
+            run = self.send(port, check, scenario)
             figures = {column: (after - before[column]) / scenario.requests for column, after in spent().items()}
             figures["peak_mb"] = peak_bytes(server.pid) / 2**20
 
@@ -88,7 +88,7 @@ class Rig:
             counts = box.file("callgrind.out", "")
             start = compatible("valgrind", "--tool=callgrind", "--vgdb=no", f"--callgrind-out-file={counts}", binary)
             server = start(box, scenario, address)
-            if self._send(server.grpc_port, server.check, scenario)["wrong"]:
+            if self.send(server.grpc_port, server.check, scenario)["wrong"]:
                 raise SystemExit(f"{binary} failed calls under callgrind.")
             os.kill(server.pid, signal.SIGTERM)
 
@@ -111,13 +111,13 @@ class Rig:
 
             # One other key takes the warm-up, which fills buffers that are no key's cost.
             warm_up = replace(scenario, requests=scenario.warm_up, keys=1)
-            self._send(server.grpc_port, server.check, warm_up, first_key=scenario.keys)
+            self.send(server.grpc_port, server.check, warm_up, first_key=scenario.keys)
             before = held(1)
-            run = self._send(server.grpc_port, server.check, scenario)
+            run = self.send(server.grpc_port, server.check, scenario)
             growth = {name: (after - before[name]) / scenario.keys for name, after in held(1 + scenario.keys).items()}
         return growth | {"wrong": run["wrong"] + run["refused"]}
 
-    def _send(self, port: int, check: str, scenario: Scenario, first_key: int = 0) -> Figures:
+    def send(self, port: int, check: str, scenario: Scenario, first_key: int = 0) -> Figures:
         options = {
             "port": port,
             "protocol": scenario.protocol,

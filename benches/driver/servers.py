@@ -23,6 +23,7 @@ class Running:
     http_port: int
     check: str  # How much of a reply the generator can hold it to.
     decides: bool = True
+    debug_port: int | None = None
 
 
 # The last argument is the address of Redis.
@@ -60,15 +61,15 @@ def empty_handler(generator: Path) -> Starter:
     return lambda box, _scenario, _redis: _start_empty(box, [*ON_SERVER_CORE, generator])
 
 
-def compatible(*command: str | Path) -> Starter:
+def compatible(*command: str | Path, more_env: dict[str, str] | None = None) -> Starter:
     """Any Headgate or the reference, which take the same settings and rules."""
 
     def start(box: Sandbox, scenario: Scenario, redis: str) -> Running:
         env = {} if scenario.in_memory else redis_env(redis, "cluster" if scenario.in_cluster else None)
         env["STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT"] = str(scenario.stop_increment)
-        server = Server(box, env, scenario.rule_file(), [*_pinned(scenario), *command]).start()
+        server = Server(box, env | (more_env or {}), scenario.rule_file(), [*_pinned(scenario), *command]).start()
         check = "statuses" if scenario.refills else "counts"
-        return Running(server.process.pid, server.grpc_port, server.http_port, check)
+        return Running(server.process.pid, server.grpc_port, server.http_port, check, debug_port=server.debug_port)
 
     return start
 

@@ -52,10 +52,15 @@ failureMode: local
 # autoscaling 1/minReplicas.
 failureLocalShare: 0
 
-# A Secret with the token for `headgate usage` and `headgate reset`. Without one, they are off.
+# A Secret with the token for the admin API, and so for `headgate usage`, `counters`, `reset` and
+# `exception`. Without one, they are off.
 admin:
   existingSecret: ""
   key: token
+  # The same for a token that reads all and changes nothing, for support staff and dashboards.
+  read:
+    existingSecret: ""
+    key: token
 
 shutdown:
   # Kubernetes sends SIGTERM before every node has stopped routing to the pod, so it keeps answering

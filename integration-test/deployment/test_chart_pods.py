@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from harness.admin import TOKEN, Admin
+from harness.admin import READ_TOKEN, TOKEN, Admin
 from harness.certificates import ServerTls
 from harness.chart import Pod, Release
 from harness.client import OK, OVER_LIMIT
@@ -146,3 +146,12 @@ def test_a_stopped_pod_turns_unready_keeps_answering_and_ends_within_its_grace(p
     assert pod.passes("liveness")
     assert hits(pod, 1) == [OK]
     assert pod.server.process.exit_code(pod.release.pod["terminationGracePeriodSeconds"]) == 0
+
+
+def test_another_secret_gives_a_token_that_only_reads(box, redis):
+    values = on(redis) | {"admin": {"read": {"existingSecret": "support", "key": "reader"}}}
+    server = start(box, values, {"support": {"reader": READ_TOKEN}}).server
+    reader, body = Admin(server, f"Bearer {READ_TOKEN}"), {"domain": "edge", "descriptors": ["user=alice"]}
+
+    assert [reader.call(route, body).status for route in ("usage", "reset")] == [200, 403]
+    assert Admin(server).call("reset", body).status == 200

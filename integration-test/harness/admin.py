@@ -12,6 +12,8 @@ from harness.web import Json, Response, fetch
 
 TOKEN = "open-sesame-7f3a"
 WITH_TOKEN = {"ADMIN_TOKEN": TOKEN}
+READ_TOKEN = "look-only-21c9"
+WITH_BOTH_TOKENS = WITH_TOKEN | {"ADMIN_READ_TOKEN": READ_TOKEN}
 
 
 def headgate(*arguments: str | int | Path, **env: str) -> subprocess.CompletedProcess[str]:
@@ -22,6 +24,18 @@ def headgate(*arguments: str | int | Path, **env: str) -> subprocess.CompletedPr
 def location_of(server: Server) -> dict[str, str]:
     """The variables by which `usage` and `reset` find a server."""
     return {name: server.env[name] for name in ("DEBUG_HOST", "DEBUG_PORT")}
+
+
+def command(server: Server, *arguments: str | int | Path) -> subprocess.CompletedProcess[str]:
+    """Runs a subcommand that asks this server, with the admin token."""
+    return headgate(*arguments, **location_of(server), **WITH_TOKEN)
+
+
+def answer(server: Server, *arguments: str | int | Path) -> Json:
+    """What such a subcommand prints under `--json`. It must succeed."""
+    result = command(server, *arguments, "--json")
+    assert result.returncode == 0, result.stderr
+    return dict(json.loads(result.stdout))
 
 
 class Admin:

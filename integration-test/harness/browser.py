@@ -55,7 +55,16 @@ class Browser:
     def _devtools(self, method: str, **parameters: object) -> None:
         self._command("/goog/cdp/execute", {"cmd": method, "params": parameters})
 
-    def open(self, url: str, width: int = 1440, height: int = 900, scheme: str = "light", scale: float = 1) -> None:
+    def open(
+        self,
+        url: str,
+        width: int = 1440,
+        height: int = 900,
+        scheme: str = "light",
+        scale: float = 1,
+        touch: bool = False,
+    ) -> None:
+        self._devtools("Emulation.setTouchEmulationEnabled", enabled=touch)
         self._devtools(
             "Emulation.setDeviceMetricsOverride", width=width, height=height, deviceScaleFactor=scale, mobile=False
         )
@@ -96,7 +105,26 @@ class Browser:
 
     def click(self, selector: str) -> None:
         self.wait_for(selector)
+        # The driver's own scrolling may leave the element under a bar that sticks to the top.
+        self.evaluate("document.querySelector(arguments[0]).scrollIntoView({block: 'nearest'})", selector)
         self._command(f"{self._element(selector)}/click", {})
+
+    def middle_of(self, selector: str) -> tuple[float, float]:
+        """Where an element is on the screen, once it has been scrolled to."""
+        self.wait_for(selector)
+        found = "document.querySelector(arguments[0])"
+        self.evaluate(f"{found}.scrollIntoView({{block: 'center'}})", selector)
+        box = self.evaluate(f"{found}.getBoundingClientRect()", selector)
+        return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    def tap(self, x: float, y: float) -> None:
+        self._devtools("Input.dispatchTouchEvent", type="touchStart", touchPoints=[{"x": x, "y": y}])
+        self._devtools("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
+    def is_on_screen(self, selector: str) -> bool:
+        """Whether the top of an element is in the window."""
+        top = self.evaluate("document.querySelector(arguments[0]).getBoundingClientRect().top", selector)
+        return bool(0 <= top < self.evaluate("innerHeight"))
 
     def press(self, selector: str, keys: str) -> None:
         self.wait_for(selector)

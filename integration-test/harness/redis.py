@@ -80,7 +80,8 @@ class Redis:
 
     def counters(self, database: int = 0) -> dict[str, int]:
         client = self.connect(database) if database else self.client
-        return {key: int(count) for key in client.keys("*") if (count := client.get(key)) is not None}
+        keys = [key for key in client.keys("*") if "headgate_replicas" not in key]
+        return {key: int(count) for key in keys if (count := client.get(key)) is not None}
 
     def total(self) -> int:
         """The hits counted here, over all keys."""

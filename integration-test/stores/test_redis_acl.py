@@ -1,10 +1,11 @@
 """Each row of the manual's ACL table is enough for what it is listed for."""
 
 import re
+import signal
 
 import pytest
 
-from harness.admin import WITH_TOKEN, Admin
+from harness.admin import WITH_TOKEN, Admin, answer
 from harness.client import ENFORCED, OK
 from harness.limits import ALGORITHMS, charge, limit, limited
 from harness.messages import for_users
@@ -18,6 +19,7 @@ from harness.shards import USERS
 from harness.waiting import eventually
 
 LOGIN = {"REDIS_AUTH": "limiter:secret", "CACHE_KEY_PREFIX": "rl:", "FOLLOW_EXCEPTIONS": "false"}
+AS_ADMIN = LOGIN | WITH_TOKEN | {"SHARE_SUMMARY": "false"}
 READING_EXCEPTIONS = "Reading exceptions"
 
 
@@ -75,7 +77,7 @@ def test_refunds(box, redis):
 
 def test_resets(box, redis):
     allow(redis, "Resets", READING_EXCEPTIONS)
-    server = Server(box, redis.env | LOGIN | WITH_TOKEN).start()
+    server = Server(box, redis.env | AS_ADMIN).start()
     server.client.exhaust()
 
     Admin(server).reset()
@@ -86,11 +88,33 @@ def test_resets(box, redis):
 
 def test_exceptions(box, redis):
     allow(redis, READING_EXCEPTIONS, "Changing exceptions")
-    first, second = (Admin(Server(box, redis.env | LOGIN | WITH_TOKEN).start()) for _ in range(2))
+    first, second = (Admin(Server(box, redis.env | AS_ADMIN).start()) for _ in range(2))
     client = {"domain": "shop", "descriptors": ["user=alice"]}
 
     assert first.call("exceptions", client | {"limit": 9}).status == 200
     assert second.call("exceptions/remove", client).status == 200
+    assert_nothing_was_denied(redis)
+
+
+def test_listing_counters(box, redis):
+    peeks = "Peeks, `headgate usage`, stop increment and `sync_interval`"
+    allow(redis, READING_EXCEPTIONS, peeks, "Listing counters, beside what reads them")
+    server = Server(box, redis.env | AS_ADMIN).start()
+    server.client.hit()
+
+    assert len(answer(server, "counters", "--domain", "shop")["counters"]) == 1
+    assert_nothing_was_denied(redis)
+
+
+def test_summaries(box, redis):
+    allow(redis, READING_EXCEPTIONS, "The fleet's summaries")
+    first, second = (Server(box, redis.env | LOGIN | WITH_TOKEN).start() for _ in range(2))
+
+    eventually(lambda: len(answer(first, "replicas")["replicas"]) == 2, "both replicas")
+    second.process.signal(signal.SIGTERM)
+    second.process.exit_code()
+
+    assert redis.client.hlen("rl:headgate_replicas") == 1
     assert_nothing_was_denied(redis)
 
 

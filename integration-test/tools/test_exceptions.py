@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from harness.admin import WITH_TOKEN, Admin, headgate, location_of
+from harness.admin import WITH_TOKEN, Admin, command, headgate
 from harness.browser import Browser
 from harness.client import ENFORCED, OK, OVER_LIMIT
 from harness.memcached import Memcached
@@ -31,10 +31,6 @@ TOPOLOGIES = {
     "twemproxy": lambda box: Twemproxy(box, Redis(box), Redis(box)),
     "envoy proxy": lambda box: EnvoyRedisProxy(box, Redis(box), Redis(box)),
 }
-
-
-def command(server, *arguments):
-    return headgate(*arguments, **location_of(server), **WITH_TOKEN)
 
 
 def exception(server, verb, *arguments):

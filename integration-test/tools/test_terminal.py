@@ -9,18 +9,24 @@ VALUE = f"a{CONTROLS}[2J"
 
 
 def test_no_command_prints_a_control_character(box):
-    env = WITH_TOKEN | {"REFUSAL_LOG": "true", "LOG_FORMAT": "json"}
+    env = WITH_TOKEN | {"REFUSAL_LOG": "true", "LOG_FORMAT": "json", "REPLICA_NAME": VALUE}
     server = Server(box, env, rule_file(rule(limit=0), rule("plan", value=VALUE))).start()
     server.client.ask(request(descriptor(user=VALUE), descriptor(other=VALUE)))
     subject, files = ["--domain", DOMAIN, f"user={VALUE}"], ["--config", server.rules_folder]
     commands = [
         ["refused"],
         ["unmatched"],
+        ["refused", "--fleet"],
+        ["unmatched", "--fleet"],
+        ["replicas"],
+        ["counters", "--domain", DOMAIN],
         ["rules"],
         ["usage", *subject],
         ["exception", "remove", *subject],
         ["exception", "set", *subject, "--limit", 9, "--note", VALUE],
         ["exception", "list"],
+        ["exception", "export"],
+        ["exception", "import", box.file("none.json", '{"exceptions": []}'), "--prune", "--dry-run"],
         ["exception", "set", *subject, "--limit", VALUE],
         ["explain", *files, *subject, f"plan={VALUE}x"],
         ["explain", *files, "--domain", DOMAIN, VALUE],

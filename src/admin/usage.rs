@@ -8,7 +8,7 @@ use tokio::time::{Instant, timeout_at};
 use super::Refusals;
 use crate::{
     algorithm::{Algorithm, Answer, Limit, Op, Policy},
-    limiter::{Limiter, Purpose, Row, exceptions::Listed},
+    limiter::{Limiter, Match, Purpose, Row, exceptions::Listed},
     model::{Error, Request, SECOND},
     rules::Rules,
     store::{Charge, Outcome},
@@ -40,6 +40,9 @@ pub(crate) struct Usage {
     pub trial: Option<CounterUsage>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub exception: Option<Listed>,
+    /// The pattern whose clients all share the counter.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shared_by: Option<String>,
     /// Why there is no counter.
     pub reasons: Vec<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -102,14 +105,30 @@ pub(crate) async fn usage(
         read(limiter, rules, &plan.rows, action, deadline),
         read(limiter, rules, &plan.trial_rows, action, trial_deadline),
     );
+    if let (CounterAction::Reset, Err(failure)) = (action, &counters) {
+        let counted = request
+            .descriptors
+            .iter()
+            .zip(&plan.rows)
+            .filter(|(_, row)| row.part.is_some());
+        for descriptor in counted.map(|(descriptor, _)| descriptor.to_string()) {
+            tracing::warn!(
+                domain = request.domain,
+                descriptor,
+                "an operator tried to reset a counter: {failure}"
+            );
+        }
+    }
     let counters = counters?;
     let trial_failure = trials.as_ref().err().map(ToString::to_string);
     let mut trials = trials.into_iter().flatten();
 
     let rows = || request.descriptors.iter().zip(&plan.rows);
     if action == CounterAction::Reset {
-        let counted =
-            rows().map(|(it, row)| rules.as_counted(&request.domain, it, &row.found.trail));
+        // A client that is banned goes on being refused.
+        let counted = rows()
+            .filter(|(_, row)| !is_banned(row))
+            .map(|(it, row)| rules.as_counted(&request.domain, it, &row.found.trail));
         let counted: Vec<_> = counted.map(|client| client.into_owned()).collect();
         let lists = [Refusals::Real, Refusals::Trial].map(|kind| kind.clients(limiter));
         for clients in lists.into_iter().flatten() {
@@ -121,10 +140,12 @@ pub(crate) async fn usage(
     for (place, ((descriptor, row), counter)) in rows().zip(counters).enumerate() {
         let stated = &stated.descriptors[place];
         let found = &row.found;
+        let on_trial = plan.trial_rows.get(place).and_then(|it| it.found.rule);
+        let rule = found.rule.or(on_trial);
         let mut usage = Usage {
             descriptor: descriptor.to_string(),
-            rule: found.rule.map(|id| rules.label(id)),
-            source: found.rule.map(|id| rules.node(id).place.short()),
+            rule: rule.map(|id| rules.label(id)),
+            source: rule.map(|id| rules.node(id).place.short()),
             counter: None,
             limits: Vec::new(),
             trial: trials.next().flatten(),
@@ -132,6 +153,7 @@ pub(crate) async fn usage(
                 .exception
                 .as_ref()
                 .map(|it| it.listed(limiter.clock.now())),
+            shared_by: shared_by(rules, found),
             reasons: Vec::new(),
             warnings: rules.taken_as_text(&request.domain, &stated.entries, &found.trail),
         };
@@ -153,9 +175,55 @@ pub(crate) async fn usage(
         if found.unlimited {
             usage.limits.clear();
         }
+        if action == CounterAction::Reset && usage.has_counter() {
+            usage
+                .warnings
+                .extend(reach_of_reset(row, usage.shared_by.as_deref()));
+            tracing::warn!(
+                domain = request.domain,
+                descriptor = usage.descriptor,
+                cleared = usage.cleared(),
+                "an operator reset a counter"
+            );
+        }
         usages.push(usage);
     }
     Ok(usages)
+}
+
+pub(super) fn is_banned(row: &Row) -> bool {
+    row.exception.as_ref().is_some_and(|it| it.is_ban())
+}
+
+pub(super) fn shared_by(rules: &Rules, found: &Match) -> Option<String> {
+    let nodes = found.trail.iter().map(|id| rules.node(*id));
+    let patterns = Vec::from_iter(
+        nodes
+            .filter(|it| it.flags.share_threshold)
+            .map(|it| it.label()),
+    );
+    (!patterns.is_empty()).then(|| patterns.join(","))
+}
+
+/// Where a reset does less than it seems to, or more.
+fn reach_of_reset(row: &Row, shared_by: Option<&str>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if is_banned(row) {
+        let ban =
+            "the ban stands, so the client is still refused; `headgate exception remove` lifts it";
+        warnings.push(ban.to_owned());
+    } else if row
+        .charge()
+        .is_some_and(|it| it.policy.limits.iter().any(|it| it.requests == 0))
+    {
+        warnings.push("its limit is 0, so the client is still refused".into());
+    }
+    if let Some(pattern) = shared_by {
+        warnings.push(format!(
+            "the counter is shared, so this has reset every client that matches `{pattern}`"
+        ));
+    }
+    warnings
 }
 
 /// The counter of each row that has one.
@@ -167,26 +235,34 @@ async fn read(
     deadline: Instant,
 ) -> Result<Vec<Option<CounterUsage>>, Error> {
     let peeks = Vec::from_iter(rows.iter().filter_map(|row| peek_at(rules, row)));
-    // A proxy with several connections to a shard keeps no order, so each step awaits the last.
-    let steps = async {
-        let (mut before, mut resets) = (Vec::new(), Vec::new());
-        if action == CounterAction::Reset {
-            before = limiter.send_directly(peeks.clone()).await;
-            let charges = peeks.iter().map(|peek| peek.with_op(Op::Reset));
-            resets = limiter.send_directly(charges.collect()).await;
-        }
-        (before, resets, limiter.send_directly(peeks).await)
+    let send = async |charges| match timeout_at(deadline, limiter.send_directly(charges)).await {
+        Ok(outcomes) => Ok(outcomes),
+        Err(_) => Err("the store did not answer in time".to_owned()),
     };
-    let (before, resets, after) = timeout_at(deadline, steps)
-        .await
-        .map_err(|_| Error::Store("the store did not answer in time".into()))?;
-    // A counter that cannot be read must still be reset, so the peeks before a reset may fail.
-    let mut needed = resets.iter().chain(&after);
-    if let Some(error) = needed.find_map(|outcome| outcome.as_ref().err()) {
-        return Err(Error::Store(error.to_string()));
+    let confirm = async |charges| {
+        let answers = send(charges).await?.into_iter();
+        answers
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(|error| error.to_string())
+    };
+    // A proxy with several connections to a shard keeps no order, so each step awaits the last.
+    let mut before = Vec::new();
+    if action == CounterAction::Reset {
+        // A counter that cannot be read must still be reset.
+        before = send(peeks.clone()).await.unwrap_or_default();
+        let resets = Vec::from_iter(peeks.iter().map(|peek| peek.with_op(Op::Reset)));
+        let confirmed = confirm(resets.clone()).await;
+        let has_own_count = limiter.reset_locally(&resets);
+        confirmed.map_err(|cause| unconfirmed_reset(&cause, has_own_count))?;
     }
+    let after = confirm(peeks).await.map_err(|cause| match action {
+        CounterAction::Read => Error::Store(cause),
+        CounterAction::Reset => Error::Store(format!(
+            "the reset is done, but its counters cannot be read: {cause}"
+        )),
+    })?;
 
-    let (mut before, mut after) = (before.iter(), after.iter().flatten());
+    let (mut before, mut after) = (before.iter(), after.iter());
     let counter_of = |row: &Row| {
         let charge = row.charge()?;
         Some(CounterUsage {
@@ -197,9 +273,18 @@ async fn read(
     Ok(rows.iter().map(counter_of).collect())
 }
 
+fn unconfirmed_reset(cause: &str, has_own_count: bool) -> Error {
+    let mut message =
+        format!("the store did not confirm the reset, so its count may stand: {cause}");
+    if has_own_count {
+        message += ". This replica has cleared its own count, which decides while the store fails; other replicas have not";
+    }
+    Error::Store(message)
+}
+
 /// Any operation on `gcra` sets its rate, unless it has a limit of 0. The rate of a client that is
 /// exempt, or whose requests resize its rule, is not known here, and must stay as it is.
-fn peek_at(rules: &Rules, row: &Row) -> Option<Charge> {
+pub(super) fn peek_at(rules: &Rules, row: &Row) -> Option<Charge> {
     let (charge, found) = (row.charge()?, &row.found);
     let is_resizable = found.rule.is_some_and(|id| rules.node(id).flags.resizable);
     let knows_rate = match row.exception {
@@ -215,7 +300,11 @@ fn peek_at(rules: &Rules, row: &Row) -> Option<Charge> {
     Some(charge.with(policy, Op::PEEK).into_dry_run())
 }
 
-fn limits_of(policy: &Policy, answer: &Answer, before: Option<&Outcome>) -> Vec<LimitUsage> {
+pub(super) fn limits_of(
+    policy: &Policy,
+    answer: &Answer,
+    before: Option<&Outcome>,
+) -> Vec<LimitUsage> {
     let before = before.and_then(|outcome| outcome.as_ref().ok());
     let mut usages = Vec::new();
     for (index, (limit, reading)) in policy.limits.iter().zip(&answer.readings).enumerate() {

@@ -1,6 +1,9 @@
 //! The rules in force, with what is kept for each.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{
+    OnceLock,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use arc_swap::ArcSwapOption;
 use foldhash::HashMap;
@@ -17,6 +20,7 @@ pub(crate) struct Active {
     pub(super) trials: HashMap<NodeId, TrialTotals>,
     /// `None` while there is no exception.
     pub exceptions: ArcSwapOption<Index>,
+    pub(super) digest: OnceLock<String>,
 }
 
 /// What is kept for each rule that has a trial.
@@ -27,6 +31,11 @@ pub(super) struct TrialTotals {
 }
 
 impl Active {
+    /// The first call takes long.
+    pub fn rules_hash(&self) -> &str {
+        self.digest.get_or_init(|| self.rules.digest())
+    }
+
     pub fn totals(&self, id: NodeId) -> &RuleTotals {
         &self.totals[id.0]
     }

@@ -232,6 +232,13 @@ impl Builder {
         self
     }
 
+    /// Counts in a store that its owner can scan.
+    #[cfg(feature = "server")]
+    pub(crate) fn in_memory(mut self, memory: Arc<Memory>) -> Self {
+        self.backend = Some(memory);
+        self.on_current_runtime()
+    }
+
     /// [`build`](Self::build) then starts tasks on the current runtime.
     #[cfg(feature = "redis")]
     pub(crate) fn shared_store(mut self, store: Arc<dyn Backend>, sync_max_keys: usize) -> Self {

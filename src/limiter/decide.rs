@@ -64,6 +64,7 @@ impl Limiter {
             totals,
             trials: trials.unwrap_or_default(),
             exceptions: ArcSwapOption::new(index),
+            digest: Default::default(),
         })));
     }
 
@@ -145,17 +146,20 @@ impl Limiter {
             .fallback
             .decide(rows, finisher.stores.cache.as_deref());
         let denies = self.failure_mode() == FailureMode::Deny;
-        let mut decision = self.judge(active, request, rows, denies);
-        if let Some(cause) = failure {
+        let mut verdict = Verdict::new(&self.options, &active.rules, request, rows, denies);
+        if failure.is_some() {
             self.stats.redis_error.add(1);
             let needs_count =
                 !matches!(self.failure_mode(), FailureMode::Allow | FailureMode::Deny);
             // A caller may admit a request on an error, and a ban must outlast the store.
-            if needs_count && !is_banned && rows.iter().any(Row::has_failed) {
-                debug_log::write(&active.rules, request, rows, None);
-                return Err(Error::Store(cause.to_string()));
-            }
+            verdict.is_withheld = needs_count && !is_banned && rows.iter().any(Row::has_failed);
         }
+        let mut decision = self.conclude(active, &verdict);
+        if let Some(cause) = failure.filter(|_| verdict.is_withheld) {
+            debug_log::write(&active.rules, request, rows, None);
+            return Err(Error::Store(cause.to_string()));
+        }
+        drop(verdict);
         debug_log::write(&active.rules, request, rows, Some(&decision));
         if decision.over_limit {
             open.told = Told::Refused;
@@ -174,12 +178,11 @@ impl Limiter {
         !self.options.shadow_mode && plan.is_banned()
     }
 
-    fn judge(&self, active: &Active, request: &Request, rows: &[Row], denies: bool) -> Decision {
-        let verdict = Verdict::new(&self.options, &active.rules, request, rows, denies);
+    fn conclude(&self, active: &Active, verdict: &Verdict) -> Decision {
         self.reporter
-            .record(&verdict, active, &self.stats, &self.clock);
+            .record(verdict, active, &self.stats, &self.clock);
         let mut decision = verdict.decision();
-        decision.advertised = advertised::of(&verdict, decision.over_limit);
+        decision.advertised = advertised::of(verdict, decision.over_limit);
         decision
     }
 
@@ -202,18 +205,19 @@ impl Limiter {
             let charges = row::releases_and_true_costs(&plan.trial_rows);
             trials.finisher.send(charges);
         }
-        self.is_banned(&plan)
-            .then(|| self.judge(active, &plan.request, &plan.rows, false))
+        self.is_banned(&plan).then(|| {
+            let (rules, request) = (&active.rules, &*plan.request);
+            self.conclude(
+                active,
+                &Verdict::new(&self.options, rules, request, &plan.rows, false),
+            )
+        })
     }
 
     /// An operator's peeks and resets, which go to the store whatever this process remembers.
     /// They are all for trials, or none is.
     pub(crate) async fn send_directly(&self, charges: Vec<Charge>) -> Vec<crate::store::Outcome> {
-        let is_for_trials = charges.iter().any(|it| it.key.is_trial);
-        let trials = self.trials.as_ref().filter(|_| is_for_trials);
-        let Finisher {
-            stores, fallback, ..
-        } = &**trials.map_or(&self.finisher, |it| &it.finisher);
+        let stores = &self.finisher_of(&charges).stores;
         let outcomes = match &stores.local_first {
             Some(local_first) => local_first.send_directly(charges.clone()).await,
             None => {
@@ -223,12 +227,29 @@ impl Limiter {
         };
         for (charge, outcome) in charges.iter().zip(&outcomes) {
             super::count::count_expired(charge, outcome);
-            if charge.op == Op::Reset {
-                stores.cache.iter().for_each(|it| it.forget(&charge.key));
-                fallback.apply_locally(charge);
-            }
         }
         outcomes
+    }
+
+    /// Clears what this process holds for these counters. Returns whether that includes the counts
+    /// which decide while the store fails.
+    pub(crate) fn reset_locally(&self, resets: &[Charge]) -> bool {
+        let finisher = self.finisher_of(resets);
+        for reset in resets {
+            finisher
+                .stores
+                .cache
+                .iter()
+                .for_each(|it| it.forget(&reset.key));
+            finisher.fallback.apply_locally(reset);
+        }
+        matches!(finisher.fallback.mode, FailureMode::Local { .. })
+    }
+
+    fn finisher_of(&self, charges: &[Charge]) -> &Finisher {
+        let is_for_trials = charges.iter().any(|it| it.key.is_trial);
+        let trials = self.trials.as_ref().filter(|_| is_for_trials);
+        trials.map_or(&self.finisher, |it| &it.finisher)
     }
 
     pub(crate) fn failure_mode_decisions(&self) -> u64 {

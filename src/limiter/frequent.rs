@@ -5,6 +5,7 @@
 use std::{cmp::Reverse, hash::BuildHasher};
 
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use crate::{
     model::{Descriptor, Micros, Request, SECOND},
@@ -36,6 +37,8 @@ impl Tracked {
 pub(crate) struct Frequent {
     /// How often the counts halve, if they do.
     half_life: Option<Micros>,
+    /// Whether the descriptors that miss for one reason count as one, which the first stands for.
+    is_by_kind_of_miss: bool,
     hasher: foldhash::quality::RandomState,
     table: Mutex<Tally>,
 }
@@ -55,13 +58,17 @@ impl Tally {
         let halvings = now.saturating_sub(self.halved) / half_life;
         if halvings > 0 || self.tracked.is_empty() {
             self.halved = now;
-            self.shrink(|count| count >> halvings.min(63));
+            self.shrink(|it| {
+                // One that has only just come must not be halved away.
+                let is_recent = now.saturating_sub(it.last_seen) < half_life;
+                (it.count >> halvings.min(63)).max(is_recent.into())
+            });
         }
     }
 
-    fn shrink(&mut self, smaller: impl Fn(u64) -> u64) {
+    fn shrink(&mut self, smaller: impl Fn(&Tracked) -> u64) {
         self.tracked.retain(|_, tracked| {
-            tracked.count = smaller(tracked.count);
+            tracked.count = smaller(tracked);
             tracked.count > 0
         });
     }
@@ -75,16 +82,29 @@ impl Frequent {
         }
     }
 
-    fn hash(&self, domain: &str, descriptor: &Descriptor) -> u64 {
-        let identity = (domain, &descriptor.entries, descriptor.limit);
-        self.hasher.hash_one(identity)
+    pub fn by_kind_of_miss() -> Self {
+        Self {
+            is_by_kind_of_miss: true,
+            ..Self::default()
+        }
     }
 
-    pub fn count(&self, domain: &str, descriptor: &Descriptor, now: Micros) {
+    /// The same for the descriptors that it counts as one.
+    pub fn hash(&self, rules: &Rules, domain: &str, descriptor: &Descriptor) -> u64 {
+        let entries = &descriptor.entries;
+        if !self.is_by_kind_of_miss {
+            return self.hasher.hash_one((domain, entries, descriptor.limit));
+        }
+        let keys = SmallVec::<[&str; 8]>::from_iter(entries.iter().map(|it| &*it.key));
+        self.hasher
+            .hash_one((domain, keys, rules.kind_of_miss(domain, entries)))
+    }
+
+    pub fn count(&self, rules: &Rules, domain: &str, descriptor: &Descriptor, now: Micros) {
         if domain.len() + descriptor.bytes() > LONGEST_TRACKED {
             return;
         }
-        let hash = self.hash(domain, descriptor);
+        let hash = self.hash(rules, domain, descriptor);
         // A call never waits for this table. One that finds it busy goes uncounted.
         let Some(mut table) = self.table.try_lock() else {
             return;
@@ -96,7 +116,7 @@ impl Frequent {
             return;
         }
         if table.tracked.len() >= MOST_TRACKED {
-            table.shrink(|count| count - 1);
+            table.shrink(|it| it.count - 1);
         }
         // Taking the room just made keeps an example on show when no descriptor ever repeats.
         if table.tracked.len() < MOST_TRACKED {
@@ -124,7 +144,7 @@ impl Frequent {
             if let Some(descriptor) = rules.prepare_command(&request).descriptors.first() {
                 tracked.descriptor = descriptor.clone();
             }
-            let hash = self.hash(&tracked.domain, &tracked.descriptor);
+            let hash = self.hash(rules, &tracked.domain, &tracked.descriptor);
             if let Some(same) = table.tracked.get(&hash) {
                 tracked.count += same.count;
                 tracked.last_seen = tracked.last_seen.max(same.last_seen);
@@ -138,7 +158,7 @@ impl Frequent {
         let mut table = self.table.lock();
         self.reread(&mut table, rules);
         for descriptor in descriptors {
-            table.tracked.remove(&self.hash(domain, descriptor));
+            table.tracked.remove(&self.hash(rules, domain, descriptor));
         }
     }
 
@@ -166,7 +186,12 @@ mod tests {
     use super::*;
 
     fn count(frequent: &Frequent, user: &str, now: Micros) {
-        frequent.count("d", &Descriptor::new([("user", user)]), now);
+        frequent.count(
+            &Rules::default(),
+            "d",
+            &Descriptor::new([("user", user)]),
+            now,
+        );
     }
 
     fn counts(frequent: &Frequent, now: Micros) -> Vec<u64> {
@@ -192,6 +217,8 @@ mod tests {
             count(&halving, "alice", 0);
             count(&lasting, "alice", 0);
         }
+        count(&halving, "bob", 59 * SECOND);
+        assert_eq!(counts(&halving, 60 * SECOND), [4, 1]);
         assert_eq!(counts(&halving, 120 * SECOND), [2]);
         assert_eq!(counts(&lasting, LONGEST_IDLE - 1), [8]);
         assert!(counts(&lasting, LONGEST_IDLE).is_empty());

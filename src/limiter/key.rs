@@ -47,10 +47,18 @@ const SCRIPTED: Syntax = Syntax {
     after_value: b'|',
 };
 /// Comes before a rule's pattern.
-const PATTERN_MARK: u8 = b'~';
+pub(super) const PATTERN_MARK: u8 = b'~';
+pub(super) const TRIAL_MARK: &str = "trial|";
+pub(super) const SCRIPTED_MARK: &str = "hg1|";
 
 /// Holds the keys of most requests in one allocation.
 const BUFFER_BYTES: usize = 128;
+
+/// As much of a domain's name as every form of key spells alike.
+pub(crate) fn unescaped_start_of(domain: &str) -> &str {
+    let is_special = |byte| ESCAPED.specials.contains(&byte) || SCRIPTED.specials.contains(&byte);
+    &domain[..domain.bytes().position(is_special).unwrap_or(domain.len())]
+}
 
 /// Builds the keys of one request.
 pub(super) struct KeyWriter<'a> {
@@ -112,10 +120,10 @@ impl<'a> KeyWriter<'a> {
             self.buffer.put_slice(self.options.key_prefix.as_bytes());
         }
         if is_trial {
-            self.buffer.put_slice(b"trial|");
+            self.buffer.put_slice(TRIAL_MARK.as_bytes());
         }
         if plain_limit.is_none() {
-            self.buffer.put_slice(b"hg1|");
+            self.buffer.put_slice(SCRIPTED_MARK.as_bytes());
         }
         self.put(self.domain, syntax, syntax.after_value);
         let (trail, entries) = (&found.trail, &descriptor.entries);

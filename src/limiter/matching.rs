@@ -75,13 +75,23 @@ impl Match {
 
     /// The match of the entries alone, whatever limit came with them.
     pub fn by_rule(rules: &Rules, root: NodeId, entries: &[Entry]) -> Self {
+        let trail = rules.walk(root, entries);
+        if trail.len() < entries.len() {
+            return Self {
+                trail,
+                ..Self::default()
+            };
+        }
+        Self::at_end_of(rules, trail)
+    }
+
+    /// The match of a descriptor whose every entry has its rule.
+    #[inline(always)]
+    pub(super) fn at_end_of(rules: &Rules, trail: Trail) -> Self {
         let mut found = Self {
-            trail: rules.walk(root, entries),
+            trail,
             ..Self::default()
         };
-        if found.trail.len() < entries.len() {
-            return found;
-        }
         let Some(&reached) = found.trail.last() else {
             return found;
         };

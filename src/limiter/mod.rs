@@ -7,10 +7,12 @@
 //! | `verdict` | The decision, from the rows. Pure | `shown`, `metadata`, `advertised`; `report` records it |
 //! | `finish` | Owns all that outlives the verdict | `runtime` |
 //!
-//! `trial` takes a request's trial limits through the same phases, beside it.
+//! `trial` takes a request's trial limits through the same phases, beside it. `key_reader` leads
+//! from a stored key back to its row, for operators.
 
 mod active;
 mod advertised;
+mod answers;
 mod builder;
 mod cache;
 mod count;
@@ -22,6 +24,10 @@ mod failure;
 mod finish;
 mod frequent;
 mod key;
+#[cfg(feature = "server")]
+mod key_parser;
+#[cfg(feature = "server")]
+mod key_reader;
 mod lease;
 #[cfg(all(test, feature = "server"))]
 mod lease_tests;
@@ -59,6 +65,8 @@ pub(crate) use {
     decision::Advertised,
     finish::Takes,
     frequent::{Frequent, Tracked},
+    key::unescaped_start_of,
+    key_reader::{KeyOwner, KeyOwners, KeyReader},
     matching::Match,
     options::{Advertise, KeyFormat, Options},
     plan::{Plan, Planner, Purpose},

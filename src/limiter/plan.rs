@@ -157,6 +157,15 @@ impl Planner<'_> {
         row
     }
 
+    pub(super) fn role_of(&self, found: &Match) -> Role {
+        let flags = found.rule.map(|id| self.rules.node(id).flags);
+        let flags = flags.unwrap_or_default();
+        Role {
+            quota: flags.quota_mode || self.options.quota_mode,
+            shadow: flags.shadow_mode,
+        }
+    }
+
     /// `stops` says whether stop increment applies.
     fn set_holds(&self, rows: &mut [Row], stops: bool) {
         for Part { charge, .. } in row::parts_mut(rows).filter(|part| part.outcome.is_none()) {
@@ -208,24 +217,11 @@ fn mark_shared_keys(rows: &mut [Row]) {
 
 impl Charger<'_> {
     fn charge(&mut self, descriptor: &Descriptor, found: &Match, policy: Arc<Policy>) -> Charge {
-        let Planner {
-            rules,
-            options,
-            clock,
-            ..
-        } = *self.planner;
-        let flags = found
-            .rule
-            .map(|id| rules.node(id).flags)
-            .unwrap_or_default();
         let key = self.keys.next(descriptor, found, &policy);
         let op = op_of(self.request, descriptor, &policy);
         let mut charge = Charge::new(key, policy, op, self.now);
-        charge.clock = clock.clone();
-        charge.role = Role {
-            quota: flags.quota_mode || options.quota_mode,
-            shadow: flags.shadow_mode,
-        };
+        charge.clock = self.planner.clock.clone();
+        charge.role = self.planner.role_of(found);
         charge
     }
 

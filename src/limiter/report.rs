@@ -2,9 +2,11 @@
 
 use super::{
     active::Active,
+    answers::{Answers, Given},
     frequent::Frequent,
+    matching::Match,
     refusal_log::RefusalLog,
-    rule_stats::{self, Namer},
+    rule_stats::{self, Namer, RuleTotals},
     trial_report::TrialReporter,
     unmatched::Unmatched,
     verdict::{Limited, Verdict},
@@ -23,8 +25,12 @@ const REFUSALS_HALF_LIFE: Micros = 60 * SECOND;
 pub(crate) struct Reporter {
     pub(super) refusal_log: Option<RefusalLog>,
     pub unmatched: Unmatched,
-    /// These two hold clients' values, so they are kept only where an operator can ask for them.
+    /// These two outlast a reload. The first includes the second.
+    pub answers: Answers,
+    pub answers_to_overrides: Answers,
+    /// These hold clients' values, so they are kept only where an operator can ask for them.
     pub most_unmatched: Option<Frequent>,
+    pub kinds_of_unmatched: Option<Frequent>,
     pub most_refused: Option<Frequent>,
 }
 
@@ -33,9 +39,10 @@ impl Reporter {
     pub fn new(refusal_log: Option<RefusalLog>, keeps_clients: bool) -> Self {
         Self {
             refusal_log,
-            unmatched: Unmatched::default(),
             most_unmatched: keeps_clients.then(Frequent::default),
+            kinds_of_unmatched: keeps_clients.then(Frequent::by_kind_of_miss),
             most_refused: keeps_clients.then(|| Frequent::halving_every(REFUSALS_HALF_LIFE)),
+            ..Self::default()
         }
     }
 
@@ -50,10 +57,14 @@ impl Reporter {
             self.record_uncounted(verdict, active, stats, clock);
         }
         for limited in &verdict.limited {
+            let given = verdict.given_to(limited);
+            self.count_answer(given, &limited.row.found, active);
             record_stats(verdict, limited, active, stats);
         }
         if verdict.is_refused && verdict.options.shadow_mode {
             stats.global_shadow_mode.add(1);
+        } else if verdict.is_refused && !verdict.is_withheld {
+            stats.refused_calls.add(1);
         }
         for limited in verdict.refusing() {
             if let Some(log) = &self.refusal_log {
@@ -62,8 +73,21 @@ impl Reporter {
             if let (Some(clients), false) = (&self.most_refused, verdict.is_shadow(limited)) {
                 let (domain, trail) = (&verdict.request.domain, &limited.row.found.trail);
                 let client = verdict.rules.as_counted(domain, limited.descriptor, trail);
-                clients.count(domain, &client, clock.steady());
+                clients.count(verdict.rules, domain, &client, clock.steady());
             }
+        }
+    }
+
+    fn count_answer(&self, given: Option<Given>, found: &Match, active: &Active) {
+        let totals = found.rule.map(|id| active.totals(id));
+        let Some(given) = given else {
+            return totals.into_iter().for_each(RuleTotals::note_reached);
+        };
+        self.answers.count(given);
+        match totals {
+            Some(totals) => totals.answers.count(given),
+            None if found.is_override() => self.answers_to_overrides.count(given),
+            None => {}
         }
     }
 
@@ -72,16 +96,17 @@ impl Reporter {
         let mut unmatched = 0;
         let rows = request.descriptors.iter().zip(verdict.rows);
         for (descriptor, row) in rows.filter(|(_, row)| row.part.is_none()) {
-            match row.found.rule.map(|rule| active.totals(rule)) {
-                Some(totals) if row.found.unlimited => totals.count_verdict(false, false),
-                Some(totals) => totals.note_reached(),
-                None if row.found.is_unmatched(rules, descriptor) => {
-                    unmatched += 1;
-                    if let Some(descriptors) = &self.most_unmatched {
-                        descriptors.count(&request.domain, descriptor, clock.steady());
-                    }
-                }
-                None => {}
+            if !row.found.is_unmatched(rules, descriptor) {
+                let is_answered = !verdict.is_withheld && !descriptor.refund;
+                self.count_answer(is_answered.then_some(Given::Allowed), &row.found, active);
+                continue;
+            }
+            unmatched += 1;
+            for table in [&self.most_unmatched, &self.kinds_of_unmatched]
+                .into_iter()
+                .flatten()
+            {
+                table.count(rules, &request.domain, descriptor, clock.steady());
             }
         }
         if unmatched > 0 {
@@ -105,17 +130,12 @@ impl Reporter {
 
 fn record_stats(verdict: &Verdict, limited: &Limited, active: &Active, stats: &Stats) {
     let totals = limited.row.found.rule.map(|id| active.totals(id));
-    match (totals, limited.shown) {
-        (Some(totals), Some(_)) => {
-            totals.count_verdict(limited.is_over, verdict.is_shadow(limited));
-            if limited.charge.op == Op::PEEK {
-                totals.note_peek();
-            } else if limited.is_over && is_dropped(limited) && totals.note_dropped_charge() {
-                warn_of_dropped_charges(verdict, limited);
-            }
+    if let (Some(totals), Some(_)) = (totals, limited.shown) {
+        if limited.charge.op == Op::PEEK {
+            totals.note_peek();
+        } else if limited.is_over && is_dropped(limited) && totals.note_dropped_charge() {
+            warn_of_dropped_charges(verdict, limited);
         }
-        (Some(totals), None) => totals.note_reached(),
-        (None, _) => {}
     }
     let Some(table) = &stats.rules else {
         return;

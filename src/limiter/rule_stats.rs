@@ -4,11 +4,11 @@ use std::{
     borrow::Cow,
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
-use super::{matching::Match, row::Source, verdict::Limited};
+use super::{answers::Answers, matching::Match, row::Source, verdict::Limited};
 use crate::{
     algorithm::Op,
     model::Descriptor,
@@ -21,23 +21,16 @@ use crate::{
 pub(crate) struct RuleTotals {
     /// Resolved at the rule's first hit whose name has only the rules' own text.
     series: OnceLock<Arc<Series>>,
-    /// Descriptors by their verdicts, for the status page.
-    allowed: AtomicU64,
-    refused: AtomicU64,
-    shadowed: AtomicU64,
-    /// Set where the rule may give no verdict: it is replaced, or the store failed.
+    pub answers: Answers,
+    /// Set where the rule gives no answer: it is replaced, the call fails, or hits are given back.
     reached: AtomicBool,
     was_peeked_at: AtomicBool,
     has_dropped_a_charge: AtomicBool,
 }
 
 impl RuleTotals {
-    pub fn verdicts(&self) -> [u64; 3] {
-        [&self.allowed, &self.refused, &self.shadowed].map(|count| count.load(Relaxed))
-    }
-
     pub fn was_reached(&self) -> bool {
-        self.reached.load(Relaxed) || self.verdicts() != [0; 3]
+        self.reached.load(Relaxed) || self.answers.get() != [0; 3]
     }
 
     pub(super) fn note_reached(&self) {
@@ -51,15 +44,6 @@ impl RuleTotals {
     /// Whether this is the first charge to be dropped on a rule that is peeked at.
     pub(super) fn note_dropped_charge(&self) -> bool {
         self.was_peeked_at.load(Relaxed) && !self.has_dropped_a_charge.swap(true, Relaxed)
-    }
-
-    pub(super) fn count_verdict(&self, over: bool, shadow: bool) {
-        let total = match (over, shadow) {
-            (false, _) => &self.allowed,
-            (true, false) => &self.refused,
-            (true, true) => &self.shadowed,
-        };
-        total.fetch_add(1, Relaxed);
     }
 }
 

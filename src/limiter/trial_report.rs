@@ -93,7 +93,7 @@ impl TrialReporter {
                 let client = active
                     .rules
                     .as_counted(domain, descriptor, &row.found.trail);
-                clients.count(domain, &client, now);
+                clients.count(&active.rules, domain, &client, now);
             }
         }
         refusing.sort_unstable();

@@ -5,7 +5,8 @@ use serde_json::Value;
 use smallvec::SmallVec;
 
 use super::{
-    Decision, Status, decision, metadata, options::Options, plan::amount_of, row::Row, shown::Shown,
+    Decision, Status, answers::Given, decision, metadata, options::Options, plan::amount_of,
+    row::Row, shown::Shown,
 };
 use crate::{
     algorithm::{Limit, Op},
@@ -23,6 +24,8 @@ pub(super) struct Verdict<'a> {
     pub limited: SmallVec<[Limited<'a>; 4]>,
     /// Before `SHADOW_MODE`.
     pub is_refused: bool,
+    /// The caller gets an error in its place.
+    pub is_withheld: bool,
     has_quota_with_room: bool,
 }
 
@@ -137,6 +140,7 @@ impl<'a> Verdict<'a> {
             rows,
             limited,
             is_refused: votes.refuse(),
+            is_withheld: false,
             has_quota_with_room: votes.has_quota_with_room,
         }
     }
@@ -219,6 +223,24 @@ impl<'a> Verdict<'a> {
 
     pub fn is_shadow(&self, limited: &Limited) -> bool {
         limited.charge.role.shadow || self.options.shadow_mode
+    }
+
+    /// `None` where nobody has asked to be admitted, or nobody is told.
+    pub fn given_to(&self, limited: &Limited) -> Option<Given> {
+        let Charge { op, policy, .. } = limited.charge;
+        let is_release = |it: &Descriptor| it.refund && it.lease.is_some();
+        let is_true_cost = policy.leasing.is_some()
+            && !op.is_take()
+            && self.request.descriptors.iter().any(is_release);
+        if self.is_withheld || limited.descriptor.refund || is_true_cost {
+            None
+        } else if !limited.is_over || self.is_outvoted(limited) {
+            Some(Given::Allowed)
+        } else if self.is_shadow(limited) {
+            Some(Given::Shadowed)
+        } else {
+            Some(Given::Refused)
+        }
     }
 
     pub fn report(&self, limited: &Limited) -> RefusalReport {

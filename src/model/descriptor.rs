@@ -28,6 +28,38 @@ pub(crate) struct Override {
     pub multiplier: Option<u32>,
 }
 
+/// As an operator writes it: `100/minute` or `100/10seconds`.
+impl fmt::Display for Override {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.unit, self.multiplier.unwrap_or(1)) {
+            (None, _) => write!(f, "{}", self.requests),
+            (Some(unit), 1) => write!(f, "{}/{unit}", self.requests),
+            (Some(unit), multiplier) => write!(f, "{}/{multiplier}{unit}s", self.requests),
+        }
+    }
+}
+
+impl FromStr for Override {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let read = || {
+            let (requests, window) = text.split_once('/')?;
+            let (unit, multiplier) = Unit::read_window(window)?;
+            Some(Self {
+                requests: requests.trim().parse().ok()?,
+                unit: Some(unit),
+                multiplier: (multiplier > 1).then_some(multiplier),
+            })
+        };
+        read().ok_or_else(|| {
+            Error::BadRequest(format!(
+                "`{text}` is not an override; write its size and its window, as in 100/minute or 100/10seconds"
+            ))
+        })
+    }
+}
+
 /// Stands for a lease's name, which may be long. It is part of a stored counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct LeaseId(pub u64);
@@ -42,6 +74,7 @@ impl LeaseId {
 /// A list of keys and values that is matched against the rules, one entry a level.
 ///
 /// As text it is `key=value,key=value`, where a backslash makes the next `,`, `=` or `\` literal.
+/// Spaces after a comma are left out, unless a backslash comes first.
 ///
 /// ```
 /// use headgate::Descriptor;
@@ -149,6 +182,9 @@ impl fmt::Display for Descriptor {
 pub(crate) fn push_entry(text: &mut String, position: usize, key: &str, value: &str) {
     if position > 0 {
         text.push(',');
+        if key.starts_with(' ') {
+            text.push('\\');
+        }
     }
     push_escaped(text, key, b"\\,=");
     text.push('=');
@@ -173,7 +209,12 @@ impl FromStr for Descriptor {
         let (mut key, mut current) = (None, String::new());
         let mut chars = text.chars().peekable();
         loop {
+            let is_after_comma = !entries.is_empty() && key.is_none() && current.is_empty();
             match chars.next() {
+                Some(' ') if is_after_comma => {}
+                Some('\\') if is_after_comma && chars.next_if_eq(&' ').is_some() => {
+                    current.push(' ')
+                }
                 Some('\\') => current.push(
                     chars
                         .next_if(|next| matches!(next, ',' | '=' | '\\'))

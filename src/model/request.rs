@@ -40,6 +40,12 @@ impl Request {
         }
     }
 
+    /// Gives every descriptor the same one.
+    pub(crate) fn with_override(mut self, limit: Option<Override>) -> Self {
+        self.descriptors.iter_mut().for_each(|it| it.limit = limit);
+        self
+    }
+
     pub(crate) fn check(&self) -> Result<(), Error> {
         if self.domain.is_empty() {
             return Err(Error::BadRequest(

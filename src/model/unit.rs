@@ -74,6 +74,14 @@ impl Unit {
         }
     }
 
+    /// The unit and the multiplier of `minute` or `10seconds`.
+    pub(crate) fn read_window(text: &str) -> Option<(Self, u32)> {
+        let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+        let unit = Self::from_name(unit.trim())?;
+        let stated = if digits.is_empty() { "1" } else { digits };
+        Some((unit, unit.check_multiplier(stated.parse().ok()?).ok()?))
+    }
+
     /// The name in Envoy's protocol.
     pub(crate) fn wire_name(self) -> String {
         self.name().to_ascii_uppercase()

@@ -158,7 +158,12 @@ impl Rules {
     }
 
     /// The rules below `parent` that count all their values under this text.
-    fn sharing(&self, parent: NodeId, entry: &Entry, text: &str) -> impl Iterator<Item = NodeId> {
+    pub(super) fn sharing(
+        &self,
+        parent: NodeId,
+        entry: &Entry,
+        text: &str,
+    ) -> impl Iterator<Item = NodeId> {
         let level = self.node(parent).level.as_deref();
         let candidates = level.map_or(&[][..], |level| level.shared_under(text));
         candidates.iter().copied().filter(move |id| {
@@ -168,7 +173,7 @@ impl Rules {
     }
 
     /// The rules below `parent` that can count some spelling of a value under this text.
-    fn counting_apart(&self, parent: NodeId, key: &str, text: &str) -> Vec<NodeId> {
+    pub(super) fn counting_apart(&self, parent: NodeId, key: &str, text: &str) -> Vec<NodeId> {
         let parent_node = self.node(parent);
         let options = parent_node.key_options(key, text);
         let mut rules = Vec::new();

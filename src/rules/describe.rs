@@ -9,9 +9,20 @@ use crate::{
 impl RuleNode {
     /// What the rule does.
     pub fn describe(&self) -> String {
+        if !self.is_limited() {
+            return "no limit".into();
+        }
+        let mut parts = self.effects();
+        for place in &self.overlaid_by {
+            parts.push(format!("changed by {}", place.short()));
+        }
+        parts.join("; ")
+    }
+
+    /// They name no file.
+    pub(super) fn effects(&self) -> Vec<String> {
         let mut parts = Vec::new();
         match &self.action {
-            Action::Nothing if self.trial.is_none() => return "no limit".into(),
             Action::Nothing => parts.push("no limit".to_owned()),
             Action::Unlimited { .. } => parts.push("unlimited".to_owned()),
             Action::Limit(policy) => {
@@ -44,10 +55,7 @@ impl RuleNode {
         for limit in self.trial.iter().flat_map(|it| &it.limits) {
             parts.push(format!("on trial: {limit}"));
         }
-        for place in &self.overlaid_by {
-            parts.push(format!("changed by {}", place.short()));
-        }
-        parts.join("; ")
+        parts
     }
 
     /// How its domain reads a key, as in "`email` is read with lowercase". `None` if plainly.

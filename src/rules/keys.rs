@@ -1,6 +1,6 @@
 //! A domain's `keys`: how the values of each key are read.
 
-use std::{borrow::Cow, fmt, net::IpAddr};
+use std::{borrow::Cow, collections::BTreeMap, fmt, net::IpAddr};
 
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -187,6 +187,14 @@ impl DomainKeys {
             self.wildcards.push(name.into());
         }
         self.options.entry(name.into()).or_default()
+    }
+
+    /// Each key with its options in words, in the order of their names.
+    pub(super) fn described(&self) -> BTreeMap<&str, String> {
+        let options = self.options.iter();
+        options
+            .map(|(name, it)| (&**name, it.to_string()))
+            .collect()
     }
 
     /// The names of the keys that are secret.

@@ -71,6 +71,11 @@ impl Level {
         (kept != id).then_some(kept)
     }
 
+    /// Whether some rule may take an entry with this key.
+    pub fn may_take_key(&self, key: &str) -> bool {
+        self.by_key.contains_key(key) || !self.wildcard_keys.is_empty()
+    }
+
     pub fn share(&mut self, text: String, id: NodeId) {
         self.shared.entry(text.into()).or_default().push(id);
     }

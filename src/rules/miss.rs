@@ -90,6 +90,21 @@ impl Rules {
         reasons
     }
 
+    /// Two descriptors with the same keys miss for the same reason if this is the same: how many
+    /// entries match, and whether the next one's key is known.
+    pub(crate) fn kind_of_miss(&self, domain: &str, entries: &[Entry]) -> (usize, bool) {
+        let Some(root) = self.domain(domain) else {
+            return (0, false);
+        };
+        let trail = self.walk(root, entries);
+        let reached = trail.last().copied().unwrap_or(root);
+        let next = entries.get(trail.len());
+        (
+            trail.len(),
+            next.is_some_and(|it| self.may_take_key(reached, &it.key)),
+        )
+    }
+
     fn keys_below(&self, id: NodeId) -> BTreeSet<&str> {
         self.children(id).map(|(_, child)| &*child.key).collect()
     }

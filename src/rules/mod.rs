@@ -7,6 +7,7 @@
 mod compile;
 mod counted;
 mod describe;
+mod digest;
 mod error;
 mod input;
 mod keys;
@@ -20,6 +21,7 @@ mod matcher;
 mod miss;
 mod numbering;
 mod overlay;
+mod owners;
 mod prepare;
 #[cfg(feature = "server")]
 mod reach;
@@ -40,7 +42,8 @@ pub(crate) use input::{
 };
 pub(crate) use keys::is_marker;
 pub(crate) use level::NodeId;
-pub(crate) use matcher::Matcher;
+pub(crate) use matcher::{Matcher, glob::matches as wildcard_matches};
+pub(crate) use owners::KeyPart;
 #[cfg(feature = "server")]
 pub(crate) use reach::{End, EntryShape, Reach, Reached, Shape, Values};
 pub(crate) use read::schema::{duration_schema, overlay_schema, schema};

@@ -10,7 +10,10 @@ use super::{
     matcher::address,
     secret,
 };
-use crate::model::{Descriptor, Entry, LeaseId, Request};
+use crate::{
+    model::{Descriptor, Entry, LeaseId, Request},
+    yaml::suggestion,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sender {
@@ -107,6 +110,25 @@ impl Rules {
         shown
     }
 
+    /// The same for a descriptor that reaches no rule, where a secret key may be misspelt.
+    pub(crate) fn without_likely_secrets(
+        &self,
+        domain: &str,
+        descriptor: &Descriptor,
+    ) -> Descriptor {
+        let mut shown = self.without_secrets(descriptor);
+        let trail = self
+            .domain(domain)
+            .map(|root| self.walk(root, &descriptor.entries));
+        for Entry { key, value } in &mut shown.entries[trail.map_or(0, |it| it.len())..] {
+            let is_alike = !suggestion(key, self.secret_keys.secrets()).is_empty();
+            if is_alike && !secret::is_hash(value) {
+                *value = secret::hash(value);
+            }
+        }
+        shown
+    }
+
     /// The rule below `parent` that takes an entry as a client sends it.
     pub(super) fn step_unprepared(&self, parent: NodeId, entry: &Entry) -> Option<NodeId> {
         let options = self.node(parent).key_options(&entry.key, &entry.value);
@@ -119,7 +141,7 @@ impl Rules {
 
     /// The spelling that is matched. Under a prefix, a translated client is its IPv4 address, unless
     /// a rule names its IPv6 address.
-    fn matched<'e>(
+    pub(super) fn matched<'e>(
         &self,
         parent: Option<NodeId>,
         entry: &'e Entry,

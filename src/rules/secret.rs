@@ -36,7 +36,7 @@ pub(crate) fn without_tag(hash: &str) -> &str {
 }
 
 /// Whether the text has the form of a hash, with or without a tag.
-pub(super) fn is_hash(text: &str) -> bool {
+pub(crate) fn is_hash(text: &str) -> bool {
     let Some(rest) = text.strip_prefix(PREFIX) else {
         return false;
     };

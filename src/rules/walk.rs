@@ -67,6 +67,11 @@ impl Rules {
         trail
     }
 
+    pub(crate) fn may_take_key(&self, parent: NodeId, key: &str) -> bool {
+        let level = self.node(parent).level.as_ref();
+        level.is_some_and(|level| level.may_take_key(key))
+    }
+
     /// The rule below `parent` that takes a prepared entry.
     pub(super) fn step(&self, parent: NodeId, key: &str, value: &str) -> Option<NodeId> {
         let parent = self.node(parent);

@@ -1,12 +1,12 @@
 //! Puts the parts together, serves until told to stop, and drains.
 //!
 //! The main thread accepts connections, follows the rules and serves the debug port. Workers decide.
-//! The admin thread answers operators, and follows the exceptions.
+//! The admin thread answers operators, follows the exceptions and leaves the replica's summary.
 
 use std::{
     io::Write,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -14,11 +14,14 @@ use tokio::time::{sleep, timeout};
 
 use super::{ports::Ports, reporting::Reporting, signals::Signals, stores};
 use crate::{
-    admin::{Follower, Registry},
+    admin::{Counters, Fleet, Follower, Registry},
     limiter::{Builder, RefusalLog, Reporter},
     rules::LOADER_STACK_BYTES,
     server::{
-        api::{self, Grpc, Health, InFlight, Service, debug::DebugPort},
+        api::{
+            self, Grpc, Health, InFlight, Service,
+            debug::{DebugPort, Vitals},
+        },
         settings::{Settings, StoreChoice},
         source::Publisher,
         workers::{Workers, start_thread},
@@ -70,15 +73,20 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
     let ports = Ports::new(workers.clone(), serving.max_connections, shares_ports);
     let prometheus = telemetry.stats.prometheus.take();
     let reporting = Reporting::start(telemetry.stats)?;
-    let has_admin = serving.admin_token.is_some();
-    let (limiter, pools, storage) = {
+    let has_admin = serving.tokens.has_any();
+    let started = {
         let _current = workers.first().enter();
         let reporter = Reporter::new(telemetry.refusal_log.map(RefusalLog::new), has_admin);
         let builder = Builder::new(None).options(deciding);
-        stores::start(builder.reporting(reporting.stats.clone(), reporter), &store)
+        stores::start(
+            builder.reporting(reporting.stats.clone(), reporter),
+            &store,
+            has_admin,
+        )
     };
+    let (limiter, pools) = (started.limiter.clone(), started.pools.clone());
     let admin_thread = start_thread("admin".into()).context("cannot start")?;
-    let registry = Registry::new(limiter.clone(), storage);
+    let registry = Registry::new(limiter.clone(), started.exception_storage());
     let exceptions = serving.follows_exceptions.then(|| {
         let _current = admin_thread.enter();
         Follower::start(registry.clone(), has_admin)
@@ -108,19 +116,34 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         store_timeout: redis.and_then(|redis| redis.timeout),
         in_flight: InFlight::new(serving.max_in_flight),
     });
+    let vitals = Vitals::start(
+        service.clone(),
+        publisher.clone(),
+        serving.replica_name,
+        &serving.debug,
+    );
+    let fleet = {
+        let (_current, vitals) = (admin_thread.enter(), vitals.clone());
+        let write_to = started.summary_table().filter(|_| serving.shares_summary);
+        Fleet::start(
+            started.limiter.clone(),
+            move || vitals.replica(),
+            started.summary_table(),
+            write_to,
+        )
+    };
     let debug_port = Arc::new(DebugPort {
         service: service.clone(),
         publisher: publisher.clone(),
         exposition: reporting.exposition.clone(),
         store_description: store.backend.describe(),
-        admin_token: serving.admin_token,
+        tokens: serving.tokens,
         exceptions: registry,
+        counters: Counters::new(started.limiter, started.counters),
+        fleet,
         admin_thread,
-        started: Instant::now(),
-        history: Default::default(),
+        vitals,
     });
-    let history = debug_port.history.clone();
-    tokio::spawn(history.record(service.clone(), debug_port.started));
     let grpc = Grpc::new(
         serving.grpc_options,
         service.clone(),
@@ -189,7 +212,7 @@ async fn serve(settings: Settings, tracer: Option<Tracer>, shares_ports: bool) -
         () = drain => {}
         () = signals.stop() => {}
     }
-    flush(reporting, service).await;
+    tokio::join!(debug_port.fleet.leave(), flush(reporting, service));
     Ok(())
 }
 

@@ -44,6 +44,11 @@ impl Default for KeyHasher {
 }
 
 impl KeyHasher {
+    /// Tells it from every other, and gives nothing of its secret away.
+    pub fn identity(&self) -> u64 {
+        self.0.hash(&[]).as_u64().0
+    }
+
     pub fn digest(&self, key: &Key) -> Digest {
         let (high, low) = self.0.hash(&key.name).as_u64();
         // One name is two counters, if it is on two Redis instances.

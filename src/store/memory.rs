@@ -2,11 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::{BufMut, BytesMut};
 use foldhash::HashMap;
 use futures_util::{StreamExt, stream};
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Backend, Charge, Digest, KeyHasher, Outcome, Outcomes, StoreError, Transaction};
+use super::{
+    Backend, Charge, Digest, KeyHasher, Outcome, Outcomes, StoreError, Transaction,
+    scan::{KEYS_PER_PAGE, KeyPage, Position},
+};
 use crate::{
     algorithm::{Answer, Counter, Op},
     model::{Micros, SECOND},
@@ -25,10 +29,14 @@ const FUTILE_SHARE: usize = 16;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// A tick sweeps one shard in this many.
 const SWEEP_TICKS: usize = 8;
+/// Keys come from clients, and must not decide how much memory a counter takes.
+const LONGEST_NAME: usize = 1_024;
 
 #[derive(Default)]
 struct Kept {
     counter: Counter,
+    /// Its key, for scans. Empty unless the store keeps names, and this one is short enough.
+    name: Box<[u8]>,
     /// The share of its limit in use when last touched. The emptiest are evicted first.
     fill: f32,
     /// Until then it refuses its client's last hit, or blocks the client.
@@ -117,6 +125,7 @@ pub(crate) struct Memory {
     shards: Box<[Mutex<Shard>]>,
     keys_per_shard: usize,
     hasher: KeyHasher,
+    keeps_names: bool,
 }
 
 impl Memory {
@@ -130,13 +139,22 @@ impl Memory {
             shards: (0..2 * shards).map(shard).map(Mutex::new).collect(),
             keys_per_shard: max_keys / shards,
             hasher: KeyHasher::default(),
+            keeps_names: false,
+        }
+    }
+
+    /// Only a store that keeps its keys' names can be scanned.
+    pub fn keeping_names(self, keeps_names: bool) -> Self {
+        Self {
+            keeps_names,
+            ..self
         }
     }
 
     /// A store that drops expired counters in the background, and not only when it is full.
     #[cfg(feature = "server")]
-    pub fn swept(max_keys: usize, clock: crate::model::Clock) -> Arc<Self> {
-        let memory = Arc::new(Self::new(max_keys));
+    pub fn swept(self, clock: crate::model::Clock) -> Arc<Self> {
+        let memory = Arc::new(self);
         let weak = Arc::downgrade(&memory);
         tokio::spawn(async move {
             for turn in (0..SWEEP_TICKS).cycle() {
@@ -166,6 +184,42 @@ impl Memory {
     pub fn len(&self) -> usize {
         let real = &self.shards[..self.shards.len() / 2];
         real.iter().map(|shard| shard.lock().counters.len()).sum()
+    }
+
+    /// The keys of the real counters, or else of the trials'.
+    pub fn scan(&self, of_trials: bool, from: Option<Position>, now: Micros) -> KeyPage {
+        let layout = self.hasher.identity();
+        if from.is_some_and(|it| it.layout != layout) {
+            return KeyPage::failed("the scan began on another replica, or before a restart");
+        }
+        let (real, trials) = self.shards.split_at(self.shards.len() / 2);
+        let shards = if of_trials { trials } else { real };
+        let (mut page, mut names) = (KeyPage::default(), BytesMut::new());
+        for (part, shard) in shards.iter().enumerate().skip(from.map_or(0, |it| it.part)) {
+            if page.keys.len() >= KEYS_PER_PAGE {
+                let cursor = 0;
+                page.next = Some(Position {
+                    layout,
+                    part,
+                    cursor,
+                });
+                break;
+            }
+            for kept in shard
+                .lock()
+                .counters
+                .values()
+                .filter(|it| !it.counter.is_expired(now))
+            {
+                names.put_slice(&kept.name);
+                page.keys.push(names.split().freeze());
+            }
+        }
+        if page.keys.extract_if(.., |name| name.is_empty()).count() > 0 {
+            let gap = format!("the memory store cannot list keys of over {LONGEST_NAME} bytes");
+            page.gaps.push(gap);
+        }
+        page
     }
 
     pub fn apply(&self, charge: &Charge) -> Outcome {
@@ -213,6 +267,9 @@ impl Memory {
         }
         let capacity = self.keys_per_shard;
         if shard.counters.len() < capacity || shard.make_room(capacity, charge.now) {
+            if self.keeps_names && charge.key().len() <= LONGEST_NAME {
+                kept.name = charge.key().into();
+            }
             shard.counters.insert(key, kept);
         } else if !answer.is_over() {
             metrics::counter!("headgate_memory_full_total").increment(1);
@@ -344,7 +401,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn expired_counters_are_swept() {
         let clock = FakeClock::new();
-        let memory = Memory::swept(64, clock.clock());
+        let memory = Memory::new(64).swept(clock.clock());
         hit(&memory, "a", 1, START).unwrap();
         tokio::time::sleep(Duration::from_secs(10)).await;
         assert_eq!(memory.len(), 1);

@@ -17,6 +17,7 @@ pub(crate) mod memory;
 pub(crate) mod node;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+pub(crate) mod scan;
 #[cfg(all(test, feature = "server"))]
 mod tests;
 mod transaction;

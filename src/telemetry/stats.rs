@@ -41,7 +41,9 @@ pub(crate) struct Stats {
     pub global_shadow_mode: Count,
     pub redis_error: Count,
     pub service_error: Count,
-    /// Calls that got no verdict, and those of them that were shed. Only the status page has these.
+    /// Calls that were refused, that got no verdict, and that were shed, which is one way to get
+    /// none. Only the status page has these.
+    pub refused_calls: Count,
     pub failed_calls: Count,
     pub shed_calls: Count,
     pub should_rate_limit: Method,

@@ -45,6 +45,9 @@ SHUTDOWN_TIMEOUT: {{ int .Values.shutdown.timeoutSeconds }}s
 {{- if .Values.admin.existingSecret }}
 ADMIN_TOKEN_FILE: /etc/headgate/admin/{{ .Values.admin.key }}
 {{- end }}
+{{- if (.Values.admin.read).existingSecret }}
+ADMIN_READ_TOKEN_FILE: /etc/headgate/admin-read/token
+{{- end }}
 
 {{- if ne .Values.backend "memory" }}
 BACKEND_FAILURE_MODE: {{ .Values.failureMode }}
@@ -88,6 +91,12 @@ admin:
   secret:
     secretName: {{ .existingSecret | quote }}
     items: [{key: {{ .key | quote }}, path: {{ .key | quote }}}]
+{{- end }}
+{{- if (.read).existingSecret }}
+admin-read:
+  secret:
+    secretName: {{ .read.existingSecret | quote }}
+    items: [{key: {{ .read.key | default "token" | quote }}, path: token}]
 {{- end }}
 {{- end }}
 {{- if eq .Values.backend "redis" }}

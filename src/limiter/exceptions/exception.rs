@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::origin::Origin;
 use crate::{
@@ -83,15 +84,25 @@ impl Target {
     }
 
     fn read_window(text: &str) -> Option<Self> {
-        let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
-        let unit = Unit::from_name(unit.trim())?;
-        let stated = if digits.is_empty() { "1" } else { digits };
-        let multiplier = unit.check_multiplier(stated.parse().ok()?).ok()?;
+        let (unit, multiplier) = Unit::read_window(text)?;
         Some(Self::Window { unit, multiplier })
     }
 }
 
 impl Size {
+    /// Reads a number, a text, a list of those, or null for none.
+    pub fn all_in(value: &Value) -> Result<Vec<Self>, BadSize> {
+        let size = |value: &Value| match value {
+            Value::String(text) => text.parse(),
+            other => other.to_string().parse(),
+        };
+        match value {
+            Value::Null => Ok(Vec::new()),
+            Value::Array(sizes) => sizes.iter().map(size).collect(),
+            one => Ok(vec![size(one)?]),
+        }
+    }
+
     /// The limit that it states by itself, if it names a window.
     pub fn as_limit(&self) -> Option<Limit> {
         let Target::Window { unit, multiplier } = self.target else {

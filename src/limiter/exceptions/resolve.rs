@@ -117,6 +117,10 @@ pub(crate) struct Listed {
 }
 
 impl Listed {
+    pub fn sort(list: &mut [Self]) {
+        list.sort_by(|a, b| (&a.domain, &a.descriptor).cmp(&(&b.domain, &b.descriptor)));
+    }
+
     /// Its limit, its end and its note.
     pub fn summary(&self) -> String {
         let mut text = self.limit.clone();
@@ -237,7 +241,12 @@ impl Resolved {
         self.doubt.is_some() || self.policy.is_err()
     }
 
-    fn problem(&self) -> Option<String> {
+    /// Whether its problem is that it changes nothing for its client.
+    pub fn is_void(&self) -> bool {
+        self.policy.is_err() || matches!(self.doubt, Some(Doubt::Hash | Doubt::NoRule))
+    }
+
+    pub fn problem(&self) -> Option<String> {
         match (&self.doubt, &self.policy) {
             (Some(doubt @ (Doubt::Hash | Doubt::NoRule)), _) | (Some(doubt), Ok(_)) => {
                 Some(doubt.to_string())

@@ -1,6 +1,6 @@
 //! Patterns in which each `*` matches any run of characters.
 
-pub(in crate::rules) fn matches(pattern: &str, text: &str) -> bool {
+pub(crate) fn matches(pattern: &str, text: &str) -> bool {
     let Some((first, others)) = pattern.split_once('*') else {
         return pattern == text;
     };

@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::Args;
+use tokio::runtime::Runtime;
 
 use crate::{
     model::{
@@ -73,9 +74,20 @@ pub(super) fn dialable(address: Address, loopback: &str) -> Address {
     }
 }
 
-/// A reader that has seen enough, as `head` does, is no failure.
+pub(super) fn success_if(is_success: bool) -> ExitCode {
+    match is_success {
+        true => ExitCode::SUCCESS,
+        false => ExitCode::FAILURE,
+    }
+}
+
 pub(super) fn print(text: impl Display) -> CommandResult {
-    match io::stdout().write_all(text.to_string().as_bytes()) {
+    finish_output(io::stdout().write_all(text.to_string().as_bytes()))
+}
+
+/// A reader that has seen enough, as `head` does, is no failure.
+pub(super) fn finish_output(written: io::Result<()>) -> CommandResult {
+    match written {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(error).context("cannot write the output")
         }
@@ -92,10 +104,11 @@ pub(super) fn remark(level: &str, text: impl Display) {
     writeln!(io::stderr(), "{level}: {}", on_one_line(&text.to_string())).ok();
 }
 
+pub(super) fn runtime() -> Result<Runtime> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().build().context("cannot start")
+}
+
 pub(super) fn block_on<F: Future>(work: F) -> Result<F::Output> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .context("cannot start")?;
-    Ok(runtime.block_on(work))
+    Ok(runtime()?.block_on(work))
 }

@@ -7,12 +7,16 @@ use clap::Args;
 use http::{HeaderValue, header};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
+use tokio::runtime::Runtime;
 
 use super::{
-    common::{CommandResult, Subject, block_on, dialable, print, print_json, variables},
+    common::{
+        CommandResult, Subject, dialable, print, print_json, remark, runtime, success_if, variables,
+    },
     words,
 };
 use crate::{
+    admin::Coverage,
     model::{
         secret::{Secret, redact_url},
         text::on_one_line,
@@ -24,16 +28,16 @@ use crate::{
     server::settings,
 };
 
-const TIMEOUT: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(20);
 const NO_TOKEN: &str = "the server's admin token is needed: \
-    set ADMIN_TOKEN or ADMIN_TOKEN_FILE, or pass --token-file";
+    set ADMIN_TOKEN, ADMIN_TOKEN_FILE or ADMIN_READ_TOKEN, or pass --token-file";
 
 #[derive(Args)]
 pub(super) struct AdminArgs {
     /// The server's debug port, as host:port or a URL [DEBUG_HOST, DEBUG_PORT]
     #[arg(long, value_name = "ADDRESS")]
     server: Option<String>,
-    /// The server's admin token. Other users of this machine can see a flag [ADMIN_TOKEN]
+    /// The server's admin token. Other users of this machine can see a flag [ADMIN_TOKEN, ADMIN_READ_TOKEN]
     #[arg(long, conflicts_with = "token_file")]
     token: Option<String>,
     /// A file that holds the token [ADMIN_TOKEN_FILE]
@@ -65,25 +69,27 @@ fn root_cause(error: &dyn std::error::Error) -> String {
 impl AdminArgs {
     /// Calls a route below `/admin/`: with POST if there is a body, and otherwise with GET.
     pub fn call<T: DeserializeOwned>(&self, route: &str, body: Option<Value>) -> Result<T> {
-        ensure!(self.has_token()?, NO_TOKEN);
-        self.call_path(&format!("admin/{route}"), body)
+        self.connect_with_token()?
+            .call(&format!("admin/{route}"), body)
     }
 
-    pub fn has_token(&self) -> Result<bool> {
-        Ok(self.server_and_token()?.1.is_some())
+    pub fn connect_with_token(&self) -> Result<Connection> {
+        let connection = self.connect()?;
+        ensure!(connection.has_token(), NO_TOKEN);
+        Ok(connection)
     }
 
-    /// Calls any route, with the token if there is one.
-    pub fn call_path<T: DeserializeOwned>(&self, path: &str, body: Option<Value>) -> Result<T> {
+    /// With the token if there is one.
+    pub fn connect(&self) -> Result<Connection> {
         let (server, token) = self.server_and_token()?;
-        let scheme = if server.contains("://") {
-            ""
-        } else {
-            "http://"
-        };
-        let url = format!("{scheme}{}/{path}", server.trim_end_matches('/'));
         let tls = ClientTls::new(&ClientTlsOptions::default())?;
-        block_on(send(&tls, &url, token.as_ref(), body))?.context(redact_url(&server))
+        let client = http_client(&tls).timeout(TIMEOUT).build();
+        Ok(Connection {
+            runtime: runtime()?,
+            client: client.map_err(in_words)?,
+            server,
+            token,
+        })
     }
 
     /// Prints an answer as JSON if that was asked for, and otherwise its lines.
@@ -93,6 +99,21 @@ impl AdminArgs {
         } else {
             print(words::escaped(lines))
         }
+    }
+
+    /// The same, and then what the answer lacks of the fleet, if it is for that.
+    pub fn show_fleet(
+        &self,
+        answer: &impl Serialize,
+        lines: &[String],
+        coverage: Option<&Coverage>,
+    ) -> CommandResult {
+        self.show(answer, lines)?;
+        let is_complete = coverage.is_none_or(|it| it.complete);
+        for warning in coverage.iter().flat_map(|it| &it.warnings) {
+            remark(if is_complete { "warning" } else { "error" }, warning);
+        }
+        Ok(success_if(is_complete))
     }
 
     fn server_and_token(&self) -> Result<(String, Option<Secret>)> {
@@ -105,14 +126,14 @@ impl AdminArgs {
             ("ADMIN_TOKEN", self.token.clone()),
             ("ADMIN_TOKEN_FILE", token_file),
         ]);
-        let (address, token) = settings::only(variables, |env| {
-            (settings::debug_address(env), settings::admin_token(env))
+        let (address, tokens) = settings::only(variables, |env| {
+            (settings::debug_address(env), settings::tokens(env))
         })?;
         let server = match &self.server {
             Some(server) => server.clone(),
             None => dialable(address, "127.0.0.1").to_string(),
         };
-        Ok((server, token))
+        Ok((server, tokens.admin.or(tokens.read)))
     }
 }
 
@@ -122,31 +143,54 @@ pub(super) fn body_of(subject: Subject) -> Result<Value> {
     Ok(json!({ "domain": request.domain, "descriptors": descriptors }))
 }
 
-async fn send<T: DeserializeOwned>(
-    tls: &ClientTls,
-    url: &str,
-    token: Option<&Secret>,
-    body: Option<Value>,
-) -> Result<T> {
-    let client = http_client(tls)
-        .timeout(TIMEOUT)
-        .build()
-        .map_err(in_words)?;
-    let mut request = match body {
-        Some(body) => client.post(url).body(body.to_string()),
-        None => client.get(url),
-    };
-    if let Some(token) = token {
-        let bearer = HeaderValue::from_bytes(format!("Bearer {}", token.expose()).as_bytes())
-            .map_err(|_| anyhow!("the token holds a control character"))?;
-        request = request.header(header::AUTHORIZATION, bearer);
+/// A server's debug port, for any number of calls.
+pub(super) struct Connection {
+    runtime: Runtime,
+    client: reqwest::Client,
+    server: String,
+    token: Option<Secret>,
+}
+
+impl Connection {
+    pub fn has_token(&self) -> bool {
+        self.token.is_some()
     }
-    let response = request.send().await.map_err(in_words)?;
-    let status = response.status();
-    let body = response.bytes().await.map_err(in_words)?;
-    if let Ok(ErrorBody { error }) = serde_json::from_slice(&body) {
-        bail!(on_one_line(&error));
+
+    pub fn call<T: DeserializeOwned>(&self, path: &str, body: Option<Value>) -> Result<T> {
+        self.send(path, body.map(|it| it.to_string().into()))
     }
-    serde_json::from_slice(&body)
-        .map_err(|_| anyhow!("it answered {status}; is that Headgate's debug port?"))
+
+    pub fn send<T: DeserializeOwned>(&self, path: &str, body: Option<Vec<u8>>) -> Result<T> {
+        let answer = self.runtime.block_on(self.exchange(path, body));
+        answer.context(redact_url(&self.server))
+    }
+
+    async fn exchange<T: DeserializeOwned>(&self, path: &str, body: Option<Vec<u8>>) -> Result<T> {
+        let scheme = if self.server.contains("://") {
+            ""
+        } else {
+            "http://"
+        };
+        let url = format!("{scheme}{}/{path}", self.server.trim_end_matches('/'));
+        let mut request = match body {
+            Some(body) => self.client.post(url).body(body),
+            None => self.client.get(url),
+        };
+        if let Some(token) = &self.token {
+            let bearer = HeaderValue::from_bytes(format!("Bearer {}", token.expose()).as_bytes())
+                .map_err(|_| anyhow!("the token holds a control character"))?;
+            request = request.header(header::AUTHORIZATION, bearer);
+        }
+        let response = request.send().await.map_err(in_words)?;
+        let status = response.status();
+        let body = response.bytes().await.map_err(in_words)?;
+        if !status.is_success()
+            && let Ok(ErrorBody { error }) = serde_json::from_slice(&body)
+        {
+            bail!(on_one_line(&error));
+        }
+        serde_json::from_slice(&body).map_err(|_| {
+            anyhow!("it answered {status}; is that Headgate's debug port, and of this version?")
+        })
+    }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::{
     common::{CommandResult, Subject, remark},
     debug_port::{AdminArgs, body_of},
-    words,
+    exception_files, words,
 };
 use crate::{
     admin::{Granted, Listing},
@@ -32,6 +32,10 @@ pub(super) enum ExceptionCommand {
         #[command(flatten)]
         port: AdminArgs,
     },
+    /// Print all exceptions as a file, to keep or to import elsewhere
+    Export(AdminArgs),
+    /// Set the exceptions that such a file has: all of them, or none
+    Import(exception_files::Import),
 }
 
 #[derive(Args)]
@@ -66,6 +70,8 @@ impl ExceptionCommand {
     pub fn run(self) -> CommandResult {
         match self {
             Self::Set(set) => set.run(),
+            Self::Export(port) => exception_files::export(&port),
+            Self::Import(import) => import.run(),
             Self::List { domain, port } => list(domain, &port),
             Self::Remove { subject, port } => {
                 let body = body_of(subject)?;

@@ -73,7 +73,8 @@ fn by_files(paths: Vec<PathBuf>, overlay: Option<String>) -> Result<Explainer<'s
 }
 
 fn by_server(port: &AdminArgs) -> Result<Explainer<'_>> {
-    let path = if port.has_token()? {
+    let server = port.connect()?;
+    let path = if server.has_token() {
         "admin/explain"
     } else {
         remark(
@@ -83,6 +84,6 @@ fn by_server(port: &AdminArgs) -> Result<Explainer<'_>> {
         "api/explain"
     };
     Ok(Box::new(move |request| {
-        port.call_path(path, Some(request_json(request)))
+        server.call(path, Some(request_json(request)))
     }))
 }

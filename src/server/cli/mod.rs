@@ -5,14 +5,19 @@ mod check;
 mod client;
 mod clients;
 mod common;
+mod counters;
+mod counters_csv;
 mod debug_port;
 mod envoy_files;
 mod exception;
+mod exception_files;
 mod explain;
 mod health;
 mod offline;
+mod progress;
 mod question;
 mod replay;
+mod replicas;
 mod rule_files;
 mod rules_in_force;
 mod serve;
@@ -64,10 +69,14 @@ enum Command {
     Usage(usage::UsageArgs),
     /// Reset descriptors' counters through a running server
     Reset(usage::ResetArgs),
+    /// List the clients of a domain by how much of their limit they have used
+    Counters(counters::CountersArgs),
+    /// List the replicas, with their state, their rates and any that differs
+    Replicas(AdminArgs),
     /// List the clients that a running server has refused most
     Refused(clients::RefusedArgs),
     /// List the descriptors that reach no rule on a running server, and the rules that none reach
-    Unmatched(AdminArgs),
+    Unmatched(clients::UnmatchedArgs),
     /// Print the rules in force on a running server as a rule file, without its overlay
     Rules(AdminArgs),
     /// Give one client another limit, through a running server
@@ -132,7 +141,9 @@ fn run(cli: Cli) -> CommandResult {
         Some(Command::Usage(usage)) => usage.run(),
         Some(Command::Reset(reset)) => reset.run(),
         Some(Command::Refused(refused)) => refused.run(),
-        Some(Command::Unmatched(port)) => clients::unmatched(&port),
+        Some(Command::Unmatched(unmatched)) => unmatched.run(),
+        Some(Command::Counters(counters)) => counters.run(),
+        Some(Command::Replicas(port)) => replicas::run(&port),
         Some(Command::Rules(port)) => rules_in_force::run(&port),
         Some(Command::Exception(exception)) => exception.run(),
         Some(Command::Health(health)) => health.run(),

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     envoy::{Config, HttpRequest, HttpResponse, set_metadata},
-    model::{Descriptor, Request},
+    model::{Descriptor, Override, Request},
 };
 
 #[derive(Args)]
@@ -23,6 +23,9 @@ pub(super) struct QuestionArgs {
     /// A URL with --envoy, or else descriptors as key=value,key=value; a comma in a value is \,
     #[arg(required = true, value_name = "DESCRIPTOR|URL")]
     subjects: Vec<String>,
+    /// The override that the descriptors come with, as in 100/minute
+    #[arg(long, value_name = "SIZE/WINDOW", conflicts_with = "envoy")]
+    limit: Option<Override>,
     #[command(flatten)]
     files: EnvoyFiles,
     #[command(flatten)]
@@ -76,13 +79,12 @@ impl QuestionArgs {
         if let Some(domain) = self.domain {
             let descriptors = self.subjects.iter().map(|it| it.parse());
             let descriptors = descriptors.collect::<Result<_, _>>().map_err(wrong_call)?;
-            return Ok(Question::Descriptors(
-                Subject {
-                    domain,
-                    descriptors,
-                }
-                .request()?,
-            ));
+            let request = Subject {
+                domain,
+                descriptors,
+            }
+            .request()?;
+            return Ok(Question::Descriptors(request.with_override(self.limit)));
         }
         let [url] = &self.subjects[..] else {
             return Err(wrong_call(

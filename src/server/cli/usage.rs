@@ -1,13 +1,11 @@
 //! `headgate usage` and `reset`, which read and clear counters through a running server.
 
-use std::process::ExitCode;
-
 use anyhow::Result;
 use clap::Args;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    common::{CommandResult, Subject, remark},
+    common::{CommandResult, Subject, remark, success_if},
     debug_port::AdminArgs,
     question::{HttpQuestion, Question, QuestionArgs},
     words,
@@ -15,7 +13,7 @@ use super::{
 use crate::{
     admin::{CounterAction, Usage},
     envoy::{self, Outcome},
-    model::{Request, duration::Rounded},
+    model::{Override, Request, duration::Rounded},
     server::api::request_json,
 };
 
@@ -31,6 +29,9 @@ pub(super) struct UsageArgs {
 pub(super) struct ResetArgs {
     #[command(flatten)]
     subject: Subject,
+    /// The override that the descriptors come with, as in 100/minute
+    #[arg(long, value_name = "SIZE/WINDOW")]
+    limit: Option<Override>,
     #[command(flatten)]
     port: AdminArgs,
 }
@@ -63,13 +64,12 @@ impl UsageArgs {
 
 impl ResetArgs {
     pub fn run(self) -> CommandResult {
-        let body = request_json(&self.subject.request()?);
+        let body = request_json(&self.subject.request()?.with_override(self.limit));
         let usages: Usages = self.port.call("reset", Some(body))?;
         usages.show(&self.port, CounterAction::Reset)?;
-        if usages.descriptors.iter().any(|it| !it.usage.has_counter()) {
-            return Ok(ExitCode::FAILURE);
-        }
-        Ok(ExitCode::SUCCESS)
+        Ok(success_if(
+            usages.descriptors.iter().all(|it| it.usage.has_counter()),
+        ))
     }
 }
 
@@ -166,6 +166,9 @@ fn in_words(DomainUsage { domain, usage }: &DomainUsage, action: CounterAction) 
     if let Some(counter) = &usage.counter {
         lines.push(format!("  counter  {counter}"));
     }
+    if let Some(pattern) = &usage.shared_by {
+        lines.push(format!("  shared   by every client that matches {pattern}"));
+    }
     for limit in &usage.limits {
         lines.push(format!("  limit    {}", words::usage(limit)));
     }
@@ -185,6 +188,9 @@ fn heading(usage: &Usage, action: CounterAction) -> String {
     let descriptor = &usage.descriptor;
     if action == CounterAction::Read || !usage.has_counter() {
         return descriptor.clone();
+    }
+    if usage.exception.is_some() && usage.limits.iter().any(|it| it.capacity == 0) {
+        return format!("{descriptor} is still banned, though its counter was reset");
     }
     let lifted_blocks = usage.limits.iter().filter_map(|it| it.lifted_block_seconds);
     if let Some(seconds) = lifted_blocks.max() {

@@ -19,7 +19,7 @@ mod xds;
 use std::{collections::HashMap, path::Path};
 
 use env::Env;
-pub(crate) use serving::{ServingSettings, admin_token, debug_address, grpc_address, http_address};
+pub(crate) use serving::{ServingSettings, debug_address, grpc_address, http_address, tokens};
 pub(crate) use source::RuleSettings;
 pub(crate) use store::{StoreChoice, StoreSettings, local_cache_bytes};
 pub(crate) use telemetry::{StatsSettings, TelemetrySettings};

@@ -6,7 +6,7 @@ use super::{env::Env, replies};
 use crate::{
     model::secret::Secret,
     net::{Address, tls::ServerTls},
-    server::api::{GrpcOptions, ReplyOptions},
+    server::api::{GrpcOptions, ReplyOptions, debug::Tokens},
 };
 
 pub(crate) struct ServingSettings {
@@ -15,7 +15,10 @@ pub(crate) struct ServingSettings {
     pub debug: Address,
     pub grpc_options: GrpcOptions,
     pub replies: ReplyOptions,
-    pub admin_token: Option<Secret>,
+    pub tokens: Tokens,
+    /// `None` for the host's name and the debug port.
+    pub replica_name: Option<String>,
+    pub shares_summary: bool,
     /// Whether a replica with no admin token looks for exceptions.
     pub follows_exceptions: bool,
     /// `None` for one on each core.
@@ -54,11 +57,20 @@ pub(crate) fn debug_address(env: &mut Env) -> Address {
     address(env, "DEBUG_HOST", "DEBUG_PORT", 6070)
 }
 
-pub(crate) fn admin_token(env: &mut Env) -> Option<Secret> {
-    let path = env.optional("ADMIN_TOKEN_FILE");
-    let inline = env.when(path.is_none(), "ADMIN_TOKEN_FILE is used instead", |env| {
-        env.optional("ADMIN_TOKEN")
-    });
+pub(crate) fn tokens(env: &mut Env) -> Tokens {
+    Tokens {
+        admin: token(env, "ADMIN_TOKEN"),
+        read: token(env, "ADMIN_READ_TOKEN"),
+    }
+}
+
+fn token(env: &mut Env, name: &str) -> Option<Secret> {
+    let path = env.optional(&format!("{name}_FILE"));
+    let inline = env.when(
+        path.is_none(),
+        &format!("{name}_FILE is used instead"),
+        |env| env.optional(name),
+    );
     let Some(path) = path else {
         return inline?.map(Secret::new);
     };
@@ -67,13 +79,18 @@ pub(crate) fn admin_token(env: &mut Env) -> Option<Secret> {
         Ok(_) => "is empty".into(),
         Err(error) => format!("cannot be read: {error}"),
     };
-    env.mistake(format!("ADMIN_TOKEN_FILE={path:?} {problem}"));
+    env.mistake(format!("{name}_FILE={path:?} {problem}"));
     None
 }
 
 pub(super) fn read(env: &mut Env) -> ServingSettings {
     let grpc = grpc_address(env);
-    let admin_token = admin_token(env);
+    let tokens = tokens(env);
+    if tokens.are_equal() {
+        env.mistake(
+            "ADMIN_READ_TOKEN is the same as ADMIN_TOKEN, so its holders could change anything",
+        );
+    }
     let uses_tls = env.flag("GRPC_SERVER_USE_TLS", false);
     env.ignore(
         &["GRPC_SERVER_TLS_CA_CERT"],
@@ -93,12 +110,20 @@ pub(super) fn read(env: &mut Env) -> ServingSettings {
         replies: replies::read(env),
         follows_exceptions: env
             .when(
-                admin_token.is_none(),
+                !tokens.has_any(),
                 "a replica with an admin token always does",
                 |env| env.flag("FOLLOW_EXCEPTIONS", true),
             )
             .unwrap_or(true),
-        admin_token,
+        replica_name: env.optional("REPLICA_NAME"),
+        shares_summary: env
+            .when(
+                tokens.has_any(),
+                "only a replica with an admin token leaves a summary",
+                |env| env.flag("SHARE_SUMMARY", true),
+            )
+            .unwrap_or(false),
+        tokens,
         workers: env.parsed("WORKER_THREADS", "", "a number from 1 to 1024", |text| {
             text.parse()
                 .ok()

@@ -40,7 +40,7 @@ pub(crate) struct Reload {
     pub source: String,
     pub summary: String,
     /// In seconds since the Unix epoch.
-    loaded_at: Option<u64>,
+    pub loaded_at: Option<u64>,
     attempted_at: Option<u64>,
     /// Those of both inputs.
     errors: Vec<Diagnostic>,
@@ -53,6 +53,10 @@ impl Reload {
     /// Whether the source has sent newer rules, which did not load.
     pub fn is_stale(&self) -> bool {
         !self.errors_by_input[Input::Source as usize].is_empty()
+    }
+
+    pub fn has_errors(&self) -> bool {
+        !self.errors.is_empty()
     }
 
     fn set_errors(&mut self, input: Input, errors: Vec<Diagnostic>) {

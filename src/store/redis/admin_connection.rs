@@ -1,4 +1,4 @@
-//! Connections that carry no calls: for the topology, and for the exceptions.
+//! Connections that carry no calls: for the topology, and for operators.
 
 use std::time::Duration;
 

@@ -98,6 +98,18 @@ impl Question for Slots<'_> {
     }
 }
 
+/// Each range of slots with its master, in order, as the first of these nodes to answer has them.
+pub(super) async fn owners(
+    shared: &Shared,
+    nodes: Vec<Address>,
+) -> Result<Vec<(RangeInclusive<usize>, Address)>, Fault> {
+    let mut connections = Vec::from_iter(nodes.into_iter().map(AdminConnection::new));
+    let answer = ask_any(&mut connections, &Slots(shared)).await;
+    let mut ranges = answer.map_err(Fault::Unreachable)?;
+    ranges.sort_by_key(|range| *range.slots.start());
+    Ok(ranges.into_iter().map(|it| (it.slots, it.master)).collect())
+}
+
 /// Leaves the configured address for the cluster's nodes, if this one takes our commands. Behind a
 /// proxy, they may be out of reach, or want a password that only the proxy has.
 async fn try_node(shared: &Shared, address: Address) -> Option<AdminConnection> {

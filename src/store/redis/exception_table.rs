@@ -6,38 +6,21 @@
 use std::{
     collections::BTreeMap,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
 };
-
-use tokio::time::timeout;
 
 use super::{
     Redis,
-    admin_connection::AdminConnection,
-    connect::NO_ARGUMENTS,
-    identity::Identity,
-    instance::Instance,
+    admin_client::{AdminClient, TableError, is_forbidden},
     packed::Packed,
-    peer::{Peer, Redirect},
     resp::Reply,
 };
-use crate::{
-    net::Address,
-    store::{
-        Scope,
-        health::Pool,
-        node::{Class, Fault, Location, REPLY_TIMEOUT, Remedy},
-    },
-};
+use crate::store::{health::Pool, node::Fault};
 
 const KEY: &str = "headgate_exceptions";
 const VERSION: &str = "version";
 /// Far above the most exceptions, in case something else has filled the key. HSCAN is asked for as
 /// many, so that Redis answers in one step: a cursor means nothing on another server.
 const MOST_ROWS: usize = 100_000;
-const MOST_REDIRECTS: usize = 5;
-/// For one command, with its dials and redirects, and the transfer of a full table.
-const COMMAND_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A proxy may send a read to a replica that lags, but it sends a script to the master. Takes the
 /// version that was last read, and returns 0 if that still holds.
@@ -62,26 +45,6 @@ return 1";
 
 /// Each exception's text, by its name.
 type Rows = BTreeMap<String, Vec<u8>>;
-
-#[derive(Debug, thiserror::Error)]
-#[error(transparent)]
-pub(crate) struct TableError(#[from] Fault);
-
-impl TableError {
-    pub fn is_forbidden(&self) -> bool {
-        is_forbidden(&self.0)
-    }
-}
-
-/// Whether the user may not run a command, or the server has no such command.
-fn is_forbidden(fault: &Fault) -> bool {
-    let Fault::Refused(words) = fault else {
-        return false;
-    };
-    let class = Class::of_redis(words);
-    let lacks_command = class.scope == Scope::Node && !class.needs_reconnect();
-    lacks_command || words.starts_with("NOPERM")
-}
 
 /// Returns the cursor for the next page.
 fn add_page(reply: &Reply, rows: &mut Rows) -> Result<String, Fault> {
@@ -108,9 +71,8 @@ pub(crate) struct Edit {
 }
 
 pub(crate) struct ExceptionTable {
-    instance: Arc<Instance>,
+    client: AdminClient,
     key: String,
-    connection: Option<AdminConnection>,
     /// As last read or written. Empty while the key does not exist.
     version: String,
     /// A write has shown that the master has another version, whatever a lagging replica says.
@@ -120,9 +82,8 @@ pub(crate) struct ExceptionTable {
 impl Redis {
     pub fn exception_table(&self) -> ExceptionTable {
         ExceptionTable {
-            instance: self.main.clone(),
+            client: AdminClient::new(self.main.clone(), 1),
             key: format!("{}{KEY}", self.main.shared.key_prefix),
-            connection: None,
             version: String::new(),
             is_behind: false,
         }
@@ -131,7 +92,7 @@ impl Redis {
 
 impl ExceptionTable {
     pub fn pool(&self) -> Arc<Pool> {
-        self.instance.pool.clone()
+        self.client.instance.pool.clone()
     }
 
     /// Whether the last read found no table. Removing the last exception leaves one.
@@ -140,16 +101,12 @@ impl ExceptionTable {
     }
 
     pub fn hang_up(&mut self) {
-        self.connection = None;
+        self.client.hang_up();
     }
 
     /// The rows are whole, and of one version.
     pub async fn read_if_changed(&mut self) -> Result<Option<Rows>, TableError> {
-        let version = match self.read_version().await {
-            // Redis may have closed the connection while it was idle.
-            Err(fault) if fault.is_hang_up() => self.read_version().await?,
-            other => other?,
-        };
+        let version = self.read_version().await?;
         if !std::mem::take(&mut self.is_behind) && version == self.version {
             return Ok(None);
         }
@@ -192,8 +149,11 @@ impl ExceptionTable {
     }
 
     async fn read_version(&mut self) -> Result<String, Fault> {
-        let key = self.key.clone();
-        let reply = self.call("HGET", &[&key, VERSION]).await?;
+        let key = &self.key;
+        let reply = self
+            .client
+            .call_or_redial(key, "HGET", &[key, VERSION])
+            .await?;
         Ok(reply.text().unwrap_or_default().to_owned())
     }
 
@@ -204,7 +164,7 @@ impl ExceptionTable {
             self.version.clone(),
             MOST_ROWS.to_string(),
         );
-        if !self.instance.shared.is_one_server.load(Relaxed) {
+        if !self.client.instance.shared.is_one_server.load(Relaxed) {
             match self.call("EVAL", &[READ, "1", &key, &known, &count]).await {
                 Ok(reply) => return Ok(Some(reply).filter(|it| it.number().is_none())),
                 // A user who only reads them needs no right to scripts.
@@ -249,74 +209,7 @@ impl ExceptionTable {
         ))
     }
 
-    /// An error reply is a fault.
     async fn call(&mut self, name: &str, arguments: &[impl AsRef<[u8]>]) -> Result<Reply, Fault> {
-        let called = timeout(COMMAND_TIMEOUT, self.follow_redirects(name, arguments)).await;
-        called.unwrap_or(Err(Fault::Stalled(COMMAND_TIMEOUT)))
-    }
-
-    async fn follow_redirects(
-        &mut self,
-        name: &str,
-        arguments: &[impl AsRef<[u8]>],
-    ) -> Result<Reply, Fault> {
-        let shared = self.instance.shared.clone();
-        let mut address = self.address().await?;
-        let mut asking = false;
-        for _ in 0..MOST_REDIRECTS {
-            self.connection.take_if(|open| open.address != address);
-            let connection = self
-                .connection
-                .get_or_insert_with(|| AdminConnection::new(address.clone()));
-            if asking {
-                connection
-                    .call(&shared.connector, "ASKING", NO_ARGUMENTS)
-                    .await?;
-            }
-            let words = match connection.call(&shared.connector, name, arguments).await? {
-                Reply::Error(words) => words,
-                reply => return Ok(reply),
-            };
-            let remedy = Class::of_redis(&words).remedy;
-            if !matches!(remedy, Remedy::FollowMoved | Remedy::FollowAsk) {
-                return Err(Fault::Refused(words));
-            }
-            match self.peer_at(&address).await?.redirect(remedy, &words) {
-                Some(Redirect::To { to, asking: next }) => (address, asking) = (to, next),
-                Some(Redirect::Again) => {}
-                None => return Err(Fault::Refused(words)),
-            }
-        }
-        Err(Fault::Refused("the cluster keeps redirecting".into()))
-    }
-
-    async fn peer_at(&self, address: &Address) -> Result<Peer, Fault> {
-        let shared = self.instance.shared.clone();
-        let identity = match shared.is_cluster.load(Relaxed) {
-            true => Identity::default(),
-            false => {
-                Identity::find(
-                    &shared.connector,
-                    address,
-                    REPLY_TIMEOUT,
-                    &shared.key_prefix,
-                )
-                .await?
-            }
-        };
-        Ok(Peer::new(shared, Some(address.clone()), identity))
-    }
-
-    /// Where calls on this key would go.
-    async fn address(&self) -> Result<Address, Fault> {
-        let node = self.instance.node_of(self.key.as_bytes());
-        let node = node.map_err(|error| Fault::Unreachable(error.to_string()))?;
-        let mut location = node.location.clone();
-        _ = location.wait_for(|at| *at != Location::Pending).await;
-        match &*location.borrow() {
-            Location::At(address) => Ok(address.clone()),
-            Location::Unknown { cause } => Err(Fault::Unreachable(cause.clone())),
-            Location::Pending => Err(Fault::Closed),
-        }
+        self.client.call(&self.key, name, arguments).await
     }
 }

@@ -3,6 +3,7 @@
 //! Charges go through our own pipelines, because the `redis` crate's connection managers make
 //! callers wait out an outage, and retry commands that may have counted.
 
+mod admin_client;
 mod admin_connection;
 mod cluster;
 pub(crate) mod config;
@@ -23,6 +24,7 @@ mod probe;
 mod protocol;
 mod renewal;
 mod resp;
+mod scan;
 mod script;
 mod script_calls;
 mod script_reply;
@@ -32,11 +34,14 @@ mod script_text;
 mod sentinel;
 pub(crate) mod slots;
 mod store;
+mod summary_table;
 mod transaction_calls;
 mod transactions;
 
+pub(crate) use admin_client::TableError;
 pub(crate) use connect::Connector;
 pub(crate) use credentials::{Credentials, Password};
-pub(crate) use exception_table::{Edit, ExceptionTable, TableError};
+pub(crate) use exception_table::{Edit, ExceptionTable};
 pub(crate) use options::{RedisOptions, ScriptKeys, Topology};
 pub(crate) use store::Redis;
+pub(crate) use summary_table::{MOST_REPLICAS, SummaryTable};

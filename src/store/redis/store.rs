@@ -44,7 +44,7 @@ impl Redis {
         self.instances().map(|it| it.pool.clone()).collect()
     }
 
-    fn instances(&self) -> impl Iterator<Item = &Arc<Instance>> {
+    pub(super) fn instances(&self) -> impl Iterator<Item = &Arc<Instance>> {
         self.per_second.iter().chain([&self.main])
     }
 

@@ -1,4 +1,4 @@
-//! Serves the status page and its files, which are built into the binary.
+//! Serves the status page, its files and the description of the admin API, which are built into the binary.
 
 use axum::{
     Router,
@@ -6,23 +6,32 @@ use axum::{
     routing::get,
 };
 use http::header;
+use serde_json::Value;
+
+use super::port::{DebugPort, Json};
 
 const CONTENT_POLICY: &str = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'";
 
 const PAGE: &str = include_str!("page/index.html");
 const STYLE: &str = include_str!("page/status.css");
+const OPENAPI: &str = include_str!("openapi.yaml");
 const SCRIPTS: &[(&str, &str)] = &[
+    ("access.js", include_str!("page/access.js")),
+    ("answers.js", include_str!("page/answers.js")),
     ("api.js", include_str!("page/api.js")),
     ("charts.js", include_str!("page/charts.js")),
+    ("clients.js", include_str!("page/clients.js")),
+    ("counters.js", include_str!("page/counters.js")),
     ("dom.js", include_str!("page/dom.js")),
     ("exceptions.js", include_str!("page/exceptions.js")),
+    ("fleet.js", include_str!("page/fleet.js")),
     ("format.js", include_str!("page/format.js")),
     ("health.js", include_str!("page/health.js")),
     ("history.js", include_str!("page/history.js")),
+    ("refused.js", include_str!("page/refused.js")),
     ("rules.js", include_str!("page/rules.js")),
     ("status.js", include_str!("page/status.js")),
     ("tools.js", include_str!("page/tools.js")),
-    ("trials.js", include_str!("page/trials.js")),
     ("unmatched.js", include_str!("page/unmatched.js")),
 ];
 
@@ -36,6 +45,11 @@ pub(super) fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
         router = router.route(&format!("/assets/{name}"), get(script));
     }
     router
+}
+
+pub(super) fn openapi(_: &DebugPort) -> Json<Value> {
+    let text = OPENAPI.replace("$VERSION", env!("CARGO_PKG_VERSION"));
+    Json(serde_saphyr::from_str(&text).unwrap_or_default())
 }
 
 pub(super) fn page() -> Response {

@@ -11,10 +11,12 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::{task::spawn_blocking, time::MissedTickBehavior};
 
-use crate::{limiter::Active, server::api::Service};
+use crate::{admin::Rates, limiter::Active, server::api::Service};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const KEPT_SAMPLES: usize = 60;
+/// How many samples a summary's rates are the mean of, as the status page's are.
+const SAMPLES_IN_A_RATE: usize = 5;
 /// A second in which more rules had traffic keeps only its sums. That bounds a history at 10 MB.
 const MOST_RULES_IN_A_SAMPLE: usize = 10_000;
 
@@ -42,11 +44,10 @@ struct TrafficSample {
     span: f64,
     #[serde(flatten)]
     counts: Totals,
-    /// Descriptors allowed, refused and shadowed.
-    verdicts: [u64; 3],
     /// The set of rules that the ids in `rules` belong to.
     generation: u64,
-    /// Each rule that had traffic: its id, and then its own verdicts.
+    /// Each rule that had traffic: its id, and then its own verdicts. `None` also for a
+    /// second that a reload has split.
     rules: Option<Vec<[u32; 4]>>,
     /// That of the slowest node. `None` if there was no call, or no node to take one.
     store_latency_ms: Option<f64>,
@@ -54,7 +55,10 @@ struct TrafficSample {
 
 #[derive(Clone, Copy, Default, Serialize)]
 struct Totals {
+    /// Descriptors allowed, refused and shadowed.
+    verdicts: [u64; 3],
     calls: u64,
+    refused_calls: u64,
     failed_calls: u64,
     shed_calls: u64,
     failure_mode: u64,
@@ -66,6 +70,8 @@ impl Totals {
         let limiter = &service.limiter;
         Self {
             calls: limiter.stats.should_rate_limit.response_time.count(),
+            verdicts: limiter.reporter.answers.get(),
+            refused_calls: limiter.stats.refused_calls.get(),
             failed_calls: limiter.stats.failed_calls.get(),
             shed_calls: limiter.stats.shed_calls.get(),
             failure_mode: limiter.failure_mode_decisions(),
@@ -76,6 +82,8 @@ impl Totals {
     fn since(self, earlier: Self) -> Self {
         Self {
             calls: self.calls - earlier.calls,
+            verdicts: [0, 1, 2].map(|it| self.verdicts[it] - earlier.verdicts[it]),
+            refused_calls: self.refused_calls - earlier.refused_calls,
             failed_calls: self.failed_calls - earlier.failed_calls,
             shed_calls: self.shed_calls - earlier.shed_calls,
             failure_mode: self.failure_mode - earlier.failure_mode,
@@ -109,37 +117,38 @@ impl Sampler {
 
         if let Some(active) = service.limiter.active.load_full() {
             sample.generation = active.generation;
+            let is_reloaded = self.generation != active.generation;
+            let is_split = is_reloaded && self.generation > 0;
+            if is_reloaded {
+                self.generation = active.generation;
+                self.verdicts = vec![[0; 3]; active.rules.nodes().len()];
+            }
             // An idle server does not walk its rules.
             if sample.counts.calls > 0 {
-                self.add_verdicts(&active, &mut sample);
+                sample.rules = self.busy_rules(&active).filter(|_| !is_split);
                 sample.store_latency_ms = store_latency_ms(service);
             }
         }
         sample
     }
 
-    fn add_verdicts(&mut self, active: &Active, sample: &mut TrafficSample) {
-        if self.generation != active.generation {
-            self.generation = active.generation;
-            self.verdicts = vec![[0; 3]; active.rules.nodes().len()];
-        }
+    fn busy_rules(&mut self, active: &Active) -> Option<Vec<[u32; 4]>> {
         let mut busy = Vec::new();
         for ((id, _), earlier) in active.rules.nodes().zip(&mut self.verdicts) {
-            let totals = active.totals(id).verdicts();
+            let totals = active.totals(id).answers.get();
             if totals == *earlier {
                 continue;
             }
             let mut row = [id.0 as u32, 0, 0, 0];
             for (verdict, total) in totals.into_iter().enumerate() {
                 let added = total - earlier[verdict];
-                sample.verdicts[verdict] += added;
                 row[verdict + 1] = u32::try_from(added).unwrap_or(u32::MAX);
             }
             busy.push(row);
             *earlier = totals;
         }
         busy.shrink_to_fit();
-        sample.rules = (busy.len() <= MOST_RULES_IN_A_SAMPLE).then_some(busy);
+        (busy.len() <= MOST_RULES_IN_A_SAMPLE).then_some(busy)
     }
 }
 
@@ -180,6 +189,24 @@ impl History {
             samples.pop_front();
         }
         samples.push_back(Arc::new(sample));
+    }
+
+    pub(super) fn rates(&self) -> Rates {
+        let samples = self.samples.lock();
+        let latest = || samples.iter().rev().take(SAMPLES_IN_A_RATE);
+        let seconds: f64 = latest().map(|sample| sample.span).sum();
+        let rate = |count: fn(&Totals) -> u64| {
+            let sum: u64 = latest().map(|sample| count(&sample.counts)).sum();
+            (100.0 * sum as f64 / seconds.max(1.0)).round() / 100.0
+        };
+        Rates {
+            calls: rate(|it| it.calls),
+            failed_calls: rate(|it| it.failed_calls),
+            allowed: rate(|it| it.verdicts[0]),
+            refused: rate(|it| it.verdicts[1]),
+            shadowed: rate(|it| it.verdicts[2]),
+            unmatched: rate(|it| it.unmatched),
+        }
     }
 
     pub(super) fn after(&self, second: u64) -> Value {

@@ -2,10 +2,15 @@
 
 mod admin;
 mod assets;
+mod exceptions;
+mod fleet;
+mod guards;
 mod history;
 mod port;
 mod status;
 mod text;
+mod tokens;
+mod vitals;
 
 use std::sync::Arc;
 
@@ -18,12 +23,13 @@ use axum::{
 };
 use http::{HeaderMap, StatusCode, header};
 
-pub(crate) use self::port::DebugPort;
 use self::port::{ApiError, Port};
+pub(crate) use self::{port::DebugPort, tokens::Tokens, vitals::Vitals};
 
 const INDEX: &str = "\
 /: this index, or the status page in a browser
 /metrics: every metric, for Prometheus
+/openapi.json: the description of the admin API
 /rlconfig: the rules in force
 /stats: the stats, under their StatsD names
 /status: the status page
@@ -35,20 +41,29 @@ impl DebugPort {
             .route("/admin/usage", post(admin::usage))
             .route("/admin/explain", post(admin::explain))
             .route("/admin/reset", post(admin::reset))
+            .route("/admin/access", get(admin::access))
+            .route(
+                "/admin/counters",
+                get(admin::counters).post(admin::counters_by_body),
+            )
+            .route("/admin/rules", get(admin::rules))
             .route(
                 "/admin/exceptions",
-                get(admin::list_exceptions).post(admin::set_exceptions),
+                get(exceptions::list).post(exceptions::set),
             )
-            .route("/admin/exceptions/remove", post(admin::remove_exceptions))
-            .route("/admin/refused", get(admin::refused))
-            .route("/admin/rules", get(admin::rules))
-            .route("/admin/unmatched", get(admin::unmatched))
+            .route("/admin/exceptions/remove", post(exceptions::remove))
+            .route("/admin/exceptions/export", get(exceptions::export))
+            .route("/admin/exceptions/import", post(exceptions::import))
+            .route("/admin/replicas", get(fleet::replicas))
+            .route("/admin/refused", get(fleet::refused))
+            .route("/admin/unmatched", get(fleet::unmatched))
             .route_layer(middleware::from_fn_with_state(
                 self.clone(),
                 on_admin_thread,
             ));
         assets::router()
             .route("/", get(index))
+            .route("/openapi.json", rendered(assets::openapi))
             .route("/rlconfig", rendered(text::rlconfig))
             .route("/stats", rendered(text::stats))
             .route("/metrics", rendered(text::metrics))

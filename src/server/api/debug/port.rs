@@ -1,22 +1,23 @@
-//! What the routes of the debug port share: the server's parts, the token's check, and errors.
+//! What the routes of the debug port share: the server's parts, and errors.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use axum::{
-    extract::{FromRequestParts, State},
+    body::Body,
+    extract::{Query, State},
     response::{IntoResponse, Response},
 };
-use http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts};
-use serde::Serialize;
+use http::{HeaderValue, StatusCode, Uri, header};
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 use tokio::runtime::Handle;
 
-use super::history::History;
+use super::{tokens::Tokens, vitals::Vitals};
 use crate::{
-    admin::{ExceptionError, Registry},
-    model::{Error, secret::Secret, text::printable_json},
+    admin::{Counters, ExceptionError, Fleet, Registry},
+    model::{Error, text::printable_json},
     server::{
-        api::{Service, service::Failure},
+        api::{Service, json::read_body, service::Failure},
         source::Publisher,
     },
     telemetry::prometheus::Exposition,
@@ -27,36 +28,23 @@ pub(crate) struct DebugPort {
     pub publisher: Arc<Publisher>,
     pub exposition: Arc<Exposition>,
     pub store_description: String,
-    pub admin_token: Option<Secret>,
+    pub tokens: Tokens,
     pub exceptions: Arc<Registry>,
+    pub counters: Counters,
+    pub fleet: Fleet,
     /// Where the admin API runs.
     pub admin_thread: Handle,
-    pub started: Instant,
-    pub history: Arc<History>,
+    pub vitals: Arc<Vitals>,
 }
 
 pub(super) type Port = State<Arc<DebugPort>>;
 
-/// The port, for a caller that has shown the admin token.
-pub(super) struct Authorized(pub Arc<DebugPort>);
-
-impl FromRequestParts<Arc<DebugPort>> for Authorized {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(head: &mut Parts, port: &Arc<DebugPort>) -> Result<Self, ApiError> {
-        let token = port.admin_token.as_ref().ok_or(ApiError::AdminIsOff)?;
-        let offered = bearer_token(&head.headers).ok_or(ApiError::MissingToken)?;
-        if !token.matches(offered) {
-            return Err(ApiError::WrongToken);
-        }
-        Ok(Self(port.clone()))
-    }
+pub(super) fn query_of<T: DeserializeOwned>(uri: &Uri) -> Result<T, Failure> {
+    Ok(Query::try_from_uri(uri).map_err(Failure::malformed)?.0)
 }
 
-fn bearer_token(headers: &HeaderMap) -> Option<&str> {
-    let credentials = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?;
-    let (scheme, token) = credentials.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then_some(token)
+pub(super) async fn json_of<T: DeserializeOwned>(body: Body) -> Result<T, Failure> {
+    serde_json::from_slice(&read_body(body).await?).map_err(Failure::malformed)
 }
 
 /// JSON that is safe to show on a terminal, where `curl` prints it.
@@ -83,6 +71,8 @@ pub(super) enum ApiError {
     MissingToken,
     #[error("the admin token is wrong")]
     WrongToken,
+    #[error("this is the ADMIN_READ_TOKEN, which changes nothing; send the ADMIN_TOKEN")]
+    ReadOnly,
     #[error(transparent)]
     Call(#[from] Failure),
     #[error(transparent)]
@@ -100,7 +90,7 @@ impl From<Error> for ApiError {
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let status = match &self {
-            Self::AdminIsOff => StatusCode::FORBIDDEN,
+            Self::AdminIsOff | Self::ReadOnly => StatusCode::FORBIDDEN,
             Self::MissingToken | Self::WrongToken => StatusCode::UNAUTHORIZED,
             Self::Call(failure) => failure.codes().1,
             Self::Exception(error) => status_of(error),
@@ -120,9 +110,13 @@ fn status_of(error: &ExceptionError) -> StatusCode {
     use ExceptionError::*;
     match error {
         Request(cause) => Failure::from(cause.clone()).codes().1,
-        UnknownDomain(_) | NoRule { .. } | NoEffect { .. } | SameLimit(..) | TooLong { .. } => {
-            StatusCode::BAD_REQUEST
-        }
+        UnknownDomain(_)
+        | NoRule { .. }
+        | NoEffect { .. }
+        | SameLimit(..)
+        | TooLong { .. }
+        | Void { .. }
+        | BadFile(_) => StatusCode::BAD_REQUEST,
         NotFound { .. } => StatusCode::NOT_FOUND,
         Full => StatusCode::CONFLICT,
         Memcached => StatusCode::NOT_IMPLEMENTED,

@@ -31,13 +31,16 @@ pub(super) fn status(port: &DebugPort) -> Json<Value> {
     let times = &limiter.stats.should_rate_limit.response_time;
     Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "uptime_seconds": port.started.elapsed().as_secs(),
+        "name": port.vitals.name,
+        "uptime_seconds": port.vitals.started.elapsed().as_secs(),
         "healthy": problem.is_none(),
         "problem": problem,
-        "admin": port.admin_token.is_some(),
+        "admin": port.tokens.has_any(),
+        "has_domains": port.vitals.has_domains(),
         "store": {
             "description": port.store_description,
             "failure_mode": failure_mode,
+            "is_shared": port.counters.are_shared,
             "up": health.is_store_up(),
             "nodes": nodes,
         },
@@ -93,6 +96,8 @@ pub(super) struct RuleCounts {
     counts: Vec<[u64; 4]>,
     /// For each rule with a trial: its id, and the served requests that it would have refused.
     trials: Vec<[u64; 2]>,
+    /// How often overrides have allowed, refused and shadowed, since the start.
+    overrides: [u64; 3],
 }
 
 pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
@@ -101,7 +106,7 @@ pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
     };
     let (mut counts, mut trials) = (Vec::new(), Vec::new());
     for (id, _) in active.rules.limited() {
-        let [allowed, refused, shadowed] = active.totals(id).verdicts();
+        let [allowed, refused, shadowed] = active.totals(id).answers.get();
         if allowed + refused + shadowed > 0 {
             counts.push([id.0 as u64, allowed, refused, shadowed]);
         }
@@ -111,6 +116,7 @@ pub(super) fn counts(port: &DebugPort) -> Json<RuleCounts> {
         generation: active.generation,
         counts,
         trials,
+        overrides: port.service.limiter.reporter.answers_to_overrides.get(),
     })
 }
 
@@ -155,6 +161,6 @@ pub(super) async fn history(State(port): Port, uri: Uri) -> Answered<Value> {
             .parse()
             .map_err(|_| Error::BadRequest("`after` must be a whole number of seconds".into()))?,
     };
-    let document = spawn_blocking(move || port.history.after(second)).await?;
+    let document = spawn_blocking(move || port.vitals.history.after(second)).await?;
     Ok(Json(document))
 }

@@ -15,7 +15,7 @@ use axum::{
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 use http_body_util::BodyExt;
-pub(crate) use request::{TextRequest, parse_request, request_json, request_of};
+pub(crate) use request::{parse_request, request_json, request_of};
 
 use super::{
     Service,

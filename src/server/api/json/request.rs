@@ -82,9 +82,11 @@ impl From<JsonDescriptor> for Descriptor {
 /// An operator's request, whose descriptors are `k=v,k=v`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct TextRequest {
-    pub domain: String,
-    pub descriptors: Vec<String>,
+struct TextRequest {
+    domain: String,
+    descriptors: Vec<String>,
+    /// The override that each descriptor comes with, as `100/minute`.
+    limit: Option<String>,
 }
 
 pub(crate) fn request_of(domain: &str, descriptors: &[String]) -> Result<Request, Error> {
@@ -103,7 +105,8 @@ pub(crate) fn parse_request(body: &[u8], takes_text: bool) -> Result<Request, Fa
         ));
     }
     if takes_text && let Ok(request) = serde_json::from_slice::<TextRequest>(body) {
-        return Ok(request_of(&request.domain, &request.descriptors)?);
+        let limit = request.limit.as_deref().map(str::parse).transpose()?;
+        return Ok(request_of(&request.domain, &request.descriptors)?.with_override(limit));
     }
     let Object::<JsonRequest>(request) = serde_json::from_slice(body).map_err(malformed)?;
     Ok(Request {

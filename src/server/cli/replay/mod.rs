@@ -17,7 +17,6 @@ mod log;
 mod observe;
 mod peaks;
 mod play;
-mod progress;
 mod read;
 mod report;
 mod sort;
@@ -33,13 +32,14 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::{Context, Result, bail};
 use clap::Args;
 
-use self::{input::Input, log::Format, progress::Progress, report::Report, tally::Tally};
+use self::{input::Input, log::Format, report::Report, tally::Tally};
 use super::{
     common::{CommandResult, print, print_json, remark, variables, wrong_call},
     envoy_files::EnvoyFiles,
     rule_files::RuleFiles,
     words,
 };
+use crate::server::cli::progress::Progress;
 use crate::{
     limiter::Limiter,
     server::{settings, source::not_loaded},

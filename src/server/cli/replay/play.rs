@@ -12,11 +12,11 @@ use super::{
     events::{Events, Subject},
     exchange::Exchange,
     observe::{Circumstances, Observer},
-    progress::Progress,
     sort::Sorted,
     tally::{self, Tally},
     timeline::Timeline,
 };
+use crate::server::cli::progress::Progress;
 use crate::{
     limiter::{Active, Decision, Options, Purpose},
     model::{Micros, Request},

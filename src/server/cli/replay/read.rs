@@ -7,10 +7,10 @@ use serde::Serialize;
 use super::{
     input::{Chunk, Input, LONGEST_LINE},
     log::{FORMS, Format, Gaps},
-    progress::Progress,
     sort::{MOST_BYTES_IN_MEMORY, Sorted, Unsorted},
 };
 use crate::model::text::on_one_line;
+use crate::server::cli::progress::Progress;
 
 /// More would only wait for the one that decompresses.
 const MOST_THREADS: usize = 4;

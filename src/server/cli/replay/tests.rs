@@ -9,10 +9,10 @@ use super::{
     exchange::{Call, Exchange},
     log::{Format, Gaps},
     play::play,
-    progress::Progress,
     sort::{Sorted, Unsorted},
     tally::{SubjectTally, Tally},
 };
+use crate::server::cli::progress::Progress;
 use crate::{
     Descriptor, Limiter, Request, Rules,
     limiter::Options,

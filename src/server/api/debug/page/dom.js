@@ -26,6 +26,14 @@ export function element(tag, className, ...children) {
   return made;
 }
 
+/** @type {(label: string, action: () => unknown) => HTMLButtonElement} */
+export function button(label, action) {
+  const made = element("button", "", label);
+  made.type = "button";
+  made.addEventListener("click", action);
+  return made;
+}
+
 /**
  * A message from the server, with what it puts in backticks set as code.
  * @param {string} message

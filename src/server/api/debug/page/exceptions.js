@@ -1,6 +1,7 @@
 // The list of exceptions, which needs the admin token.
 
 /** @import { Exception } from "./api.js" */
+import { load, onChange } from "./access.js";
 import * as api from "./api.js";
 import { element, find, reveal, write } from "./dom.js";
 import { duration, whole } from "./format.js";
@@ -14,28 +15,20 @@ const rows = find("exception-rows", HTMLTableSectionElement);
 let exceptions = [];
 /** What the rows were last drawn from. A redraw would lose the reader's selection. */
 let drawn = "";
-let locks = 0;
 
-/** @param {string} token */
-export async function loadExceptions(token) {
-  const locksBefore = locks;
-  const answer = await api.exceptions(token).catch((failure) => {
-    if (failure instanceof api.Denied) throw failure;
-    return { exceptions: [], stale: api.causeOf(failure) };
+export function loadExceptions() {
+  return load("exception-problem", api.exceptions, (answer) => {
+    exceptions = answer.exceptions;
+    draw();
+    return answer.stale ?? "";
   });
-  if (locks !== locksBefore) return;
-  exceptions = answer.exceptions;
-  write("exception-problem", answer.stale ?? "");
-  reveal("exceptions-section", true);
-  draw();
 }
 
-export function hideExceptions() {
-  locks += 1;
+onChange(() => {
   exceptions = [];
   draw();
-  reveal("exceptions-section", false);
-}
+  write("exception-count", "");
+});
 
 /** @param {Exception} exception */
 function fitsFilter({ domain, descriptor, note }) {
@@ -50,7 +43,7 @@ function draw() {
   if (content !== drawn) rows.replaceChildren(...shown.map(rowOf));
   drawn = content;
   shown.forEach(({ expires_in_seconds: left }, index) => {
-    write(rows.rows[index].cells[2], left === null ? "Never" : `In ${duration(left)}`);
+    write(rows.rows[index].cells[2], left === null ? "Never ends" : `Ends in ${duration(left)}`);
   });
   reveal("exceptions", shown.length > 0);
   reveal("exception-filter", exceptions.length > 0);

@@ -31,3 +31,6 @@ export function duration(seconds) {
   if (hours > 0) return `${hours}h ${minutes % 60}m`;
   return minutes > 0 ? `${minutes}m ${seconds % 60}s` : `${seconds}s`;
 }
+
+/** The time of day, for an answer that stays on the page. */
+export const clockTime = () => new Date().toLocaleTimeString();

@@ -24,7 +24,7 @@ const happened = (count) => Boolean(lately(rates(count), RECENT_SECONDS));
  * The worst comes first.
  * @param {Status} status
  */
-function troubles({ problem, store, reload }) {
+function troubles({ problem, store, reload, has_domains }) {
   const fate = WITHOUT_A_STORE[store.failure_mode];
   const hasRules = reload.loaded_at !== null;
   /** @type {Trouble[]} */
@@ -37,6 +37,8 @@ function troubles({ problem, store, reload }) {
     add("bad", isPartly ? "Store partly down" : "Store down", `Calls that need it ${fate}.`);
   }
   if (!hasRules) add("bad", "No rules", "None have loaded, so every call fails.");
+  else if (!has_domains)
+    add("bad", "No rules", "Their source has no domain, so nothing is limited.");
   if (problem !== null) add("bad", "Unhealthy", `The health check fails: ${problem}.`);
   if (happened((sample) => sample.shed_calls)) {
     add("bad", "Shedding calls", "This replica is overloaded, and turns calls away.");

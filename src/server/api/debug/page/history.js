@@ -65,11 +65,15 @@ export function rates(count) {
 }
 
 /**
- * The mean of the last few seconds, or `null` if the latest has no reading.
+ * The mean of the last few seconds, or `null` if they have no reading or the server is away.
  * @param {Series} values
  */
 export function lately(values, seconds = SMOOTHING) {
-  if (values.at(-1) === null) return null;
   const readings = values.slice(-seconds).filter((value) => value !== null);
+  if (missed > 0 || readings.length === 0) return null;
   return readings.reduce((sum, value) => sum + value, 0) / readings.length;
 }
+
+/** @type {(generation: number) => boolean} */
+export const hasSamplesOf = (generation) =>
+  [...samples.values()].some((it) => it.generation === generation);

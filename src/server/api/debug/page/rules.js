@@ -5,7 +5,7 @@
 import { plot } from "./charts.js";
 import { element, find, reveal, write } from "./dom.js";
 import { perSecond, short, whole } from "./format.js";
-import { lately, rates } from "./history.js";
+import { hasSamplesOf, lately, rates } from "./history.js";
 
 /**
  * @typedef {RuleNode & {above: Rule | undefined, children: Rule[], depth: number,
@@ -18,6 +18,8 @@ import { lately, rates } from "./history.js";
 
 const VERDICTS = ["allowed", "refused", "shadowed"];
 const PAGE_ROWS = 100;
+/** How many sets of rules a chart can span. */
+const MOST_TREES = 4;
 
 const filter = find("filter", HTMLInputElement);
 const show = find("show", HTMLSelectElement);
@@ -35,9 +37,13 @@ let collapsed = new Set();
 let rows = [];
 let page = 0;
 
-let generation = 0;
+/**
+ * The latest sets of rules, by their generation, so that a rule's chart goes on across a reload.
+ * @type {Map<number, {rules: Map<number, Rule>, ids: Map<string, number>}>}
+ */
+const trees = new Map();
 /** @type {Sums} Since the rules loaded. */
-let totals = withNested([]);
+let totals = withNested([], rules);
 /** @type {Map<number, number>} For each rule with a trial, what that would have refused. */
 let trialRefusals = new Map();
 /** @type {WeakMap<Sample, Sums>} */
@@ -46,28 +52,34 @@ const sumsOfSamples = new WeakMap();
 /**
  * Shows a newly loaded set of rules, whose counts start again.
  * @param {RuleNode[]} nodes
- * @param {number} theirGeneration
+ * @param {number} generation
  */
-export function showRules(nodes, theirGeneration) {
+export function showRules(nodes, generation) {
   rules = new Map();
   domains = [];
-  generation = theirGeneration;
   for (const node of nodes) {
     const above = node.parent === null ? undefined : rules.get(node.parent);
     const path = above ? `${above.path}\n${node.label}` : node.label;
-    const text = `${path}\n${node.limited ? node.summary : ""}\n${node.source}`.toLowerCase();
+    const dotted = path.replaceAll("\n", ".").replaceAll("=", "_");
+    const text = [path, dotted, node.limited ? node.summary : "", node.source]
+      .join("\n")
+      .toLowerCase();
     const rule = { ...node, above, children: [], depth: above ? above.depth + 1 : 0, path, text };
     rules.set(rule.id, rule);
     (above?.children ?? domains).push(rule);
   }
-  totals = withNested([]);
+  for (const old of trees.keys()) {
+    if (old >= generation || !hasSamplesOf(old) || trees.size >= MOST_TREES) trees.delete(old);
+  }
+  trees.set(generation, { rules, ids: new Map([...rules].map(([id, rule]) => [rule.path, id])) });
+  totals = withNested([], rules);
   trialRefusals = new Map();
   layOut();
 }
 
 /** @type {(counts: Count[], trials: TrialCount[]) => void} */
 export function showCounts(counts, trials) {
-  totals = withNested(counts);
+  totals = withNested(counts, rules);
   trialRefusals = new Map(trials);
   if (show.value === "all") redrawRows();
   else layOut();
@@ -77,14 +89,14 @@ export function redrawRows() {
   rows.forEach((row) => row.update());
 }
 
-/** @type {(counts: Count[]) => Sums} */
-function withNested(counts) {
+/** @type {(counts: Count[], tree: Map<number, Rule>) => Sums} */
+function withNested(counts, tree) {
   /** @type {Verdicts} */
   const own = new Map(counts.map(([id, ...verdicts]) => [id, verdicts]));
   /** @type {Verdicts} */
   const nested = new Map();
   for (const [id, verdicts] of own) {
-    for (let above = rules.get(id)?.above; above; above = above.above) {
+    for (let above = tree.get(id)?.above; above; above = above.above) {
       const sums = nested.get(above.id);
       nested.set(
         above.id,
@@ -101,32 +113,35 @@ function figure({ own, nested }, id, inclusive, verdict) {
 }
 
 /**
- * A sample says nothing of these rules if it is of other ones, or had no room for each.
- * @param {Sample} sample
+ * A sample says nothing of a rule that was not loaded then, or if it had no room for each.
+ * @type {(sample: Sample, path: string, inclusive: boolean, verdict: number) => number | null}
  */
-function sumsOf(sample) {
-  if (sample.generation !== generation || sample.rules === null) return null;
-  const sums = sumsOfSamples.get(sample) ?? withNested(sample.rules);
+function figureIn(sample, path, inclusive, verdict) {
+  const tree = trees.get(sample.generation);
+  const id = tree?.ids.get(path);
+  if (!tree || id === undefined || sample.rules === null) return null;
+  const sums = sumsOfSamples.get(sample) ?? withNested(sample.rules, tree.rules);
   sumsOfSamples.set(sample, sums);
-  return sums;
+  return figure(sums, id, inclusive, verdict);
 }
 
-/** @type {(id: number, inclusive: boolean) => Record<string, Series>} */
-function histories(id, inclusive) {
+/** @type {(path: string, inclusive: boolean) => Record<string, Series>} */
+function histories(path, inclusive) {
   /** @type {Record<string, Series>} */
   const lines = {};
   VERDICTS.forEach((name, verdict) => {
-    lines[name] = rates((sample) => {
-      const sums = sumsOf(sample);
-      return sums && figure(sums, id, inclusive, verdict);
-    });
+    lines[name] = rates((sample) => figureIn(sample, path, inclusive, verdict));
   });
   return lines;
 }
 
 /** The rules that pass the filters, with those above them, in tree order. */
 function listed() {
-  const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
+  // `explain` prints a rule as `user,action=buy (shop.yaml:8): 5 per minute`.
+  const words = filter.value
+    .toLowerCase()
+    .split(/\):|[\s,;()]/)
+    .filter(Boolean);
   const wanted = show.value;
   /** @type {(rule: Rule) => boolean} */
   const hasWantedTraffic = (rule) => {
@@ -212,12 +227,16 @@ function rowOf(rule) {
   const update = () => {
     const isCollapsed = collapsed.has(rule.path);
     const inclusive = isCollapsed || !rule.limited;
-    const history = histories(rule.id, inclusive);
+    const history = histories(rule.path, inclusive);
     twist?.setAttribute("aria-expanded", String(!isCollapsed));
     VERDICTS.forEach((name, verdict) => {
       const rate = lately(history[name]);
       const total = figure(totals, rule.id, inclusive, verdict);
-      write(figures[verdict].rate, perSecond(total > 0 ? rate : null), rate ? name : "idle");
+      write(
+        figures[verdict].rate,
+        perSecond(total > 0 || rate ? rate : null),
+        rate ? name : "idle",
+      );
       write(figures[verdict].total, total > 0 ? short(total) : "");
     });
     const refusals = trialRefusals.get(rule.id);

@@ -2,20 +2,29 @@
 
 /** @import { Diagnostic, Reload, Status, Store, StoreNode } from "./api.js" */
 /** @import { Series } from "./history.js" */
+import { isUnlocked, onChange, showAccess } from "./access.js";
 import * as api from "./api.js";
 import { plot } from "./charts.js";
+import { offerDomains, refreshCounters } from "./counters.js";
 import { element, find, reveal, showList, write } from "./dom.js";
-import { duration, milliseconds, perSecond, short } from "./format.js";
+import { loadExceptions } from "./exceptions.js";
+import { loadFleet } from "./fleet.js";
+import { duration, milliseconds, perSecond, short, whole } from "./format.js";
 import { WITHOUT_A_STORE, showHealth, showUnreachable } from "./health.js";
 import * as history from "./history.js";
+import { loadRefused, loadRefusedByTrials } from "./refused.js";
 import { redrawRows, showCounts, showRules } from "./rules.js";
-import { refreshAdmin, suggestDomains } from "./tools.js";
+import { suggestDomains } from "./tools.js";
+import { loadUnmatched } from "./unmatched.js";
 
 const POLL_MS = 1000;
+const MOST_OFFERED_DOMAINS = 1000;
 
 /** @type {number | undefined} The generation of the rules on show. */
 let shownRules;
 let paused = false;
+let hasRules = false;
+let hasTrials = false;
 
 /** @type {(id: string, isGood: boolean, good: string, bad: string) => void} */
 function showBadge(id, isGood, good, bad) {
@@ -40,6 +49,7 @@ function showTraffic() {
   });
   showRates("call-chart", {
     call: history.rates((sample) => sample.calls),
+    "refused-call": history.rates((sample) => sample.refused_calls),
     failed: history.rates((sample) => sample.failed_calls),
     shed: history.rates((sample) => sample.shed_calls),
   });
@@ -79,11 +89,10 @@ function moment(seconds) {
 /** @param {Reload} reload */
 function showReload({ source, summary, loaded_at, attempted_at, errors, warnings }) {
   const failed = errors.length > 0;
-  const hasRules = loaded_at !== null;
   showBadge("reload-state", hasRules && !failed, "Loaded", failed ? "Failed" : "Waiting");
   write("reload-summary", hasRules ? summary : "No rules yet");
   write("reload-source", `From ${source}`);
-  write("reload-time", hasRules ? `In force since ${moment(loaded_at)}` : "");
+  write("reload-time", loaded_at === null ? "" : `In force since ${moment(loaded_at)}`);
 
   const when = attempted_at === null ? "" : ` of ${moment(attempted_at)}`;
   const meanwhile = hasRules ? " The earlier rules stay in force." : "";
@@ -105,8 +114,14 @@ function problemItem({ file, line, column, message, isError }) {
 
 /** @param {Status} status */
 function showStatus(status) {
-  showHealth(status);
-  write("about", `version ${status.version}, up for ${duration(status.uptime_seconds)}`);
+  hasRules = status.reload.loaded_at !== null;
+  showAccess(status.admin);
+  const scope = status.store.is_shared ? "Fleet" : "This replica";
+  ["counters-scope", "exceptions-scope", "usage-scope"].forEach((id) => write(id, scope));
+  write(
+    "about",
+    `${status.name}, version ${status.version}, up for ${duration(status.uptime_seconds)}`,
+  );
   write("call-p50", milliseconds(status.calls.p50_ms));
   write("call-p99", milliseconds(status.calls.p99_ms));
   showTraffic();
@@ -114,31 +129,62 @@ function showStatus(status) {
   showReload(status.reload);
 }
 
-async function refresh() {
-  // A restarted server numbers its generations again.
-  if (await history.update()) shownRules = undefined;
-  const [status, { generation, counts, trials }] = await Promise.all([api.status(), api.counts()]);
-  showStatus(status);
+/** @param {number[]} verdicts */
+function showOverrides(verdicts) {
+  const [allowed, refused, shadowed] = verdicts.map(whole);
+  const figures = `${allowed} allowed, ${refused} refused and ${shadowed} shadowed`;
+  const text = `Overrides, which come with a request and have no rule: ${figures} since the start.`;
+  write("overrides", verdicts.some(Boolean) ? text : "");
+}
+
+async function refreshRules() {
+  const { generation, counts, trials, overrides } = await api.counts();
   if (shownRules !== generation) {
     const rules = await api.rules();
     showRules(rules.nodes, rules.generation);
-    suggestDomains(rules.nodes);
+    const roots = rules.nodes.filter((node) => node.parent === null);
+    const domains = roots.slice(0, MOST_OFFERED_DOMAINS).map((node) => node.label);
+    suggestDomains(domains);
+    offerDomains(domains);
     shownRules = rules.generation;
   }
   if (shownRules === generation) showCounts(counts, trials);
-  await refreshAdmin(status, trials.length > 0);
+  showOverrides(overrides);
+  hasTrials = trials.length > 0;
+  reveal("trials", hasTrials);
 }
 
-async function poll() {
+/** A paused page still tells the truth about the server's health. */
+async function refreshHealth() {
   try {
-    if (!paused && (!document.hidden || shownRules === undefined)) await refresh();
+    const status = await api.status();
+    // A restarted server numbers its generations again.
+    if (await history.update()) shownRules = undefined;
+    showHealth(status);
+    if (paused) return;
+    showStatus(status);
+    await refreshRules();
   } catch (failure) {
     showUnreachable(api.causeOf(failure));
     history.noteNoAnswer();
     showTraffic();
     redrawRows();
   }
-  setTimeout(poll, POLL_MS);
+}
+
+async function refreshAdmin() {
+  if (!isUnlocked()) return;
+  const loads = [loadFleet, loadRefused];
+  if (hasRules) loads.push(loadUnmatched, loadExceptions);
+  if (hasTrials) loads.push(loadRefusedByTrials);
+  // One at a time, which leaves the browser connections to ask about health on.
+  for (const load of loads) await load();
+}
+
+/** @param {() => Promise<unknown> | void} refresh */
+async function poll(refresh) {
+  if (!document.hidden || shownRules === undefined) await refresh();
+  setTimeout(() => poll(refresh), POLL_MS);
 }
 
 find("pause", HTMLElement).addEventListener("click", () => {
@@ -146,4 +192,8 @@ find("pause", HTMLElement).addEventListener("click", () => {
   write("pause", paused ? "Resume" : "Pause", paused ? "primary" : "");
 });
 
-poll();
+onChange(refreshAdmin);
+// Each has its own turn, so that a store that is slow holds up no other.
+poll(refreshHealth);
+poll(() => (paused ? undefined : refreshAdmin()));
+poll(() => (paused ? undefined : refreshCounters()));

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::usage::{CounterAction, LimitUsage, usage};
 use crate::{
+    admin::usage::{CounterAction, LimitUsage, usage},
     limiter::{Limiter, exceptions::Listed},
     model::Request,
 };

@@ -2,10 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use super::*;
 use crate::{
     Descriptor, Limiter, Request, Rules, Unit,
-    admin::CounterAction,
+    admin::*,
     limiter::exceptions::*,
     model::{Override, SECOND},
     testing::FakeClock,

@@ -33,11 +33,15 @@ pub(crate) enum ExceptionError {
     UnknownDomain(String),
     #[error(
         "{descriptor} has no limit ({reasons}). If its limit comes with the request, \
-         pass --without-rule"
+         pass --without-rule, or in a file set `without_rule`"
     )]
     NoRule { descriptor: String, reasons: String },
     #[error("{descriptor}: {cause}")]
     NoEffect { descriptor: String, cause: NoEffect },
+    #[error("{descriptor}: {problem} (--force imports it all the same)")]
+    Void { descriptor: String, problem: String },
+    #[error("nothing was imported: {}", .0.join("; "))]
+    BadFile(Vec<String>),
     #[error("`{0}` and `{1}` name the same limit; keep one of the two")]
     SameLimit(Size, Size),
     #[error("{what} is {length} bytes long; the length limit is {most} bytes")]
@@ -105,8 +109,7 @@ impl Order {
                 cause: NoEffect::WiderNetwork(key, length),
             });
         }
-        self.check_sizes(&client)?;
-        self.check_lengths(&client)?;
+        self.check_form(&client)?;
 
         let entries = client.prepared.entries.iter().cloned();
         let entries = Vec::from_iter(entries.map(|entry| (entry.key, entry.value)));
@@ -144,6 +147,11 @@ impl Order {
             descriptor: client.prepared.to_string(),
             reasons: reasons.join("; "),
         })
+    }
+
+    pub(super) fn check_form(&self, client: &Client) -> Result<(), ExceptionError> {
+        self.check_sizes(client)?;
+        self.check_lengths(client)
     }
 
     fn check_sizes(&self, client: &Client) -> Result<(), ExceptionError> {

@@ -1,4 +1,4 @@
-//! One line on standard error that says how far a replay has come.
+//! One line on standard error that says how far a long command has come.
 
 use std::{
     fmt::Display,

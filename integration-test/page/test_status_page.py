@@ -1,4 +1,4 @@
-"""The status page in headless Chromium. Every test also checks that no script failed and no other origin was called."""
+"""The status page: traffic, health, rules, and the box that explains a request."""
 
 import json
 import re
@@ -6,11 +6,9 @@ import re
 import pytest
 
 from harness.admin import TOKEN, WITH_TOKEN
-from harness.browser import Browser
-from harness.client import ENFORCED, OK, OVER_LIMIT
+from harness.client import ENFORCED, OK
 from harness.load import concurrently, in_background
-from harness.rules import DOMAIN, LIMIT, descriptor, request, rule, rule_file
-from harness.sandbox import Sandbox
+from harness.rules import DOMAIN, descriptor, request, rule, rule_file
 from harness.server import Server
 from harness.status_page import ask, origin_of, unlock
 from harness.waiting import eventually, readings, settled
@@ -21,32 +19,6 @@ TREE_LABELS = ["shop", "user", "action=buy", "plan=trial"]
 LABELS = "#rule-rows .code"
 CLIENTS = "#client-rows .code"
 HTML = "<img src=x onerror=document.title='ran'><i>&amp;</i>"
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with Sandbox(tmp_path_factory.mktemp("browser")) as sandbox:
-        yield Browser(sandbox)
-
-
-@pytest.fixture
-def visit(box, browser):
-    """Starts a server, and opens its page."""
-    origins = []
-
-    def start_and_open(env=None, rules=None, healthy=True, **view):
-        server = Server(box, env, rules).start(healthy=healthy)
-        origins.append(origin_of(server))
-        browser.open(origin_of(server), **view)
-        browser.wait_for("#rule-count", "Row" if healthy else "")
-        return server
-
-    yield start_and_open
-    browser.open("about:blank")
-    errors, requests = browser.take_errors(), browser.take_requests()
-    assert errors == []
-    assert f"{origins[0]}api/status" in requests
-    assert [url for url in requests if not url.startswith((*origins, "data:", "about:"))] == []
 
 
 def row(number):
@@ -132,6 +104,9 @@ def test_the_tree_can_be_filtered_by_text_and_by_traffic(visit, browser):
 
     browser.type("#filter", "BUY")
     assert browser.texts(LABELS) == ["shop", "user", "action=buy"]
+    for pasted in ("user,action=buy", "user,action=buy (rules.yaml:8): 1 per day", "shop.user.action_buy"):
+        browser.type("#filter", pasted)
+        assert browser.texts(LABELS) == ["shop", "user", "action=buy"]
     browser.type("#filter", "absent")
     assert browser.text("#rule-count") == "No rule matches."
     browser.type("#filter", "")
@@ -286,7 +261,7 @@ def test_the_page_says_when_the_server_is_gone_and_follows_its_restart(visit, br
 def test_the_box_explains_a_match_a_miss_and_a_mistake(visit, browser, redis):
     visit(redis.env, TREE)
 
-    ask(browser, "explain", DOMAIN, "user=alice,action=buy", "action=buy,user=alice")
+    ask(browser, "explain", DOMAIN, "user=alice, action=buy", "action=buy,user=alice")
     browser.wait_for("#answer article:first-child", "Level 2", "1 per day", "rules.yaml:8", "shop_user_alice_action_")
     browser.wait_for("#answer article:last-child", "No limit", "another order")
 
@@ -323,37 +298,6 @@ def test_a_wrong_token_shows_no_client(visit, browser):
     assert "mallory" not in browser.evaluate("document.documentElement.outerHTML")
 
 
-def test_the_most_refused_are_listed_and_the_button_resets_one(visit, browser, redis):
-    client = visit(redis.env | WITH_TOKEN).client
-    client.hits(LIMIT + 1, "alice")
-    client.hits(LIMIT + 5, "bob")
-    client.hits(LIMIT, "carol")
-
-    unlock(browser)
-    browser.wait_for(CLIENTS)
-    assert browser.texts("#client-rows tr") == ["user=bob shop 5 Reset", "user=alice shop 1 Reset"]
-    browser.click("#client-rows button")
-
-    browser.wait_for("#admin-message", "Reset user=bob")
-    assert browser.texts(CLIENTS) == ["user=alice"]
-    assert client.exhaust("bob") == ENFORCED
-    assert client.hit("alice") == OVER_LIMIT
-
-
-def test_a_row_stays_put_under_the_pointer(visit, browser):
-    client = visit(WITH_TOKEN).client
-    client.hits(LIMIT + 1, "alice")
-    unlock(browser)
-    browser.click(CLIENTS)
-
-    client.hits(LIMIT + 5, "bob")
-
-    browser.wait_for(CLIENTS, "bob")
-    assert browser.texts(CLIENTS) == ["user=alice", "user=bob"]
-    browser.click("h1")
-    assert settled(lambda: browser.texts(CLIENTS)[0], "user=bob") == "user=bob"
-
-
 def test_the_box_shows_usage_and_resets_it(visit, browser):
     client = visit(WITH_TOKEN).client
     client.hits(2)
@@ -362,8 +306,10 @@ def test_the_box_shows_usage_and_resets_it(visit, browser):
     ask(browser, "usage", DOMAIN, "user=alice")
     browser.wait_for("#answer", "2 used, 1 left")
     browser.click("#reset")
+    browser.wait_for("#answer", "Reset user=alice in shop?")
+    browser.click("#answer .confirm")
 
-    browser.wait_for("#answer", "Cleared 2 hits", "0 used, 3 left")
+    browser.wait_for("#answer", "Cleared 2 hits")
     assert client.exhaust() == ENFORCED
 
 
@@ -405,12 +351,16 @@ def test_html_in_rules_clients_and_errors_is_shown_as_text(visit, browser):
     assert shows_as_text("#problem-list")
     unlock(browser)
     assert shows_as_text(CLIENTS)
+    assert shows_as_text("#counter-rows")
     for button, mark in (("explain", "Level 1"), ("usage", "4 used")):
         ask(browser, button, HTML, typed, f"other={HTML}")
         browser.wait_for("#answer", mark)
         assert shows_as_text("#answer")
     browser.click("#client-rows button")
-    assert shows_as_text("#admin-message")
+    assert shows_as_text("#client-rows .note")
+    browser.click("#client-rows .confirm")
+    browser.wait_for("#client-rows .note", "Cleared")
+    assert shows_as_text("#client-rows .note")
     assert browser.evaluate("document.title") == "Headgate status"
     assert server.client.outcome(hit) == OK
 

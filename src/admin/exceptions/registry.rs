@@ -1,9 +1,10 @@
-//! Sets, lists and removes exceptions, in this replica's copy and in their table in Redis.
+//! Reads and changes the exceptions, in this replica's copy and in their table in Redis.
 
 use std::{sync::Arc, time::Duration};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use sha2::{Digest, Sha256};
 use tokio::{
     sync::{Mutex, MutexGuard},
@@ -11,15 +12,17 @@ use tokio::{
 };
 
 use super::{
+    backup::{Backup, BackupRow},
     granted::Granted,
+    lookup::Lookup,
     order::{ExceptionError, MAX_EXCEPTIONS, Order},
 };
 use crate::{
     limiter::{
         Active, Limiter,
-        exceptions::{Client, Exception, Index, Listed, Resolved, Table},
+        exceptions::{Client, Exception, Index, Listed, Table},
     },
-    model::{Descriptor, Error, Micros, Request},
+    model::{Error, Micros, Request, hex},
     store::{
         health::Pool,
         redis::{Edit, ExceptionTable, TableError},
@@ -53,60 +56,14 @@ impl<T> Listing<T> {
     }
 }
 
-/// An exception, and the name that it is stored under.
-type Named = (Arc<str>, Arc<Resolved>);
-
 /// One step from a table to the next.
 #[derive(Default)]
-struct Change {
-    /// For each descriptor, the exceptions that it had.
-    removed: Vec<Vec<Named>>,
-    /// For each descriptor, if they are being set: its exception, and the warnings about it.
-    added: Vec<(Arc<Resolved>, Vec<String>)>,
-}
-
-/// One domain's live exceptions, by each of the ways in which an operator may name them.
-#[derive(Default)]
-struct Lookup<'i> {
-    by_id: HashMap<&'i [u8], Vec<Named>>,
-    by_listed_text: HashMap<&'i str, Vec<Named>>,
-}
-
-impl<'i> Lookup<'i> {
-    fn new(index: &'i Index, domain: &str, now: Micros) -> Self {
-        let mut lookup = Self::default();
-        for (name, resolved) in &index.by_name {
-            let (client, named) = (&resolved.client, (name.clone(), resolved.clone()));
-            if !resolved.exception.is_live(now) || client.domain != domain {
-                continue;
-            }
-            for id in client.ids() {
-                lookup.by_id.entry(id).or_default().push(named.clone());
-            }
-            let same_text = lookup.by_listed_text.entry(&client.counted);
-            same_text.or_default().push(named);
-        }
-        lookup
-    }
-
-    fn of_client(&self, client: &Client) -> Vec<Named> {
-        let found = client.ids().filter_map(|id| self.by_id.get(&**id));
-        let mut found = Vec::from_iter(found.flatten().cloned());
-        found.sort_by(|one, other| one.0.cmp(&other.0));
-        found.dedup_by(|one, other| one.0 == other.0);
-        found
-    }
-
-    /// A list shows a pattern's text, which need not lead to the pattern's rule.
-    fn listed_as(&self, descriptor: &Descriptor, client: &Client) -> Option<Vec<Named>> {
-        let as_typed = self.by_listed_text.get(&*descriptor.to_string());
-        let in_unknown_domain = || {
-            self.by_listed_text
-                .get(&*client.counted)
-                .filter(|_| client.id.is_none())
-        };
-        as_typed.or_else(in_unknown_domain).cloned()
-    }
+pub(super) struct Change {
+    /// By their names.
+    pub removed: Vec<Arc<str>>,
+    pub added: Vec<Arc<Exception>>,
+    /// It is checked, and not made.
+    pub is_dry_run: bool,
 }
 
 pub(crate) struct Registry {
@@ -114,6 +71,8 @@ pub(crate) struct Registry {
     /// Held through each read and change, so that an older table never replaces a newer one.
     storage: Mutex<Storage>,
     pub(super) pool: Option<Arc<Pool>>,
+    /// The name of a row in Redis that cannot be read, if there is any.
+    malformed: parking_lot::Mutex<Option<String>>,
 }
 
 impl Registry {
@@ -126,6 +85,7 @@ impl Registry {
             limiter,
             storage: Mutex::new(storage),
             pool,
+            malformed: Default::default(),
         })
     }
 
@@ -155,10 +115,11 @@ impl Registry {
             return Ok(());
         };
         let known = self.limiter.exception_table();
-        let mut table = Table::default();
+        let (mut table, mut malformed) = (Table::default(), None);
         for (name, text) in rows {
             let Ok(exception) = serde_json::from_slice::<Exception>(&text) else {
                 throttled!(warn, "an exception in Redis is malformed, and is ignored");
+                malformed = Some(name);
                 continue;
             };
             let same = known.get(name.as_str()).filter(|it| ***it == exception);
@@ -171,6 +132,7 @@ impl Registry {
         } else if table != known {
             tracing::info!("exceptions read from Redis: {}", table.len());
         }
+        *self.malformed.lock() = malformed;
         self.limiter.set_exceptions(table);
         Ok(())
     }
@@ -207,9 +169,28 @@ impl Registry {
             .values()
             .filter(|it| it.exception.is_live(now));
         let mut exceptions = Vec::from_iter(live.map(|it| index.listed(it, now)));
-        exceptions.sort_by(|a, b| (&a.domain, &a.descriptor).cmp(&(&b.domain, &b.descriptor)));
+        Listed::sort(&mut exceptions);
         let stale = stale.map(|error| error.to_string());
         Ok(Listing { exceptions, stale })
+    }
+
+    /// The whole table as the store has it now, or else nothing.
+    pub async fn export(&self) -> Result<Backup, ExceptionError> {
+        let opened = timeout(CHANGE_TIMEOUT, self.open()).await;
+        let _storage = opened.map_err(|_| ExceptionError::Unread(NO_ANSWER.into()))??;
+        if let Some(name) = self.malformed.lock().clone() {
+            return Err(ExceptionError::Unread(format!(
+                "the field `{name}` of their hash is malformed; mend or delete it"
+            )));
+        }
+        let (active, now) = (self.active()?, self.limiter.clock.now());
+        let index = index_of(&active);
+        let live = index
+            .by_name
+            .values()
+            .filter(|it| it.exception.is_live(now));
+        let rows = live.map(|it| BackupRow::of(&active.rules, it, index.listed(it, now).problem));
+        Ok(Backup::new(rows.collect()))
     }
 
     /// Gives each descriptor the exception, in place of any that it had. All get it, or none.
@@ -221,26 +202,35 @@ impl Registry {
         request.check()?;
         let plan = |active: &Active, now| {
             let (rules, index) = (&active.rules, index_of(active));
-            let lookup = Lookup::new(&index, &request.domain, now);
-            let mut change = Change::default();
+            let lookup = Lookup::new(&index, now);
+            let (mut change, mut granted) = (Change::default(), Vec::new());
+            let mut clients = HashSet::default();
             for descriptor in &request.descriptors {
-                let resolved = order.resolve(rules, &request.domain, descriptor, now)?;
-                let trail = &resolved.client.found.trail;
+                let added = order.resolve(rules, &request.domain, descriptor, now)?;
+                let trail = &added.client.found.trail;
                 let warnings = rules.taken_as_text(&request.domain, &descriptor.entries, trail);
-                change.removed.push(lookup.of_client(&resolved.client));
-                change.added.push((Arc::new(resolved), warnings));
+                let mut replaced = Vec::new();
+                for (name, old) in lookup.of_client(&added.client) {
+                    change.removed.push(name);
+                    replaced.push(old.listed(now));
+                }
+                let is_counted = !added.is_ban() && !added.is_exempt();
+                granted.push(Granted::new(
+                    added.listed(now),
+                    is_counted,
+                    replaced,
+                    warnings,
+                ));
+                // Two of the descriptors may be one client.
+                if clients.insert(added.client.id) {
+                    change.added.push(added.exception);
+                }
             }
-            Ok(change)
+            Ok((change, granted))
         };
-        let change = self.change(plan).await?;
-        let now = self.limiter.clock.now();
-        let mut granted = Vec::new();
-        for ((added, warnings), replaced) in change.added.into_iter().zip(change.removed) {
-            let listed = added.listed(now);
-            log(&listed, "an operator set an exception");
-            let replaced = replaced.iter().map(|(_, old)| old.listed(now)).collect();
-            let is_counted = !added.is_ban() && !added.is_exempt();
-            granted.push(Granted::new(listed, is_counted, replaced, warnings));
+        let granted = self.change(plan).await?;
+        for each in &granted {
+            log(&each.exception, "an operator set an exception");
         }
         Ok(granted)
     }
@@ -249,8 +239,8 @@ impl Registry {
         request.check()?;
         let plan = |active: &Active, now| {
             let index = index_of(active);
-            let lookup = Lookup::new(&index, &request.domain, now);
-            let mut change = Change::default();
+            let lookup = Lookup::new(&index, now);
+            let (mut change, mut removed) = (Change::default(), Vec::new());
             for descriptor in &request.descriptors {
                 let client = Client::of(&active.rules, &request.domain, descriptor.clone());
                 let own = Some(lookup.of_client(&client)).filter(|own| !own.is_empty());
@@ -260,32 +250,36 @@ impl Registry {
                         descriptor: client.counted,
                     });
                 };
-                change.removed.push(own);
+                for (name, old) in own {
+                    change.removed.push(name);
+                    removed.push(old.listed(now));
+                }
             }
-            Ok(change)
+            Ok((change, removed))
         };
-        let change = self.change(plan).await?;
-        let now = self.limiter.clock.now();
-        let removed = change.removed.iter().flatten();
-        let listed = Vec::from_iter(removed.map(|(_, resolved)| resolved.listed(now)));
-        for exception in &listed {
+        let removed = self.change(plan).await?;
+        for exception in &removed {
             log(exception, "an operator removed an exception");
         }
-        Ok(listed)
+        Ok(removed)
     }
 
-    /// Plans again whenever another replica has changed the table first.
-    async fn change(
+    /// A plan gives the change, and what to answer. It is made again whenever another replica has
+    /// changed the table first.
+    pub(super) async fn change<T>(
         &self,
-        plan: impl Fn(&Active, Micros) -> Result<Change, ExceptionError>,
-    ) -> Result<Change, ExceptionError> {
+        plan: impl Fn(&Active, Micros) -> Result<(Change, T), ExceptionError>,
+    ) -> Result<T, ExceptionError> {
         let deadline = Instant::now() + CHANGE_TIMEOUT;
         loop {
             let opened = timeout_at(deadline, self.open()).await;
             let mut storage = opened.map_err(|_| ExceptionError::Unread(NO_ANSWER.into()))??;
             let now = self.limiter.clock.now();
-            let change = plan(&*self.active()?, now)?;
+            let (change, answer) = plan(&*self.active()?, now)?;
             let (table, edit) = self.table_after(&change, now)?;
+            if change.is_dry_run || (change.added.is_empty() && change.removed.is_empty()) {
+                return Ok(answer);
+            }
             if let Storage::Redis(redis) = &mut *storage {
                 let written = redis.write_if_unchanged(&edit).await;
                 if !written.map_err(|cause| ExceptionError::Unconfirmed(cause.to_string()))? {
@@ -293,7 +287,7 @@ impl Registry {
                 }
             }
             self.limiter.set_exceptions(table);
-            return Ok(change);
+            return Ok(answer);
         }
     }
 
@@ -304,24 +298,16 @@ impl Registry {
         for (name, _) in table.extract_if(|_, exception| !exception.is_live(now)) {
             edit.removed.push(name.to_string());
         }
-        for (name, _) in change.removed.iter().flatten() {
+        for name in &change.removed {
             if table.remove(name).is_some() {
                 edit.removed.push(name.to_string());
             }
         }
-        // Two of the descriptors may be one client.
-        let mut clients = HashSet::default();
-        for (added, _) in change
-            .added
-            .iter()
-            .filter(|it| clients.insert(&it.0.client.id))
-        {
-            let client = (&added.exception.domain, &added.exception.entries);
-            let digest = Sha256::digest(serde_json::json!(client).to_string());
-            let name = crate::model::hex::encode(&digest[..16]);
-            let text = serde_json::json!(added.exception).to_string();
-            table.insert(name.as_str().into(), added.exception.clone());
-            edit.added.push((name, text));
+        for added in &change.added {
+            let name = name_of(added);
+            edit.added
+                .push((name.to_string(), json!(added).to_string()));
+            table.insert(name, added.clone());
         }
         if table.len() > MAX_EXCEPTIONS {
             return Err(ExceptionError::Full);
@@ -330,7 +316,13 @@ impl Registry {
     }
 }
 
-fn index_of(active: &Active) -> Arc<Index> {
+/// The name that an exception is stored under.
+pub(super) fn name_of(exception: &Exception) -> Arc<str> {
+    let digest = Sha256::digest(json!((&exception.domain, &exception.entries)).to_string());
+    hex::encode(&digest[..16]).into()
+}
+
+pub(super) fn index_of(active: &Active) -> Arc<Index> {
     active.exceptions.load_full().unwrap_or_default()
 }
 

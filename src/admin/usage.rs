@@ -127,7 +127,7 @@ pub(crate) async fn usage(
     if action == CounterAction::Reset {
         // A client that is banned goes on being refused.
         let counted = rows()
-            .filter(|(_, row)| !is_banned(row))
+            .filter(|(_, row)| !row.is_banned())
             .map(|(it, row)| rules.as_counted(&request.domain, it, &row.found.trail));
         let counted: Vec<_> = counted.map(|client| client.into_owned()).collect();
         let lists = [Refusals::Real, Refusals::Trial].map(|kind| kind.clients(limiter));
@@ -191,10 +191,6 @@ pub(crate) async fn usage(
     Ok(usages)
 }
 
-pub(super) fn is_banned(row: &Row) -> bool {
-    row.exception.as_ref().is_some_and(|it| it.is_ban())
-}
-
 pub(super) fn shared_by(rules: &Rules, found: &Match) -> Option<String> {
     let nodes = found.trail.iter().map(|id| rules.node(*id));
     let patterns = Vec::from_iter(
@@ -208,7 +204,7 @@ pub(super) fn shared_by(rules: &Rules, found: &Match) -> Option<String> {
 /// Where a reset does less than it seems to, or more.
 fn reach_of_reset(row: &Row, shared_by: Option<&str>) -> Vec<String> {
     let mut warnings = Vec::new();
-    if is_banned(row) {
+    if row.is_banned() {
         let ban =
             "the ban stands, so the client is still refused; `headgate exception remove` lifts it";
         warnings.push(ban.to_owned());

@@ -88,6 +88,19 @@ impl Limiter {
         }
     }
 
+    pub(crate) fn planner<'a>(
+        &'a self,
+        rules: &'a Rules,
+        exceptions: Option<&'a Index>,
+    ) -> Planner<'a> {
+        Planner {
+            rules,
+            exceptions,
+            options: &self.options,
+            clock: &self.clock,
+        }
+    }
+
     pub(crate) fn plan<'r>(
         &self,
         request: &'r Request,
@@ -96,12 +109,7 @@ impl Limiter {
         let planned = request.check().and_then(|()| {
             let active = self.active.load_full().ok_or(Error::NoRules)?;
             let exceptions = active.exceptions.load();
-            let planner = Planner {
-                rules: &active.rules,
-                exceptions: exceptions.as_deref(),
-                options: &self.options,
-                clock: &self.clock,
-            };
+            let planner = self.planner(&active.rules, exceptions.as_deref());
             let plan = planner.plan(request, purpose);
             row::parts(&plan.rows).try_for_each(|part| check_partial_grant(&part.charge))?;
             Ok((active, plan))

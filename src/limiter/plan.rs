@@ -124,8 +124,7 @@ impl Planner<'_> {
         let mut unawaited = Vec::new();
         for (descriptor, row) in request.descriptors.iter().zip(&mut rows) {
             charger.fill(row, descriptor, &replaced);
-            let is_banned = row.exception.as_ref().is_some_and(|it| it.is_ban());
-            if let Some(root) = root.filter(|_| descriptor.lease.is_some() || is_banned) {
+            if let Some(root) = root.filter(|_| descriptor.lease.is_some() || row.is_banned()) {
                 unawaited.extend(charger.unawaited(root, descriptor, row));
             }
         }

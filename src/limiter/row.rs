@@ -44,6 +44,10 @@ impl Row {
         self.part.as_ref().map(|part| &part.charge)
     }
 
+    pub fn is_banned(&self) -> bool {
+        self.exception.as_ref().is_some_and(|it| it.is_ban())
+    }
+
     pub(super) fn set_decided(&mut self, answer: Answer, source: Source) {
         if let Some(part) = &mut self.part {
             part.set_decided(answer);

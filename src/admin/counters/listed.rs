@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    admin::usage::{LimitUsage, is_banned, limits_of, shared_by},
+    admin::usage::{LimitUsage, limits_of, shared_by},
     algorithm::{Answer, Limit},
     limiter::{KeyOwner, KeyOwners, Match, Planner, exceptions::Listed},
     model::SECOND,
@@ -113,7 +113,7 @@ impl ListedCounter {
     /// There is an answer for each owner. `None` if nothing is in use, and nobody is banned.
     pub(super) fn of(planner: &Planner, key: &KeyOwners, answers: &[Answer]) -> Option<Self> {
         let mut readings = answers.iter().flat_map(|it| &it.readings);
-        let has_ban = key.owners.iter().any(|it| is_banned(&it.row));
+        let has_ban = key.owners.iter().any(|it| it.row.is_banned());
         if !has_ban && !readings.any(|it| it.used > 0 || it.block > 0) {
             return None;
         }

@@ -21,7 +21,7 @@ pub(crate) use self::{
 };
 use self::{query::Cursor, reader::PageReader};
 use crate::{
-    limiter::{Active, KeyReader, Limiter, Planner, unescaped_start_of},
+    limiter::{Active, KeyReader, Limiter, unescaped_start_of},
     model::Error,
     rules::NodeId,
     store::{
@@ -70,12 +70,7 @@ impl Counters {
         let reader = PageReader {
             limiter,
             keys: KeyReader {
-                planner: Planner {
-                    rules: &active.rules,
-                    exceptions: exceptions.as_deref(),
-                    options: &limiter.options,
-                    clock: &limiter.clock,
-                },
+                planner: limiter.planner(&active.rules, exceptions.as_deref()),
                 of_trials: query.trial,
                 expects_overrides: limiter.reporter.answers_to_overrides.get() != [0; 3],
             },

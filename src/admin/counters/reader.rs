@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{listed::ListedCounter, page::CounterPage, query::CounterQuery};
 use crate::{
-    admin::usage::{is_banned, peek_at},
+    admin::usage::peek_at,
     limiter::{KeyOwner, KeyOwners, KeyReader, Limiter, Purpose},
     model::Request,
     rules::NodeId,
@@ -96,7 +96,7 @@ impl PageReader<'_> {
             .iter()
             .map(|(name, is_per_second)| self.keys.read(name.clone(), *is_per_second));
         let wanted = Vec::from_iter(read.filter(|key| {
-            let has_ban = key.owners.iter().any(|it| is_banned(&it.row));
+            let has_ban = key.owners.iter().any(|it| it.row.is_banned());
             has_ban == of_bans && key.owners.iter().any(|it| self.wants(it))
         }));
         let owners = wanted.iter().flat_map(|key| &key.owners);

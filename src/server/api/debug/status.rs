@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 use super::port::{Answered, DebugPort, Json, Port};
 use crate::{
     admin,
-    limiter::{FailureMode, Planner},
+    limiter::FailureMode,
     model::Error,
     server::api::json::{parse_request, read_body},
 };
@@ -139,12 +139,7 @@ pub(super) async fn explained(
     let active = limiter.active.load_full().ok_or(Error::NoRules)?;
     let explain = move || {
         let exceptions = active.exceptions.load_full().filter(|_| with_exceptions);
-        let planner = Planner {
-            rules: &active.rules,
-            exceptions: exceptions.as_deref(),
-            options: &limiter.options,
-            clock: &limiter.clock,
-        };
+        let planner = limiter.planner(&active.rules, exceptions.as_deref());
         admin::explain(&planner, &request)
     };
     let explanation = spawn_blocking(explain).await?;

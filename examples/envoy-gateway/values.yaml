@@ -6,7 +6,7 @@ config:
       kubernetes:
         rateLimitDeployment:
           container:
-            image: registry.example.com/headgate:0.1.0
+            image: registry.example.com/headgate:0.2.0
             env:
               - {name: RULES_OVERLAY, value: /etc/headgate/overlay.yaml}
               - {name: ADMIN_TOKEN, valueFrom: {secretKeyRef: {name: headgate-admin, key: token}}}

@@ -439,10 +439,10 @@ NOTES = {
     "Istio": (rules(rule("user"), rule("plan")), [istio_filter(), istio(BY_USER)], "needs a dump", "apiVersion"),
 }
 
-OWN_LIMIT = {"rate_limit": {"requests_per_unit": 1, "unit": "DAY"}}
+OVERRIDE = {"rate_limit": {"requests_per_unit": 1, "unit": "DAY"}}
 MANY = range(60)
 CLEAN = {
-    "own limit": (USERS, on_host(BY_USER, item(PLAN, limit=OWN_LIMIT))),
+    "override": (USERS, on_host(BY_USER, item(PLAN, limit=OVERRIDE))),
     "exemption": (rules(rule("user"), {"key": "plan"}), on_host(BY_USER, item(PLAN))),
     "both shapes of a skip": (
         rules(rule("plan", rule("user")), rule("user")),
@@ -450,7 +450,7 @@ CLEAN = {
     ),
     "many skips": (
         rules({"key": "k*", "value": "", "rate_limit": HOURLY}),
-        on_host(item(*(header(f"h{n}", f"k{n}", skip_if_absent=True) for n in MANY), limit=OWN_LIMIT)),
+        on_host(item(*(header(f"h{n}", f"k{n}", skip_if_absent=True) for n in MANY), limit=OVERRIDE)),
     ),
     "wildcard key": (rules(rule("us*")), on_host(BY_USER)),
     "secret constant": (

@@ -35,9 +35,9 @@ def test_the_log_says_how_many_warnings_it_leaves_out(box):
 def test_turning_secret_on_takes_the_values_out_of_the_stats(box, name):
     rules = [rule("api.key", detailed_metric=True), rule("api.key", value=f"{SECRET}-own"), rule(detailed_metric=True)]
     server = Server(box, rules=rule_file(*rules)).start()
-    own_limit = {"limit": {"requestsPerUnit": 1, "unit": "DAY"}}
+    override = {"limit": {"requestsPerUnit": 1, "unit": "DAY"}}
     sent = [descriptor(**{"api.key": SECRET + end}) for end in ("", "-own", "-override")]
-    server.client.ask(request(*sent[:2], sent[2] | own_limit, descriptor(user="alice")))
+    server.client.ask(request(*sent[:2], sent[2] | override, descriptor(user="alice")))
     assert server.debug_page("/stats").count(".total_hits") == 4
 
     server.write(yaml.safe_dump(document(*rules) | {"keys": {name: {"secret": True}}}))

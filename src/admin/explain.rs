@@ -31,7 +31,7 @@ pub(crate) struct Explained {
     rule: Option<Rule>,
     /// The limits that count it.
     limits: Vec<String>,
-    /// Whether a limit that came with the request has set the size of the rule's.
+    /// Whether an override has set the size of the rule's limit.
     resized: bool,
     replaces: Vec<Rule>,
     replaced_by: Vec<Rule>,

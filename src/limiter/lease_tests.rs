@@ -263,8 +263,8 @@ async fn a_lease_stays_until_every_call_that_took_it_is_undone() {
 async fn a_release_reaches_the_store_whatever_has_become_of_its_rule() {
     let named = "rate_limit: {name: places, in_flight: 1}}, \
         {key: vip, rate_limit: {unlimited: true, replaces: [{name: places}]}";
-    let mut with_own_limit = leased("x").refund(1);
-    with_own_limit.limit = Some(crate::model::Override {
+    let mut with_override = leased("x").refund(1);
+    with_override.limit = Some(crate::model::Override {
         requests: 5,
         unit: Some(crate::Unit::Hour),
         multiplier: None,
@@ -275,7 +275,7 @@ async fn a_release_reaches_the_store_whatever_has_become_of_its_rule() {
             named,
             vec![leased("x").refund(1), Descriptor::new([("vip", "a")])],
         ),
-        (ONE_PLACE, vec![with_own_limit]),
+        (ONE_PLACE, vec![with_override]),
     ] {
         let (limiter, _) = limiter(ONE_PLACE, FailureMode::Error);
         admits(&limiter, leased("x")).await;

@@ -21,7 +21,7 @@ pub(crate) struct Match {
 }
 
 impl Match {
-    /// Whether its limit came with the request.
+    /// Whether its limit is an override, and no rule's.
     pub fn is_override(&self) -> bool {
         self.rule.is_none() && self.policy.is_some()
     }
@@ -60,7 +60,7 @@ impl Match {
         }
     }
 
-    /// The match at the size of a limit that came with the request, if its rule allows that.
+    /// The match at the size of an override, if its rule allows that.
     fn at(mut self, sent: &Limit, rules: &Rules) -> Option<Self> {
         let policy = self.policy.as_ref()?;
         let [own] = &policy.limits[..] else {
@@ -73,7 +73,7 @@ impl Match {
         Some(self)
     }
 
-    /// The match of the entries alone, whatever limit came with them.
+    /// The match of the entries alone, whatever override came with them.
     pub fn by_rule(rules: &Rules, root: NodeId, entries: &[Entry]) -> Self {
         let trail = rules.walk(root, entries);
         if trail.len() < entries.len() {

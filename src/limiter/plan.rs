@@ -83,7 +83,7 @@ fn op_of(request: &Request, descriptor: &Descriptor, policy: &Policy) -> Op {
             call: (unique_number() as u32).max(1),
         },
         (Some(lease), true) if has_leases => Op::Release(lease),
-        // A limit that comes with the request holds no leases, so there is nothing to release.
+        // An override holds no leases, so there is nothing to release.
         (Some(_), true) => Op::Refund(0),
         (None, true) => Op::Refund(amount),
         (_, false) => Op::Hit(amount),

@@ -11,9 +11,9 @@ use crate::{
 /// Why a count is not found again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 enum Cause {
-    #[error("it was one plain fixed window, which is stored in another form than it is now")]
+    #[error("it was a plain counter, which is stored in another form than it is now")]
     NoLongerPlain,
-    #[error("it is now one plain fixed window, which is stored in another form than it was")]
+    #[error("it is now a plain counter, which is stored in another form than it was")]
     NowPlain,
     #[error("its algorithm, window or `slices` changed")]
     Shape,

@@ -89,7 +89,7 @@ pub(crate) struct Flags {
     pub shadow_mode: bool,
     pub quota_mode: bool,
     pub detailed_metric: bool,
-    /// A limit that comes with a request, and has the same window, sets only the size.
+    /// An override with the same window sets only the size.
     pub resizable: bool,
 }
 

@@ -170,7 +170,7 @@ pub struct Rules {
     pub(super) has_leases: bool,
     pub(crate) has_replaces: bool,
     pub(crate) has_trials: bool,
-    /// Without a `resizable` rule, a descriptor that brings its own limit needs no walk.
+    /// Without a `resizable` rule, a descriptor with an override needs no walk.
     pub(crate) has_resizable: bool,
     /// The keys that are secret in any domain. A request with a mistyped domain holds them too.
     pub(super) secret_keys: DomainKeys,

@@ -103,11 +103,15 @@ impl RuleSpec {
         })
     }
 
-    /// The rule as it holds for one descriptor, or `None` if the descriptor's own limit does.
-    pub fn for_client(&self, grant: Option<Grant>, own_limit: Option<LimitSpec>) -> Option<Self> {
+    /// The rule as it holds for one descriptor, or `None` if the descriptor's override does.
+    pub fn for_client(
+        &self,
+        grant: Option<Grant>,
+        override_limit: Option<LimitSpec>,
+    ) -> Option<Self> {
         let mut rule = self.clone();
         for limit in &mut rule.limits {
-            let requests = match (grant, own_limit) {
+            let requests = match (grant, override_limit) {
                 (Some(Grant::Size { window, requests }), _) if limit.has_window(window) => requests,
                 (Some(Grant::Ban), _) => 0,
                 (Some(_), _) | (None, None) => continue,

@@ -348,7 +348,7 @@ fn descriptor(spec: &DescriptorSpec) -> Descriptor {
         entries.push(("request".into(), lease.to_string()));
     }
     let mut descriptor = Descriptor::new(entries);
-    descriptor.limit = spec.own_limit.map(|limit| Override {
+    descriptor.limit = spec.override_limit.map(|limit| Override {
         requests: limit.requests as u32,
         unit: Some(if limit.window == SECOND {
             Unit::Second

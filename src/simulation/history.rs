@@ -283,7 +283,7 @@ fn match_all(scenario: &Scenario, record: &Record) -> Vec<Matched> {
         vec![DescriptorSpec {
             subject: *subject,
             change,
-            own_limit: None,
+            override_limit: None,
         }]
     };
     let descriptors = match action {
@@ -297,7 +297,7 @@ fn match_all(scenario: &Scenario, record: &Record) -> Vec<Matched> {
         rules[subject.rule].fitting(grant)
     };
     let own_rule = |spec: &DescriptorSpec| {
-        rules[spec.subject.rule].for_client(grant_of(spec.subject), spec.own_limit)
+        rules[spec.subject.rule].for_client(grant_of(spec.subject), spec.override_limit)
     };
     let by_rule = descriptors.iter().filter(|spec| own_rule(spec).is_some());
     let replaced: Vec<_> = by_rule
@@ -308,7 +308,7 @@ fn match_all(scenario: &Scenario, record: &Record) -> Vec<Matched> {
     for (position, spec) in descriptors.iter().enumerate() {
         let own = own_rule(spec);
         let is_replaced = own.is_some() && replaced.contains(&spec.subject.rule);
-        let mut rule = own.unwrap_or_else(|| RuleSpec::of_override(spec.own_limit.unwrap()));
+        let mut rule = own.unwrap_or_else(|| RuleSpec::of_override(spec.override_limit.unwrap()));
         let has_second_redis = scenario.setup.deployment == Deployment::TwoServers;
         let home = Home {
             plain: rule.is_plain(),
@@ -363,7 +363,7 @@ impl fmt::Display for Record {
                 for spec in descriptors {
                     let Subject { rule, client } = spec.subject;
                     write!(f, " r{rule}={client} {:?}", spec.change)?;
-                    if let Some(limit) = spec.own_limit {
+                    if let Some(limit) = spec.override_limit {
                         write!(f, " @{}/{}s", limit.requests, limit.window / SECOND)?;
                     }
                 }

@@ -108,7 +108,6 @@ impl LimitSpec {
         limit
     }
 
-    /// A limit that comes with a request.
     pub fn draw_override(rng: &mut Rng) -> Self {
         let requests = rng.u64(1..10);
         Self {
@@ -214,7 +213,7 @@ impl RuleSpec {
         rule
     }
 
-    /// The rule of a limit that comes with a request.
+    /// The rule that an override stands for.
     pub fn of_override(limit: LimitSpec) -> Self {
         Self {
             limits: vec![limit],

@@ -80,7 +80,7 @@ pub struct Subject {
 pub struct DescriptorSpec {
     pub subject: Subject,
     pub change: Change,
-    pub own_limit: Option<LimitSpec>,
+    pub override_limit: Option<LimitSpec>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -361,7 +361,7 @@ impl Scenario {
                     2.. if is_leased => Change::Take { lease, hits },
                     _ => Change::Hit(hits),
                 },
-                own_limit: (troubles.overrides && !is_leased && one_in(rng, 4))
+                override_limit: (troubles.overrides && !is_leased && one_in(rng, 4))
                     .then(|| LimitSpec::draw_override(rng)),
             }
         });

@@ -67,7 +67,7 @@ pub(crate) struct ListedLimit {
     pub blocked_seconds: u64,
 }
 
-/// Its size came with its requests, and is not stored.
+/// The use of an override, whose size is not stored.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct OverrideUsage {
     pub used: u64,

@@ -12,7 +12,7 @@ use crate::{
     store::scan::Position,
 };
 
-/// Stands for the rule of a limit that comes with the request.
+/// Stands for the rule of an override.
 const OVERRIDE: &str = "override";
 
 #[derive(Clone, Default, Serialize, Deserialize)]

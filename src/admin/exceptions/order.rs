@@ -21,7 +21,7 @@ pub(crate) struct Order {
     pub sizes: Vec<Size>,
     pub lifetime: Option<Duration>,
     pub note: Option<String>,
-    /// The descriptor need not reach a rule, as its limit comes with the request.
+    /// The descriptor need not reach a rule, as its limit is an override.
     pub without_rule: bool,
 }
 
@@ -32,7 +32,7 @@ pub(crate) enum ExceptionError {
     #[error("{0}")]
     UnknownDomain(String),
     #[error(
-        "{descriptor} has no limit ({reasons}). If its limit comes with the request, \
+        "{descriptor} has no limit ({reasons}). If Envoy sends it with an override, \
          pass --without-rule, or in a file set `without_rule`"
     )]
     NoRule { descriptor: String, reasons: String },

@@ -67,7 +67,7 @@ impl<'a> Checker<'a> {
         all.sort_unstable_by_key(|it| it.item.id);
         let mut searches = 0..MOST_EXPLAINED;
         for Judged { item, fits, miss } in all {
-            let Some((domain, shape)) = miss.filter(|_| !item.has_own_limit()) else {
+            let Some((domain, shape)) = miss.filter(|_| !item.has_override()) else {
                 continue;
             };
             let reasons = match searches.next() {

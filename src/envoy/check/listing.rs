@@ -29,7 +29,7 @@ pub(super) struct ListedDescriptor {
     after_response: bool,
     hits_addend: Option<String>,
     refund: bool,
-    has_own_limit: bool,
+    has_override: bool,
     rules: Vec<ReachedRule>,
     more_rules: usize,
 }
@@ -58,7 +58,7 @@ impl ListedDescriptor {
             after_response: item.is_end_of_stream,
             hits_addend: item.addend.as_ref().map(|it| it.amount.written.clone()),
             refund: item.is_refund(),
-            has_own_limit: item.has_own_limit(),
+            has_override: item.has_override(),
             rules: listed.collect(),
             more_rules: reached.ends.len().saturating_sub(MOST_RULES_LISTED),
         }
@@ -76,8 +76,8 @@ impl ListedDescriptor {
             line += ", after the response";
         }
         lines.push(line);
-        if self.has_own_limit {
-            lines.push("    brings its own limit".into());
+        if self.has_override {
+            lines.push("    sends an override".into());
         } else if self.rules.is_empty() {
             lines.push("    reaches no rule".into());
         }

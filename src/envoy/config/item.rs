@@ -34,7 +34,7 @@ pub(in crate::envoy) struct Item {
     pub enabled: Option<Share>,
     /// `None` too where Envoy ignores it.
     pub addend: Option<Addend>,
-    pub limit: Option<OwnLimit>,
+    pub limit: Option<OverrideSource>,
     pub is_end_of_stream: bool,
 }
 
@@ -47,7 +47,7 @@ pub(in crate::envoy) struct Addend {
 }
 
 #[derive(Clone, Debug)]
-pub(in crate::envoy) enum OwnLimit {
+pub(in crate::envoy) enum OverrideSource {
     Constant(Override),
     Metadata(MetadataKey),
 }
@@ -132,10 +132,10 @@ impl Item {
     }
 
     /// The server passes over a limit with no unit.
-    pub fn has_own_limit(&self) -> bool {
+    pub fn has_override(&self) -> bool {
         match &self.limit {
-            Some(OwnLimit::Constant(limit)) => limit.unit.is_some(),
-            Some(OwnLimit::Metadata(_)) => true,
+            Some(OverrideSource::Constant(limit)) => limit.unit.is_some(),
+            Some(OverrideSource::Metadata(_)) => true,
             None => false,
         }
     }

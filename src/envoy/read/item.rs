@@ -3,7 +3,7 @@
 use super::{node::Node, reader::Reader};
 use crate::{
     envoy::{
-        config::{Addend, Feature, Item, List, MAX_ADDEND, OwnLimit, Share},
+        config::{Addend, Feature, Item, List, MAX_ADDEND, OverrideSource, Share},
         expression::Format,
     },
     model::{Override, Unit},
@@ -86,7 +86,7 @@ impl Reader {
             .and_then(|it| self.addend(it, position));
         item.limit = node
             .get("limit")
-            .and_then(|it| self.own_limit(it, position));
+            .and_then(|it| self.override_source(it, position));
         if position == Position::Thrift && item.is_end_of_stream {
             self.warn(node, "the Thrift filter ignores `apply_on_stream_done`");
             item.is_end_of_stream = false;
@@ -179,7 +179,7 @@ impl Reader {
         Some(format)
     }
 
-    fn own_limit(&mut self, node: Node, position: Position) -> Option<OwnLimit> {
+    fn override_source(&mut self, node: Node, position: Position) -> Option<OverrideSource> {
         self.message(node, "`limit`", &["dynamic_metadata", "rate_limit"]);
         match position {
             Position::Filter => self.uses(Some(node), Feature::LIMIT_IN_FILTER),
@@ -191,12 +191,12 @@ impl Reader {
         }
         if let Some(source) = node.get("dynamic_metadata") {
             self.message(source, "`dynamic_metadata`", &["metadata_key"]);
-            return self.metadata_key(source).map(OwnLimit::Metadata);
+            return self.metadata_key(source).map(OverrideSource::Metadata);
         }
         let limit = node.get("rate_limit")?;
         self.uses(Some(limit), Feature::CONSTANT_LIMIT);
         self.message(limit, "`limit.rate_limit`", &["requests_per_unit", "unit"]);
-        Some(OwnLimit::Constant(Override {
+        Some(OverrideSource::Constant(Override {
             requests: self
                 .number(limit, "requests_per_unit", u32::MAX)
                 .unwrap_or(0),

@@ -11,7 +11,8 @@ use super::{
 use crate::{
     envoy::{
         config::{
-            Action, Addend, Feature, Item, JwtClaim, MAX_ADDEND, MetadataSource, OwnLimit, Source,
+            Action, Addend, Feature, Item, JwtClaim, MAX_ADDEND, MetadataSource, OverrideSource,
+            Source,
         },
         expression::{Condition, Format, ResponseHeaders},
         seen::{Known, MetadataKey, Response, Unknown},
@@ -68,9 +69,7 @@ impl<'c> Stream<'c> {
         }
         match item.limit.as_ref().map_or(Ok(None), |it| self.limit(it)) {
             Ok(limit) => descriptor.limit = limit,
-            Err(cause) => {
-                doubt = Some(Unknown(format!("it may bring a limit of its own: {cause}")))
-            }
+            Err(cause) => doubt = Some(Unknown(format!("it may send an override: {cause}"))),
         }
         match unknown {
             Some(cause) => Outcome::Unknown(cause),
@@ -200,12 +199,12 @@ impl<'c> Stream<'c> {
         Ok(valid.map(|it| it as u64))
     }
 
-    fn limit(&self, limit: &OwnLimit) -> Known<Option<Override>> {
+    fn limit(&self, limit: &OverrideSource) -> Known<Option<Override>> {
         let fields = match limit {
-            OwnLimit::Constant(limit) => {
+            OverrideSource::Constant(limit) => {
                 return Ok(self.proxy.has(Feature::CONSTANT_LIMIT).then_some(*limit));
             }
-            OwnLimit::Metadata(key) => self.seen.metadata(key)?,
+            OverrideSource::Metadata(key) => self.seen.metadata(key)?,
         };
         Ok(fields.and_then(|fields| {
             let name = fields.get("unit")?.as_str()?;

@@ -42,7 +42,7 @@ fn push_entry(id: &mut ClientId, key: &str, value: &str) {
     }
 }
 
-/// `found` is the match of the entries alone, whatever limit came with them.
+/// `found` is the match of the entries alone, whatever override came with them.
 pub(crate) fn client_id(rules: &Rules, root: NodeId, found: &Match, entries: &[Entry]) -> ClientId {
     let mut id = ClientId::from_slice(&found.rule.unwrap_or(root).0.to_le_bytes());
     for (key, value) in counted(rules, Some(root), found, entries) {

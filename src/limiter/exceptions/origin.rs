@@ -52,7 +52,7 @@ pub(crate) enum Doubt {
     )]
     Hash,
     #[error(
-        "it reaches no rule, so it applies only to a limit that comes with the request; \
+        "it reaches no rule, so it applies only to an override; \
          remove it, or set it again with --without-rule"
     )]
     NoRule,

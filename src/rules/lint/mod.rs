@@ -227,7 +227,7 @@ impl<'r> RuleKeys<'r> {
         }
     }
 
-    /// With no rules at all, every limit comes with its request.
+    /// With no rules at all, every limit is an override.
     fn is_empty(&self) -> bool {
         self.exact.is_empty() && self.wildcards.is_empty()
     }

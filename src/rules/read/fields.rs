@@ -273,8 +273,7 @@ pub(in crate::rules) const LIMIT_FIELDS: &[LimitField] = &[
         .set(|reader, field, limit| limit.resizable = reader.flag(field)),
 ];
 
-const RESIZABLE: &str =
-    "A limit that comes with the request, and has the same window, sets only the size.";
+const RESIZABLE: &str = "An override with the same window sets only the size.";
 
 const MATCHINGS: &[(&str, Matching)] = &[
     ("path", Matching::Path),

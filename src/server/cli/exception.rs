@@ -59,7 +59,7 @@ pub(super) struct Set {
     /// Why, or for whom. It is shown in lists and logs
     #[arg(long, value_name = "TEXT")]
     note: Option<String>,
-    /// Accept a descriptor that has no rule, because its limit comes with the request
+    /// Accept a descriptor that has no rule, because its limit is an override
     #[arg(long)]
     without_rule: bool,
     #[command(flatten)]

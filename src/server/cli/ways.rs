@@ -52,13 +52,13 @@ struct Item {
     unknown: Option<String>,
     hits_addend: Option<u64>,
     refund: bool,
-    limit: Option<OwnLimit>,
+    limit: Option<SentOverride>,
     skipped: Vec<String>,
     explanation: Option<Explained>,
 }
 
 #[derive(Serialize)]
-struct OwnLimit {
+struct SentOverride {
     requests_per_unit: u32,
     unit: Option<Unit>,
 }
@@ -213,7 +213,7 @@ impl Item {
                 item.descriptor = item.explanation.as_ref().map(|it| it.as_sent().into());
                 item.unknown = doubt.map(|it| it.to_string());
                 (item.hits_addend, item.refund) = (descriptor.hits, descriptor.refund);
-                item.limit = descriptor.limit.map(|it| OwnLimit {
+                item.limit = descriptor.limit.map(|it| SentOverride {
                     requests_per_unit: it.requests,
                     unit: it.unit,
                 });

@@ -173,7 +173,7 @@ paths:
                       properties:
                         domain: {type: string}
                         descriptor: {type: string}
-                        override: {type: string, description: The limit that came with its requests}
+                        override: {type: string, description: The override that Envoy sent}
                         refusals: {type: integer, description: It halves each minute}
                         request: {$ref: "#/components/schemas/Request"}
                   replicas: &summedOver {type: integer, description: "How many are summed, under `fleet`"}
@@ -230,7 +230,7 @@ paths:
       responses: {"200": {$ref: "#/components/responses/Exceptions"}, default: *error}
     post:
       operationId: setExceptions
-      summary: Give clients a limit of their own
+      summary: Give clients an exception
       security: [{admin: []}]
       requestBody:
         required: true
@@ -249,7 +249,7 @@ paths:
                 unlimited: {type: boolean, description: In place of `limit`}
                 for: {type: string, description: "How long it lasts, as in 2h"}
                 note: {type: string}
-                without_rule: &withoutRule {type: boolean, description: Its limit comes with the request}
+                without_rule: &withoutRule {type: boolean, description: Its limit is an override}
       responses:
         "200":
           description: Each with what it has replaced, and the client's counts
@@ -439,7 +439,7 @@ components:
         fullness: {type: number, description: The share in use of the fullest limit. At least 1 under a block or a ban}
         override:
           type: object
-          description: In place of `limits`, where the size came with the requests
+          description: In place of `limits`, where the size was an override's
           properties: {used: {type: integer}, window: *textOrNull, reset_seconds: *integerOrNull}
         exception: {$ref: "#/components/schemas/Exception"}
         banned: {type: boolean}

@@ -14,7 +14,7 @@ use crate::{
 pub(super) enum Subject {
     Rule(NodeId),
     Trial(NodeId),
-    /// The limits that come with the requests of the domain with this root.
+    /// The overrides of the domain with this root.
     Override(NodeId),
 }
 

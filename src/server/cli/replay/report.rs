@@ -39,7 +39,7 @@ pub(super) struct Report {
 #[derive(Serialize)]
 pub(super) struct RuleReport {
     pub domain: String,
-    /// Its path, or `override` for the limits that came with requests.
+    /// Its path, or `override` for the overrides of a domain.
     pub rule: String,
     pub source: String,
     pub summary: String,
@@ -192,7 +192,7 @@ impl RuleReport {
         if subject == Subject::Override(id) {
             report.rule = "override".into();
             report.source = "request".into();
-            report.summary = "the limits that came with requests".into();
+            report.summary = "the overrides that Envoy sent".into();
         }
         report
     }

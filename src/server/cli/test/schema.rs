@@ -152,7 +152,7 @@ fn field(name: &str) -> (Value, &'static str) {
         "refund" => (count(), "How many hits it gives back."),
         "limit" => (
             object(&LIMIT, LIMIT.fields),
-            "A limit that comes with the request.",
+            "An override, as Envoy sends it.",
         ),
         "requests_per_unit" => (count(), "Hits allowed in a window."),
         "unit" => (
@@ -187,7 +187,7 @@ fn field(name: &str) -> (Value, &'static str) {
         ),
         "response" => (
             may_be_empty(object(&RESPONSE, &[])),
-            "What the application answers, if the request is admitted.",
+            "What the application answers, if the request is allowed.",
         ),
         "status" => (
             json!({"type": "integer", "minimum": 100, "maximum": 599}),
@@ -198,11 +198,11 @@ fn field(name: &str) -> (Value, &'static str) {
             "How long the response takes. Later steps go on meanwhile.",
         ),
         "expect" => (object(&EXPECT, &[]), "What must come of the step."),
-        "allowed" => (count(), "How many of its requests are admitted."),
+        "allowed" => (count(), "How many of its requests are allowed."),
         "refused" => (count(), "How many are refused."),
         "trial_refused" => (
             count(),
-            "How many are admitted, and would be refused by trial limits.",
+            "How many are allowed, and would be refused by trial limits.",
         ),
         "retry_after" => (duration(), "The wait of the last one."),
         "refused_by" => (

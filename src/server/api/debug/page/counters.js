@@ -136,7 +136,7 @@ function figuresOf({ limits, banned, exception, override }) {
     const left = exception?.expires_in_seconds ?? null;
     return [element("strong", "bad", left === null ? "Banned" : `Banned for ${duration(left)}`)];
   }
-  if (override) return [`${whole(override.used)} used of a limit that came with its requests`];
+  if (override) return [`${whole(override.used)} used of an override`];
   return limits.length > 0 ? limits.map(gaugeOf) : ["Unlimited"];
 }
 

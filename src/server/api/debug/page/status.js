@@ -133,7 +133,7 @@ function showStatus(status) {
 function showOverrides(verdicts) {
   const [allowed, refused, shadowed] = verdicts.map(whole);
   const figures = `${allowed} allowed, ${refused} refused and ${shadowed} shadowed`;
-  const text = `Overrides, which come with a request and have no rule: ${figures} since the start.`;
+  const text = `Overrides, which have no rule: ${figures} since the start.`;
   write("overrides", verdicts.some(Boolean) ? text : "");
 }
 

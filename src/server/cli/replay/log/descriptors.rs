@@ -71,7 +71,7 @@ fn from_texts<'t>(texts: impl Iterator<Item = &'t Cow<'t, str>>) -> Result<Vec<D
     })
 }
 
-/// These can have an addend, a refund or a limit of their own.
+/// These can have an addend, a refund or an override.
 fn from_objects(text: &str) -> Option<Vec<Descriptor>> {
     let mut line: Value = serde_json::from_str(text).ok()?;
     let body = json!({ "descriptors": line.get_mut("descriptors")?.take() });

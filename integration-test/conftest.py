@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 from harness.certificates import Authority
+from harness.installation import Namespace
+from harness.kubernetes import SharedCluster
 from harness.paths import BINARY
 from harness.redis import Redis
 from harness.sandbox import Sandbox
@@ -55,3 +57,16 @@ def redis(box: Sandbox) -> Redis:
 @pytest.fixture
 def authority(box: Sandbox) -> Authority:
     return Authority(box)
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(tmp_path_factory: pytest.TempPathFactory, worker_id: str) -> Iterator[SharedCluster]:
+    own = tmp_path_factory.getbasetemp()
+    with tempfile.TemporaryDirectory(prefix="headgate-") as folder, Sandbox(Path(folder)) as box:
+        yield SharedCluster(box, own if worker_id == "master" else own.parent)
+
+
+@pytest.fixture
+def namespace(box: Sandbox, shared_cluster: SharedCluster) -> Iterator[Namespace]:
+    with shared_cluster.borrowed() as cluster:
+        yield Namespace(box, cluster)

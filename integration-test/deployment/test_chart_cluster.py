@@ -1,15 +1,10 @@
 """The chart on a real API server: installed, upgraded and rolled back."""
 
-import tempfile
-from pathlib import Path
-
 import pytest
 import yaml
 
 from harness.chart import CHART, EVERYTHING, EXAMPLE_REDIS, values_flags
-from harness.installation import RELEASED_CHART, Installation, Namespace, grow
-from harness.kubernetes import SharedCluster
-from harness.sandbox import Sandbox
+from harness.installation import RELEASED_CHART, Installation, grow
 from harness.waiting import settled
 
 SIX = {"replicas": 6}
@@ -31,19 +26,6 @@ affinity:
       nodeSelectorTerms: [{matchExpressions: [{key: cores, operator: Gt, values: [4]}]}]
 networkPolicy: {enabled: true, proxies: [{podSelector: {matchLabels: {proxy: true}}}]}
 """)
-
-
-@pytest.fixture(scope="session")
-def shared_cluster(tmp_path_factory, worker_id):
-    own = tmp_path_factory.getbasetemp()
-    with tempfile.TemporaryDirectory(prefix="headgate-") as folder, Sandbox(Path(folder)) as box:
-        yield SharedCluster(box, own if worker_id == "master" else own.parent)
-
-
-@pytest.fixture
-def namespace(box, shared_cluster):
-    with shared_cluster.borrowed() as cluster:
-        yield Namespace(box, cluster)
 
 
 @pytest.fixture(params=[True, False], ids=["server-side", "client-side"])

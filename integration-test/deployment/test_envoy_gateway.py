@@ -9,7 +9,7 @@ import yaml
 
 from harness.admin import WITH_TOKEN, Admin, headgate, location_of
 from harness.envoy_gateway import GENERATED, NAMESPACE, EnvoyGateway, documents, snapshot
-from harness.paths import EXAMPLES, PROJECT
+from harness.paths import EXAMPLES
 from harness.waiting import eventually, settled
 
 DOMAIN = "default/eg/http"
@@ -189,7 +189,3 @@ def test_the_client_can_name_the_certificates_host(box, host, is_accepted):
     result = headgate("client", *tls, "--server", gateway.server.address, "--domain", DOMAIN, "a=b")
 
     assert (result.returncode == 0, result.stdout.startswith("OK")) == (is_accepted, is_accepted), result.stderr
-
-
-def test_the_manual_shows_the_examples_overlay():
-    assert OVERLAY.read_text() in (PROJECT / "docs/envoy-gateway.md").read_text()

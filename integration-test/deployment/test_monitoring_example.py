@@ -11,7 +11,8 @@ from harness.admin import WITH_TOKEN, Admin
 from harness.certificates import replace_file
 from harness.chart import Release
 from harness.load import concurrently, in_background
-from harness.paths import EXAMPLES, PROJECT
+from harness.manual import PAGES
+from harness.paths import EXAMPLES
 from harness.ports import LOOPBACK
 from harness.process import run
 from harness.prometheus import Prometheus
@@ -203,6 +204,5 @@ def test_the_docs_list_every_alert_and_every_metric_of_headgates_own(box, redis)
     server.client.hit()
     own = set(re.findall(r"^# TYPE (headgate_\w+)", server.metrics.text(), re.MULTILINE))
 
-    documented = re.findall(r"`([Hh]eadgate[_A-Z]\w+)`", (PROJECT / "docs/telemetry.md").read_text())
-
-    assert set(documented) == own | ALERTS.keys()
+    assert set(re.findall(r"`(headgate_\w+)`", PAGES["telemetry.md"].prose)) == own
+    assert set(re.findall(r"`(Headgate\w+)`", PAGES["operations.md"].prose)) == ALERTS.keys()

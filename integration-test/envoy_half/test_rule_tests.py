@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 from xml.etree import ElementTree
 
 import pytest
@@ -11,7 +10,7 @@ from harness import envoy_parts as parts
 from harness.admin import headgate
 from harness.envoy_files import HOURLY, bootstrap, route, rule, rules, saved, table
 from harness.envoy_parts import JWT, header, item, limiter
-from harness.paths import EXAMPLES, PROJECT, PYTHON_TOOLS
+from harness.paths import EXAMPLES, PYTHON_TOOLS
 from harness.process import run
 
 USER = header("x-user", "user")
@@ -229,13 +228,6 @@ def test_a_folder_is_searched_and_one_with_no_test_fails(box, suite):
     assert headgate("test", box.folder("empty")).returncode == 1
     box.file("other.yaml", "rules: rules.yaml\ntest: []")
     assert "did you mean `tests`" in headgate("test", box.root).stderr
-
-
-def test_the_manuals_example_passes(box):
-    shutil.copytree(EXAMPLES / "recipes/first-limit", box.root, dirs_exist_ok=True)
-    [example] = re.findall(r"```yaml\n(.*?)```", (PROJECT / "docs/rule-tests.md").read_text(), re.DOTALL)
-
-    assert_passes(box.file("example.yaml", example))
 
 
 def is_valid(box, kind, *files):

@@ -14,7 +14,7 @@ from harness.waiting import eventually
 
 # Envoy must notice within SHUTDOWN_DELAY that a replica is leaving.
 _SHUTDOWN_DELAY = "2s"
-_HEALTH_CHECK = {
+HEALTH_CHECK = {
     "grpc_health_check": {},
     "interval": "0.25s",
     "no_traffic_interval": "0.25s",
@@ -29,7 +29,7 @@ def roll_under_load(box: Sandbox, redis: Redis, rounds: int = 1) -> Counter[int]
     rules = rule_file(rule("remote_address", AMPLE), domain="edge")
     replicas = [Server(box, redis.env | {"SHUTDOWN_DELAY": _SHUTDOWN_DELAY}, rules).start() for _ in range(2)]
     gateway = Gateway(box, *replicas)
-    gateway.cluster["health_checks"] = [_HEALTH_CHECK]
+    gateway.cluster["health_checks"] = [HEALTH_CHECK]
     gateway.start()
 
     def wait_until_in_service(replica: Server) -> None:

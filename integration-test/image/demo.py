@@ -8,14 +8,14 @@ from pathlib import Path
 import yaml
 
 from harness.web import Json
-from image.engine import ENGINE, IMAGE, STAND_IN, USES_STAND_INS, Container, Result, call, engine
+from image.engine import ENGINE, IMAGE, STAND_IN, USES_STAND_INS, Container, Result, build_arguments, call, engine
 
 _PROJECT_NAME = "headgate-test"
 
 
 def _overrides() -> Json:
     """Only the images differ from the compose file."""
-    services: Json = {"headgate": {"image": IMAGE}}
+    services: Json = {"headgate": {"image": IMAGE, "build": {"args": build_arguments()}}}
     if USES_STAND_INS:
         services |= {name: {"image": f"{STAND_IN}/{name}"} for name in ("redis", "envoy", "backend", "prometheus")}
         services["xds"] = {"build": {"args": {"PYTHON_IMAGE": f"{STAND_IN}/python"}}}
@@ -33,10 +33,10 @@ class Demo:
         self._services: Json = yaml.safe_load(file.read_text())["services"]
         program = ["docker", "compose"] if ENGINE == "docker" else ["podman-compose"]
         profile = ["--profile", "xds"] if over_xds else []
-        self._command = [*program, "-p", _PROJECT_NAME, "-f", str(file), "-f", str(overrides), *profile]
+        self.command = [*program, "-p", _PROJECT_NAME, "-f", str(file), "-f", str(overrides), *profile]
 
     def compose(self, *arguments: str, check: bool = True) -> Result:
-        return call([*self._command, *arguments], check=check, env=self._env)
+        return call([*self.command, *arguments], check=check, env=self._env)
 
     def container(self, service: str) -> Container:
         labels = [f"com.docker.compose.project={_PROJECT_NAME}", f"com.docker.compose.service={service}"]

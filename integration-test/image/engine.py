@@ -16,7 +16,7 @@ IMAGE = "localhost/headgate-test"
 
 STARTING_SECONDS = 120
 _COMMAND_SECONDS = 900
-_BUILD_SECONDS = 2 * 3600
+BUILD_SECONDS = 2 * 3600
 
 Result = subprocess.CompletedProcess[str]
 
@@ -46,13 +46,20 @@ def engine(*arguments: str | Path, check: bool = True) -> Result:
     return call([ENGINE, *arguments], check=check)
 
 
-def build(context: Path, *, check: bool = True) -> Result:
+def build_arguments() -> dict[str, str]:
     arguments = {"PROFILE": os.environ["PROFILE"]}
     if USES_STAND_INS:
         arguments |= {"BUILD_IMAGE": f"{STAND_IN}/rust", "RUNTIME_IMAGE": f"{STAND_IN}/runtime"}
-    flags = [f"--build-arg={name}={value}" for name, value in arguments.items()]
-    command: list[str | Path] = [ENGINE, "build", *flags, "--tag", IMAGE, context]
-    return call(command, check=check, env={"BUILDKIT_PROGRESS": "plain"}, seconds=_BUILD_SECONDS)
+    return arguments
+
+
+def build_command() -> list[str]:
+    return [ENGINE, "build", *(f"--build-arg={name}={value}" for name, value in build_arguments().items())]
+
+
+def build(context: Path, *, check: bool = True) -> Result:
+    command: list[str | Path] = [*build_command(), "--tag", IMAGE, context]
+    return call(command, check=check, env={"BUILDKIT_PROGRESS": "plain"}, seconds=BUILD_SECONDS)
 
 
 class Container:

@@ -1,17 +1,22 @@
 """The image and the compose file, from outside, as their users run them."""
 
+import os
 import re
+import shlex
 import shutil
 import uuid
 
 import pytest
 
 from harness.gateway import ENFORCED_BY_ENVOY, USER_LIMIT
+from harness.manual import PAGES
 from harness.paths import PROJECT
+from harness.sandbox import Sandbox
+from harness.terminal import Terminal
 from harness.waiting import HOUR, clear_window_edge, eventually, settled
 from harness.web import fetch, status_of
 from image.demo import Demo
-from image.engine import IMAGE, STARTING_SECONDS, Container, build, engine
+from image.engine import BUILD_SECONDS, ENGINE, IMAGE, STARTING_SECONDS, Container, build, build_command, engine
 
 ENVOY_PORT, PROMETHEUS_PORT = 10000, 9090
 WITH_RULES_BY_VARIABLES = ["--env=RUNTIME_ROOT=/", "--env=BACKEND_TYPE=memory", "--env=USE_STATSD=false"]
@@ -206,3 +211,28 @@ def test_the_xds_profile_delivers_the_rules_and_their_edits(project):
         assert_an_edit_applies(demo)
         assert "accepted version 2" in demo.container("xds").log()
         assert "has no effect" not in demo.container("headgate").log()
+
+
+def test_the_manuals_commands_for_docker_work(project, tmp_path):
+    demo = Demo(project)
+    blocks = [block for page in PAGES.values() for block in page.commands() if block.runs("docker")]
+    # Only the engine, the images and the lack of a terminal differ.
+    replacements = {
+        "docker build -t headgate": f"{shlex.join(build_command())} -t {IMAGE}",
+        "docker run": f"{ENGINE} run",
+        ':ro" headgate': f':ro" {IMAGE}',
+        "docker compose": shlex.join(demo.command),
+        " exec ": " exec -T ",
+    }
+
+    with Sandbox(tmp_path) as box:
+        box.callback(demo.compose, "down", "--timeout", "2", check=False)
+        terminal = Terminal(box, project, os.environ, replacements, BUILD_SECONDS)
+        printed = ""
+        for exchange in (exchange for block in blocks for exchange in block.exchanges()):
+            printed += terminal.output_of(exchange.command)
+            if " up " in exchange.command:
+                wait_until_envoy_limits()
+
+    assert "3 per minute" in printed
+    assert "1 used" in printed

@@ -12,6 +12,20 @@ static_resources:
                 stat_prefix: api
                 use_remote_address: true
 
+                # All that the actions read, so that `headgate replay` can use the log.
+                access_log:
+                  - name: envoy.access_loggers.stdout
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.stream.v3.StdoutAccessLog
+                      log_format:
+                        json_format:
+                          start_time: "%START_TIME%"
+                          method: "%REQ(:METHOD)%"
+                          authority: "%REQ(:AUTHORITY)%"
+                          path: "%REQ(X-ENVOY-ORIGINAL-PATH?:PATH)%"
+                          downstream_remote_address: "%DOWNSTREAM_REMOTE_ADDRESS%"
+                          x-user: "%REQ(X-USER)%"
+
                 route_config:
                   virtual_hosts:
                     - name: api

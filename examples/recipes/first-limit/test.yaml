@@ -3,11 +3,11 @@ envoy: envoy.yaml
 tests:
   - name: a user has three requests an hour
     steps:
-      - request: &alice {headers: {x-user: alice}}
+      - request: {path: /orders, headers: {x-user: alice}}
         times: 4
         expect: {allowed: 3, refused: 1, retry_after: 1h}
       - wait: 1h
-      - request: *alice
+      - request: {headers: {x-user: alice}}
         expect: {allowed: 1, sends: [user=alice, remote_address=127.0.0.1]}
   - name: a request with no user is limited by its address
     steps:

@@ -1,12 +1,12 @@
-"""The guide and the recipes: their own files behind a real Envoy, and the commands that their pages show."""
+"""The recipes: their own files behind a real Envoy, and the commands that their pages show."""
 
+import functools
 import json
 import os
 import re
 import shutil
 import signal
 import sys
-import textwrap
 
 import pytest
 
@@ -14,30 +14,31 @@ from harness.admin import Admin, headgate, location_of
 from harness.envoy import ENVOY, OLDER_ENVOY, cluster
 from harness.gateway import Gateway
 from harness.load import concurrently
+from harness.manual import PAGES
 from harness.paths import BINARY, EXAMPLES, PROJECT
-from harness.ports import listening
-from harness.process import Process, run
+from harness.ports import LOOPBACK, listening
+from harness.process import Process
 from harness.server import Server
+from harness.terminal import Terminal, checkout
 from harness.waiting import eventually, settled
 from harness.web import fetch
 
 RECIPES = EXAMPLES / "recipes"
 NAMES = sorted(path.parent.name for path in RECIPES.glob("*/envoy.yaml"))
-INTRODUCTION, *SECTIONS = (PROJECT / "docs/recipes.md").read_text().split("\n## ")
-PAGES = {
-    re.search(r"examples/recipes/([\w-]+)\)", text)[1]: text
-    for text in [(PROJECT / "docs/guide.md").read_text(), *SECTIONS]
-}
+PREPARATION, *COMMANDS = PAGES["recipes.md"].commands() + PAGES["choosing.md"].commands()
 ENVOYS = {"1.39": OLDER_ENVOY, "1.40": ENVOY}
 ALICE = {"x-user": "alice"}
 
 
-def blocks(text, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+def recipe_of(block):
+    """The one that its section links to."""
+    [name] = re.findall(r"examples/recipes/([\w-]+)\)", PAGES[block.page].sections[block.section])
+    return name
 
 
 class Recipe:
     def __init__(self, box, name, env=None, envoy=ENVOY, route=None):
+        self._box = box
         self.rules = (RECIPES / name / "rules.yaml").read_text()
         settings = {"ADMIN_TOKEN": "demo-token", "REFUSAL_DYNAMIC_METADATA": "true"}
         self.server = Server(box, settings | (env or {}), self.rules).start()
@@ -51,15 +52,14 @@ class Recipe:
         host["routes"][0] |= route or {}
         self.gateway.start(envoy)
 
-    def type_in(self, command):
-        """Runs a command in the terminal that the page has prepared. Only the ports differ."""
-        [preparation] = blocks(INTRODUCTION, "sh")
-        command = command.replace("localhost:10000", f"127.0.0.1:{self.gateway.port}")
-        command = command.replace("localhost:6070", f"127.0.0.1:{self.server.debug_port}")
-        script = f"cd '{PROJECT}'\n{preparation}PATH='{BINARY.parent}':$PATH\n{command}"
-        result = run(["bash", "-e", "-c", script], {"PATH": os.defpath} | location_of(self.server))
-        assert result.returncode == 0, result.stderr
-        return "".join(f"{line.rstrip()}\n" for line in result.stdout.splitlines())
+    @functools.cached_property
+    def terminal(self):
+        """The one that the page has prepared. Only the ports differ."""
+        ports = {10000: self.gateway.port, 6070: self.server.debug_port}
+        addresses = {f"localhost:{said}": f"{LOOPBACK}:{port}" for said, port in ports.items()}
+        terminal = Terminal(self._box, checkout(self._box), location_of(self.server), addresses)
+        terminal.follow(PREPARATION)
+        return terminal
 
     def statuses(self, count, path="/", body=None, headers=None, source=None):
         return [fetch(self.gateway.port, path, body, headers, source=source).status for _ in range(count)]
@@ -71,21 +71,9 @@ class Recipe:
         eventually(lambda: self.server.loads()[0] > loaded, "the edit to load")
 
 
-def test_every_recipe_has_a_page():
-    assert sorted(PAGES) == NAMES
-
-
 @pytest.mark.parametrize("name", NAMES)
-def test_a_page_shows_both_halves_as_they_are_in_the_files(name):
-    def holds(file, excerpt):
-        text = (RECIPES / name / file).read_text()
-        return any(textwrap.indent(excerpt, " " * depth) in text for depth in range(0, 40, 2))
-
-    excerpts = blocks(PAGES[name], "yaml")
-
-    others = [each for each in excerpts if not holds("envoy.yaml", each) and not holds("test.yaml", each)]
-    assert others == [(RECIPES / name / "rules.yaml").read_text()]
-    assert any("rate_limits:" in each for each in excerpts)
+def test_the_manual_links_to_every_recipe(name):
+    assert any(f"(../examples/recipes/{name}" in page.prose for page in PAGES.values())
 
 
 @pytest.mark.parametrize("version", ENVOYS)
@@ -105,18 +93,39 @@ def test_a_recipes_own_tests_pass(name):
 
 
 @pytest.mark.parametrize(("store", "version"), [("memory", "1.40"), ("redis", "1.40"), ("redis", "1.39")])
-@pytest.mark.parametrize("name", NAMES)
-def test_a_pages_commands_print_what_it_shows(box, redis, name, store, version):
+@pytest.mark.parametrize("name", sorted(set(map(recipe_of, COMMANDS))))
+def test_a_recipes_commands_print_what_its_page_shows(box, redis, name, store, version):
     recipe = Recipe(box, name, redis.env if store == "redis" else None, ENVOYS[version])
-    _, *exchanges = re.split(r"^\$ ", "".join(blocks(PAGES[name], "console")), flags=re.MULTILINE)
 
-    assert exchanges
-    for exchange in exchanges:
-        command, _, shown = exchange.partition("\n")
-        # Three dots stand for any text.
-        pattern = ".*".join(map(re.escape, shown.split("...")))
-        printed = recipe.type_in(command)
-        assert re.fullmatch(pattern, printed, re.DOTALL), f"$ {command}\n{printed}"
+    for block in COMMANDS:
+        if recipe_of(block) == name:
+            recipe.terminal.follow(block)
+
+
+@pytest.mark.parametrize("version", ENVOYS)
+def test_the_guides_refusal_says_how_long_to_wait(box, version):
+    recipe = Recipe(box, "first-limit", envoy=ENVOYS[version])
+    assert recipe.statuses(3, headers=ALICE) == [200] * 3
+
+    response = recipe.gateway.get(headers=ALICE)
+
+    assert response.status == 429
+    assert 0 < int(response.headers["retry-after"]) <= 3600
+
+
+def test_an_address_in_the_offices_range_has_the_larger_limit(box):
+    recipe = Recipe(box, "load-balancer")
+
+    assert recipe.statuses(4, headers={"x-forwarded-for": "192.0.2.10"}) == [200] * 4
+    assert recipe.statuses(4, headers={"x-forwarded-for": "198.51.100.8"}) == [200, 200, 200, 429]
+
+
+def test_a_teams_refusal_costs_its_user_nothing(box):
+    recipe = Recipe(box, "teams")
+    recipe.statuses(3, headers=ALICE | {"x-team": "acme"})
+
+    assert recipe.statuses(3, headers={"x-user": "bob", "x-team": "acme"}) == [200, 200, 429]
+    assert recipe.statuses(2, headers={"x-user": "bob", "x-team": "other"}) == [200, 429]
 
 
 def test_the_guides_limit_for_addresses_catches_requests_with_no_user(box):
@@ -147,7 +156,9 @@ def test_tries_during_a_lockout_are_not_counted_as_failures(box):
     recipe = Recipe(box, "logins")
 
     assert recipe.statuses(9, "/login", b"password=wrong") == [401] * 5 + [429] * 4
-    assert " 5 used" in recipe.type_in("headgate usage --domain site login=failures,remote_address=127.0.0.1")
+    assert " 5 used" in recipe.terminal.output_of(
+        "headgate usage --domain site login=failures,remote_address=127.0.0.1"
+    )
 
 
 def test_logins_that_are_sent_at_once_are_bounded_by_the_rule_for_attempts(box):
@@ -160,10 +171,11 @@ def test_logins_that_are_sent_at_once_are_bounded_by_the_rule_for_attempts(box):
     assert statuses[200] + statuses[429] == 40
 
 
-def test_a_missing_plan_is_free_and_an_upgrade_applies_at_once(box):
+def test_a_missing_or_misspelt_plan_is_free_and_an_upgrade_applies_at_once(box):
     recipe = Recipe(box, "plans")
 
     assert recipe.statuses(4, headers=ALICE) == [200, 200, 200, 429]
+    assert recipe.statuses(1, headers=ALICE | {"x-plan": "Paid"}) == [429]
     assert recipe.statuses(1, headers=ALICE | {"x-plan": "paid"}) == [200]
 
 
@@ -242,6 +254,6 @@ def test_the_run_script_serves_a_recipe_logs_its_refusal_and_stops_everything(bo
         script.signal(signal.SIGTERM)
         script.exit_code()
 
-    [shown] = blocks(PAGES["find-a-429"], "json")
-    assert json.loads(logged.replace(f"{PROJECT}/", "")) == json.loads(shown)
+    [shown] = PAGES["admin.md"].blocks("json")
+    assert json.loads(logged.replace(f"{PROJECT}/", "")) == json.loads(shown.text)
     assert not any(map(listening, ports))

@@ -6,7 +6,8 @@
 set -euo pipefail
 
 project=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-PATH=$PATH:$project/target/venv/bin
+# Where the tests and the guide install Envoy.
+PATH=$PATH:$project/target/venv/bin:$project/target/envoy/bin
 read -ra ports <<<"${EXAMPLE_PORTS:-18080 18081 18082 18083 18084}"
 http_port=${ports[0]}
 

@@ -57,6 +57,17 @@ def on_route(*items, own=None, **action):
     return bootstrap(table(route(own=configured(rate_limits=list(items)) | (own or {}), **action)))
 
 
+def with_cluster(**fields):
+    config = on_host(BY_USER)
+    config["static_resources"]["clusters"] = [{"name": "limiter", **fields}]
+    return config
+
+
+def protocol(**options):
+    name = "envoy.extensions.upstreams.http.v3.HttpProtocolOptions"
+    return {"typed_extension_protocol_options": {name: {"@type": f"type.googleapis.com/{name}", **options}}}
+
+
 def metered(**fields):
     return rules(rule("user", rate_limit=HOURLY | fields))
 
@@ -266,6 +277,25 @@ ERRORS = {
 INCLUDING = configured(vh_rate_limits="INCLUDE", rate_limits=[BY_USER])
 LATE = item(USER, **AT_END)
 WARNINGS = {
+    "limited route that is never taken": (
+        USERS,
+        bootstrap(table(route(), route("/search", rate_limits=[BY_USER]))),
+        "comes first",
+        "- match",
+    ),
+    "per-route list that is never taken": (
+        USERS,
+        bootstrap(table(route(), route("/search", own=configured(rate_limits=[BY_USER])))),
+        "comes first",
+        "- match",
+    ),
+    "cluster without HTTP/2": (USERS, with_cluster(), "lacks HTTP/2", "typed_config"),
+    "cluster with HTTP/1 alone": (
+        USERS,
+        with_cluster(**protocol(explicit_http_config={"http_protocol_options": {}})),
+        "lacks HTTP/2",
+        "typed_config",
+    ),
     "unsent rule": (rules(rule("user"), rule("plan")), on_host(BY_USER), "nothing sends", "key: plan"),
     "unsent constant": (
         rules(rule("t", value="a"), rule("t", value="b")),
@@ -442,6 +472,8 @@ NOTES = {
 OVERRIDE = {"rate_limit": {"requests_per_unit": 1, "unit": "DAY"}}
 MANY = range(60)
 CLEAN = {
+    "HTTP/2 by the older field": (USERS, with_cluster(http2_protocol_options={})),
+    "HTTP/2 by negotiation": (USERS, with_cluster(**protocol(auto_config={}))),
     "override": (USERS, on_host(BY_USER, item(PLAN, limit=OVERRIDE))),
     "exemption": (rules(rule("user"), {"key": "plan"}), on_host(BY_USER, item(PLAN))),
     "both shapes of a skip": (

@@ -221,6 +221,13 @@ def test_a_mistake_in_the_file_is_an_error_in_junit_too(box, suite, case):
     assert cause in "".join(each.text for each in ElementTree.parse(junit).iter("error"))
 
 
+@pytest.mark.parametrize(("sends", "is_hinted"), [(["a=1", "b=2"], True), (["a=1", "b=3"], False)])
+def test_a_descriptor_that_yaml_has_split_at_its_comma_gets_a_hint(suite, sends, is_hinted):
+    result = headgate("test", suite(ALICE | {"descriptors": ["a=1,b=2"], "expect": {"sends": sends}}))
+
+    assert (result.returncode, "quote a descriptor" in result.stdout) == (1, is_hinted)
+
+
 def test_a_folder_is_searched_and_one_with_no_test_fails(box, suite):
     file = suite(ALICE | EXPECTING)
 

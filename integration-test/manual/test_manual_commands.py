@@ -44,7 +44,7 @@ class Reader:
             file.write_text(re.sub(r"\b(8081|10000|8000)\b", lambda number: numbers[number[0]], text))
         tools = self.folder / "target/envoy/bin"
         write_program(tools / "pip", f'grep -qxF "$2" "{PROJECT}/integration-test/requirements.txt"')
-        write_program(tools / "envoy", f'exec "{ENVOY}" --disable-hot-restart --concurrency 1 "$@"')
+        write_program(tools / "envoy", f'exec "{ENVOY}" --concurrency 1 "$@"')
 
         settings = dict.fromkeys(("HOST", "GRPC_HOST", "DEBUG_HOST"), LOOPBACK) | {"USE_STATSD": "false"}
         settings |= {"PORT": numbers["8080"], "GRPC_PORT": numbers["8081"], "DEBUG_PORT": numbers["6070"]}

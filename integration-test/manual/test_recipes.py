@@ -113,6 +113,14 @@ def test_the_guides_refusal_says_how_long_to_wait(box, version):
     assert 0 < int(response.headers["retry-after"]) <= 3600
 
 
+@pytest.mark.parametrize("version", ENVOYS)
+def test_every_call_fails_on_a_cluster_without_http2(box, version):
+    gateway = Gateway(box, Server(box).start(), example=RECIPES / "first-limit/envoy.yaml")
+    del gateway.cluster["typed_extension_protocol_options"]
+
+    assert gateway.start(ENVOYS[version]).get().status == 500
+
+
 def test_an_address_in_the_offices_range_has_the_larger_limit(box):
     recipe = Recipe(box, "load-balancer")
 

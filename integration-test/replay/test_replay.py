@@ -36,6 +36,14 @@ def test_the_report_has_each_rules_counts_peaks_and_sizes(box):
     assert [tuple(each.values()) for each in user["limits"][0]["sizes"]] == [(2, 1), (3, 1), (5, 0)]
 
 
+def test_requests_that_reach_no_limit_are_counted(box):
+    others = rule_file(rule("team"), rule("user", value="bob"))
+
+    assert replayed(box, LOG, RULES)["requests_without_limit"] == 0
+    assert replayed(box, LOG, others)["requests_without_limit"] == 7
+    assert "7 requests reached no limit" in replay(box, box.file("a.log", LOG), rules=others).stdout
+
+
 def test_the_text_says_the_same(box):
     result = replay(box, box.file("a.log", LOG), rules=rule_file(rule(), rule("team")))
 

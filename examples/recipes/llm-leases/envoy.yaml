@@ -1,4 +1,4 @@
-# Limits each user's calls in flight, and reserves their tokens before they are spent.
+# Limits each user's requests in flight, and reserves their tokens before they are spent.
 # It listens on port 10000, asks Headgate on 8081, and forwards to the application on 8000.
 static_resources:
   listeners:

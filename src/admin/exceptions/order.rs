@@ -32,8 +32,8 @@ pub(crate) enum ExceptionError {
     #[error("{0}")]
     UnknownDomain(String),
     #[error(
-        "{descriptor} has no limit ({reasons}). If Envoy sends it with an override, \
-         pass --without-rule, or in a file set `without_rule`"
+        "{descriptor} has no limit ({reasons}). Give all its entries, as `headgate counters` shows \
+         them. Only if Envoy sends it with an override, pass --without-rule, or in a file set `without_rule`"
     )]
     NoRule { descriptor: String, reasons: String },
     #[error("{descriptor}: {cause}")]

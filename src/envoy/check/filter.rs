@@ -26,15 +26,19 @@ impl<'a> Checker<'a> {
                  `internal_address_config`",
             );
         }
-        if let Some(name) = limiter
-            .cluster
-            .as_ref()
-            .filter(|it| proxy.lacks_cluster(it))
-        {
-            note(&format!(
+        match &limiter.cluster {
+            Some(name) if proxy.lacks_cluster(name) => note(&format!(
                 "this filter calls the cluster `{name}`, which the files do not have; without it, \
                  no call is made"
-            ));
+            )),
+            Some(name) if proxy.http1_clusters.contains(name) => self.diagnostics.warn(
+                &limiter.place,
+                format!(
+                    "this filter calls the cluster `{name}`, which lacks HTTP/2, so every call fails; \
+                     give that cluster `http2_protocol_options`"
+                ),
+            ),
+            _ => {}
         }
     }
 

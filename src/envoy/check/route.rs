@@ -133,7 +133,11 @@ impl<'a> Checker<'a> {
                     route.label(),
                     earlier.label()
                 );
-                self.diagnostics.note(&route.place, message);
+                // The list of a route that forwards nothing has a warning already.
+                match route.has_own_items() && !route.targets.is_empty() {
+                    true => self.diagnostics.warn(&route.place, message),
+                    false => self.diagnostics.note(&route.place, message),
+                }
             } else if matches!(matcher.test, TextTest::Prefix(_))
                 && route.conditions.len() == 1
                 && route.share.is_none()

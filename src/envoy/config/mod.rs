@@ -46,6 +46,8 @@ pub(super) struct Proxy {
     pub version: Option<Version>,
     /// Each with its metadata.
     pub clusters: HashMap<String, Metadata>,
+    /// Those that cannot carry gRPC.
+    pub http1_clusters: HashSet<String>,
     pub chains: Vec<Chain>,
     pub tables: Vec<RouteTable>,
     /// Where it uses what not every version has.

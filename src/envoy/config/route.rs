@@ -118,6 +118,14 @@ impl Route {
         }
     }
 
+    pub fn has_own_items(&self) -> bool {
+        let has_items = |it: &PerFilter| match &it.config {
+            PerFilterConfig::Limiter(per_route) => !per_route.list.items.is_empty(),
+            _ => false,
+        };
+        !self.list.items.is_empty() || self.level.per_filter.iter().any(has_items)
+    }
+
     pub fn label(&self) -> String {
         match self.name.as_str() {
             "" => self.matches.clone(),

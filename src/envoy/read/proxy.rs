@@ -13,6 +13,9 @@ impl Reader {
         for cluster in &resources.clusters {
             let name = cluster.text("name").unwrap_or_default();
             self.proxy.clusters.insert(name.into(), metadata(*cluster));
+            if !may_use_http2(*cluster) {
+                self.proxy.http1_clusters.insert(name.into());
+            }
         }
         self.proxy.bootstrap = resources.bootstrap.map(bootstrap);
         self.proxy.version = resources.bootstrap.and_then(version);
@@ -51,6 +54,21 @@ impl Reader {
         let filters = nodes.iter().map(|node| self.filter(*node));
         filters.map(|filter| (filter.name, filter.kind)).collect()
     }
+}
+
+fn may_use_http2(cluster: Node) -> bool {
+    let allows_it = |(_, options): (&str, Node)| {
+        let options = options.typed().map_or(options, |(_, message)| message);
+        let explicit = options.get("explicit_http_config");
+        explicit
+            .is_some_and(|it| it.has("http2_protocol_options") || it.has("http3_protocol_options"))
+            || options.has("auto_config")
+            || options.has("use_downstream_protocol_config")
+    };
+    let extensions = cluster.get("typed_extension_protocol_options");
+    cluster.has("http2_protocol_options")
+        || cluster.has("protocol_selection")
+        || extensions.is_some_and(|it| it.fields().any(allows_it))
 }
 
 fn bootstrap(node: Node) -> Bootstrap {

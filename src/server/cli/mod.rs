@@ -91,6 +91,9 @@ enum Command {
         kind: SchemaKind,
     },
     /// Print a shell's completion script
+    ///
+    /// Add `source <(headgate completions bash)` to bash's startup file, and the like to zsh's,
+    /// after `compinit`. For fish, add `headgate completions fish | source`.
     Completions {
         /// The shell
         shell: clap_complete::Shell,

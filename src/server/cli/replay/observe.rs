@@ -102,6 +102,10 @@ impl Observer {
         start..names.len()
     }
 
+    pub fn has_rule(&self) -> bool {
+        !self.rows.is_empty()
+    }
+
     /// Such a call reports work that is done, and nobody heeds its verdict.
     pub fn has_release(&self) -> bool {
         self.rows

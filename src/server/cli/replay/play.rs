@@ -122,8 +122,10 @@ impl Player<'_> {
         timeline.count(&mut self.tally.requests, time);
         let end_time = time.saturating_add(exchange.duration).min(LATEST_TIME);
         let has_other_calls = exchange.calls.len() > 1;
+        let mut may_have_limit = !exchange.ends.is_empty();
         for call in exchange.calls {
             let decision = self.decide(&call.request, true)?;
+            may_have_limit |= self.observer.has_rule();
             if self.observer.has_release() {
                 self.observer.record_end(time, |_| true);
                 continue;
@@ -146,6 +148,7 @@ impl Player<'_> {
                 );
             }
         }
+        self.tally.requests_without_limit += u64::from(!may_have_limit);
         self.end_at(
             end_time,
             exchange.ends,

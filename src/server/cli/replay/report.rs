@@ -23,6 +23,8 @@ const MOST_REFUSED_LISTED: usize = 10;
 pub(super) struct Report {
     pub requests: u64,
     pub refused: u64,
+    /// Those that reached no limit, and made no call after the response.
+    pub requests_without_limit: u64,
     pub skipped_lines: u64,
     pub first_skipped: Vec<Skipped>,
     /// The times of the first request and of the last.
@@ -122,6 +124,7 @@ impl Report {
         Self {
             requests: sum(&tally.requests),
             refused: sum(&tally.refusals),
+            requests_without_limit: tally.requests_without_limit,
             skipped_lines: reading.skipped_lines,
             first_skipped: reading.first_skipped.clone(),
             from: rfc_3339(first),

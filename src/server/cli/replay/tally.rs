@@ -16,6 +16,7 @@ pub(super) struct Tally {
     pub timeline: Timeline,
     pub requests: Series,
     pub refusals: Series,
+    pub requests_without_limit: u64,
     pub unmatched: Unmatched,
     pub subjects: Subjects,
 }
@@ -50,6 +51,7 @@ impl Tally {
             timeline,
             requests: Series::new(),
             refusals: Series::new(),
+            requests_without_limit: 0,
             unmatched: Unmatched::default(),
             subjects: Subjects::default(),
         }

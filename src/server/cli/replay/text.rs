@@ -14,6 +14,12 @@ pub(super) fn lines(report: &Report) -> Vec<String> {
         report.refused,
         share(report.refused, report.requests),
     )];
+    if report.requests_without_limit > 0 {
+        let requests = counted(report.requests_without_limit, "request");
+        lines.push(format!(
+            "{requests} reached no limit: Envoy sent nothing, or no rule took what it sent"
+        ));
+    }
     let (reached, unreached): (Vec<_>, Vec<_>) = report.rules.iter().partition(|it| it.clients > 0);
     for rule in reached {
         lines.push(String::new());

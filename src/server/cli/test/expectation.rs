@@ -53,6 +53,19 @@ pub(super) struct Mismatch {
 const ALLOWED: &str = "none, as the last request was allowed";
 
 impl Expectation {
+    /// Whether YAML may have split a descriptor at its commas: the entries that are expected are
+    /// those that were sent, in more descriptors.
+    pub fn lacks_quotes(&self, last: &Reply) -> bool {
+        let is_split = |expected: &Option<Vec<Descriptor>>, sent: &[Descriptor]| {
+            expected.as_ref().is_some_and(|expected| {
+                let sent_entries = sent.iter().flat_map(|it| &it.entries);
+                expected.len() > sent.len()
+                    && expected.iter().flat_map(|it| &it.entries).eq(sent_entries)
+            })
+        };
+        is_split(&self.sends, &last.sends) || is_split(&self.sends_after, &last.sends_after)
+    }
+
     /// `shown` hashes secrets, so a test may state one in either form.
     pub fn mismatches(
         &self,

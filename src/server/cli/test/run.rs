@@ -183,10 +183,13 @@ impl<'s> Run<'s> {
         // One that states what it sends, or what a trial makes of it, knows what it meets.
         let knows = expectation.sends.is_some() || expectation.trial_refused.is_some();
         let is_idle = last.remaining.is_none() && !knows;
-        let reasons = match is_idle || !mismatches.is_empty() {
+        let mut reasons = match is_idle || !mismatches.is_empty() {
             true => why_unlimited(self.config, &self.offline.limiter, &sending.message),
             false => Vec::new(),
         };
+        if expectation.lacks_quotes(&last) {
+            reasons.push("within [ ], quote a descriptor that has a comma".into());
+        }
         Ok((mismatches, reasons))
     }
 

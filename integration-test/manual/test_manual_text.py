@@ -76,6 +76,17 @@ def test_a_file_that_is_not_from_an_example_works(box, block):
             pytest.fail("no test knows this kind of file")
 
 
+def test_each_example_of_a_logs_line_is_replayed(box):
+    rows = re.findall(r"^\| (With|Without) .* \| `(.*)` \|$", PAGES["choosing.md"].prose, re.MULTILINE)
+    guide = EXAMPLES / "recipes/first-limit"
+
+    assert len(rows) == 3
+    for word, line in rows:
+        envoy = ["--envoy", guide / "envoy.yaml"] if word == "With" else []
+        result = headgate("replay", box.file("access.log", f"{line}\n"), "--config", guide / "rules.yaml", *envoy)
+        assert result.stdout.startswith("1 request in"), result.stderr
+
+
 @pytest.mark.parametrize("page", LINKED, ids=lambda page: str(page.path.relative_to(PROJECT)))
 def test_every_link_leads_somewhere(page):
     def is_broken(link):

@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from harness.chart import CHART, EVERYTHING, EXAMPLE_REDIS, values_flags
+from harness.chart import CHART, EVERYTHING, EXAMPLE_IMAGE, EXAMPLE_REDIS, values_flags
 from harness.installation import RELEASED_CHART, Installation, grow
 from harness.waiting import settled
 
@@ -93,13 +93,14 @@ def test_any_name_of_a_release_makes_valid_names(namespace, name):
     assert {pod["metadata"]["labels"]["app.kubernetes.io/instance"] for pod in pods(namespace, 2)} == {name}
 
 
-def test_an_upgrade_from_the_released_chart_and_its_rollback_keep_the_pods_and_the_service_as_they_are(release):
+def test_an_upgrade_from_the_released_chart_changes_only_the_image_and_its_rollback_nothing(release):
     release.install(SIX, RELEASED_CHART)
     template, service = release.deployment()["spec"]["template"], release.service_for_envoy()
 
     release.upgrade({}, "--reuse-values")
     upgraded = release.deployment()["spec"]["template"]
-    assert upgraded["spec"] == template["spec"]
+    [container] = template["spec"]["containers"]
+    assert upgraded["spec"] == template["spec"] | {"containers": [container | {"image": EXAMPLE_IMAGE}]}
     assert release.service_for_envoy()["spec"] == service["spec"]
     release.roll_back(1)
 

@@ -17,6 +17,8 @@ from harness.web import Json, status_of
 CHART = PROJECT / "deploy/headgate"
 EXAMPLE_VALUES = EXAMPLES / "kubernetes/values.yaml"
 EXAMPLE_REDIS = EXAMPLES / "kubernetes/redis.yaml"
+VERSION: str = yaml.safe_load((CHART / "Chart.yaml").read_text())["appVersion"]
+EXAMPLE_IMAGE = f"registry.example.com/headgate:{VERSION}"
 
 EVERYTHING: Json = yaml.safe_load("""
 image: {tag: edge, pullPolicy: Always}

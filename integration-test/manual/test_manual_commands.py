@@ -4,9 +4,9 @@ import re
 import shutil
 
 import pytest
-import yaml
 
 from harness.admin import WITH_TOKEN, location_of
+from harness.chart import EXAMPLE_IMAGE
 from harness.envoy import ENVOY
 from harness.envoy_gateway import NAMESPACE, EnvoyGateway
 from harness.manual import PAGES
@@ -200,11 +200,6 @@ def image_of(deployment):
     return deployment["spec"]["template"]["spec"]["containers"][0]["image"]
 
 
-def image_of_this_version():
-    version = yaml.safe_load((PROJECT / "deploy/headgate/Chart.yaml").read_text())["appVersion"]
-    return f"registry.example.com/headgate:{version}"
-
-
 def test_the_chart_is_installed_as_its_page_says(box, namespace):
     terminal = operator(box, namespace)
 
@@ -212,7 +207,7 @@ def test_the_chart_is_installed_as_its_page_says(box, namespace):
         if block.runs("kubectl"):
             terminal.follow(block)
 
-    assert image_of(namespace.all("deployments")["headgate"]) == image_of_this_version()
+    assert image_of(namespace.all("deployments")["headgate"]) == EXAMPLE_IMAGE
 
 
 @pytest.mark.parametrize("block", PAGES["migration.md"].commands(), ids=lambda block: block.text.split()[0])
@@ -222,7 +217,7 @@ def test_each_way_to_migrate_sets_the_image(box, namespace, block):
 
     terminal.follow(block)
 
-    assert image_of(namespace.all("deployments")["ratelimit"]) == image_of_this_version()
+    assert image_of(namespace.all("deployments")["ratelimit"]) == EXAMPLE_IMAGE
 
 
 def test_the_page_for_envoy_gateway_ends_in_a_ban(box, namespace):
@@ -235,4 +230,4 @@ def test_the_page_for_envoy_gateway_ends_in_a_ban(box, namespace):
 
     assert "rule-*" in namespace.all("configmaps")["headgate-overlay"]["data"]["overlay.yaml"]
     assert "sk-live-6666" in terminal.output_of("pod exception list")
-    assert image_of_this_version() in terminal.output_of("helm get values eg")
+    assert EXAMPLE_IMAGE in terminal.output_of("helm get values eg")

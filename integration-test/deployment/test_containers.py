@@ -13,7 +13,7 @@ from harness.admin import headgate
 from harness.envoy import ENVOY
 from harness.gateway import ENFORCED_BY_ENVOY, Gateway
 from harness.paths import BINARY, EXAMPLES, PROJECT, PYTHON_TOOLS
-from harness.process import run
+from harness.process import run, write_program
 from harness.server import Server
 
 COMPOSE_FILE = PROJECT / "docker-compose.yml"
@@ -103,8 +103,7 @@ def test_compose_starts_each_service_once_the_one_that_it_calls_is_healthy():
 def test_the_build_asks_for_a_cross_compiler_only_on_another_architecture(box, host, architecture, machine, packages):
     tools = box.folder("tools")
     for name, line in {"uname": f"echo {host}", "apt-get": 'echo "$*"', "rustup": 'echo "$*"'}.items():
-        (tools / name).write_text(f"#!/bin/sh\n{line}\n")
-        (tools / name).chmod(0o755)
+        write_program(tools / name, line)
 
     result = run([PROJECT / "scripts/build-binary", "toolchain", architecture], {"PATH": f"{tools}:{os.defpath}"})
 

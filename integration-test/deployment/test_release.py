@@ -11,14 +11,14 @@ import yaml
 
 from harness.chart import helm
 from harness.paths import LINKED_TOOLS, PROJECT, PYTHON_TOOLS
-from harness.process import run
+from harness.process import run, write_program
 
 WORKFLOWS = sorted((PROJECT / ".github/workflows").iterdir())
 PACKAGE = tomllib.loads((PROJECT / "Cargo.toml").read_text())["package"]
 TOKEN = "token-5c1e"
 
 # Notes each call. It packages with the real helm, and writes a file where Docker would put the binary.
-RECORDER = f"""#!/bin/sh
+RECORDER = f"""
 echo "${{0##*/}} $*" >>"$CALLS"
 [ "$1" != package ] || exec {LINKED_TOOLS}/helm "$@"
 for word; do
@@ -39,8 +39,7 @@ class Checkout:
 
         tools = box.folder("tools")
         for name in ("docker", "helm", "gh"):
-            (tools / name).write_text(RECORDER)
-            (tools / name).chmod(0o755)
+            write_program(tools / name, RECORDER)
         self.env = {
             "PATH": f"{tools}:{os.defpath}",
             "HOME": str(box.folder("home")),

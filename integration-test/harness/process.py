@@ -84,3 +84,10 @@ def run(command: Command, env: Mapping[str, str] | None = None) -> subprocess.Co
     """Runs a command to its end."""
     words = [str(word) for word in command]
     return subprocess.run(words, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60)
+
+
+def write_program(path: Path, script: str) -> None:
+    """A shell script that stands in for a program."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/bash\n{script}\n")
+    path.chmod(0o755)

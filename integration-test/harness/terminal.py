@@ -1,16 +1,15 @@
 """A shell in which the manual's commands are typed, one after another."""
 
 import os
-import shlex
 import shutil
 import signal
 import subprocess
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 
 from harness.manual import Block, Exchange
 from harness.paths import BINARY, PROJECT
+from harness.process import write_program
 from harness.sandbox import Sandbox
 from harness.waiting import eventually, settled
 
@@ -28,12 +27,6 @@ def checkout(box: Sandbox) -> Path:
     return folder
 
 
-def write_program(path: Path, script: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(f"#!/bin/bash\n{script}\n")
-    path.chmod(0o755)
-
-
 class Terminal:
     """`replacements` turn what the page says into what the test has, such as its ports."""
 
@@ -47,7 +40,6 @@ class Terminal:
     ) -> None:
         self._box, self._replacements, self._seconds = box, replacements, seconds_for_a_command
         self._programs = box.folder("bin")
-        self.stand_in("python3", f'[[ $1 == -m ]] || exec {shlex.quote(sys.executable)} "$@"')
         path = f"{self._programs}:{folder}/target/debug:{env.get('PATH', os.defpath)}"
         env = {"HOME": str(box.folder("home")), **env, "PATH": path}
         self._shell = subprocess.Popen(

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -12,11 +13,10 @@ from harness.envoy_gateway import NAMESPACE, EnvoyGateway
 from harness.manual import PAGES
 from harness.paths import EXAMPLES, PROJECT, linked_tool
 from harness.ports import LOOPBACK, listening
-from harness.process import run
-from harness.redis import Redis
+from harness.process import run, write_program
 from harness.rules import rule_file
 from harness.statsd import DogStatsdSink
-from harness.terminal import Terminal, checkout, write_program
+from harness.terminal import Terminal, checkout
 from harness.waiting import MINUTE, clear_window_edge, eventually, settled
 from harness.web import fetch, status_of
 
@@ -25,15 +25,16 @@ RECIPES = {"recipes.md", "choosing.md"}
 ON_A_CLUSTER = {"migration.md", "envoy-gateway.md"}
 # Their commands are themselves tests or benchmarks.
 FOR_MAINTAINERS = {"performance.md", "releasing.md", "testing.md"}
-LOCAL = [name for name, page in PAGES.items() if page.commands()]
-LOCAL = [name for name in LOCAL if name not in RECIPES | ON_A_CLUSTER | FOR_MAINTAINERS]
-WITH_THE_ADMIN_PAGES_SERVER = {"fleet.md", "exceptions.md"}
+ELSEWHERE = RECIPES | ON_A_CLUSTER | FOR_MAINTAINERS | {"guide.md", "deploying.md"}
+LOCAL = [name for name, page in PAGES.items() if page.commands() and name not in ELSEWHERE]
+SERVER = PAGES["admin.md"].commands()[0]
+WITH_THAT_SERVER = {"fleet.md", "exceptions.md"}
 
 
 class Reader:
     """Follows pages in a copy of the project. Its ports differ, and what the tests have built stands in for a build."""
 
-    def __init__(self, box, env=None):
+    def __init__(self, box, env=None, redis=None):
         self.http, self.grpc, self.debug, self.envoy, self.backend = ports = [box.port() for _ in range(5)]
         numbers = dict(zip(("8080", "8081", "6070", "10000", "8000"), map(str, ports), strict=True))
         self.folder = checkout(box)
@@ -51,9 +52,10 @@ class Reader:
         addresses = {
             f"{host}:{said}": f"{LOOPBACK}:{port}" for said, port in numbers.items() for host in ("localhost", LOOPBACK)
         }
-        self.redis = Redis(box)
-        addresses["localhost:6379"] = f"{LOOPBACK}:{self.redis.port}"
+        if redis:
+            addresses["localhost:6379"] = f"{LOOPBACK}:{redis.port}"
         self.terminal = Terminal(box, self.folder, settings | (env or {}), addresses)
+        self.terminal.stand_in("python3", f'[[ $1 == -m ]] || exec "{sys.executable}" "$@"')
         self.terminal.stand_in("cargo", '[[ $1 == build ]] || { [[ "$1 $2" == "run --" ]] && (headgate "${@:3}" &); }')
 
     def follow(self, *blocks):
@@ -69,22 +71,22 @@ class Reader:
         elif command.endswith("&"):
             eventually(lambda: listening(self.envoy if command.startswith("envoy") else self.backend), command)
 
-    def serve(self, config):
-        command = f"headgate --config {config} &"
-        self.terminal.output_of(command)
-        self.wait_for(command)
-
 
 @pytest.mark.parametrize("name", LOCAL)
 def test_a_pages_commands_print_what_it_shows(box, name):
-    server = PAGES["admin.md"].commands()[:1] if name in WITH_THE_ADMIN_PAGES_SERVER else []
-    blocks = [block for block in PAGES[name].commands() if not block.runs("docker", "kubectl")]
+    server = [SERVER] if name in WITH_THAT_SERVER else []
+
+    Reader(box).follow(*server, *PAGES[name].commands())
+
+
+def test_the_binary_is_deployed_as_its_page_says(box, redis):
+    blocks = [block for block in PAGES["deploying.md"].commands() if not block.runs("docker", "kubectl")]
 
     assert blocks
-    Reader(box).follow(*server, *blocks)
+    Reader(box, redis=redis).follow(*blocks)
 
 
-def test_the_guide_stops_all_that_it_has_started(box):
+def test_the_guides_commands_print_what_it_shows_and_stop_all_that_they_start(box):
     reader = Reader(box)
 
     reader.follow(*PAGES["guide.md"].commands())
@@ -94,7 +96,7 @@ def test_the_guide_stops_all_that_it_has_started(box):
 
 def test_the_row_for_an_exception_is_imported(box):
     reader = Reader(box)
-    reader.follow(PAGES["admin.md"].commands()[0])
+    reader.follow(SERVER)
     [row] = PAGES["exceptions.md"].blocks("json")
 
     reader.terminal.output_of(f"headgate exception import {box.file('row.json', row.text)}")
@@ -123,8 +125,7 @@ def test_the_settings_for_headers_give_the_response_that_is_shown(box):
 def test_the_mogrifier_sends_the_stat_that_is_shown(box):
     sink = DogStatsdSink(box)
     reader = Reader(box, sink.env)
-    reader.follow(*PAGES["telemetry.md"].commands())
-    reader.serve("config")
+    reader.follow(*PAGES["telemetry.md"].commands(), SERVER)
     [(name, tags)] = re.findall(r"`(\S+):1\|c\|#(\S+)`", PAGES["telemetry.md"].prose)
 
     reader.terminal.output_of("headgate client --domain demo user=alice")
@@ -136,7 +137,7 @@ def test_the_mapping_renames_and_drops_stats(box):
     [mapping] = PAGES["telemetry.md"].blocks("yaml")
     env = {"PROMETHEUS_MAPPER_YAML": str(box.file("mapping.yaml", mapping.text)), "LOCAL_CACHE_SIZE_IN_BYTES": "9999"}
     reader = Reader(box, env)
-    reader.serve("config")
+    reader.follow(SERVER)
 
     reader.terminal.output_of("headgate client --domain demo --hits 4 user=alice")
 

@@ -8,8 +8,8 @@ import pytest
 from harness.admin import WITH_TOKEN, Admin, answer
 from harness.client import ENFORCED, OK
 from harness.limits import ALGORITHMS, charge, limit, limited
+from harness.manual import PAGES
 from harness.messages import for_users
-from harness.paths import PROJECT
 from harness.redis import Redis, redis_env
 from harness.redis_cluster import RedisCluster
 from harness.redis_sentinel import RedisSentinel
@@ -24,7 +24,7 @@ READING_EXCEPTIONS = "Reading exceptions"
 
 
 def commands_for(*purposes):
-    section = (PROJECT / "docs/stores.md").read_text().partition("## ACL")[2].partition("\n## ")[0]
+    section = PAGES["stores.md"].sections["ACL"]
     rows = dict(re.findall(r"^\| (.+?) \| (.+?) \|$", section, re.MULTILINE))
     listed = ", ".join(rows[purpose] for purpose in ("Every use", *purposes))
     return [f"+{command.lower().replace(' ', '|')}" for command in listed.split(", ")]
